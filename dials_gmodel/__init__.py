@@ -1,0 +1,6 @@
+"""Background modelling for DIALS, for diffraction data with or without ice rings.
+
+Every DIALS command imports this module, so it must stay free of imports.
+"""
+
+__version__ = "0.1.0"

@@ -1,0 +1,21 @@
+"""What the package registers. setup.py and libtbx_refresh.py both read this list."""
+
+COMMANDS = {
+    "dials.model_background": "model_background",
+    "dials_gmodel.model_background": "model_background",
+    "dials.ice_report": "ice_report",
+    "dials_gmodel.phil_file": "phil_file",
+    "dials_gmodel.demo": "demo",
+}
+
+ENTRY_POINTS = {
+    "console_scripts": [
+        f"{name} = dials_gmodel.command_line.{module}:run" for name, module in COMMANDS.items()
+    ],
+    "dials.integration.background": [
+        "glm = dials_gmodel.extensions.glm:GLMExtension",
+        "gmodel = dials_gmodel.extensions.gmodel:GModelExtension",
+    ],
+    # A cctbx build makes a dispatcher for each of these console scripts.
+    "libtbx.dispatcher.script": [f"{name} = {name}" for name in COMMANDS],
+}

@@ -1,0 +1,1 @@
+"""What dials.integrate loads."""

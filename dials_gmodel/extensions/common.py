@@ -1,0 +1,22 @@
+"""Checks that both extensions make."""
+
+from __future__ import annotations
+
+import math
+from typing import Any
+
+from dials_gmodel.errors import InputError
+
+
+def check_parameters(name: str, scope: Any, tuning_constant: float | None) -> None:
+    """Raise InputError for values that phil lets through but no fit can use."""
+    if tuning_constant is None or not 0 < tuning_constant < math.inf:
+        raise InputError(f"{name}.robust.tuning_constant must be above 0, not {tuning_constant}.")
+    if not isinstance(scope.min_pixels, int):
+        raise InputError(f"{name}.min_pixels must be a whole number, not {scope.min_pixels}.")
+
+
+def refuse_image_volume(name: str, image_volume: Any) -> None:
+    """No DIALS command passes an image volume, and our fits need shoeboxes."""
+    if image_volume is not None:
+        raise InputError(f"{name} needs shoeboxes. For an image volume, use stock_{name}.")

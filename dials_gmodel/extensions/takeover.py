@@ -1,0 +1,213 @@
+"""Everything that alters DIALS.
+
+On import, the names `glm` and `gmodel` pass from the built-in extensions to ours. That
+happens whenever DIALS builds its parameters, so it imports nothing heavy. The other changes
+wait until an extension is chosen for an integration.
+"""
+
+from __future__ import annotations
+
+import functools
+import importlib
+import inspect
+import types
+from collections.abc import Callable
+from typing import Any
+
+from dials_gmodel import __version__
+from dials_gmodel.log import logger
+
+BUILT_INS = {
+    "glm": ("dials.extensions.glm_background_ext", "GLMBackgroundExt"),
+    "gmodel": ("dials.extensions.gmodel_background_ext", "GModelBackgroundExt"),
+}
+
+
+def _warn(consequence: str, error: Exception) -> None:
+    logger.warning(
+        "Warning: dials_gmodel %s does not fit this version of DIALS (%s), so %s. "
+        "Upgrade or uninstall dials_gmodel.",
+        __version__, error, consequence,
+    )  # fmt: skip
+
+
+class _PrivatePhil:
+    """Hides an extension's scope from DIALS' list, but not from the extension itself."""
+
+    def __init__(self, phil: Callable[[], Any]):
+        self.phil = phil
+
+    def __get__(self, instance: Any, owner: type) -> Callable[[], Any]:
+        return self.phil if instance is not None else lambda: None
+
+
+def claim_name(ours: Any) -> Any:
+    """Class decorator: take the name of a built-in, or else stand aside."""
+    if not _rename_built_ins():
+        ours.name = f"dials_gmodel_{ours.name}"
+        ours.phil = _PrivatePhil(ours.phil)
+    return ours
+
+
+@functools.cache
+def _rename_built_ins() -> bool:
+    try:
+        from dials.extensions import Background
+
+        stock = {n: getattr(importlib.import_module(m), c) for n, (m, c) in BUILT_INS.items()}
+        scopes = {name: extension.phil for name, extension in stock.items()}
+        if not callable(Background.extensions):
+            raise TypeError("Background.extensions has changed")
+        inspect.signature(Background.load).bind("glm")
+    except Exception as error:
+        _warn("its glm and gmodel are switched off", error)
+        return False
+    for name, extension in stock.items():
+        extension.name = f"stock_{name}"
+        extension.phil = _PrivatePhil(scopes[name])  # they read our scopes, which are supersets
+    Background.load = classmethod(_loader(Background.load))
+    return True
+
+
+def _loader(stock_load: Callable[..., Any]) -> Callable[..., Any]:
+    def load(cls: Any, name: str, *args: Any, **kwargs: Any) -> Any:
+        """Find an extension by its class's name: the names of the entry points are doubled."""
+        _hook_integration()
+        named = (e for e in cls.extensions() if getattr(e, "name", None) == name)
+        return next(named, None) or stock_load(name, *args, **kwargs)
+
+    return load
+
+
+def current_choice() -> Any:
+    """Return the callable that makes the background algorithm of this process."""
+    from dials.array_family import flex
+
+    choice = flex.reflection_table.background_algorithm
+    return choice if isinstance(choice, functools.partial) and choice.args else None
+
+
+def choose(choice: functools.partial[Any]) -> None:
+    """Set the background algorithm of this process."""
+    from dials.array_family import flex
+
+    _hook_integration()
+    flex.reflection_table.background_algorithm = staticmethod(choice)
+
+
+@functools.cache
+def _hook_integration() -> None:
+    try:
+        from dials.algorithms.integration import integrator, processor
+        from dials.array_family import flex
+
+        hooks = [
+            (integrator.Integrator, "integrate", _around_integration),
+            (processor.Task, "__init__", _carrying_choice),
+            (flex.reflection_table, "compute_summed_intensity", _with_model_variance),
+        ]
+        if hasattr(integrator, "Integrator3DThreaded"):
+            hooks.append((integrator.Integrator3DThreaded, "integrate", _around_threaded))
+        wrapped = [(owner, name, hook(getattr(owner, name))) for owner, name, hook in hooks]
+    except Exception as error:
+        _warn("gmodel.model must be set, and workers that are not forked use DIALS' glm", error)
+        return
+    for owner, name, function in wrapped:
+        setattr(owner, name, functools.wraps(getattr(owner, name))(function))
+
+
+def _is_ours(choice: Any) -> bool:
+    return choice is not None and choice.func.__module__.startswith("dials_gmodel.")
+
+
+def _around_integration(integrate: Callable[..., Any]) -> Callable[..., Any]:
+    """Check or build the model before the workers start, and report the fits afterwards."""
+
+    def wrapper(self: Any, *args: Any, **kwargs: Any) -> Any:
+        if not _is_ours(choice := current_choice()):
+            return integrate(self, *args, **kwargs)
+        from dials_gmodel.extensions.outcomes import log_outcomes
+
+        extension, params = choice.func, choice.args[0]
+        logger.info("\nBackground algorithm: %s from dials_gmodel %s", extension.name, __version__)
+        choose(extension.prepare(params, self.experiments, self.reflections))
+        try:
+            reflections = integrate(self, *args, **kwargs)
+        finally:
+            choose(choice)
+        log_outcomes(reflections, extension.outcomes)
+        return reflections
+
+    return wrapper
+
+
+def _around_threaded(integrate: Callable[..., Any]) -> Callable[..., Any]:
+    """3d_threaded uses DIALS' own code, so give it a checked file and names that it knows."""
+
+    def wrapper(self: Any, *args: Any, **kwargs: Any) -> Any:
+        scope = self.params.integration.background
+        name, path = scope.algorithm, scope.gmodel.model
+        try:
+            if name in BUILT_INS:
+                logger.info("\n3d_threaded bypasses dials_gmodel: it uses DIALS' own %s fit.", name)
+            if name == "gmodel":
+                from dials_gmodel.extensions.preparation import static_model_file
+
+                scope.gmodel.model = static_model_file(self.params, self.experiments)
+            scope.algorithm = name.removeprefix("stock_")
+            return integrate(self, *args, **kwargs)
+        finally:
+            scope.algorithm, scope.gmodel.model = name, path
+
+    return wrapper
+
+
+def _with_model_variance(summation: Callable[..., Any]) -> Callable[..., Any]:
+    def wrapper(self: Any, *args: Any, **kwargs: Any) -> Any:
+        result = summation(self, *args, **kwargs)
+        if _is_ours(current_choice()):
+            from dials_gmodel.host.shoeboxes import use_model_variance
+
+            use_model_variance(self)
+        return result
+
+    return wrapper
+
+
+def _carrying_choice(initialise: Callable[..., Any]) -> Callable[..., Any]:
+    """DIALS keeps the choice on a class, which a worker that is not forked never sees."""
+
+    def wrapper(self: Any, *args: Any, **kwargs: Any) -> None:
+        initialise(self, *args, **kwargs)
+        choice = current_choice()
+        if choice is not None and choice.args[0] is not None:
+            self.background_choice = _Passenger(choice, self)
+
+    return wrapper
+
+
+class _Passenger:
+    """Travels in a pickled task, and sets the background algorithm where it is unpickled."""
+
+    def __init__(self, choice: functools.partial[Any], task: Any):
+        self.choice = choice
+        self.frames, self.reflections = getattr(task, "job", None), task.reflections
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        # The whole of DIALS' parameters would bring every input file along.
+        integration = types.SimpleNamespace(
+            background=_plain(self.choice.args[0].integration.background)
+        )
+        params = types.SimpleNamespace(integration=integration)
+        keywords = {
+            name: plan.for_job(self.frames, set(self.reflections["id"]))
+            for name, plan in self.choice.keywords.items()
+        }
+        return choose, (functools.partial(self.choice.func, params, **keywords),)
+
+
+def _plain(scope: Any) -> Any:
+    if not hasattr(scope, "__phil_name__") and not isinstance(scope, types.SimpleNamespace):
+        return scope
+    values = {name: _plain(v) for name, v in vars(scope).items() if not name.startswith("__")}
+    return types.SimpleNamespace(**values)

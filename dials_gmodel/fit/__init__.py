@@ -1,0 +1,1 @@
+"""Estimators of the background of one shoebox. Free of DIALS."""

@@ -1,0 +1,110 @@
+"""Shoeboxes as flat arrays, and what a fit reports about each."""
+
+from __future__ import annotations
+
+import enum
+from typing import NamedTuple
+
+import numpy as np
+
+from dials_gmodel.arrays import BoolArray, FloatArray, IntArray
+from dials_gmodel.compiled import compiled
+
+# DIALS' mask bits.
+VALID = 1
+BACKGROUND = 2
+FOREGROUND = 4
+BACKGROUND_USED = 16
+OVERLAPPED = 32
+
+
+class Outcome(enum.IntEnum):
+    """How a background was found. Stored in the `background.outcome` column."""
+
+    NOT_TRIED = 0
+    FITTED = 1
+    MODEL_AS_IS = 2
+    FELL_BACK = 3
+    FAILED = 4
+    ALL_ZERO = 5
+
+
+class Boxes(NamedTuple):
+    """Several shoeboxes, end to end. Box `i` has the pixels `start[i]:start[i + 1]`."""
+
+    counts: FloatArray  # float32
+    mask: IntArray  # uint8 mask bits; a fit sets BACKGROUND_USED
+    start: IntArray  # int64
+    shape: IntArray  # int64 (boxes, 3): frames, rows, columns
+    counting: BoolArray  # whether the box's panel reports plain photon counts
+
+    @classmethod
+    def from_arrays(
+        cls, counts: list[FloatArray], masks: list[IntArray], counting: bool | BoolArray = True
+    ) -> Boxes:
+        """Pack three-dimensional arrays of counts and mask bits."""
+        shape = np.array([box.shape for box in counts], dtype=np.int64)
+        return cls(
+            np.concatenate(counts, axis=None).astype(np.float32, copy=False),
+            np.concatenate(masks, axis=None).astype(np.uint8),
+            np.concatenate([[0], np.cumsum(shape.prod(axis=1))]),
+            shape,
+            np.full(len(counts), counting, dtype=np.bool_),
+        )
+
+
+class Fit(NamedTuple):
+    """The fitted backgrounds of some `Boxes`."""
+
+    background: FloatArray  # float32, one value for each pixel
+    outcome: IntArray  # an Outcome for each box
+    scale: FloatArray  # the fitted background over the model's
+    variance: FloatArray  # of the background summed under the peak; NaN if not estimated
+
+    @classmethod
+    def blank(cls, boxes: Boxes) -> Fit:
+        """Make the arrays that a fit of `boxes` fills."""
+        count = len(boxes.shape)
+        return cls(
+            np.zeros(boxes.counts.size, np.float32),
+            np.zeros(count, np.int32),
+            np.zeros(count),
+            np.full(count, np.nan),
+        )
+
+
+@compiled
+def background_pixels(mask: IntArray, where: IntArray) -> int:
+    """List the valid background pixels that no other spot claims; return their number."""
+    count = 0
+    for i in range(mask.size):
+        where[count] = i
+        count += (mask[i] & (VALID | BACKGROUND | OVERLAPPED)) == (VALID | BACKGROUND)
+    return count
+
+
+@compiled
+def gather(values: FloatArray, where: IntArray, out: FloatArray) -> FloatArray:
+    """Copy `values[where]` to the front of `out`, and return that part."""
+    for i in range(where.size):
+        out[i] = values[where[i]]
+    return out[: where.size]
+
+
+@compiled
+def mark_used(mask: IntArray, where: IntArray) -> None:
+    """Record that these pixels went into the fit."""
+    for i in range(where.size):
+        mask[where[i]] |= BACKGROUND_USED
+
+
+@compiled
+def fill(values: FloatArray, value: float) -> None:
+    """Set every element. This compiles far faster than a slice assignment."""
+    for i in range(values.size):
+        values[i] = value
+
+
+def largest(boxes: Boxes) -> int:
+    """Return the length of scratch array that any of the boxes fits in."""
+    return int(np.diff(boxes.start).max()) + 1

@@ -1,0 +1,257 @@
+"""The robust Poisson GLM of Parkhurst et al. (2016) for the background of a shoebox."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from dials_gmodel.arrays import FloatArray, IntArray
+from dials_gmodel.compiled import compiled
+from dials_gmodel.fit.boxes import (
+    Boxes,
+    Fit,
+    Outcome,
+    background_pixels,
+    fill,
+    gather,
+    largest,
+    mark_used,
+)
+from dials_gmodel.fit.huber import NO_CLIPPING, moment_table, moments
+from dials_gmodel.fit.non_poisson import are_counts, drop_outliers
+
+MODELS = ("constant2d", "constant3d", "loglinear2d", "loglinear3d")
+STEEPEST_LOG_CHANGE = 8.0  # from the centre of a box to its edge; beyond it a fit has diverged
+EMPTY_BOX_PHOTONS = 0.5  # the mean of Jeffreys' posterior when no photon was seen
+
+
+def fit_glm(
+    boxes: Boxes, model: str = "constant3d", tuning_constant: float = 1.345, min_pixels: int = 10
+) -> Fit:
+    """Fit a constant or a log-linear plane to each box, or to each frame of each box.
+
+    Solves equation 2 of Parkhurst et al. (2016). Beyond the paper: a plane that diverges
+    falls back to a constant; a frame with too few pixels takes the constant of its box; a
+    box without a photon is given half of one, so that its variance is not zero; and
+    pixels that are not photon counts are treated as `non_poisson` describes.
+    """
+    if model not in MODELS:
+        raise ValueError(f"Unknown model {model!r}: choose from {', '.join(MODELS)}.")
+    fit = Fit.blank(boxes)
+    _fit_boxes(
+        boxes,
+        model.endswith("2d"),
+        model.startswith("loglinear"),
+        float(tuning_constant),
+        moment_table(float(tuning_constant)),
+        int(min_pixels),
+        largest(boxes),
+        fit,
+    )
+    return fit
+
+
+@compiled
+def _fit_boxes(
+    boxes: Boxes,
+    by_frame: bool,
+    sloped: bool,
+    clip: float,
+    table: FloatArray,
+    min_pixels: int,
+    room: int,
+    fit: Fit,
+) -> None:
+    where = np.empty(room, np.int32)
+    scratch = np.empty(room, np.float32)
+    for box in range(boxes.shape.shape[0]):
+        first, last = boxes.start[box], boxes.start[box + 1]
+        counts, mask = boxes.counts[first:last], boxes.mask[first:last]
+        out = fit.background[first:last]
+        rows, columns = boxes.shape[box, 1], boxes.shape[box, 2]
+        used = where[: background_pixels(mask, where)]
+        if used.size < min_pixels:
+            fit.outcome[box] = Outcome.FAILED.value
+            continue
+        mark_used(mask, used)
+        values = gather(counts, used, scratch)
+        if _all_zero(values):
+            fill(out, EMPTY_BOX_PHOTONS / used.size)
+            fit.outcome[box] = Outcome.ALL_ZERO.value
+            continue
+        poisson = boxes.counting[box] and are_counts(values)
+        fitted = True
+        step = rows * columns if by_frame else counts.size
+        for start in range(0, counts.size, step):
+            part = out[start : start + step]
+            if by_frame:
+                used = where[: background_pixels(mask[start : start + step], where)]
+            if used.size >= min_pixels:
+                fitted &= fit_local(
+                    counts[start : start + step], used, rows, columns, sloped, poisson,
+                    clip, table, scratch, part,
+                )  # fmt: skip
+            else:
+                used = where[: background_pixels(mask, where)]
+                fill(part, _level(counts, used, poisson, clip, table, scratch)[0])
+                fitted = False
+        fit.outcome[box] = Outcome.FITTED.value if fitted else Outcome.FELL_BACK.value
+
+
+@compiled
+def _all_zero(values: FloatArray) -> bool:
+    for i in range(values.size):  # noqa: SIM110 (numba has no generators here)
+        if values[i] != 0:
+            return False
+    return True
+
+
+@compiled
+def fit_local(
+    counts: FloatArray,
+    used: IntArray,
+    rows: int,
+    columns: int,
+    sloped: bool,
+    poisson: bool,
+    clip: float,
+    table: FloatArray,
+    scratch: FloatArray,
+    out: FloatArray,
+) -> bool:
+    """Fill `out` with a constant or a plane. Return False if a plane had to be given up."""
+    level, used = _level(counts, used, poisson, clip, table, scratch)
+    if sloped and level > 0:
+        clip = clip if poisson else NO_CLIPPING
+        if _fit_plane(counts, used, rows, columns, level, clip, table, out):
+            return True
+    fill(out, level)
+    return not sloped
+
+
+@compiled
+def _level(
+    counts: FloatArray,
+    used: IntArray,
+    poisson: bool,
+    clip: float,
+    table: FloatArray,
+    scratch: FloatArray,
+) -> tuple[float, IntArray]:
+    if poisson:
+        return robust_mean(gather(counts, used, scratch), clip, table), used
+    fill(scratch[: counts.size], 1.0)
+    kept, mean, _ = drop_outliers(counts, scratch, used)
+    return mean, kept
+
+
+@compiled
+def _clipped_mean(values: FloatArray, low: float, high: float) -> float:
+    floor, ceiling = np.float32(low), np.float32(high)
+    total = 0.0
+    for i in range(values.size):
+        total += min(max(values[i], floor), ceiling)
+    return total / values.size
+
+
+@compiled
+def robust_mean(values: FloatArray, clip: float, table: FloatArray) -> float:
+    """Return the robust Poisson mean: the root of equation 15 of Parkhurst et al. (2016)."""
+    mean = _clipped_mean(values, 0.0, 1e30)
+    if not mean > 0:
+        return 0.0
+    for _ in range(50):  # come down quickly from a start that outliers have inflated
+        previous, mean = mean, _clipped_mean(values, 0.0, mean + 3 * math.sqrt(mean) + 1)
+        if mean > 0.9 * previous:
+            break
+    low, high = 0.0, np.inf
+    last_mean = last_score = 0.0
+    for attempt in range(100):
+        root = math.sqrt(mean)
+        expected, slope, _ = moments(table, root, clip)
+        reach = clip * root
+        score = _clipped_mean(values, mean - reach, mean + reach) - mean - root * expected
+        if score > 0:
+            low = mean
+        else:
+            high = mean
+        if attempt > 0:  # the secant follows over-dispersed data, where Fisher scoring crawls
+            slope = max((last_score - score) / (mean - last_mean), 0.02 * slope)
+        last_mean, last_score = mean, score
+        mean += score / slope
+        if abs(mean - last_mean) < 1e-5 * last_mean:
+            break
+        if not low < mean < high:
+            mean = 0.5 * (low + high) if high < np.inf else 2 * low
+    return mean
+
+
+@compiled
+def _fit_plane(
+    counts: FloatArray,
+    used: IntArray,
+    rows: int,
+    columns: int,
+    level: float,
+    clip: float,
+    table: FloatArray,
+    out: FloatArray,
+) -> bool:
+    """Fit ln(mean) = b0 + b1 z + b2 y + b3 x by Fisher scoring, with z, y, x in -1..1."""
+    frames = counts.size // (rows * columns)
+    design = np.empty((counts.size, 4))
+    pixel = 0
+    for z in range(frames):
+        for y in range(rows):
+            for x in range(columns):
+                design[pixel, 0] = 1.0
+                design[pixel, 1] = (2 * z + 1) / frames - 1
+                design[pixel, 2] = (2 * y + 1) / rows - 1
+                design[pixel, 3] = (2 * x + 1) / columns - 1
+                pixel += 1
+    beta = np.zeros(4)
+    beta[0] = math.log(level)
+    for _ in range(200):
+        system = np.zeros((4, 5))  # the information matrix, then the score
+        for pixel in used:
+            root = math.exp(0.5 * _predictor(design, pixel, beta))
+            expected, slope, _ = moments(table, root, clip)
+            psi = min(max(counts[pixel] / root - root, -clip), clip)
+            for i in range(4):
+                system[i, 4] += (psi - expected) * root * design[pixel, i]
+                for j in range(4):
+                    system[i, j] += slope * root * root * design[pixel, i] * design[pixel, j]
+        _solve_in_place(system)
+        stride = abs(system[0, 4]) + abs(system[1, 4]) + abs(system[2, 4]) + abs(system[3, 4])
+        for i in range(4):
+            beta[i] += system[i, 4] / max(stride, 1.0)
+        if not abs(beta[1]) + abs(beta[2]) + abs(beta[3]) < STEEPEST_LOG_CHANGE:
+            return False
+        if stride < 2e-4:
+            for pixel in range(counts.size):
+                out[pixel] = math.exp(_predictor(design, pixel, beta))
+            return True
+    return False
+
+
+@compiled
+def _predictor(design: FloatArray, pixel: int, beta: FloatArray) -> float:
+    slopes = design[pixel, 1] * beta[1] + design[pixel, 2] * beta[2] + design[pixel, 3] * beta[3]
+    return beta[0] + slopes
+
+
+@compiled
+def _solve_in_place(system: FloatArray) -> None:
+    """Leave the solution in the last column. A slope that the pixels cannot fix gets zero."""
+    size = system.shape[0]
+    negligible = 1e-9 * system[0, 0]
+    for i in range(size):
+        factor = 1 / system[i, i] if system[i, i] > negligible else 0.0
+        for j in range(size + 1):
+            system[i, j] *= factor
+        for k in range(size):
+            if k != i:
+                multiple = system[k, i]
+                for j in range(size + 1):
+                    system[k, j] -= multiple * system[i, j]

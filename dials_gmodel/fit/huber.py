@@ -1,0 +1,60 @@
+"""Moments of Huber's function of a Poisson residual.
+
+Parkhurst et al. (2016), appendix A. They make the robust estimators unbiased at any count.
+"""
+
+from __future__ import annotations
+
+import functools
+
+import numpy as np
+from scipy import special
+
+from dials_gmodel.arrays import FloatArray
+from dials_gmodel.compiled import compiled
+
+STEPS_PER_ROOT_COUNT = 512
+LAST_ROOT_COUNT = 32.0
+NO_CLIPPING = 1e15
+
+
+@functools.lru_cache(maxsize=8)
+def moment_table(tuning_constant: float) -> FloatArray:
+    """Tabulate E[ψ(r)], E[r ψ(r)] and var[ψ(r)] against the square root of the mean."""
+    c = tuning_constant
+    root = np.arange(LAST_ROOT_COUNT * STEPS_PER_ROOT_COUNT + 2) / STEPS_PER_ROOT_COUNT
+    mean = np.maximum(root**2, 1e-30)
+    low, high = np.floor(mean - c * root), np.floor(mean + c * root)
+
+    def mass(k: FloatArray) -> FloatArray:
+        n = np.maximum(k, 0)
+        return np.where(k < 0, 0, np.exp(n * np.log(mean) - mean - special.gammaln(n + 1)))
+
+    at_low, at_high = mass(low), mass(high)
+    below = np.where(low < 0, 0, special.pdtr(np.maximum(low, 0), mean))
+    above = special.pdtrc(high, mean)
+    unclipped_r2 = (1 - above - at_high - below + at_low) + (
+        (low - mean) * at_low - (high - mean) * at_high
+    )
+    first = c * (above - below) + root * (at_low - at_high)
+    slope = c * root * (at_low + at_high) + unclipped_r2
+    variance = c**2 * (above + below) + unclipped_r2 - first**2
+    return np.ascontiguousarray(np.column_stack([first, slope, variance]), dtype=np.float32)
+
+
+@compiled
+def moments(table: FloatArray, root_mean: float, clip: float) -> tuple[float, float, float]:
+    """Interpolate `table`. Without clipping, the moments are those of the residual itself."""
+    if clip >= NO_CLIPPING:
+        return 0.0, 1.0, 1.0
+    if not root_mean < LAST_ROOT_COUNT:
+        # Only the skewness is left, and it falls as one over the root of the mean.
+        return table[-1, 0] * LAST_ROOT_COUNT / root_mean, table[-1, 1] * 1.0, table[-1, 2] * 1.0
+    position = root_mean * STEPS_PER_ROOT_COUNT
+    i = int(position)
+    part = position - i
+    return (
+        table[i, 0] + part * (table[i + 1, 0] - table[i, 0]),
+        table[i, 1] + part * (table[i + 1, 1] - table[i, 1]),
+        table[i, 2] + part * (table[i + 1, 2] - table[i, 2]),
+    )

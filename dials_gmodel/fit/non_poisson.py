@@ -1,0 +1,65 @@
+"""Pixels that are not photon counts: a gain, a pedestal, read-out noise, negative values.
+
+The Poisson correction in the robust estimators would bias these. Instead, gross outliers
+are dropped and the rest is averaged, which is unbiased for any distribution.
+"""
+
+from __future__ import annotations
+
+import math
+
+from dials_gmodel.arrays import FloatArray, IntArray
+from dials_gmodel.compiled import compiled
+
+CUT_SIGMAS = 4.5
+CUT_COUNTS = 6.0  # so that single photons on an empty background are no outliers
+STRAY_NEGATIVE_SHARE = 0.02
+
+
+@compiled
+def are_counts(values: FloatArray) -> bool:
+    """Tell whether these are whole numbers, with at most a few stray negative ones."""
+    fractional = 0
+    negative = 0
+    for i in range(values.size):
+        fractional += values[i] != math.floor(values[i])
+        negative += values[i] < 0
+    return fractional == 0 and negative <= STRAY_NEGATIVE_SHARE * values.size
+
+
+@compiled
+def drop_outliers(
+    counts: FloatArray, shape: FloatArray, where: IntArray
+) -> tuple[IntArray, float, float]:
+    """Drop the pixels far from a multiple of the positive `shape`.
+
+    Returns the front of `where`, rewritten to list the pixels kept; the multiple; and
+    the variance of a pixel divided by its `shape`.
+    """
+    size = where.size
+    multiple = spread = 0.0
+    for _ in range(30):
+        total = weight = squares = absolute = 0.0
+        for i in range(size):
+            total += counts[where[i]]
+            weight += shape[where[i]]
+        multiple = total / weight
+        for i in range(size):
+            deviation = counts[where[i]] - multiple * shape[where[i]]
+            squares += deviation * deviation
+            absolute += abs(deviation) / math.sqrt(shape[where[i]])
+        spread = squares / weight
+        # A cluster of outliers inflates the variance enough to hide itself, but much
+        # less so the mean absolute deviation.
+        sigma = min(math.sqrt(spread), 1.5 * absolute / size)
+        kept = 0
+        for i in range(size):
+            pixel = where[i]
+            limit = CUT_SIGMAS * sigma * math.sqrt(shape[pixel]) + CUT_COUNTS
+            if abs(counts[pixel] - multiple * shape[pixel]) <= limit:
+                where[kept] = pixel
+                kept += 1
+        if kept == size or kept == 0:
+            break
+        size = kept
+    return where[:size], multiple, spread

@@ -1,0 +1,102 @@
+"""How far the local background strays from the model, learned from the data.
+
+The factor on each of the model's two parts, diffuse and rings, has a prior that is a
+mixture of normal distributions about 1. The mixture has heavy tails where the data do, so
+a large, significant departure is followed while noise is not.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+
+from dials_gmodel.arrays import FloatArray
+from dials_gmodel.compiled import compiled
+
+WIDTHS = np.array([0.001, 0.005, 0.01, 0.02, 0.04, 0.08, 0.2, 0.6])
+COMPONENTS = len(WIDTHS)
+
+# The columns of a row of evidence: the log-likelihood of the two factors is, up to a
+# constant, score·δ - δ·information·δ / 2, where δ is their departure from 1.
+SCORE_D, SCORE_R, INFO_DD, INFO_DR, INFO_RR = range(5)
+
+
+def vague_prior() -> FloatArray:
+    """Return the prior for a model of unknown quality, which leaves the scale free."""
+    prior = np.zeros((2, COMPONENTS))
+    prior[:, -1] = 1
+    return prior
+
+
+def learn_prior(evidence: FloatArray) -> FloatArray:
+    """Return the mixture weights, shape (2, COMPONENTS), that best explain `evidence`.
+
+    They are found by expectation-maximisation. Each component keeps a share of one
+    imaginary box, so that none is ever ruled out.
+    """
+    if len(evidence) == 0:
+        return vague_prior()
+    likelihood = _likelihoods(evidence)
+    prior = np.full((2, COMPONENTS), 1 / COMPONENTS)
+    for _ in range(100):
+        joint = np.outer(prior[0], prior[1])
+        share = joint * ((1 / (likelihood @ joint.ravel())) @ likelihood).reshape(joint.shape)
+        prior = np.stack([share.sum(axis=1), share.sum(axis=0)]) + 1 / COMPONENTS
+        prior /= prior.sum(axis=1, keepdims=True)
+    return prior
+
+
+def typical_departure(prior: FloatArray) -> FloatArray:
+    """Return the median width of the prior for the diffuse part and for the rings."""
+    return WIDTHS[np.argmax(np.cumsum(prior, axis=1) >= 0.5, axis=1)]
+
+
+@compiled
+def _likelihoods(evidence: FloatArray) -> FloatArray:
+    result = np.empty((evidence.shape[0], COMPONENTS * COMPONENTS))
+    for box in range(evidence.shape[0]):
+        _relative_likelihoods(evidence[box], result[box])
+    return result
+
+
+@compiled
+def _component(row: FloatArray, index: int) -> tuple[float, float, float, float, float, float]:
+    """Return the log evidence, posterior means and posterior covariance of one component."""
+    width_d, width_r = WIDTHS[index // COMPONENTS], WIDTHS[index % COMPONENTS]
+    dd, dr, rr = row[INFO_DD] + 1 / width_d**2, row[INFO_DR], row[INFO_RR] + 1 / width_r**2
+    determinant = dd * rr - dr * dr
+    shift_d = (rr * row[SCORE_D] - dr * row[SCORE_R]) / determinant
+    shift_r = (dd * row[SCORE_R] - dr * row[SCORE_D]) / determinant
+    gain = shift_d * row[SCORE_D] + shift_r * row[SCORE_R]
+    log_evidence = 0.5 * (gain - np.log(determinant * (width_d * width_r) ** 2))
+    return log_evidence, shift_d, shift_r, rr / determinant, -dr / determinant, dd / determinant
+
+
+@compiled
+def _relative_likelihoods(row: FloatArray, out: FloatArray) -> None:
+    best = -np.inf
+    for index in range(out.size):
+        out[index] = _component(row, index)[0]
+        best = max(best, out[index])
+    for index in range(out.size):
+        out[index] = np.exp(max(out[index] - best, -500.0))
+
+
+@compiled
+def posterior(
+    row: FloatArray, prior: FloatArray, peak_diffuse: float, peak_rings: float
+) -> tuple[float, float, float]:
+    """Return the two factors, and the variance of the background that they give a peak."""
+    likelihood = np.empty(COMPONENTS * COMPONENTS)
+    _relative_likelihoods(row, likelihood)
+    total = mean_d = mean_r = square = 0.0
+    for index in range(likelihood.size):
+        weight = likelihood[index] * prior[0, index // COMPONENTS] * prior[1, index % COMPONENTS]
+        _, shift_d, shift_r, dd, dr, rr = _component(row, index)
+        variance = dd * peak_diffuse**2 + 2 * dr * peak_diffuse * peak_rings + rr * peak_rings**2
+        total += weight
+        mean_d += weight * shift_d
+        mean_r += weight * shift_r
+        square += weight * (variance + (shift_d * peak_diffuse + shift_r * peak_rings) ** 2)
+    mean_d, mean_r = mean_d / total, mean_r / total
+    variance = square / total - (mean_d * peak_diffuse + mean_r * peak_rings) ** 2
+    return 1 + mean_d, 1 + mean_r, max(variance, 0.0)

@@ -1,0 +1,102 @@
+"""The two fits of a global model to a shoebox in Parkhurst et al. (2017), section 2.2."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from dials_gmodel.arrays import FloatArray
+from dials_gmodel.compiled import compiled
+from dials_gmodel.fit.boxes import (
+    Boxes,
+    Fit,
+    Outcome,
+    background_pixels,
+    fill,
+    gather,
+    largest,
+    mark_used,
+)
+from dials_gmodel.fit.glm import EMPTY_BOX_PHOTONS
+
+
+
+def fit_published(
+    boxes: Boxes,
+    model: FloatArray,
+    robust: bool,
+    tuning_constant: float = 3.0,
+    min_pixels: int = 10,
+) -> Fit:
+    """Scale `model`, given pixel by pixel, to each box.
+
+    Without `robust` this is the maximum-likelihood scale, equation 3. With it, each pixel
+    is weighted by Huber's function of its Anscombe residual (equations 4 and 10), and the
+    weights are then used on the counts themselves, as the transform does not preserve a
+    scale. Where the model is empty, the box gets the mean of its own pixels.
+    """
+    fit = Fit.blank(boxes)
+    _fit_boxes(
+        boxes, model, bool(robust), float(tuning_constant), int(min_pixels), largest(boxes), fit
+    )
+    return fit
+
+
+@compiled
+def _fit_boxes(
+    boxes: Boxes, model: FloatArray, robust: bool, clip: float, min_pixels: int, room: int, fit: Fit
+) -> None:
+    where = np.empty(room, np.int32)
+    scratch = np.empty((4, room), np.float32)
+    for box in range(boxes.shape.shape[0]):
+        first, last = boxes.start[box], boxes.start[box + 1]
+        mask, out = boxes.mask[first:last], fit.background[first:last]
+        used = where[: background_pixels(mask, where)]
+        if used.size < min_pixels:
+            fit.outcome[box] = Outcome.FAILED.value
+            continue
+        mark_used(mask, used)
+        counts = gather(boxes.counts[first:last], used, scratch[0])
+        shape = gather(model[first:last], used, scratch[1])
+        observed = expected = 0.0
+        for i in range(used.size):
+            observed += counts[i]
+            expected += shape[i]
+        if observed == 0:
+            fill(out, EMPTY_BOX_PHOTONS / used.size)
+            fit.outcome[box] = Outcome.ALL_ZERO.value
+            continue
+        scale = observed / expected
+        if robust and expected > 0:
+            scale = _anscombe_scale(counts, shape, clip, scratch[2], scratch[3])
+        if 0 < scale < np.inf:
+            for i in range(out.size):
+                out[i] = scale * model[first + i]
+            fit.scale[box] = scale
+            fit.outcome[box] = Outcome.FITTED.value
+        else:
+            fill(out, observed / used.size)
+            fit.outcome[box] = Outcome.FELL_BACK.value
+
+
+@compiled
+def _anscombe_scale(
+    counts: FloatArray, model: FloatArray, clip: float, y: FloatArray, x: FloatArray
+) -> float:
+    for i in range(counts.size):
+        y[i] = 2 * math.sqrt(max(counts[i] + 0.375, 0.0))
+        x[i] = 2 * math.sqrt(max(model[i] + 0.375, 0.0))
+    beta = scale = 1.0
+    for _ in range(100):
+        xy = xx = raw_xy = raw_xx = 0.0
+        for i in range(counts.size):
+            weight = clip / max(abs(y[i] - beta * x[i]), clip)
+            xy += weight * x[i] * y[i]
+            xx += weight * x[i] * x[i]
+            raw_xy += weight * model[i] * counts[i]
+            raw_xx += weight * model[i] * model[i]
+        previous, beta, scale = beta, xy / xx, raw_xy / raw_xx
+        if abs(beta - previous) < 1e-5:
+            break
+    return scale

@@ -1,0 +1,1 @@
+"""Frames, geometry, spots, shoeboxes and reflection files, as plain arrays."""

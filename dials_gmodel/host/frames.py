@@ -1,0 +1,132 @@
+"""Read dxtbx images as flat arrays, with the pixels that DIALS would trust."""
+
+from __future__ import annotations
+
+import os
+import pickle
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from dxtbx import flumpy
+from dxtbx.model import Panel
+from scitbx.array_family import flex
+
+from dials_gmodel.arrays import FloatArray, IntArray
+from dials_gmodel.errors import InputError
+from dials_gmodel.host.geometry import counts_photons, panel_shapes
+from dials_gmodel.model.statistics import Frame
+
+
+def _flat(tiles: Any) -> FloatArray:
+    parts = [flumpy.to_numpy(tile).ravel() for tile in tiles]
+    return np.asarray(parts[0] if len(parts) == 1 else np.concatenate(parts))
+
+
+def lookup_mask(mask: Any, detector: Any) -> IntArray | None:
+    """Return the parameter `lookup.mask`, a file name or a loaded mask, as a flat array."""
+    if not mask:
+        return None
+    name = "lookup.mask"
+    if isinstance(mask, str):
+        name = f"The mask {mask}"
+        try:
+            with open(mask, "rb") as stream:
+                mask = pickle.load(stream, encoding="bytes")  # DIALS' own format for masks
+        except Exception as error:
+            raise InputError(f"{name} cannot be read: {error}") from None
+    tiles = mask if isinstance(mask, (tuple, list)) else [mask]
+    shapes = tuple(tile.all() if isinstance(tile, flex.bool) else None for tile in tiles)
+    if shapes != panel_shapes(detector):
+        raise InputError(f"{name} does not fit the detector. Make one with dials.generate_mask.")
+    return _flat(tiles).astype(np.uint8)
+
+
+def fixed_mask(imageset: Any) -> IntArray:
+    """Return the pixels left by the imageset's own mask and its untrusted rectangles."""
+    usable = _flat([panel.get_untrusted_rectangle_mask() for panel in imageset.get_detector()])
+    if not (external := imageset.external_lookup.mask.data).empty():
+        usable = usable & _flat([tile.data() for tile in external])
+    return usable.astype(np.uint8)
+
+
+def _trusted_limits(panel: Any) -> tuple[float, float]:
+    """Return inclusive limits. Whether dxtbx's own are inclusive depends on its version."""
+    low, high = panel.get_trusted_range()
+    trial = Panel()
+    trial.set_image_size((2, 1))
+    trial.set_trusted_range((low, high))
+    trusted = trial.get_trusted_range_mask(flex.double([[low, high]]))
+    return (
+        low if trusted[0] else float(np.nextafter(low, np.inf)),
+        high if trusted[1] else float(np.nextafter(high, -np.inf)),
+    )
+
+
+def _is_plain(imageset: Any) -> bool:
+    """Tell whether raw pixels and one fixed mask will do. They are several times quicker."""
+    detector, lookup = imageset.get_detector(), imageset.external_lookup
+    return (
+        not imageset.has_dynamic_mask()
+        and lookup.gain.data.empty()
+        and lookup.pedestal.data.empty()
+        and all(counts_photons(panel) for panel in detector)
+        and len({panel.get_trusted_range() for panel in detector}) == 1
+    )
+
+
+class ImageFrames:
+    """The frames of a sweep, each an image of some imageset. Implements `Frames`."""
+
+    def __init__(
+        self, images: Sequence[tuple[Any, int]], included: list[int], mask: IntArray | None
+    ):
+        self.images = list(images)
+        self.included = included
+        self.mask = mask
+        self._last: tuple[Any, IntArray | None, tuple[float, float]] | None = None
+
+    def __len__(self) -> int:
+        return len(self.images)
+
+    def paths(self) -> list[str]:
+        """Return the files that hold the included frames."""
+        chosen = (self.images[i] for i in self.included)
+        return list(dict.fromkeys(imageset.get_path(index) for imageset, index in chosen))
+
+    def check_present(self) -> None:
+        """Raise InputError if an image file is missing."""
+        if missing := [path for path in self.paths() if not os.path.isfile(path)]:
+            others = f", and so are {len(missing) - 1} more" if len(missing) > 1 else ""
+            raise InputError(
+                f"The image {missing[0]} is missing{others}. Restore it, or import again."
+            )
+
+    def read(self, index: int) -> Frame:
+        """Return a frame, corrected for gain and pedestal."""
+        imageset, position = self.images[index]
+        try:
+            return self._read(imageset, position)
+        except Exception as error:  # each image format fails in its own way
+            cause = (str(error).strip() or type(error).__name__).splitlines()[0]
+            raise InputError(
+                f"Cannot read the image {imageset.get_path(position)}: {cause}"
+            ) from None
+
+    def _read(self, imageset: Any, position: int) -> Frame:
+        if self._last is None or self._last[0] is not imageset:
+            plain = self._with_lookup(fixed_mask(imageset)) if _is_plain(imageset) else None
+            self._last = imageset, plain, _trusted_limits(imageset.get_detector()[0])
+        _, usable, limits = self._last
+        tiles = (imageset.get_corrected_data if usable is None else imageset.get_raw_data)(position)
+        if tuple(tile.all() for tile in tiles) != panel_shapes(imageset.get_detector()):
+            raise ValueError("its size is not that of the detector")
+        values = _flat(tiles)
+        if values.dtype != np.int32:
+            values = values.astype(np.float32)
+        if usable is None:
+            return Frame(values, self._with_lookup(_flat(imageset.get_mask(position)).view("u1")))
+        return Frame(values, usable, *limits)
+
+    def _with_lookup(self, usable: IntArray) -> IntArray:
+        return usable if self.mask is None else usable & self.mask

@@ -1,0 +1,48 @@
+"""dxtbx detectors as plain arrays."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+from dxtbx import flumpy
+from scitbx.array_family import flex
+
+from dials_gmodel.arrays import FloatArray
+from dials_gmodel.model.geometry import NODE_SPACING, Geometry, Shape, node_shape
+
+
+def panel_shapes(detector: Any) -> tuple[Shape, ...]:
+    """Return the rows and columns of each panel."""
+    return tuple((panel.get_image_size()[1], panel.get_image_size()[0]) for panel in detector)
+
+
+def counts_photons(panel: Any) -> bool:
+    """Tell whether DIALS passes on this panel's values unchanged."""
+    return bool(panel.get_gain() == 1 and panel.get_pedestal() == 0)
+
+
+def beam_frame(beam: Any) -> FloatArray:
+    """Return three unit vectors as rows: two across the beam, and one along it."""
+    along = np.array(beam.get_unit_s0())
+    first = np.eye(3)[int(abs(along[0]) > 0.9)]
+    first -= along * (first @ along)
+    first /= np.linalg.norm(first)
+    return np.array([first, np.cross(along, first), along])
+
+
+def directions(panel: Any, x: FloatArray, y: FloatArray) -> FloatArray:
+    """Return the unit vector from the sample to each position, with parallax corrected."""
+    pixels = flex.vec2_double(*(flex.double(np.array(a, float).ravel()) for a in (x, y)))
+    lab = flumpy.to_numpy(panel.get_lab_coord(panel.pixel_to_millimeter(pixels)))
+    return np.asarray(lab / np.linalg.norm(lab, axis=1, keepdims=True)).reshape(*x.shape, 3)
+
+
+def ring_geometry(detector: Any, beam: Any) -> Geometry:
+    """Place the panels of a detector in the plane of the rings."""
+    shapes, to_beam = panel_shapes(detector), beam_frame(beam).T
+    nodes = []
+    for panel, shape in zip(detector, shapes, strict=True):
+        y, x = np.indices(node_shape(shape)) * NODE_SPACING + 0.5
+        nodes.append(directions(panel, x, y) @ to_beam)
+    return Geometry.from_directions(shapes, nodes, beam.get_wavelength())

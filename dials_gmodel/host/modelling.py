@@ -1,0 +1,37 @@
+"""Build the model of a sweep of DIALS experiments."""
+
+from __future__ import annotations
+
+import dataclasses
+from collections.abc import Sequence
+from typing import Any
+
+from dials_gmodel.host.dispatch import DialsRunner
+from dials_gmodel.host.geometry import counts_photons, ring_geometry
+from dials_gmodel.host.origin import describe_origin
+from dials_gmodel.host.spots import Observed, sweep_spots
+from dials_gmodel.host.sweeps import SweepGroup
+from dials_gmodel.log import logger
+from dials_gmodel.model.build import Built, Settings, Sweep, build_model
+
+
+def model_sweep(
+    group: SweepGroup,
+    params: Any,
+    settings: Settings | None = None,
+    observed: dict[int, Sequence[Observed]] | None = None,
+    diagnostics: bool = False,
+) -> Built:
+    """Model one sweep. `params` holds DIALS' `integration` scope, and perhaps `prediction`."""
+    experiment = group.experiment
+    frames = group.frames(params.integration.lookup.mask)
+    frames.check_present()
+    spots, unindexed = sweep_spots(group, observed or {}, getattr(params, "prediction", None))
+    logger.info(" Masking %d spots on %d images", len(spots) + len(unindexed), len(frames.included))
+    geometry = ring_geometry(experiment.detector, experiment.beam)
+    counting = all(counts_photons(panel) for panel in experiment.detector)
+    runner = DialsRunner(params.integration.mp, geometry.size)
+    sweep = Sweep(frames, geometry, spots, unindexed, counting)
+    built = build_model(sweep, settings, runner, diagnostics)
+    model = dataclasses.replace(built.model, origin=describe_origin(group))
+    return dataclasses.replace(built, model=model)

@@ -1,0 +1,158 @@
+"""Where the Bragg spots are: DIALS' predictions, and the spots in reflection tables."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+from dials.algorithms.spot_prediction.reflection_predictor import ReflectionPredictor
+from dxtbx import flumpy
+
+from dials_gmodel.arrays import FloatArray, IntArray
+from dials_gmodel.host.geometry import directions
+from dials_gmodel.host.sweeps import Member, SweepGroup, is_rotation
+from dials_gmodel.log import logger
+from dials_gmodel.model.foreground import PANEL, XX, XY, YY, Z0, Z1, X, Y, no_spots
+
+SMALLEST_ZETA = 0.03  # nearer the axis than this, a spot's duration stops growing as 1/ζ
+LARGEST_PADDING_DEG = 15.0
+
+
+class SpotSize(NamedTuple):
+    """The angles from the centre of a spot to the edge of its foreground."""
+
+    divergence_rad: float
+    mosaicity_rad: float
+
+
+class Observed(NamedTuple):
+    """Rows of a reflection table."""
+
+    panel: IntArray
+    xyz: FloatArray  # pixels and frames
+    bbox: IntArray  # from the spot finder; all zero where there is none
+    indexed: IntArray
+
+
+def column(table: Any, name: str) -> FloatArray:
+    """Return a column of a reflection table as an array, without copying where possible."""
+    if name == "bbox":
+        return np.asarray(table[name].as_int().as_numpy_array()).reshape(-1, 6)
+    if name == "miller_index":
+        return np.asarray(flumpy.to_numpy(table[name].as_vec3_double())).astype(np.int32)
+    return np.asarray(flumpy.to_numpy(table[name]))
+
+
+def profile_size(experiment: Any) -> SpotSize | None:
+    """Return the size that the experiment's profile model gives to spots, if it has one."""
+    try:
+        profile = experiment.profile
+        angles = profile.delta_b(deg=False), profile.delta_m(deg=False)
+    except AttributeError:
+        return None
+    return SpotSize(*(float(np.mean(np.array(angle))) for angle in angles))
+
+
+def _local_geometry(
+    experiment: Any, panel: IntArray, xyz: FloatArray
+) -> tuple[FloatArray, FloatArray]:
+    """Return the squared angle across each spot's pixel as (xx, xy, yy), and its |ζ|."""
+    metric, zeta = np.empty((len(panel), 3)), np.ones(len(panel))
+    for number in np.unique(panel):
+        rows, model = panel == number, experiment.detector[int(number)]
+        ray = directions(model, xyz[rows, 0], xyz[rows, 1])
+        axes = np.array([model.get_fast_axis(), model.get_slow_axis()])
+        pixel_mm = np.array(model.get_pixel_size())
+        along = ray @ axes.T * pixel_mm
+        squares = np.column_stack([pixel_mm**2 - along**2, -along.prod(axis=1)])[:, [0, 2, 1]]
+        metric[rows] = squares * (ray @ model.get_normal() / model.get_distance())[:, None] ** 2
+        if is_rotation(experiment):
+            normal = np.cross(ray, experiment.beam.get_unit_s0())
+            length = np.maximum(np.linalg.norm(normal, axis=1), 1e-12)
+            zeta[rows] = np.abs(normal @ experiment.goniometer.get_rotation_axis()) / length
+    return metric, np.maximum(zeta, SMALLEST_ZETA)
+
+
+def _frame_rad(experiment: Any) -> float:
+    return abs(experiment.scan.get_oscillation(deg=False)[1]) if is_rotation(experiment) else np.inf
+
+
+def spots_at(experiment: Any, panel: IntArray, xyz: FloatArray, size: SpotSize) -> FloatArray:
+    """Return the foreground that DIALS would give to spots at these places, in its own z."""
+    metric, zeta = _local_geometry(experiment, panel, xyz)
+    half = size.mosaicity_rad / zeta / _frame_rad(experiment)
+    z0 = np.floor(xyz[:, 2] - half)
+    z1 = np.maximum(np.ceil(xyz[:, 2] + half), z0 + 1)
+    columns = [panel, xyz[:, :2], z0, z1, metric / size.divergence_rad**2]
+    return np.column_stack(columns).astype(np.float32)
+
+
+def _around_boxes(panel: IntArray, bbox: IntArray) -> FloatArray:
+    spots = np.zeros((len(panel), 8), np.float32)
+    spots[:, PANEL], spots[:, XY] = panel, 0
+    spots[:, [X, Y]] = (bbox[:, [0, 2]] + bbox[:, [1, 3]]) / 2
+    spots[:, [Z0, Z1]] = bbox[:, 4:]
+    spots[:, [XX, YY]] = 2 / (bbox[:, [1, 3]] - bbox[:, [0, 2]] + 0.5) ** 2
+    return spots
+
+
+def _observed_size(experiment: Any, seen: Observed) -> SpotSize:
+    """Guess the size from the larger of the spots that were found, for want of a profile."""
+    rows = (seen.indexed != 0) & seen.bbox.any(axis=1)
+    if rows.sum() < 10:
+        panel = experiment.detector[0]
+        return SpotSize(3 * panel.get_pixel_size()[0] / panel.get_distance(), math.radians(0.3))
+    metric, zeta = _local_geometry(experiment, seen.panel[rows], seen.xyz[rows])
+    half = np.diff(seen.bbox[rows].reshape(-1, 3, 2))[..., 0] / 2
+    divergence = np.quantile(half[:, :2] * np.sqrt(metric[:, [0, 2]]), 0.9)
+    if not is_rotation(experiment):
+        return SpotSize(float(divergence), 0.0)
+    mosaicity = np.quantile((half[:, 2] - 0.25) * zeta, 0.9) * _frame_rad(experiment)
+    return SpotSize(float(divergence), float(mosaicity))
+
+
+def _predicted(experiment: Any, size: SpotSize, prediction: Any) -> FloatArray:
+    """Predict to the corners of the detector, and far enough beyond the ends of the scan."""
+    padding = min(math.degrees(size.mosaicity_rad) / SMALLEST_ZETA, LARGEST_PADDING_DEG)
+    options = {"padding": max(padding, getattr(prediction, "padding", 0))}
+    if prediction is not None:
+        options |= {"margin": prediction.margin, "force_static": prediction.force_static}
+    try:
+        table = ReflectionPredictor(experiment, **options)()
+    except (RuntimeError, AttributeError) as error:
+        logger.warning("Cannot predict spots, so they are found in the images: %s", error)
+        return no_spots()
+    if len(table) == 0:
+        return no_spots()
+    return spots_at(experiment, column(table, "panel"), column(table, "xyzcal.px"), size)
+
+
+def _in_sweep(spots: FloatArray, member: Member) -> FloatArray:
+    """Drop the spots outside the member's images, and count z from the start of the sweep."""
+    z0, z1 = (np.clip(spots[:, k] - member.first, 0, len(member.frames)) for k in (Z0, Z1))
+    spots, z0, z1 = spots[z1 > z0], z0[z1 > z0].astype(int), z1[z1 > z0].astype(int)
+    spots[:, Z0] = member.frames[z0]
+    spots[:, Z1] = spots[:, Z0] + z1 - z0
+    return spots
+
+
+def sweep_spots(
+    group: SweepGroup, observed: dict[int, Sequence[Observed]], prediction: Any = None
+) -> tuple[FloatArray, FloatArray]:
+    """Return the Bragg spots of a sweep, and the unindexed spots of its tables."""
+    bragg, unindexed = [no_spots()], [no_spots()]
+    nothing = Observed(np.empty(0, int), np.empty((0, 3)), np.empty((0, 6), int), np.empty(0))
+    for member in group.members:
+        experiment = member.experiment
+        seen = Observed(*map(np.concatenate, zip(nothing, *observed.get(member.id, []), strict=True)))
+        size = profile_size(experiment) or _observed_size(experiment, seen)
+        if experiment.crystal is not None:
+            bragg.append(_in_sweep(_predicted(experiment, size, prediction), member))
+        boxed = seen.bbox.any(axis=1)
+        spots = spots_at(experiment, seen.panel, seen.xyz, size)
+        spots[boxed] = _around_boxes(seen.panel[boxed], seen.bbox[boxed])
+        bragg.append(_in_sweep(spots[seen.indexed != 0], member))
+        unindexed.append(_in_sweep(spots[seen.indexed == 0], member))
+    return np.concatenate(bragg), np.concatenate(unindexed)

@@ -1,0 +1,110 @@
+"""Sort experiments into sweeps, each of which gets one model."""
+
+from __future__ import annotations
+
+import dataclasses
+from typing import Any
+
+import numpy as np
+from dxtbx.imageset import ImageSequence
+
+from dials_gmodel.arrays import IntArray
+from dials_gmodel.errors import InputError
+from dials_gmodel.host.frames import ImageFrames, lookup_mask
+from dials_gmodel.host.geometry import panel_shapes
+
+Image = tuple[str, int]  # a file, and the position of the image in it
+
+
+def is_rotation(experiment: Any) -> bool:
+    """Tell whether the crystal turns during the images."""
+    scan = experiment.scan
+    return scan is not None and experiment.goniometer is not None and not scan.is_still()
+
+
+def first_frame(imageset: Any) -> int:
+    """Return the z that DIALS gives to the first image of an imageset."""
+    is_sequence = isinstance(imageset, ImageSequence) and imageset.get_scan() is not None
+    return int(imageset.get_array_range()[0]) if is_sequence else 0
+
+
+def images_of(imageset: Any) -> list[Image]:
+    """Identify each image of an imageset."""
+    in_one_file = imageset.reader().is_single_file_reader()
+    return [
+        (imageset.get_path(i), int(position) if in_one_file else 0)
+        for i, position in enumerate(imageset.indices())
+    ]
+
+
+@dataclasses.dataclass
+class Member:
+    """An experiment, and where its images lie in its sweep."""
+
+    id: int
+    experiment: Any
+    first: int  # DIALS' z of the first image of its imageset
+    frames: IntArray  # for each image of that imageset, the frame of the sweep
+
+
+@dataclasses.dataclass
+class SweepGroup:
+    """One rotation sweep with all its lattices, or all the stills from one set-up."""
+
+    members: list[Member] = dataclasses.field(default_factory=list)
+    images: dict[Image, int] = dataclasses.field(default_factory=dict)
+    sources: list[tuple[Any, int]] = dataclasses.field(default_factory=list)
+
+    @property
+    def experiment(self) -> Any:
+        """The experiment whose beam and detector stand for the sweep."""
+        return self.members[0].experiment
+
+    def add(self, number: int, experiment: Any, images: list[Image]) -> None:
+        """Take in an experiment, and those of its images that are new."""
+        for position, image in enumerate(images):
+            if self.images.setdefault(image, len(self.images)) == len(self.sources):
+                self.sources.append((experiment.imageset, position))
+        frames = np.array([self.images[image] for image in images])
+        self.members.append(Member(number, experiment, first_frame(experiment.imageset), frames))
+
+    def frames(self, mask: Any = None) -> ImageFrames:
+        """Return the reader of the sweep's images, given the parameter `lookup.mask`."""
+        included = [
+            frame
+            for frame, (imageset, position) in enumerate(self.sources)
+            if not imageset.is_marked_for_rejection(position)
+        ]
+        return ImageFrames(self.sources, included, lookup_mask(mask, self.experiment.detector))
+
+
+def group_sweeps(experiments: Any) -> list[SweepGroup]:
+    """Return the sweeps in the order of their first experiments."""
+    groups: dict[Any, SweepGroup] = {}
+    known: dict[int, tuple[Any, list[Image]]] = {}
+    for number, experiment in enumerate(experiments):
+        for part in ("imageset", "detector", "beam"):
+            if getattr(experiment, part) is None:
+                raise InputError(f"Experiment {number} has no {part}. Start from dials.import.")
+        imageset = experiment.imageset
+        if id(imageset) not in known:
+            known[id(imageset)] = imageset, images_of(imageset)
+        images = known[id(imageset)][1]
+        if is_rotation(experiment):
+            key: Any = images[0], images[-1], len(images)
+        else:
+            key = next(
+                (k for k, g in groups.items() if _same_stills(g.experiment, experiment)), number
+            )
+        groups.setdefault(key, SweepGroup()).add(number, experiment, images)
+    return list(groups.values())
+
+
+def _same_stills(first: Any, other: Any) -> bool:
+    if is_rotation(first) or panel_shapes(first.detector) != panel_shapes(other.detector):
+        return False
+    origins = np.array([e.detector[0].get_origin() for e in (first, other)])
+    moved = np.linalg.norm(origins[0] - origins[1]) / np.linalg.norm(origins[0])
+    return bool(
+        moved < 0.02 and abs(first.beam.get_wavelength() / other.beam.get_wavelength() - 1) < 0.01
+    )

@@ -1,0 +1,84 @@
+"""Give each row of a reflection table to its experiment, and refuse a foreign table."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from dials_gmodel.arrays import IntArray
+from dials_gmodel.errors import InputError
+from dials_gmodel.host.geometry import panel_shapes
+from dials_gmodel.host.spots import Observed, column
+from dials_gmodel.host.sweeps import SweepGroup
+
+EDGE_PIXELS = 30  # a prediction may lie a little off its panel
+
+
+def observed_spots(
+    name: str, table: Any, experiments: Any, groups: list[SweepGroup]
+) -> dict[int, Observed]:
+    """Return the spots of a table by experiment number."""
+    if len(table) == 0:
+        return {}
+    integrated = "partiality" in table or "background.mean" in table
+    choices = ("xyzcal.px", "xyzobs.px.value") if integrated else ("xyzobs.px.value", "xyzcal.px")
+    position = next((key for key in choices if key in table), None)
+    if position is None or "panel" not in table:
+        raise InputError(f"{name} has no spot positions. Give a table from DIALS, or none.")
+    panel, xyz = column(table, "panel").astype(int), column(table, position)
+    # The boxes of an integrated table hold the background as well as the spot.
+    has_boxes = "bbox" in table and not integrated
+    bbox = column(table, "bbox") if has_boxes else np.zeros((len(table), 6), int)
+    indexed = np.full(len(table), integrated)
+    if "miller_index" in table:
+        indexed |= column(table, "miller_index").any(axis=1)
+    owner = _owners(name, table, experiments, groups, bool(indexed.any()))
+    result, on_scan = {}, 0
+    for member in (member for group in groups for member in group.members):
+        rows = np.flatnonzero((owner == member.id) & np.isfinite(xyz).all(axis=1))
+        sizes = np.array(panel_shapes(member.experiment.detector))[:, ::-1]
+        if (panel[rows] >= len(sizes)).any() or (
+            xyz[rows, :2] > sizes[panel[rows]] + EDGE_PIXELS
+        ).any():
+            raise _foreign(name, "its spots lie off this detector")
+        z = xyz[rows, 2] - member.first
+        on_scan += int(((z >= 0) & (z <= len(member.frames))).sum())
+        result[member.id] = Observed(panel[rows], xyz[rows], bbox[rows], indexed[rows])
+    if not on_scan:
+        raise _foreign(name, "none of its spots lies on these images")
+    return result
+
+
+def _foreign(name: str, reason: str) -> InputError:
+    return InputError(
+        f"{name} belongs to other experiments: {reason}.\n"
+        "Give the table that was written with these experiments, or none."
+    )
+
+
+def _owners(
+    name: str, table: Any, experiments: Any, groups: list[SweepGroup], is_indexed: bool
+) -> IntArray:
+    """Return the number of each row's experiment, or -1."""
+    ids = column(table, "id") if "id" in table else np.zeros(len(table), int)
+    ours = {e.identifier: i for i, e in enumerate(experiments) if e.identifier}
+    theirs = dict(table.experiment_identifiers())
+    leaders = [group.members[0].id for group in groups]
+    if ours.keys() & theirs.values():
+        numbers = {key: ours.get(identifier, -1) for key, identifier in theirs.items()}
+    elif is_indexed and ours and theirs:
+        raise _foreign(name, "their identifiers differ")
+    else:
+        # Indexing gives new identifiers, so strong.refl can only be matched by position.
+        numbers = dict(enumerate(range(len(experiments)) if is_indexed else leaders))
+        if ids.max() >= len(numbers):
+            if len(experiments) <= ids.max():
+                raise _foreign(name, f"it refers to {ids.max() + 1} of them")
+            numbers = dict(enumerate(range(len(experiments))))
+    keys, inverse = np.unique(ids, return_inverse=True)
+    owner = np.array([numbers.get(key, -1) for key in keys.tolist()])[inverse]
+    imageset = column(table, "imageset_id") if "imageset_id" in table else np.zeros_like(ids)
+    unindexed = (ids < 0) & (imageset >= 0) & (imageset < len(leaders))
+    owner[unindexed] = np.array(leaders)[imageset[unindexed]]
+    return owner

@@ -1,0 +1,1 @@
+"""Ring tables, scores and intensity statistics. Free of DIALS."""

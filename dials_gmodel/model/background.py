@@ -1,0 +1,111 @@
+"""The background model of a sweep."""
+
+from __future__ import annotations
+
+import dataclasses
+import functools
+from typing import Any
+
+import numpy as np
+
+from dials_gmodel.arrays import FloatArray, IntArray
+from dials_gmodel.compiled import compiled
+from dials_gmodel.fit.prior import vague_prior
+from dials_gmodel.model.geometry import (
+    COLUMNS,
+    FIRST_PIXEL,
+    ROWS,
+    Shape,
+    panel_table,
+    split_panels,
+)
+from dials_gmodel.model.variation import Variation
+
+
+@dataclasses.dataclass(frozen=True)
+class Ring:
+    """A powder ring seen in the images."""
+
+    d: float  # Å
+    width_inv_d: float  # full width at half height, in 1/Å
+    width_pixels: float
+    height: float  # over the diffuse level under it
+    texture: float  # rms variation around the ring, over its mean
+    growth: float  # its strength in the last block of frames over that in the first
+    sigmas: float  # significance
+
+
+@dataclasses.dataclass(frozen=True)
+class RadialHistory:
+    """The observed radial profile in each block of frames."""
+
+    inv_d: FloatArray  # 1/Å
+    frames: FloatArray  # the edges of the blocks, counted from zero
+    counts: FloatArray  # (block, radius): per pixel and frame; NaN where nothing was seen
+
+
+@dataclasses.dataclass(frozen=True)
+class SweepModel:
+    """The expected background counts of every pixel on every frame of one sweep.
+
+    A static model, such as one from stock DIALS, has all of its counts in `diffuse`.
+    """
+
+    shapes: tuple[Shape, ...]
+    diffuse: FloatArray  # float32, flat: the average over the scan
+    rings: FloatArray | None = None
+    variation: Variation | None = None
+    prior: FloatArray = dataclasses.field(default_factory=vague_prior)
+    found_rings: tuple[Ring, ...] = ()
+    history: RadialHistory | None = None
+    origin: dict[str, Any] = dataclasses.field(default_factory=dict)  # what it was built for
+
+    def average(self) -> list[FloatArray]:
+        """Return the background of each panel, averaged over the scan."""
+        total = self.diffuse if self.rings is None else self.diffuse + self.rings
+        return split_panels(total, self.shapes)
+
+    @functools.cached_property
+    def _panels(self) -> IntArray:
+        return panel_table(self.shapes)
+
+    def render(self, places: IntArray, shapes: IntArray) -> FloatArray:
+        """Return the diffuse part and the rings in some boxes, as (2, pixels of all boxes).
+
+        `places` gives each box's panel, x0, y0, z0 and z1, with z counted from the first
+        frame of the sweep; `shapes` gives its frames, rows and columns. A box of one frame
+        gets the sum of the frames z0 to z1 - 1. Beyond a panel, its edge is repeated.
+        """
+        places, shapes = (np.ascontiguousarray(a, np.int64) for a in (places, shapes))
+        panel, z0, z1 = places[:, 0], places[:, 3], places[:, 4]
+        if ((panel < 0) | (panel >= len(self.shapes)) | (z1 <= z0)).any():
+            raise IndexError("A box is empty or on a panel that the model lacks.")
+        if self.variation is None or self.rings is None:
+            out = np.zeros((2, shapes.prod(axis=1).sum()), np.float32)
+            _render_static(self.diffuse, self._panels, places, shapes, out[0])
+            return out
+        if z0.min() < 0 or z1.max() > len(self.variation.levels):
+            raise IndexError("A box lies outside the frames of the model.")
+        return self.variation.render((self.diffuse, self.rings), places, shapes)
+
+    def frame(self, index: int, panel: int = 0) -> FloatArray:
+        """Return the background of one panel on one frame, counted from zero."""
+        shape = self.shapes[panel]
+        parts = self.render(np.array([[panel, 0, 0, index, index + 1]]), np.array([[1, *shape]]))
+        return np.asarray(parts.sum(axis=0).reshape(shape))
+
+
+@compiled
+def _render_static(
+    image: FloatArray, panels: IntArray, places: IntArray, shapes: IntArray, out: FloatArray
+) -> None:
+    i = 0
+    for box in range(places.shape[0]):
+        panel = panels[places[box, 0]]
+        depth = (places[box, 4] - places[box, 3]) / shapes[box, 0]
+        for _ in range(shapes[box, 0]):
+            for y in range(places[box, 2], places[box, 2] + shapes[box, 1]):
+                row = panel[FIRST_PIXEL] + min(max(y, 0), panel[ROWS] - 1) * panel[COLUMNS]
+                for x in range(places[box, 1], places[box, 1] + shapes[box, 2]):
+                    out[i] = depth * image[row + min(max(x, 0), panel[COLUMNS] - 1)]
+                    i += 1

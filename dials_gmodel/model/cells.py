@@ -1,0 +1,127 @@
+"""A polar partition of the detector, fine on the rings and coarse between them."""
+
+from __future__ import annotations
+
+import dataclasses
+import functools
+import math
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from dials_gmodel.arrays import FloatArray, IntArray
+from dials_gmodel.compiled import compiled
+
+BINS_PER_PIXEL = 4  # of radius; radial profiles and band edges use these bins
+RING_ARC, DIFFUSE_ARC = 6, 20  # the length of a cell, in pixels
+DIFFUSE_ROW_BINS, DIFFUSE_BAND_BINS = 16, 192
+SECTOR_COUNTS = np.array([8, 16, 24, 32, 48, 64, 96, 128, 192, 256, 384, 512, 768])  # quick FFTs
+
+
+class Band(NamedTuple):
+    """An annulus of `rows` × `sectors` cells, over the radial bins `start` to `stop - 1`."""
+
+    start: int
+    stop: int
+    rows: int
+    sectors: int
+    is_ring: bool
+
+
+def make_band(start: int, stop: int, row_bins: float, arc: float, is_ring: bool) -> Band:
+    """Divide an annulus into cells of about `row_bins` by `arc` pixels."""
+    wanted = math.pi * (start + stop) / BINS_PER_PIXEL / arc
+    sectors = int(SECTOR_COUNTS[np.abs(np.log(SECTOR_COUNTS / wanted)).argmin()])
+    return Band(start, stop, max(1, round((stop - start) / row_bins)), sectors, is_ring)
+
+
+@dataclasses.dataclass(frozen=True)
+class Cells:
+    """Bands that cover every radius. Cells are numbered by band, then row, then sector."""
+
+    bands: tuple[Band, ...]
+
+    @classmethod
+    def around(
+        cls,
+        rings: Sequence[Band],
+        reach: int,
+        row_bins: int = DIFFUSE_ROW_BINS,
+        arc: float = DIFFUSE_ARC,
+    ) -> Cells:
+        """Fill the space between the bands of the `rings`, out to the radius `reach`."""
+        bands: list[Band] = []
+        for ring in [*rings, None]:
+            start = bands[-1].stop if bands else 0
+            stop = ring.start if ring else reach * BINS_PER_PIXEL
+            pieces = math.ceil((stop - start) / DIFFUSE_BAND_BINS)
+            edges = np.linspace(start, stop, pieces + 1).astype(int).tolist()
+            bands += [make_band(*edges[i : i + 2], row_bins, arc, False) for i in range(pieces)]
+            bands += [ring] if ring else []
+        return cls(tuple(bands))
+
+    @property
+    def count(self) -> int:
+        """The number of cells."""
+        return sum(band.rows * band.sectors for band in self.bands)
+
+    def spans(self) -> Iterator[tuple[Band, slice]]:
+        """Yield each band with the range of its cells."""
+        first = 0
+        for band in self.bands:
+            yield band, slice(first, first + band.rows * band.sectors)
+            first += band.rows * band.sectors
+
+    @functools.cached_property
+    def row_table(self) -> IntArray:
+        """For each radial bin: the first cell of its row, and the number of sectors."""
+        table = np.empty((self.bands[-1].stop, 2), np.int32)
+        for band, cells in self.spans():
+            row = np.arange(band.stop - band.start) * band.rows // (band.stop - band.start)
+            table[band.start : band.stop, 0] = cells.start + row * band.sectors
+            table[band.start : band.stop, 1] = band.sectors
+        return table
+
+    def of_pixels(self, radius: FloatArray, turn: FloatArray) -> IntArray:
+        """Return the cell that holds each pixel."""
+        cell = np.empty(radius.size, np.uint32)
+        _locate(self.row_table, radius, turn, cell)
+        return cell
+
+
+@compiled
+def _locate(row_table: IntArray, radius: FloatArray, turn: FloatArray, cell: IntArray) -> None:
+    for i in range(radius.size):
+        row = min(int(radius[i] * BINS_PER_PIXEL), row_table.shape[0] - 1)
+        sectors = row_table[row, 1]
+        cell[i] = row_table[row, 0] + min(int(turn[i] * sectors), sectors - 1)
+
+
+@compiled
+def between_cells(row_table: IntArray, radius: float, turn: float) -> tuple[int, int, float]:
+    """Return the two cells of a row that a point lies between, and its share of the way."""
+    row = min(int(radius * BINS_PER_PIXEL), row_table.shape[0] - 1)
+    first, sectors = row_table[row, 0], row_table[row, 1]
+    position = turn * sectors + 0.5
+    after = int(position)
+    before = after - 1 if after > 0 else sectors - 1
+    return first + before, first + (after if after < sectors else 0), position - after
+
+
+@compiled
+def cell_sums(
+    cell: IntArray,
+    cell_count: int,
+    counts: FloatArray,
+    exposure: FloatArray,
+    diffuse: FloatArray,
+    rings: FloatArray,
+) -> FloatArray:
+    """Sum over each cell: the counts, and those expected of the diffuse part and the rings."""
+    sums = np.zeros((cell_count, 3))
+    for i in range(cell.size):
+        sums[cell[i], 0] += counts[i]
+        sums[cell[i], 1] += exposure[i] * diffuse[i]
+        sums[cell[i], 2] += exposure[i] * rings[i]
+    return sums

@@ -1,0 +1,133 @@
+"""Bend the geometry until the rings are circles.
+
+Ice is rarely at the crystal, and the detector model is never perfect, so rings are a
+little off centre and oval. A spot on the flank of a strong ring feels a shift of a
+fiftieth of a pixel.
+"""
+
+from __future__ import annotations
+
+import dataclasses
+
+import numpy as np
+from scipy import ndimage
+
+from dials_gmodel.arrays import FloatArray, IntArray
+from dials_gmodel.compiled import compiled
+from dials_gmodel.model.geometry import Geometry
+
+SECTORS = 72
+BINS_PER_PIXEL = 2
+SEARCH_PIXELS = 14
+LOWEST_INV_D = 0.15  # 1/Å; the edge of the beam stop lies inside this, and is no ring
+SIGNIFICANT_CHI2 = 25.0
+PRIOR_PIXELS = np.repeat([2.0, 1.0, 0.5], 4)  # of the constant, linear and quadratic terms
+AZIMUTH = 2 * np.pi * (np.arange(SECTORS) + 0.5) / SECTORS
+
+
+def centre_on_rings(
+    geometry: Geometry, counts: FloatArray, exposure: FloatArray, dispersion: float
+) -> Geometry:
+    """Return the geometry in which the rings of this image are sharpest."""
+    excess, smooth = _ring_signal(geometry, counts, exposure, dispersion)
+    offset = _search_offset(excess, smooth)
+    if offset.any():
+        geometry = dataclasses.replace(geometry, nodes=geometry.nodes - offset)
+        excess, smooth = _ring_signal(geometry, counts, exposure, dispersion)
+    terms = _fit_distortion(excess, smooth)
+    x, y = geometry.nodes.T
+    radius = np.hypot(x, y)
+    shift = _basis(np.arctan2(y, x), radius / geometry.reach) @ terms
+    factor = 1 - shift / np.maximum(radius, 30)
+    return dataclasses.replace(geometry, nodes=geometry.nodes * factor[:, None].astype(np.float32))
+
+
+def _basis(azimuth: FloatArray, reach_share: FloatArray) -> FloatArray:
+    """Two harmonics of the azimuth, each quadratic in the radius."""
+    waves = [f(n * azimuth) for n in (1, 2) for f in (np.cos, np.sin)]
+    return np.stack([w * (2 * reach_share - 1) ** p for p in range(3) for w in waves], axis=-1)
+
+
+@compiled
+def _sector_sums(
+    radius: FloatArray, turn: FloatArray, counts: FloatArray, exposure: FloatArray, bins: int
+) -> FloatArray:
+    sums = np.zeros((2, SECTORS, bins))
+    for i in range(radius.size):
+        sector, ring = int(turn[i] * SECTORS), int(radius[i] * BINS_PER_PIXEL)
+        sums[0, sector, ring] += counts[i]
+        sums[1, sector, ring] += exposure[i]
+    return sums
+
+
+def _ring_signal(
+    geometry: Geometry, counts: FloatArray, exposure: FloatArray, dispersion: float
+) -> tuple[FloatArray, FloatArray]:
+    """Return the counts above a broad radial average, and that average, by sector and radius."""
+    bins = geometry.reach * BINS_PER_PIXEL
+    seen, area = _sector_sums(*geometry.polar_maps(), counts, exposure, bins)
+    span = 2 * int(max(0.008 * geometry.pixels_per_inv_d, 5) * BINS_PER_PIXEL) + 1
+
+    def broad(values: FloatArray) -> FloatArray:
+        return np.asarray(ndimage.uniform_filter1d(ndimage.uniform_filter1d(values, span), span))
+
+    smooth = np.maximum(area * broad(seen) / np.maximum(broad(area), 1e-9), 0)
+    outside = geometry.inv_d_at(np.arange(bins) / BINS_PER_PIXEL) > LOWEST_INV_D
+    return (seen - smooth) * outside / dispersion, smooth * outside / dispersion
+
+
+def _search_offset(excess: FloatArray, smooth: FloatArray) -> FloatArray:
+    """Try each whole-pixel move of the centre, and return the best if it is significant."""
+    moves = np.mgrid[-SEARCH_PIXELS : SEARCH_PIXELS + 1, -SEARCH_PIXELS : SEARCH_PIXELS + 1]
+    moves = moves.reshape(2, -1).T
+    shifts = np.rint(moves @ np.stack([np.cos(AZIMUTH), np.sin(AZIMUTH)])).astype(np.int64)
+    margin = 2 * SEARCH_PIXELS
+    by_pixel = np.stack([excess, smooth]).reshape(2, SECTORS, -1, BINS_PER_PIXEL).sum(axis=3)
+    padded = np.pad(by_pixel, ((0, 0), (0, 0), (margin, margin))).astype(np.float32)
+    distance2 = (moves**2).sum(axis=1)
+    # With rings on one side of the beam only, many centres do as well: prefer the nearest.
+    sharpness = _sharpness(padded, shifts + margin, by_pixel.shape[2]) * (1 - 5e-4 * distance2)
+    best = sharpness.argmax()
+    gain = sharpness[best] - sharpness[distance2 == 0][0]
+    return np.asarray(moves[best] * (gain > SIGNIFICANT_CHI2), np.float32)
+
+
+@compiled
+def _sharpness(padded: FloatArray, starts: IntArray, bins: int) -> FloatArray:
+    result = np.zeros(starts.shape[0])
+    for move in range(starts.shape[0]):
+        excess, smooth = np.zeros(bins, np.float32), np.zeros(bins, np.float32)
+        for sector in range(SECTORS):
+            start = starts[move, sector]
+            sector_excess, sector_smooth = padded[0, sector, start:], padded[1, sector, start:]
+            for i in range(bins):
+                excess[i] += sector_excess[i]
+                smooth[i] += sector_smooth[i]
+        for i in range(bins - 1):
+            pair = max(excess[i] + excess[i + 1], 0.0)
+            result[move] += max(pair**2 / (smooth[i] + smooth[i + 1] + 10) - 9, 0.0)
+    return result
+
+
+def _fit_distortion(excess: FloatArray, smooth: FloatArray) -> FloatArray:
+    """Align each sector's rings with their average, by Gauss-Newton steps."""
+    position = np.arange(excess.shape[1])
+    basis = _basis(AZIMUTH[:, None], position[None] / position.size)
+    terms = np.zeros(basis.shape[-1])
+    for _ in range(5):
+        at = position + BINS_PER_PIXEL * (basis @ terms)
+        moved_excess, moved_smooth = (
+            np.array([np.interp(x, position, row) for x, row in zip(at, values, strict=True)])
+            for values in (excess, smooth)
+        )
+        total = ndimage.gaussian_filter1d(moved_smooth.sum(axis=0), 1) + 10
+        contrast = ndimage.gaussian_filter1d(moved_excess.sum(axis=0), 1) / total
+        is_peak = (contrast > 0.02) & (contrast**2 * total > 9)
+        near = ndimage.binary_dilation(is_peak, iterations=2 * BINS_PER_PIXEL)
+        slope = BINS_PER_PIXEL * np.gradient(contrast)[near]
+        design = (basis[:, near] * slope[:, None]).reshape(-1, terms.size)
+        residual = (moved_excess - moved_smooth * contrast)[:, near].ravel()
+        normal = design.T @ (design * moved_smooth[:, near].reshape(-1, 1))
+        pull = design.T @ residual + terms / PRIOR_PIXELS**2
+        terms -= np.clip(np.linalg.solve(normal + np.diag(PRIOR_PIXELS**-2), pull), -1, 1)
+    return terms

@@ -1,0 +1,157 @@
+"""Where each pixel lies relative to the beam.
+
+All panels share one plane, in which a Debye-Scherrer ring is a circle about the origin.
+The radius is a function of 2θ alone, stretched so that one unit is about one pixel. Pixel
+arrays are flat: the panels follow one another, each row by row.
+"""
+
+from __future__ import annotations
+
+import dataclasses
+import functools
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from dials_gmodel.arrays import FloatArray, IntArray
+from dials_gmodel.compiled import compiled
+
+Shape = tuple[int, int]  # rows, columns
+
+NODE_SPACING = 16  # pixels between the points at which the geometry is sampled
+# The columns of `panel_table`.
+FIRST_PIXEL, ROWS, COLUMNS, FIRST_NODE, NODE_COLUMNS = range(5)
+
+
+def node_shape(shape: Shape) -> Shape:
+    """Return how many rows and columns of nodes cover a panel."""
+    return (shape[0] - 1) // NODE_SPACING + 2, (shape[1] - 1) // NODE_SPACING + 2
+
+
+def panel_table(shapes: Sequence[Shape]) -> IntArray:
+    """Describe the flat layout of pixels and nodes, one row for each panel."""
+    table, pixel, node = [], 0, 0
+    for rows, columns in shapes:
+        node_rows, node_columns = node_shape((rows, columns))
+        table.append((pixel, rows, columns, node, node_columns))
+        pixel += rows * columns
+        node += node_rows * node_columns
+    return np.array(table, dtype=np.int64)
+
+
+def split_panels(flat: FloatArray, shapes: Sequence[Shape]) -> list[FloatArray]:
+    """Return a two-dimensional view of each panel of a flat pixel array."""
+    ends = np.cumsum([rows * columns for rows, columns in shapes])
+    return [part.reshape(s) for part, s in zip(np.split(flat, ends[:-1]), shapes, strict=True)]
+
+
+@dataclasses.dataclass(frozen=True)
+class Geometry:
+    """The panels of a detector, placed in the plane of the rings."""
+
+    shapes: tuple[Shape, ...]
+    nodes: FloatArray  # float32 (nodes, 2): positions in the plane
+    inv_d: FloatArray  # 1/d in 1/Å at radius 0, 1, 2...
+
+    @classmethod
+    def from_directions(
+        cls, shapes: Sequence[Shape], directions: Sequence[FloatArray], wavelength: float
+    ) -> Geometry:
+        """Place panels given the unit vector to each node, with the beam along z.
+
+        Node (j, i) is the centre of the pixel (j, i) × NODE_SPACING.
+        """
+        angles, slopes = [], []
+        for unit in directions:
+            angles.append(np.arccos(np.clip(unit[..., 2], -1, 1)).ravel())
+            along_y, along_x = np.gradient(unit, NODE_SPACING, axis=(0, 1))
+            sin2 = np.maximum(1 - unit[..., 2] ** 2, 1e-12)
+            radial = np.sqrt((along_y[..., 2] ** 2 + along_x[..., 2] ** 2) / sin2)
+            widest = np.linalg.norm(along_x, axis=-1)
+            slopes.append(np.where(sin2 > (3 * NODE_SPACING * widest) ** 2, radial, widest).ravel())
+        two_theta, rad_per_pixel = np.concatenate(angles), np.concatenate(slopes)
+        degree = 4 if two_theta.size > 100 else 0
+        log_slope = np.polynomial.Polynomial.fit(two_theta, np.log(rad_per_pixel), degree)
+        grid = np.linspace(0, two_theta.max(), 4096)
+        pixels_per_rad = np.exp(-log_slope(np.maximum(grid, two_theta.min())))
+        grid_radius = (np.cumsum(pixels_per_rad) - pixels_per_rad[0]) * grid[1]
+        across = np.concatenate([unit[..., :2].reshape(-1, 2) for unit in directions])
+        across /= np.maximum(np.linalg.norm(across, axis=1, keepdims=True), 1e-12)
+        nodes = across * np.interp(two_theta, grid, grid_radius)[:, None]
+        at_radius = np.interp(np.arange(int(grid_radius[-1]) + 1), grid_radius, grid)
+        return cls(tuple(shapes), nodes.astype(np.float32), 2 * np.sin(at_radius / 2) / wavelength)
+
+    @functools.cached_property
+    def panels(self) -> IntArray:
+        """The `panel_table` of this detector."""
+        return panel_table(self.shapes)
+
+    @property
+    def size(self) -> int:
+        """The number of pixels."""
+        return sum(rows * columns for rows, columns in self.shapes)
+
+    @functools.cached_property
+    def reach(self) -> int:
+        """A radius beyond that of every pixel."""
+        return int(np.hypot(*self.nodes.T).max()) + 2
+
+    def inv_d_at(self, radius: FloatArray | float) -> FloatArray:
+        """Return 1/d in 1/Å."""
+        return np.asarray(np.interp(radius, np.arange(self.inv_d.size), self.inv_d))
+
+    @property
+    def pixels_per_inv_d(self) -> float:
+        """How far the radius moves for 1/Å, near the first ice rings."""
+        index = int(np.clip(np.searchsorted(self.inv_d, 0.27), 1, self.inv_d.size - 1))
+        return 1 / float(self.inv_d[index] - self.inv_d[index - 1])
+
+    def polar_maps(self) -> tuple[FloatArray, FloatArray]:
+        """Return the radius, and the azimuth in turns, of the centre of every pixel."""
+        radius, turn = np.empty((2, self.size), np.float32)
+        _polar_maps(self.panels, self.nodes, radius, turn)
+        return radius, turn
+
+
+@compiled
+def to_polar(x: float, y: float) -> tuple[float, float]:
+    """Return the radius, and the azimuth as a share of a turn in [0, 1)."""
+    small, large = min(abs(x), abs(y)), max(abs(x), abs(y))
+    t = small / max(large, 1e-20)
+    t2 = t * t
+    # Abramowitz and Stegun 4.4.49, good to 1e-5 rad and several times faster than atan2.
+    angle = t * (0.999866 + t2 * (-0.3302995 + t2 * (0.180141 + t2 * (-0.085133 + t2 * 0.0208351))))
+    turn = angle / (2 * math.pi)
+    turn = 0.25 - turn if abs(y) > abs(x) else turn
+    turn = 0.5 - turn if x < 0 else turn
+    turn = 1 - turn if y < 0 else turn
+    return math.sqrt(x * x + y * y), min(turn, 0.9999999)
+
+
+@compiled
+def plane_position(panel: IntArray, nodes: FloatArray, y: float, x: float) -> tuple[float, float]:
+    """Interpolate the nodes at a position counted from the centre of the first pixel."""
+    j, i = int(y / NODE_SPACING), int(x / NODE_SPACING)
+    down, right = y / NODE_SPACING - j, x / NODE_SPACING - i
+    a = panel[FIRST_NODE] + j * panel[NODE_COLUMNS] + i
+    b = a + panel[NODE_COLUMNS]
+    wa, wb, wc, wd = (1 - down) * (1 - right), (1 - down) * right, down * (1 - right), down * right
+    return (
+        wa * nodes[a, 0] + wb * nodes[a + 1, 0] + wc * nodes[b, 0] + wd * nodes[b + 1, 0],
+        wa * nodes[a, 1] + wb * nodes[a + 1, 1] + wc * nodes[b, 1] + wd * nodes[b + 1, 1],
+    )
+
+
+@compiled
+def _polar_maps(panels: IntArray, nodes: FloatArray, radius: FloatArray, turn: FloatArray) -> None:
+    for panel in panels:
+        columns = panel[COLUMNS]
+        xs, ys = np.empty(columns), np.empty(columns)
+        for y in range(panel[ROWS]):
+            for x in range(columns):
+                xs[x], ys[x] = plane_position(panel, nodes, float(y), float(x))
+            start = panel[FIRST_PIXEL] + y * columns
+            row_radius, row_turn = radius[start : start + columns], turn[start : start + columns]
+            for x in range(columns):
+                row_radius[x], row_turn[x] = to_polar(xs[x], ys[x])

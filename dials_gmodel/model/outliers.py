@@ -1,0 +1,188 @@
+"""Find what is compact and too bright: zingers, hot pixels, stray spots and their tails."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from dials_gmodel.arrays import FloatArray, IntArray
+from dials_gmodel.compiled import compiled
+from dials_gmodel.model.cells import Cells, cell_sums
+from dials_gmodel.model.geometry import COLUMNS, FIRST_PIXEL, ROWS
+
+SIGMAS = 4.5
+DIFFUSE_ALLOWANCE, RING_ALLOWANCE = 1.12, 1.35  # for errors of the model itself
+LONE_PIXEL_ALLOWANCE = 1.6
+HALO = 2  # pixels dropped around a spot
+PRIOR_COUNTS = 8.0  # pull the ratio of a nearly empty cell towards 1
+
+
+def reject_outliers(
+    counts: FloatArray,
+    exposure: FloatArray,
+    diffuse: FloatArray,
+    rings: FloatArray,
+    cells: Cells,
+    cell: IntArray,
+    panels: IntArray,
+    dispersion: float,
+) -> tuple[FloatArray, FloatArray]:
+    """Set `counts` and `exposure` to zero wherever the counts are far above the model.
+
+    The model is first matched to the data, overall and then along each row of cells, so
+    that growing or drifting ice is not taken for spots. Returns the `cell_sums` of the
+    pixels that are left, and how bright each cell is relative to the model.
+    """
+    sums = cell_sums(cell, cells.count, counts, exposure, diffuse, rings)
+    level_d = level_r = 1.0
+    for _ in range(5):
+        level_d, level_r = refit_levels(sums, level_d, level_r, dispersion, True)
+    ratio = _local_ratio(sums, level_d, level_r, cells.row_table, dispersion)
+    weights = np.float32(level_d * DIFFUSE_ALLOWANCE), np.float32(level_r * RING_ALLOWANCE)
+    found = _scan(
+        counts, exposure, diffuse, rings, cell, np.maximum(ratio, 1), *weights, panels, dispersion
+    )
+    brightness = ratio * (level_d + (level_r - level_d) * _ring_share(sums))
+    _drop(found, counts, exposure, diffuse, rings, cell, panels, sums)
+    return sums, brightness.astype(np.float32)
+
+
+def _ring_share(sums: FloatArray) -> FloatArray:
+    return sums[:, 2] / np.maximum(sums[:, 1] + sums[:, 2], 1e-30)
+
+
+@compiled
+def refit_levels(
+    sums: FloatArray, level_d: float, level_r: float, dispersion: float, clip: bool
+) -> tuple[float, float]:
+    """Improve the two factors in counts ≈ level_d × diffuse + level_r × rings.
+
+    Each row of `sums` holds those three. With `clip`, counts far too high are cut down.
+    """
+    dd = dr = rr = cd = cr = 0.0
+    for i in range(sums.shape[0]):
+        counts, d, r = sums[i, 0], sums[i, 1], sums[i, 2]
+        expected = level_d * d + level_r * r
+        if clip:
+            counts = min(counts, 2 * expected + 3 * dispersion)
+        weight = 1 / (max(expected, 1e-9) * dispersion)
+        dd += weight * d * d
+        dr += weight * d * r
+        rr += weight * r * r
+        cd += weight * counts * d
+        cr += weight * counts * r
+    # Weak priors: the diffuse level near 1, and that of the rings near the diffuse level.
+    dd, dr, rr, cd = dd + 1.01, dr - 1, rr + 1, cd + 0.01
+    determinant = dd * rr - dr * dr
+    new_r = max((dd * cr - dr * cd) / determinant, 1e-3)
+    return max((cd - dr * new_r) / dd, 1e-3), new_r
+
+
+@compiled
+def _local_ratio(
+    sums: FloatArray, level_d: float, level_r: float, row_table: IntArray, dispersion: float
+) -> FloatArray:
+    """Return observed over expected counts, as a median of seven cells along each row."""
+    result = np.empty(sums.shape[0], np.float32)
+    prior = PRIOR_COUNTS * dispersion
+    ratio = np.empty(row_table[:, 1].max() + 6, np.float32)
+    for row in range(row_table.shape[0]):
+        first, sectors = row_table[row, 0], row_table[row, 1]
+        if row > 0 and first == row_table[row - 1, 0]:
+            continue
+        for sector in range(sectors):
+            i = first + sector
+            expected = level_d * sums[i, 1] + level_r * sums[i, 2]
+            ratio[sector + 3] = max(sums[i, 0] + prior, 0.01 * prior) / (expected + prior)
+        for k in range(3):
+            ratio[k], ratio[sectors + 3 + k] = ratio[sectors + k], ratio[3 + k]
+        out = result[first : first + sectors]
+        for sector in range(sectors):
+            median = np.float32(np.inf)
+            for j in range(7):
+                not_above = 0
+                for k in range(7):
+                    not_above += ratio[sector + k] <= ratio[sector + j]
+                median = min(median, ratio[sector + j] if not_above > 3 else np.float32(np.inf))
+            out[sector] = median
+    return result
+
+
+@compiled
+def _scan(
+    counts: FloatArray,
+    exposure: FloatArray,
+    diffuse: FloatArray,
+    rings: FloatArray,
+    cell: IntArray,
+    ratio: FloatArray,
+    weight_d: float,
+    weight_r: float,
+    panels: IntArray,
+    dispersion: float,
+) -> IntArray:
+    """Mark lone bright pixels with 1, and the centres of bright 3 × 3 patches with 2."""
+    found = np.zeros(counts.size, np.uint8)
+    margin = np.float32(0.5 * SIGMAS * math.sqrt(dispersion))  # on the square root of a count
+    lone = np.float32(LONE_PIXEL_ALLOWANCE)
+    for panel in panels:
+        rows, columns = panel[ROWS], panel[COLUMNS]
+        # The last three rows of counts and of limits, with an empty column at each end.
+        seen = np.zeros((3, columns + 2), np.float32)
+        limit = np.zeros((3, columns + 2), np.float32)
+        for y in range(rows + 1):
+            start = panel[FIRST_PIXEL] + min(y, rows - 1) * columns
+            inside = np.float32(y < rows)
+            new_seen, new_limit = seen[y % 3, 1:], limit[y % 3, 1:]
+            c, e, k = counts[start:], exposure[start:], cell[start:]
+            d, r = diffuse[start:], rings[start:]
+            for x in range(columns):
+                new_seen[x] = inside * c[x]
+                new_limit[x] = inside * e[x] * (weight_d * d[x] + weight_r * r[x])
+            for x in range(columns):
+                new_limit[x] *= ratio[k[x]]
+            if y == 0:
+                continue
+            out = found[panel[FIRST_PIXEL] + (y - 1) * columns :]
+            mid_seen, mid_limit = seen[(y - 1) % 3, 1:], limit[(y - 1) % 3, 1:]
+            for x in range(columns):
+                patch_seen = patch_limit = np.float32(0)
+                for j in range(3):
+                    for i in range(3):
+                        patch_seen += seen[j, x + i]
+                        patch_limit += limit[j, x + i]
+                root = np.sqrt(lone * mid_limit[x]) + margin
+                patch_root = np.sqrt(patch_limit) + margin
+                is_patch = patch_seen > patch_root * patch_root
+                out[x] = 2 if is_patch else (1 if mid_seen[x] > root * root else 0)
+    return found
+
+
+@compiled
+def _drop(
+    found: IntArray,
+    counts: FloatArray,
+    exposure: FloatArray,
+    diffuse: FloatArray,
+    rings: FloatArray,
+    cell: IntArray,
+    panels: IntArray,
+    sums: FloatArray,
+) -> None:
+    for panel in panels:
+        first, rows, columns = panel[FIRST_PIXEL], panel[ROWS], panel[COLUMNS]
+        for y in range(rows):
+            row = found[first + y * columns : first + (y + 1) * columns]
+            for x in range(columns):
+                if row[x] == 0:
+                    continue
+                halo = HALO if row[x] == 2 else 0
+                for j in range(max(y - halo, 0), min(y + halo + 1, rows)):
+                    for i in range(max(x - halo, 0), min(x + halo + 1, columns)):
+                        pixel = first + j * columns + i
+                        if exposure[pixel] > 0:
+                            sums[cell[pixel], 0] -= counts[pixel]
+                            sums[cell[pixel], 1] -= exposure[pixel] * diffuse[pixel]
+                            sums[cell[pixel], 2] -= exposure[pixel] * rings[pixel]
+                            counts[pixel] = exposure[pixel] = 0

@@ -1,0 +1,162 @@
+"""Sums over frames, pixel by pixel, with the Bragg spots left out."""
+
+from __future__ import annotations
+
+import dataclasses
+from typing import NamedTuple, Protocol
+
+import numpy as np
+
+from dials_gmodel.arrays import FloatArray, IntArray
+from dials_gmodel.compiled import compiled
+from dials_gmodel.model.foreground import mask_spots
+
+
+class Frame(NamedTuple):
+    """One image. A pixel is valid if it is `usable` and `lowest <= value <= highest`."""
+
+    values: FloatArray  # flat, int32 or float32
+    usable: IntArray  # flat, uint8
+    lowest: float = -1e30
+    highest: float = 1e30
+
+
+class Frames(Protocol):
+    """The images of one sweep."""
+
+    @property
+    def included(self) -> list[int]:
+        """The frames that may be read."""
+
+    def __len__(self) -> int: ...
+
+    def read(self, index: int) -> Frame:
+        """Return frame `index`, counted from zero."""
+
+
+@dataclasses.dataclass
+class PixelStatistics:
+    """The statistics of Parkhurst et al. (2017), section 2.1.
+
+    The sums are of float32 terms in float64, so they do not depend on the order in which
+    frames are added. `squares`, `minimum` and `maximum` are empty unless asked for.
+    """
+
+    images: FloatArray
+    total: FloatArray
+    squares: FloatArray
+    minimum: FloatArray
+    maximum: FloatArray
+
+    @classmethod
+    def empty(cls, size: int, spread: bool) -> PixelStatistics:
+        """Start the statistics of `size` pixels."""
+        extra = size if spread else 0
+        return cls(
+            np.zeros(size, np.float32),
+            np.zeros(size),
+            np.zeros(extra),
+            np.full(extra, np.inf, np.float32),
+            np.full(extra, -np.inf, np.float32),
+        )
+
+    def merge(self, other: PixelStatistics) -> None:
+        """Add the statistics of other frames."""
+        self.images += other.images
+        self.total += other.total
+        self.squares += other.squares
+        np.minimum(self.minimum, other.minimum, out=self.minimum)
+        np.maximum(self.maximum, other.maximum, out=self.maximum)
+
+    def mean(self) -> FloatArray:
+        """Return the mean of each pixel, or zero where it was never seen."""
+        return (self.total / np.maximum(self.images, 1)).astype(np.float32)
+
+    def variance(self) -> FloatArray:
+        """Return the sample variance of each pixel, or zero where it was seen under twice."""
+        scatter = self.squares - self.total**2 / np.maximum(self.images, 1)
+        return (np.maximum(scatter, 0) / np.maximum(self.images - 1, 1)).astype(np.float32)
+
+
+class Stack:
+    """The sum of a few frames, and the number of them in which each pixel is background."""
+
+    def __init__(self, panels: IntArray, size: int, statistics: PixelStatistics | None = None):
+        self.panels = panels
+        self.statistics = statistics
+        self.counts = np.zeros(size, np.float32)
+        self.exposure = np.zeros(size, np.float32)
+        self.background = np.empty(size, np.uint8)  # which pixels of the last frame were added
+
+    def add(self, frame: Frame, index: int, spots: FloatArray) -> None:
+        """Add the pixels of a frame that are valid and outside `spots`."""
+        np.copyto(self.background, frame.usable)
+        mask_spots(self.background, self.panels, spots, index)
+        limits = float(frame.lowest), float(frame.highest)
+        _add(frame.values, *limits, self.background, self.counts, self.exposure)
+        if (kept := self.statistics) is not None and kept.squares.size:
+            _add_spread(frame.values, self.background, kept.squares, kept.minimum, kept.maximum)
+
+    def record(self) -> None:
+        """Pass the sums to the statistics. Call this once, before changing or clearing them."""
+        if self.statistics is not None:
+            self.statistics.images += self.exposure
+            self.statistics.total += self.counts
+
+    def clear(self) -> None:
+        """Start again."""
+        self.counts.fill(0)
+        self.exposure.fill(0)
+
+
+@compiled
+def _add(
+    values: FloatArray,
+    lowest: float,
+    highest: float,
+    background: IntArray,
+    counts: FloatArray,
+    exposure: FloatArray,
+) -> None:
+    for i in range(values.size):
+        valid = (background[i] != 0) & (values[i] >= lowest) & (values[i] <= highest)
+        background[i] = valid
+        counts[i] += np.float32(values[i]) if valid else np.float32(0)
+        exposure[i] += np.float32(valid)
+
+
+@compiled
+def _add_spread(
+    values: FloatArray,
+    background: IntArray,
+    squares: FloatArray,
+    minimum: FloatArray,
+    maximum: FloatArray,
+) -> None:
+    for i in range(values.size):
+        value, valid = np.float32(values[i]), background[i] != 0
+        squares[i] += np.float64(value) ** 2 if valid else 0.0
+        minimum[i] = min(minimum[i], value if valid else np.float32(np.inf))
+        maximum[i] = max(maximum[i], value if valid else np.float32(-np.inf))
+
+
+def noise_dispersion(counts: FloatArray, exposure: FloatArray) -> float:
+    """Return the variance of a pixel over its mean, from differences between neighbours.
+
+    This is 1 for photon counts. A wrong gain or read-out noise raises it, and every test
+    of significance in the modeller is scaled by it.
+    """
+    run = 256
+    usable = counts.size // run * run
+    stride = max(1, usable // run // 2000)
+    c = counts[:usable].reshape(-1, run)[::stride].astype(float)
+    e = exposure[:usable].reshape(-1, run)[::stride]
+    alike = (e[:, 1:] == e[:, :-1]) & (e[:, 1:] > 0)
+    scatter = (np.diff(c, axis=1) ** 2 * alike).sum(axis=1)
+    level = ((c[:, 1:] + c[:, :-1]) * alike).sum(axis=1)
+    if not (seen := scatter > 0).any():
+        return 1.0
+    ratio = scatter[seen] / np.maximum(level[seen], 1e-3 * scatter[seen])
+    # Spots and rings only ever add to the scatter, so trust the quieter runs.
+    estimate = 1.1 * float(np.quantile(ratio, 0.25))
+    return estimate if estimate > 1.3 else 1.0

@@ -1,0 +1,171 @@
+"""The passes over the frames. Each is a picklable task that can run in any process."""
+
+from __future__ import annotations
+
+import dataclasses
+import math
+from collections.abc import Callable, Iterator, Sequence
+
+import numpy as np
+
+from dials_gmodel.arrays import FloatArray, IntArray
+from dials_gmodel.compiled import compiled
+from dials_gmodel.model.average import Layout
+from dials_gmodel.model.foreground import on_frames
+from dials_gmodel.model.geometry import Geometry
+from dials_gmodel.model.outliers import refit_levels, reject_outliers
+from dials_gmodel.model.statistics import Frames, PixelStatistics, Stack
+
+MOST_STACKED = 16  # frames summed before outliers are sought
+LEVEL_SAMPLE = 100_000  # pixels from which the level of each frame is found
+
+Tick = Callable[[], object]
+
+
+def _stacks(frames: Sequence[int]) -> Iterator[Sequence[int]]:
+    count = math.ceil(len(frames) / MOST_STACKED)
+    for i in range(count):
+        yield frames[len(frames) * i // count : len(frames) * (i + 1) // count]
+
+
+@dataclasses.dataclass
+class PlainSurvey:
+    """Collect the statistics of each pixel, with no attempt to reject outliers."""
+
+    frames: Frames
+    spots: FloatArray
+    geometry: Geometry
+    spread: bool
+
+    def __call__(
+        self, blocks: dict[int, list[int]], tick: Tick = lambda: None
+    ) -> PixelStatistics:
+        statistics = PixelStatistics.empty(self.geometry.size, self.spread)
+        stack = Stack(self.geometry.panels, self.geometry.size, statistics)
+        for block in blocks.values():
+            for batch in _stacks(block):
+                spots = on_frames(self.spots, batch[0], batch[-1] + 1)
+                for index in batch:
+                    stack.add(self.frames.read(index), index, spots)
+                    tick()
+                stack.record()
+                stack.clear()
+        return statistics
+
+
+@dataclasses.dataclass
+class Tally:
+    """What a `GuidedSurvey` found, free of outliers."""
+
+    counts: FloatArray  # of each pixel
+    weighted_exposure: FloatArray  # frames seen by each pixel, each weighted by its brightness
+    weighted_frames: FloatArray  # the same for a pixel of each cell that is never masked
+    block_sums: dict[int, FloatArray]  # `cell_sums` against the guide
+    levels: dict[int, tuple[float, float]]  # of each frame's diffuse part and rings
+    statistics: PixelStatistics | None
+
+    def merge(self, other: Tally) -> None:
+        """Add the findings from other blocks."""
+        self.counts += other.counts
+        self.weighted_exposure += other.weighted_exposure
+        self.weighted_frames += other.weighted_frames
+        self.block_sums |= other.block_sums
+        self.levels |= other.levels
+        if self.statistics and other.statistics:
+            self.statistics.merge(other.statistics)
+
+    def exposure(self, cell: IntArray) -> FloatArray:
+        """Return the number of average frames that the `counts` of each pixel amount to.
+
+        A pixel that was masked while the ice was thin has seen more than its share.
+        """
+        per_weight = (len(self.levels) / self.weighted_frames).astype(np.float32)
+        return self.weighted_exposure.astype(np.float32) * per_weight[cell]
+
+
+@dataclasses.dataclass
+class GuidedSurvey:
+    """Compare the frames with a rough model, block by block, and reject outliers."""
+
+    frames: Frames
+    spots: FloatArray
+    layout: Layout
+    diffuse: FloatArray
+    rings: FloatArray
+    with_statistics: bool
+
+    def __call__(self, blocks: dict[int, list[int]], tick: Tick = lambda: None) -> Tally:
+        geometry, cell_count = self.layout.geometry, self.layout.cells.count
+        size = geometry.size
+        statistics = PixelStatistics.empty(size, True) if self.with_statistics else None
+        tally = Tally(np.zeros(size), np.zeros(size), np.zeros(cell_count), {}, {}, statistics)
+        stack = Stack(geometry.panels, size, statistics)
+        # Short runs of pixels, which are quick to fetch, spread over the whole detector.
+        starts = np.arange(0, size - 7, max(8 * size // LEVEL_SAMPLE, 8) | 1)
+        sample = (starts[:, None] + np.arange(8)).ravel()
+        for number, block in blocks.items():
+            sums = sum(self._add_batch(b, stack, sample, tally, tick) for b in _stacks(block))
+            tally.block_sums[number] = np.asarray(sums, np.float32)
+        return tally
+
+    def _add_batch(
+        self, batch: Sequence[int], stack: Stack, sample: IntArray, tally: Tally, tick: Tick
+    ) -> FloatArray:
+        layout = self.layout
+        spots = on_frames(self.spots, batch[0], batch[-1] + 1)
+        sampled = []
+        for index in batch:
+            frame = self.frames.read(index)
+            stack.add(frame, index, spots)
+            sampled.append((frame.values[sample].astype(np.float32), stack.background[sample]))
+            tick()
+        stack.record()
+        sums, brightness = reject_outliers(
+            stack.counts, stack.exposure, self.diffuse, self.rings,
+            layout.cells, layout.cell, layout.geometry.panels, layout.dispersion,
+        )  # fmt: skip
+        clean = stack.exposure[sample] > 0
+        guide = self.diffuse[sample] * clean, self.rings[sample] * clean
+        for index, (values, background) in zip(batch, sampled, strict=True):
+            tally.levels[index] = _frame_levels(values, background, *guide, layout.dispersion)
+        tally.weighted_frames += np.float32(len(batch)) * brightness
+        _move_out(
+            stack.counts, stack.exposure, layout.cell, brightness,
+            tally.counts, tally.weighted_exposure,
+        )  # fmt: skip
+        return sums
+
+
+@compiled
+def _frame_levels(
+    values: FloatArray,
+    background: IntArray,
+    diffuse: FloatArray,
+    rings: FloatArray,
+    dispersion: float,
+) -> tuple[float, float]:
+    # Pool the pixels by the share of rings in them; two passes over the pools then suffice.
+    pools = np.zeros((17, 3))
+    for i in range(values.size):
+        if background[i] and diffuse[i] > 0:
+            pool = int(16 * rings[i] / (diffuse[i] + rings[i]))
+            pools[pool, 0] += values[i]
+            pools[pool, 1] += diffuse[i]
+            pools[pool, 2] += rings[i]
+    level_d, level_r = refit_levels(pools, 1.0, 1.0, dispersion, False)
+    return refit_levels(pools, level_d, level_r, dispersion, False)
+
+
+@compiled
+def _move_out(
+    counts: FloatArray,
+    exposure: FloatArray,
+    cell: IntArray,
+    brightness: FloatArray,
+    all_counts: FloatArray,
+    weighted_exposure: FloatArray,
+) -> None:
+    for i in range(counts.size):
+        all_counts[i] += counts[i]
+        weighted_exposure[i] += np.float32(exposure[i] * brightness[cell[i]])
+        counts[i] = exposure[i] = 0

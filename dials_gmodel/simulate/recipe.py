@@ -1,0 +1,48 @@
+"""The description of a simulated sweep."""
+
+from __future__ import annotations
+
+import dataclasses
+
+# Columns and rows, with the gaps between modules.
+PILATUS = {"100K": (487, 195), "300K": (487, 619), "1M": (981, 1043), "6M": (2463, 2527)}
+
+
+@dataclasses.dataclass(frozen=True)
+class Recipe:
+    """A rotation sweep on a PILATUS. The defaults are the benchmarks' steady-ice sweep."""
+
+    detector: str = "1M"
+    distance_mm: float = 150.0
+    wavelength: float = 0.98
+    beam_centre: tuple[float, float] = (0.503, 0.492)  # as shares of the width and height
+    tilt_deg: float = 0.0  # of the detector, about its fast axis; the headers do not record it
+    frames: int = 120
+    first_image: int = 1
+    step_deg: float = 0.5  # zero gives stills
+
+    cell: tuple[float, ...] = (57.0, 68.0, 83.0, 90.0, 90.0, 90.0)
+    space_group: str = "P212121"
+    lattices: int = 1
+    amplitudes: str | None = None  # an MTZ file; otherwise they follow Wilson's distribution
+    spot_counts: float = 2500.0  # the mean intensity at low resolution
+    b_factor: float = 22.0
+    divergence_deg: float = 0.055  # sigma
+    mosaicity_deg: float = 0.15  # sigma
+
+    diffuse: float = 4.0  # mean counts per pixel and frame
+    flicker: float = 0.01  # rms change of the flux from frame to frame
+    shadows: bool = True  # a beam stop with its arm, a nozzle, and uneven modules
+    zingers_per_megapixel: float = 20.0  # on each frame
+    hot_pixels_per_megapixel: float = 20.0
+    stray_spots_per_megapixel: float = 10.0  # on each frame; half of them lie on the rings
+
+    ice: float = 8.0  # the mean height of the strongest ring over the diffuse level under it
+    ring_width_pixels: float = 3.0  # full width at half height
+    ring_tails: float = 0.0  # the Lorentzian share of the ring's shape
+    ring_offset_pixels: tuple[float, float] = (0.8, -0.5)
+    texture: float = 0.25  # rms variation around a ring
+    texture_order: int = 12  # the highest harmonic in it
+    growth: float = 1.0  # the ice on the last frame over that on the first
+    drift_deg: float = 0.0  # how far the texture turns during the scan
+    seed: int = 0

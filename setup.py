@@ -1,0 +1,23 @@
+"""Package dials_gmodel. DIALS is the host, not a requirement: it is not on PyPI."""
+
+import runpy
+from pathlib import Path
+
+from setuptools import find_packages, setup
+
+HERE = Path(__file__).parent
+
+setup(
+    name="dials_gmodel",
+    version=runpy.run_path(str(HERE / "dials_gmodel" / "__init__.py"))["__version__"],
+    description="Background modelling for DIALS, for diffraction data with ice rings",
+    long_description=(HERE / "README.md").read_text(encoding="utf-8"),
+    long_description_content_type="text/markdown",
+    python_requires=">=3.10",
+    packages=[*find_packages(include=["dials_gmodel*"]), "dials_gmodel.phil"],
+    package_dir={"dials_gmodel.phil": "phil"},
+    package_data={"dials_gmodel.phil": ["*.phil"], "dials_gmodel.report": ["*.html"]},
+    install_requires=["numba>=0.59", "gemmi>=0.6.4", "scipy", "matplotlib", "jinja2", "tqdm"],
+    extras_require={"test": ["pytest", "pytest-xdist", "hypothesis", "ruff", "mypy", "wheel"]},
+    entry_points=runpy.run_path(str(HERE / "dials_gmodel" / "entry_points.py"))["ENTRY_POINTS"],
+)
