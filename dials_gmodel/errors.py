@@ -6,3 +6,8 @@ class InputError(ValueError):
 
     It is a ValueError because dials.integrate prints those without a traceback.
     """
+
+
+def first_line(error: BaseException) -> str:
+    """Return the gist of an exception from another library."""
+    return (str(error).strip() or type(error).__name__).splitlines()[0][:300]

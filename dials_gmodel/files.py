@@ -1,4 +1,4 @@
-"""Writing files so that a failure loses nothing."""
+"""Checks on files before work starts, and writing so that a failure loses nothing."""
 
 from __future__ import annotations
 
@@ -11,6 +11,21 @@ from pathlib import Path
 from typing import BinaryIO
 
 from dials_gmodel.errors import InputError
+
+
+def require_file(path: str, largest: int | None = None) -> None:
+    """Raise InputError unless `path` is a file with something in it, but not too much."""
+    if not os.path.exists(path):
+        hint = ", nor is it a known parameter" if "=" in path else ""
+        raise InputError(f"{path} does not exist{hint}.")
+    if not os.path.isfile(path):
+        raise InputError(f"{path} is not a file.")
+    if not os.access(path, os.R_OK):
+        raise InputError(f"{path} cannot be read: permission denied.")
+    if os.path.getsize(path) == 0:
+        raise InputError(f"{path} is empty.")
+    if largest and os.path.getsize(path) > largest:
+        raise InputError(f"{path} is larger than the limit of {largest >> 30} GiB.")
 
 
 def check_writable(path: str | Path) -> None:

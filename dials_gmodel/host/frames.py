@@ -13,7 +13,7 @@ from dxtbx.model import Panel
 from scitbx.array_family import flex
 
 from dials_gmodel.arrays import FloatArray, IntArray
-from dials_gmodel.errors import InputError
+from dials_gmodel.errors import InputError, first_line
 from dials_gmodel.host.geometry import counts_photons, panel_shapes
 from dials_gmodel.model.statistics import Frame
 
@@ -108,9 +108,8 @@ class ImageFrames:
         try:
             return self._read(imageset, position)
         except Exception as error:  # each image format fails in its own way
-            cause = (str(error).strip() or type(error).__name__).splitlines()[0]
             raise InputError(
-                f"Cannot read the image {imageset.get_path(position)}: {cause}"
+                f"Cannot read the image {imageset.get_path(position)}: {first_line(error)}"
             ) from None
 
     def _read(self, imageset: Any, position: int) -> Frame:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 from dials_gmodel.host.dispatch import DialsRunner
@@ -19,7 +19,7 @@ def model_sweep(
     group: SweepGroup,
     params: Any,
     settings: Settings | None = None,
-    observed: dict[int, Sequence[Observed]] | None = None,
+    observed: Mapping[int, Sequence[Observed]] | None = None,
     diagnostics: bool = False,
 ) -> Built:
     """Model one sweep. `params` holds DIALS' `integration` scope, and perhaps `prediction`."""

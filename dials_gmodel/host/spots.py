@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -139,7 +139,7 @@ def _in_sweep(spots: FloatArray, member: Member) -> FloatArray:
 
 
 def sweep_spots(
-    group: SweepGroup, observed: dict[int, Sequence[Observed]], prediction: Any = None
+    group: SweepGroup, observed: Mapping[int, Sequence[Observed]], prediction: Any = None
 ) -> tuple[FloatArray, FloatArray]:
     """Return the Bragg spots of a sweep, and the unindexed spots of its tables."""
     bragg, unindexed = [no_spots()], [no_spots()]

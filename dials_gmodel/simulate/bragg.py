@@ -102,4 +102,5 @@ def add_spots(image: FloatArray, xy: FloatArray, precision: FloatArray, counts: 
     shape *= (counts / shape.sum(axis=(1, 2)))[:, None, None]
     inside = (x >= 0) & (x < image.shape[1]) & (y >= 0) & (y < image.shape[0])
     flat = (y * image.shape[1] + x)[inside]
-    image += np.bincount(flat, shape[inside], image.size).reshape(image.shape)
+    pixels, pixel = np.unique(flat, return_inverse=True)
+    image.ravel()[pixels] += np.bincount(pixel, shape[inside])

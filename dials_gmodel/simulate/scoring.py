@@ -32,8 +32,8 @@ class Score:
 
     summed: int  # reflections in the whole table
     error: FloatArray  # (estimated - true background under the peak) / √true
-    on_ring: BoolArray  # whether the crest of a ring crosses the shoebox
-    weak: BoolArray
+    on_ring: BoolArray  # whether a ring, at half height, reaches the shoebox
+    weak: BoolArray  # and with no zinger, hot pixel or stray spot under the peak
     summed_z: FloatArray  # (I - truth) / σ
     profile_z: FloatArray  # the same for the fitted intensity; NaN if there is none
 
@@ -60,7 +60,7 @@ def score(simulation: Simulation, expt: Path, refl: Path, most: int = 12000) -> 
     offsets = np.array([panel.get_raw_image_offset() for panel in experiments[0].detector])
     offset = offsets[column(table, "panel")]
     bbox = column(table, "bbox") + np.repeat(np.pad(offset, ((0, 0), (0, 1))), 2, axis=1)
-    background = _true_background(simulation, experiments, table, bbox)
+    background, outliers = _true_background(simulation, experiments, table, bbox)
     truth = _true_counts(simulation, table, offset, bbox)
     profile_z = np.full(len(table), np.nan)
     if "intensity.prf.value" in table:
@@ -70,7 +70,7 @@ def score(simulation: Simulation, expt: Path, refl: Path, most: int = 12000) -> 
         summed,
         (column(table, "background.sum.value") - background) / np.sqrt(background),
         _crosses_ring(simulation, bbox),
-        truth < WEAK_SIGMAS * np.sqrt(background),
+        (truth < WEAK_SIGMAS * np.sqrt(background)) & (outliers < 1),
         _z(table, "sum", truth),
         profile_z,
     )
@@ -84,7 +84,7 @@ def _z(table: Any, kind: str, truth: FloatArray) -> FloatArray:
 def _true_background(
     simulation: Simulation, experiments: Any, table: Any, bbox: IntArray
 ) -> FloatArray:
-    """Sum the true background over the foreground that DIALS gives to each reflection."""
+    """Sum the true background, and the outliers, over the foreground that DIALS uses."""
     table["shoebox"] = flex.shoebox(table["panel"], table["bbox"], allocate=True)
     table.compute_mask(experiments)
     width = simulation.exists.shape[1]
@@ -96,11 +96,11 @@ def _true_background(
     del table["shoebox"]
     owner, pixel = np.concatenate(owners), np.concatenate(pixels)
     z0, z1 = (bbox[owner, k] - simulation.recipe.first_image + 1 for k in (4, 5))
-    total = np.zeros(len(table))
+    total = np.zeros((2, len(table)))
     for frame in range(z0.min(), z1.max()):
         here = (z0 <= frame) & (frame < z1)
-        values = simulation.scatter.frame(frame).ravel()[pixel[here]]
-        total += np.bincount(owner[here], values, len(table))
+        for k, image in enumerate([simulation.scatter.frame(frame), simulation.outliers(frame)]):
+            total[k] += np.bincount(owner[here], image.ravel()[pixel[here]], len(table))
     return total
 
 
@@ -119,7 +119,8 @@ def _crosses_ring(simulation: Simulation, bbox: IntArray) -> BoolArray:
         return np.zeros(len(bbox), bool)
     experiment = simulation.experiments[0]
     panel, s0 = experiment.detector[0], experiment.beam.get_s0()
-    corners = bbox[:, [0, 2, 0, 3, 1, 2, 1, 3]].reshape(-1, 2).tolist()
+    grown = bbox[:, :4] + simulation.recipe.ring_width_pixels / 2 * np.array([-1, 1, -1, 1])
+    corners = grown[:, [0, 2, 0, 3, 1, 2, 1, 3]].reshape(-1, 2).tolist()
     d = np.reshape([panel.get_resolution_at_pixel(s0, corner) for corner in corners], (-1, 4))
     rings = np.array(list(RINGS))
     return np.asarray(((d.min(axis=1)[:, None] < rings) & (rings < d.max(axis=1)[:, None])).any(1))

@@ -31,11 +31,17 @@ class Simulation:
 
     def counts(self, frame: int) -> IntArray:
         """Return the recorded image of a frame, counted from zero."""
-        recipe, size = self.recipe, self.exists.size
-        random = np.random.default_rng([recipe.seed, 3, frame])
-        image = self.scatter.frame(frame)
+        image = self.scatter.frame(frame) + self.outliers(frame)
         for lattice in self.lattices:
             lattice.add_to(image, frame, self.scatter.flux[frame])
+        counts = np.random.default_rng([self.recipe.seed, 5, frame]).poisson(image)
+        return np.where(self.exists, np.minimum(counts, LARGEST_COUNT - 1), -1)
+
+    def outliers(self, frame: int) -> FloatArray:
+        """Return the expected counts from stray spots, zingers and hot pixels on a frame."""
+        recipe, size = self.recipe, self.exists.size
+        random = np.random.default_rng([recipe.seed, 3, frame])
+        image = np.zeros(self.exists.shape, np.float32)
         self._add_stray_spots(image, random)
         fixed = np.random.default_rng([recipe.seed, 4])
         for rate, source in (
@@ -44,7 +50,7 @@ class Simulation:
         ):
             pixels = source.integers(size, size=round(rate * size / 1e6))
             image.ravel()[pixels] += 10 ** source.uniform(1, 3.5, pixels.size)
-        return np.where(self.exists, np.minimum(random.poisson(image), LARGEST_COUNT - 1), -1)
+        return image
 
     def _add_stray_spots(self, image: FloatArray, random: np.random.Generator) -> None:
         count = round(self.recipe.stray_spots_per_megapixel * image.size / 1e6)

@@ -1,0 +1,53 @@
+"""What the commands share: parsing as DIALS does, its log, and short errors."""
+
+from __future__ import annotations
+
+import contextlib
+import logging
+import sys
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import dials.util
+import dials.util.log
+from dials.util.version import dials_version
+from libtbx.utils import Sorry
+
+from dials_gmodel import __version__
+from dials_gmodel.errors import InputError
+from dials_gmodel.files import check_writable
+from dials_gmodel.log import logger
+
+
+@contextlib.contextmanager
+def short_errors() -> Iterator[None]:
+    """End with a message, not a traceback, on bad input or an interruption."""
+    try:
+        yield
+    except (InputError, Sorry, dials.util.Sorry) as error:
+        for handler in logging.getLogger("dials").handlers:
+            if isinstance(handler, logging.FileHandler):
+                handler.handle(logging.makeLogRecord({"msg": f"Error: {error}", "levelno": 40}))
+        sys.stdout.flush()
+        sys.exit(f"Error: {error}")
+    except KeyboardInterrupt:
+        print("Interrupted. No earlier result was changed in part.", file=sys.stderr)
+        sys.exit(130)
+
+
+def parse(parser: Any, args: Sequence[str] | None) -> tuple[Any, Any, list[str]]:
+    """Return the parameters, the options, and the arguments that are neither."""
+    try:
+        return parser.parse_args(args, show_diff_phil=False, return_unhandled=True)
+    except (RuntimeError, ValueError, OSError) as error:  # how phil refuses a value
+        raise InputError(str(error).strip()) from None
+
+
+def start_log(path: str | None, options: Any, parser: Any) -> None:
+    """Open the log, and begin it with the versions and the changed parameters."""
+    if path:
+        check_writable(path)
+    dials.util.log.config(verbosity=options.verbose, logfile=path)
+    logger.info("%s\ndials_gmodel %s", dials_version(), __version__)
+    if changed := parser.diff_phil.as_str():
+        logger.info("The following parameters have been modified:\n\n%s", changed)
