@@ -20,7 +20,7 @@ from dials_gmodel import __version__
 from dials_gmodel.errors import InputError
 from dials_gmodel.files import check_writable
 from dials_gmodel.host.frames import fixed_mask
-from dials_gmodel.host.modelling import model_sweep
+from dials_gmodel.host.modelling import force_static, model_sweep
 from dials_gmodel.host.sweeps import SweepGroup
 from dials_gmodel.log import logger
 from dials_gmodel.model.file import load_models, save_models
@@ -60,8 +60,7 @@ def _was_built_from(path: str, key: str) -> bool:
 
 
 def _ingredients(params: Any, groups: list[SweepGroup]) -> Iterator[Any]:
-    prediction = getattr(params, "prediction", None)
-    yield __version__, [getattr(prediction, n, None) for n in ("margin", "force_static", "padding")]
+    yield __version__, force_static(params)
     for group in groups:
         frames = group.frames(params.integration.lookup.mask)
         frames.check_present()

@@ -18,7 +18,7 @@ from dials_gmodel.host.sweeps import SweepGroup, group_sweeps
 from dials_gmodel.log import logger
 from dials_gmodel.model.background import SweepModel
 from dials_gmodel.model.file import load_models
-from dials_gmodel.model.foreground import no_spots, on_frames
+from dials_gmodel.model.foreground import no_spots, on_frames, widened
 
 Stamp = tuple[int, int]  # the size of a file and the time of its last change
 
@@ -116,7 +116,7 @@ def _neighbours(
         size, rows = profile_size(member.experiment), ids == member.id
         if size and rows.any():
             spots = spots_at(member.experiment, panel[rows], xyz[rows], size)
-            found.setdefault(placements[member.id].images, []).append(spots)
+            found.setdefault(placements[member.id].images, []).append(widened(spots))
     return {images: np.concatenate(spots) for images, spots in found.items()}
 
 

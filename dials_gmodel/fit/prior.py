@@ -14,6 +14,7 @@ from dials_gmodel.compiled import compiled
 
 WIDTHS = np.array([0.001, 0.005, 0.01, 0.02, 0.04, 0.08, 0.2, 0.6])
 COMPONENTS = len(WIDTHS)
+NARROW_BOXES = 20
 
 # The columns of a row of evidence: the log-likelihood of the two factors is, up to a
 # constant, score·δ - δ·information·δ / 2, where δ is their departure from 1.
@@ -31,16 +32,19 @@ def learn_prior(evidence: FloatArray) -> FloatArray:
     """Return the mixture weights, shape (2, COMPONENTS), that best explain `evidence`.
 
     They are found by expectation-maximisation. Each component keeps a share of one
-    imaginary box, so that none is ever ruled out.
+    imaginary box, so that none is ever ruled out; and the narrowest starts with several,
+    so that data too weak to tell leave the model as it is.
     """
     if len(evidence) == 0:
         return vague_prior()
     likelihood = _likelihoods(evidence)
     prior = np.full((2, COMPONENTS), 1 / COMPONENTS)
-    for _ in range(100):
+    imaginary = np.full(COMPONENTS, 1 / COMPONENTS)
+    imaginary[0] += NARROW_BOXES
+    for _ in range(300):
         joint = np.outer(prior[0], prior[1])
         share = joint * ((1 / (likelihood @ joint.ravel())) @ likelihood).reshape(joint.shape)
-        prior = np.stack([share.sum(axis=1), share.sum(axis=0)]) + 1 / COMPONENTS
+        prior = np.stack([share.sum(axis=1), share.sum(axis=0)]) + imaginary
         prior /= prior.sum(axis=1, keepdims=True)
     return prior
 

@@ -1,4 +1,4 @@
-"""Where the Bragg spots are: DIALS' predictions, and the spots in reflection tables."""
+"""Where the Bragg spots are: predictions, and the spots in reflection tables."""
 
 from __future__ import annotations
 
@@ -7,17 +7,16 @@ from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
-from dials.algorithms.spot_prediction.reflection_predictor import ReflectionPredictor
+from dials.algorithms.spot_prediction import StillsReflectionPredictor
 from dxtbx import flumpy
 
 from dials_gmodel.arrays import FloatArray, IntArray
 from dials_gmodel.host.geometry import directions
-from dials_gmodel.host.sweeps import Member, SweepGroup, is_rotation
-from dials_gmodel.log import logger
+from dials_gmodel.host.prediction import predict_rotation
+from dials_gmodel.host.sweeps import Member, SweepGroup, first_frame, is_rotation
 from dials_gmodel.model.foreground import PANEL, XX, XY, YY, Z0, Z1, X, Y, no_spots
 
 SMALLEST_ZETA = 0.03  # nearer the axis than this, a spot's duration stops growing as 1/ζ
-LARGEST_PADDING_DEG = 15.0
 
 
 class SpotSize(NamedTuple):
@@ -113,20 +112,19 @@ def _observed_size(experiment: Any, seen: Observed) -> SpotSize:
     return SpotSize(float(divergence), float(mosaicity))
 
 
-def _predicted(experiment: Any, size: SpotSize, prediction: Any) -> FloatArray:
+def _predicted(experiment: Any, size: SpotSize, force_static: bool) -> FloatArray:
     """Predict to the corners of the detector, and far enough beyond the ends of the scan."""
-    padding = min(math.degrees(size.mosaicity_rad) / SMALLEST_ZETA, LARGEST_PADDING_DEG)
-    options = {"padding": max(padding, getattr(prediction, "padding", 0))}
-    if prediction is not None:
-        options |= {"margin": prediction.margin, "force_static": prediction.force_static}
-    try:
-        table = ReflectionPredictor(experiment, **options)()
-    except (RuntimeError, AttributeError) as error:
-        logger.warning("Cannot predict spots, so they are found in the images: %s", error)
-        return no_spots()
+    if is_rotation(experiment):
+        padding = size.mosaicity_rad / SMALLEST_ZETA
+        places = predict_rotation(experiment, size.mosaicity_rad, padding, force_static)
+        return spots_at(experiment, *places, size)
+    table = StillsReflectionPredictor(experiment).for_ub(experiment.crystal.get_A())
     if len(table) == 0:
         return no_spots()
-    return spots_at(experiment, column(table, "panel"), column(table, "xyzcal.px"), size)
+    xyz = column(table, "xyzcal.px").copy()
+    scan = experiment.scan
+    xyz[:, 2] = scan.get_array_range()[0] if scan else first_frame(experiment.imageset)
+    return spots_at(experiment, column(table, "panel"), xyz, size)
 
 
 def _in_sweep(spots: FloatArray, member: Member) -> FloatArray:
@@ -139,7 +137,7 @@ def _in_sweep(spots: FloatArray, member: Member) -> FloatArray:
 
 
 def sweep_spots(
-    group: SweepGroup, observed: Mapping[int, Sequence[Observed]], prediction: Any = None
+    group: SweepGroup, observed: Mapping[int, Sequence[Observed]], force_static: bool = False
 ) -> tuple[FloatArray, FloatArray]:
     """Return the Bragg spots of a sweep, and the unindexed spots of its tables."""
     bragg, unindexed = [no_spots()], [no_spots()]
@@ -149,7 +147,7 @@ def sweep_spots(
         seen = Observed(*map(np.concatenate, zip(nothing, *observed.get(member.id, []), strict=True)))
         size = profile_size(experiment) or _observed_size(experiment, seen)
         if experiment.crystal is not None:
-            bragg.append(_in_sweep(_predicted(experiment, size, prediction), member))
+            bragg.append(_in_sweep(_predicted(experiment, size, force_static), member))
         boxed = seen.bbox.any(axis=1)
         spots = spots_at(experiment, seen.panel, seen.xyz, size)
         spots[boxed] = _around_boxes(seen.panel[boxed], seen.bbox[boxed])

@@ -25,7 +25,6 @@ from dials_gmodel.model.survey import GuidedSurvey, PlainSurvey, Tally
 from dials_gmodel.model.variation import Variation, time_blocks
 
 PILOT_FRAMES, PILOT_SHARE = 16, 1 / 10
-SPOT_MARGIN = 0.8  # pixels; DIALS counts a pixel as foreground if any corner is inside
 ON_A_RING = 0.3  # of the diffuse level
 
 
@@ -105,7 +104,7 @@ def _seen_enough(images: FloatArray, sweep: Sweep, settings: Settings) -> BoolAr
 
 
 def _build_published(sweep: Sweep, settings: Settings, runner: Runner) -> Built:
-    spots = np.concatenate([foreground.widened(sweep.spots, SPOT_MARGIN), sweep.unindexed_spots])
+    spots = np.concatenate([foreground.widened(sweep.spots), sweep.unindexed_spots])
     survey = PlainSurvey(sweep.frames, spots, sweep.geometry, True)
     statistics = runner.run("Reading", survey, _blocks(sweep.frames))
     valid = _seen_enough(statistics.images, sweep, settings)
@@ -153,7 +152,7 @@ def _plan_survey(sweep: Sweep, runner: Runner, with_statistics: bool) -> GuidedS
     number = min(len(included), max(PILOT_FRAMES, math.ceil(PILOT_SHARE * len(included))))
     chosen = [included[(2 * i + 1) * len(included) // (2 * number)] for i in range(number)]
     groups = {i: chosen[i : i + PILOT_FRAMES] for i in range(0, number, PILOT_FRAMES)}
-    spots = foreground.widened(sweep.spots, SPOT_MARGIN)
+    spots = foreground.widened(sweep.spots)
     pilot = runner.run("Sampling", PlainSurvey(sweep.frames, spots, sweep.geometry, False), groups)
     counts, exposure = pilot.total.astype(np.float32), pilot.images
     del pilot

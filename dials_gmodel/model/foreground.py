@@ -14,6 +14,7 @@ from dials_gmodel.model.geometry import COLUMNS, FIRST_PIXEL, ROWS
 # Spots are a float32 array with one row each. A spot covers the frames Z0 <= z < Z1 and
 # the pixels whose centres have XX dx² + 2 XY dx dy + YY dy² <= 1 about (X, Y).
 PANEL, X, Y, Z0, Z1, XX, XY, YY = range(8)
+MARGIN = 0.8  # pixels; DIALS counts a pixel as foreground if any corner is inside
 
 
 def no_spots() -> FloatArray:
@@ -32,7 +33,7 @@ def half_widths(spots: FloatArray) -> tuple[FloatArray, FloatArray]:
     return np.sqrt(spots[:, YY] / determinant), np.sqrt(spots[:, XX] / determinant)
 
 
-def widened(spots: FloatArray, pixels: float) -> FloatArray:
+def widened(spots: FloatArray, pixels: float = MARGIN) -> FloatArray:
     """Return the spots with about `pixels` added to their narrowest radius."""
     narrowest = 1 / np.sqrt(np.maximum(spots[:, XX], spots[:, YY]))
     result = spots.copy()

@@ -149,8 +149,12 @@ def _polar_maps(panels: IntArray, nodes: FloatArray, radius: FloatArray, turn: F
         columns = panel[COLUMNS]
         xs, ys = np.empty(columns), np.empty(columns)
         for y in range(panel[ROWS]):
-            for x in range(columns):
-                xs[x], ys[x] = plane_position(panel, nodes, float(y), float(x))
+            for first in range(0, columns, NODE_SPACING):  # linear from one node to the next
+                x0, y0 = plane_position(panel, nodes, float(y), float(first))
+                x1, y1 = plane_position(panel, nodes, float(y), first + 0.5)
+                for x in range(first, min(first + NODE_SPACING, columns)):
+                    xs[x] = x0 + 2 * (x - first) * (x1 - x0)
+                    ys[x] = y0 + 2 * (x - first) * (y1 - y0)
             start = panel[FIRST_PIXEL] + y * columns
             row_radius, row_turn = radius[start : start + columns], turn[start : start + columns]
             for x in range(columns):

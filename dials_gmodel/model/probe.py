@@ -33,8 +33,7 @@ def probe_prior(model: SweepModel, frames: Frames, spots: FloatArray, counting: 
             stop += 1
         present = on_frames(spots, first, stop)
         stack.clear()
-        for index in range(first, stop):
-            stack.add(frames.read(index), index, present)
+        stack.add(frames, range(first, stop), present)
         corners, side = _trial_boxes(panels, present)
         pixel, inside = _pixels(panels, corners, side)
         seen = stack.exposure[pixel] * inside / (stop - first)

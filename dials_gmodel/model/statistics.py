@@ -3,13 +3,17 @@
 from __future__ import annotations
 
 import dataclasses
+from collections.abc import Callable, Sequence
 from typing import NamedTuple, Protocol
 
 import numpy as np
 
 from dials_gmodel.arrays import FloatArray, IntArray
 from dials_gmodel.compiled import compiled
-from dials_gmodel.model.foreground import mask_spots
+from dials_gmodel.model.foreground import mask_spots, on_frames
+
+# Memory is the bottleneck, so several frames are added to a strip while it is in the cache.
+HELD_FRAMES, STRIP_PIXELS = 5, 1 << 15
 
 
 class Frame(NamedTuple):
@@ -86,16 +90,41 @@ class Stack:
         self.statistics = statistics
         self.counts = np.zeros(size, np.float32)
         self.exposure = np.zeros(size, np.float32)
-        self.background = np.empty(size, np.uint8)  # which pixels of the last frame were added
+        self._background = np.empty((HELD_FRAMES, size), np.uint8)
 
-    def add(self, frame: Frame, index: int, spots: FloatArray) -> None:
-        """Add the pixels of a frame that are valid and outside `spots`."""
-        np.copyto(self.background, frame.usable)
-        mask_spots(self.background, self.panels, spots, index)
+    def add(
+        self,
+        frames: Frames,
+        indices: Sequence[int],
+        spots: FloatArray,
+        after_each: Callable[[FloatArray, IntArray], object] = lambda values, added: None,
+    ) -> None:
+        """Add the pixels of some frames that are valid and outside `spots`.
+
+        `after_each` is given each frame's values, and which of them were added.
+        """
+        spots = on_frames(spots, indices[0], indices[-1] + 1)
+        for first in range(0, len(indices), HELD_FRAMES):
+            held = []
+            for index, background in zip(indices[first:], self._background, strict=False):
+                frame = frames.read(index)
+                np.copyto(background, frame.usable)
+                mask_spots(background, self.panels, spots, index)
+                held.append(frame._replace(usable=background))
+            for start in range(0, self.counts.size, STRIP_PIXELS):
+                for frame in held:
+                    self._add_strip(frame, slice(start, start + STRIP_PIXELS))
+            for frame in held:
+                after_each(frame.values, frame.usable)
+
+    def _add_strip(self, frame: Frame, strip: slice) -> None:
+        values, background = frame.values[strip], frame.usable[strip]
         limits = float(frame.lowest), float(frame.highest)
-        _add(frame.values, *limits, self.background, self.counts, self.exposure)
+        _add(values, *limits, background, self.counts[strip], self.exposure[strip])
         if (kept := self.statistics) is not None and kept.squares.size:
-            _add_spread(frame.values, self.background, kept.squares, kept.minimum, kept.maximum)
+            _add_spread(
+                values, background, kept.squares[strip], kept.minimum[strip], kept.maximum[strip]
+            )
 
     def record(self) -> None:
         """Pass the sums to the statistics. Call this once, before changing or clearing them."""

@@ -11,7 +11,6 @@ import numpy as np
 from dials_gmodel.arrays import FloatArray, IntArray
 from dials_gmodel.compiled import compiled
 from dials_gmodel.model.average import Layout
-from dials_gmodel.model.foreground import on_frames
 from dials_gmodel.model.geometry import Geometry
 from dials_gmodel.model.outliers import refit_levels, reject_outliers
 from dials_gmodel.model.statistics import Frames, PixelStatistics, Stack
@@ -44,10 +43,7 @@ class PlainSurvey:
         stack = Stack(self.geometry.panels, self.geometry.size, statistics)
         for block in blocks.values():
             for batch in _stacks(block):
-                spots = on_frames(self.spots, batch[0], batch[-1] + 1)
-                for index in batch:
-                    stack.add(self.frames.read(index), index, spots)
-                    tick()
+                stack.add(self.frames, batch, self.spots, lambda *_: tick())
                 stack.record()
                 stack.clear()
         return statistics
@@ -112,13 +108,13 @@ class GuidedSurvey:
         self, batch: Sequence[int], stack: Stack, sample: IntArray, tally: Tally, tick: Tick
     ) -> FloatArray:
         layout = self.layout
-        spots = on_frames(self.spots, batch[0], batch[-1] + 1)
         sampled = []
-        for index in batch:
-            frame = self.frames.read(index)
-            stack.add(frame, index, spots)
-            sampled.append((frame.values[sample].astype(np.float32), stack.background[sample]))
+
+        def take_sample(values: FloatArray, added: IntArray) -> None:
+            sampled.append((values[sample].astype(np.float32), added[sample]))
             tick()
+
+        stack.add(self.frames, batch, self.spots, take_sample)
         stack.record()
         sums, brightness = reject_outliers(
             stack.counts, stack.exposure, self.diffuse, self.rings,

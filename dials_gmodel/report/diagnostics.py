@@ -127,6 +127,11 @@ def _polar(built: Built, average: FloatArray) -> Iterator[Picture]:
     cell = (turn * AZIMUTH_STEPS).astype(int) * steps + column
     total, area = (np.bincount(cell, w, AZIMUTH_STEPS * steps) for w in (average[every], None))
     values = (total / np.where(area > 0, area, np.nan)).reshape(AZIMUTH_STEPS, steps)
+    # Next to the beam there are fewer pixels than azimuths.
+    sparse = np.flatnonzero(np.isfinite(values).any(axis=0))
+    for i in sparse[sparse < column[radius < AZIMUTH_STEPS / 4].max(initial=0)]:
+        known = np.flatnonzero(np.isfinite(values[:, i]))
+        values[:, i] = np.interp(np.arange(AZIMUTH_STEPS), known, values[known, i])
     labels = "Resolution (Å)", "Azimuth (°)"
     title, extent = "Model on the polar grid", (low, high, 360, 0)
     yield Picture(values, title, COUNTS, _contrast(values), extent, labels, against_inv_d=True)
