@@ -15,7 +15,6 @@ Examples::
 
 from __future__ import annotations
 
-import os
 import shlex
 import time
 from collections.abc import Sequence
@@ -25,10 +24,10 @@ from dials.util.options import ArgumentParser
 from dxtbx.model.experiment_list import ExperimentList
 from libtbx import phil
 
-from dials_gmodel.command_line.common import parse, short_errors, start_log
+from dials_gmodel.command_line.common import check_outputs, parse, short_errors, start_log
 from dials_gmodel.errors import InputError
-from dials_gmodel.files import check_writable, require_file
-from dials_gmodel.fit.prior import typical_departure
+from dials_gmodel.files import require_file
+from dials_gmodel.fit.prior import rms_departure
 from dials_gmodel.host.inputs import is_experiment_file, read_experiments, read_reflections
 from dials_gmodel.host.modelling import model_sweep
 from dials_gmodel.host.spots import Observed
@@ -128,16 +127,6 @@ def _settings(modeller: Any) -> Settings:
     return Settings(published, least, **given)  # type: ignore[arg-type]
 
 
-def _check_outputs(model: str | None, prefixes: dict[str, str], inputs: list[str]) -> None:
-    if not model:
-        raise InputError("output.model must name a file.")
-    check_writable(model)
-    if os.path.exists(model) and any(os.path.samefile(model, path) for path in inputs):
-        raise InputError(f"output.model would overwrite the input {model}.")
-    for prefix in prefixes.values():
-        check_writable(f"{prefix}_0.png")
-
-
 def _observed(
     paths: list[str], experiments: Any, groups: list[SweepGroup]
 ) -> dict[int, list[Observed]]:
@@ -153,12 +142,11 @@ def _summarise(model: SweepModel, name: str) -> None:
     logger.info("\n%s: %d images, %.3g counts per pixel.", name, len(model.origin["images"]), mean)
     if model.variation:
         logger.info(
-            "The model has %d block(s) of images. Around a spot, the background typically "
-            "strays from it by %.1f%%.",
+            "The model follows the scan in %d block(s). Local scales stray from it by %.1f%% rms.",
             len(model.variation.knots),
-            100 * typical_departure(model.prior)[0],
+            100 * rms_departure(model.prior)[0],
         )
-    logger.info("\n".join(verdict_lines(judge_model(model))))
+    logger.info("%s", "\n".join(verdict_lines(judge_model(model))))
 
 
 @short_errors()
@@ -176,7 +164,10 @@ def run(args: Sequence[str] | None = None) -> None:
         require_file(path)
     settings = _settings(params.modeller)
     prefixes = {k: p for k in PICTURES if (p := getattr(params.output, f"{k}_image_prefix"))}
-    _check_outputs(params.output.model, prefixes, paths)
+    if not params.output.model:
+        raise InputError("output.model must name a file.")
+    first_pictures = [f"{prefix}_0.png" for prefix in prefixes.values()]
+    check_outputs([params.output.model, params.output.log, *first_pictures], paths)
     start_log(params.output.log, options, parser)
 
     experiments = ExperimentList()

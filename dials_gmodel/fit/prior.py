@@ -49,9 +49,9 @@ def learn_prior(evidence: FloatArray) -> FloatArray:
     return prior
 
 
-def typical_departure(prior: FloatArray) -> FloatArray:
-    """Return the median width of the prior for the diffuse part and for the rings."""
-    return WIDTHS[np.argmax(np.cumsum(prior, axis=1) >= 0.5, axis=1)]
+def rms_departure(prior: FloatArray) -> FloatArray:
+    """Return the rms width of the prior for the diffuse part and for the rings."""
+    return np.sqrt(prior @ WIDTHS**2)
 
 
 @compiled

@@ -21,10 +21,14 @@ NARROWEST_OTHER_D = 8.0  # Å; at lower resolution the edge of the beam stop mak
 def judge_model(model: SweepModel) -> Verdict:
     """Judge the rings that the modeller found."""
     if model.history is None:
-        reason = "a static model records no rings; the adaptive model does"
+        reason = "a model from stock DIALS has no geometry, so its rings have no spacings"
         return Verdict(False, (), cannot_tell=reason, from_images=True)
     inv_d = model.history.inv_d
-    return judge_rings(model.found_rings, (1 / max(inv_d[0], 1e-3), 1 / inv_d[-1]))
+    verdict = judge_rings(model.found_rings, (1 / max(inv_d[0], 1e-3), 1 / inv_d[-1]))
+    if len(model.history.counts) == 1:  # one block of images cannot show growth
+        for finding in verdict.findings:
+            del finding.details["growth"]
+    return verdict
 
 
 def judge_rings(rings: Sequence[Ring], d_range: tuple[float, float]) -> Verdict:
@@ -47,7 +51,8 @@ def judge_rings(rings: Sequence[Ring], d_range: tuple[float, float]) -> Verdict:
         for ring in rings
         if ring in matches or (ring.sigmas > CERTAIN_SIGMAS and ring.d < NARROWEST_OTHER_D)
     ]
-    form = ice_form(list(matches.values()), any(not ring.in_cubic for ring in in_reach))
+    seen = [(ice, ring.sigmas) for ring, ice in matches.items()]
+    form = ice_form(seen, any(not ring.in_cubic for ring in in_reach))
     shift = float(np.median(strong)) if strong else 0.0
     return Verdict(bool(matches), tuple(findings), form, shift, from_images=True)
 

@@ -3,11 +3,13 @@
 from __future__ import annotations
 
 import dataclasses
+import math
 from collections.abc import Sequence
 
 from dials_gmodel.ice.table import IceRing
 
 SHIFT_WORTH_REPORTING = 0.006
+HEXAGONAL_SIGMAS = 5.0
 
 
 @dataclasses.dataclass(frozen=True)
@@ -82,12 +84,14 @@ class Verdict:
 
 
 def _listed(findings: Sequence[Finding]) -> str:
-    centres = [2 / (1 / finding.d_max + 1 / finding.d_min) for finding in findings]
-    return ", ".join(f"{d:.2f}" for d in centres) + " Å"
+    return ", ".join(format(finding.details["d"], ".2f") for finding in findings) + " Å"
 
 
-def ice_form(seen: Sequence[IceRing], hexagonal_in_reach: bool) -> str | None:
-    """Tell the form of the ice from the rings that were seen, if they allow it."""
-    if any(not ring.in_cubic for ring in seen):
+def ice_form(seen: Sequence[tuple[IceRing, float]], hexagonal_in_reach: bool) -> str | None:
+    """Tell the form of the ice from the rings seen and their sigmas, if they allow it."""
+    hexagonal = math.hypot(*(sigmas for ring, sigmas in seen if not ring.in_cubic))
+    cubic = [sigmas for ring, sigmas in seen if ring.in_cubic]
+    if hexagonal > max(HEXAGONAL_SIGMAS, 0.25 * math.hypot(*cubic)):
         return "hexagonal"
-    return "cubic" if len(seen) > 1 and hexagonal_in_reach else None
+    clear = len(cubic) > 1 and math.hypot(*cubic) > 2 * HEXAGONAL_SIGMAS
+    return "cubic" if clear and hexagonal_in_reach else None

@@ -113,9 +113,11 @@ def _build_published(sweep: Sweep, settings: Settings, runner: Runner) -> Built:
     smooth = smooth_image(
         grid, image, valid, settings.filter_type, settings.kernel_size, settings.niter
     )
-    model = SweepModel(sweep.geometry.shapes, np.maximum(smooth, 0))
-    counts = (statistics.total * valid).astype(np.float32)
-    return Built(model, sweep.geometry, counts, statistics.images * valid, statistics)
+    counts, exposure = (statistics.total * valid).astype(np.float32), statistics.images * valid
+    found, history = description.describe_sum(sweep.geometry, counts, exposure, len(sweep.frames))
+    smooth = np.maximum(smooth, 0)
+    model = SweepModel(sweep.geometry.shapes, smooth, found_rings=found, history=history)
+    return Built(model, sweep.geometry, counts, exposure, statistics)
 
 
 def _build_adaptive(sweep: Sweep, settings: Settings, runner: Runner, diagnostics: bool) -> Built:

@@ -6,9 +6,11 @@ import numpy as np
 
 from dials_gmodel.arrays import FloatArray
 from dials_gmodel.model import radial
-from dials_gmodel.model.average import Layout
+from dials_gmodel.model.average import Layout, find_layout, fit_average
 from dials_gmodel.model.background import RadialHistory, Ring
-from dials_gmodel.model.cells import BINS_PER_PIXEL
+from dials_gmodel.model.cells import BINS_PER_PIXEL, cell_sums
+from dials_gmodel.model.geometry import Geometry
+from dials_gmodel.model.statistics import noise_dispersion
 
 
 def describe_rings(layout: Layout, sums: FloatArray, fields: FloatArray) -> tuple[Ring, ...]:
@@ -56,3 +58,15 @@ def radial_history(
     inv_d = geometry.inv_d_at(np.arange(geometry.reach) + 0.5)
     used = slice(int(np.argmax(area > 0)), area.size - int(np.argmax(area[::-1] > 0)))
     return RadialHistory(inv_d[used], np.array(edges, float), profiles[:, used].astype(np.float32))
+
+
+def describe_sum(
+    geometry: Geometry, counts: FloatArray, exposure: FloatArray, frames: int
+) -> tuple[tuple[Ring, ...], RadialHistory]:
+    """Describe a sweep of which only the sum over its frames is known."""
+    counts, exposure = counts.copy(), exposure.copy()
+    layout = find_layout(geometry, counts, exposure, noise_dispersion(counts, exposure))
+    diffuse, rings = fit_average(layout, counts, exposure)
+    sums = cell_sums(layout.cell, layout.cells.count, counts, exposure, diffuse, rings)[None]
+    history = radial_history(layout, sums, diffuse + rings, exposure, [0, frames])
+    return describe_rings(layout, sums, np.ones_like(sums)), history

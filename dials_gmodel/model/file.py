@@ -21,7 +21,7 @@ from dials_gmodel.fit.prior import COMPONENTS
 from dials_gmodel.model.background import RadialHistory, Ring, SweepModel
 from dials_gmodel.model.cells import Band, Cells
 from dials_gmodel.model.geometry import Geometry, node_shape
-from dials_gmodel.model.stock_pickle import FormatError, decode_panel, read_stock, write_stock
+from dials_gmodel.model.stock_pickle import MODEL_CLASS, FormatError, decode_panel, read_stock, write_stock
 from dials_gmodel.model.variation import Variation
 
 FORMAT_VERSION = 1
@@ -80,6 +80,12 @@ def _arrays(model: SweepModel) -> Iterator[tuple[str, FloatArray]]:
     if history := model.history:
         yield from [("history_inv_d", history.inv_d), ("history_frames", history.frames)]
         yield "history_counts", history.counts
+
+
+def is_model_file(path: str | Path) -> bool:
+    """Tell whether a file begins like a model, sound or not."""
+    with open(path, "rb") as stream:
+        return MODEL_CLASS[1].encode() in stream.read(128)
 
 
 def load_models(path: str | Path) -> list[SweepModel]:

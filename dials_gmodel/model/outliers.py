@@ -8,8 +8,9 @@ import numpy as np
 
 from dials_gmodel.arrays import FloatArray, IntArray
 from dials_gmodel.compiled import compiled
+from dials_gmodel.model.broad_spots import mark_broad_spots
 from dials_gmodel.model.cells import Cells, cell_sums
-from dials_gmodel.model.geometry import COLUMNS, FIRST_PIXEL, ROWS
+from dials_gmodel.model.geometry import COLUMNS, FIRST_PIXEL, ROWS, split_panels
 
 SIGMAS = 4.5
 DIFFUSE_ALLOWANCE, RING_ALLOWANCE = 1.12, 1.35  # for errors of the model itself
@@ -43,6 +44,10 @@ def reject_outliers(
     found = _scan(
         counts, exposure, diffuse, rings, cell, np.maximum(ratio, 1), *weights, panels, dispersion
     )
+    shapes = panels[:, [ROWS, COLUMNS]].tolist()
+    images = (split_panels(a, shapes) for a in (counts, exposure, diffuse, rings, found))
+    for c, e, d, r, marks in zip(*images, strict=True):
+        mark_broad_spots(c, e, d, r, level_d, level_r, dispersion, marks)
     brightness = ratio * (level_d + (level_r - level_d) * _ring_share(sums))
     _drop(found, counts, exposure, diffuse, rings, cell, panels, sums)
     return sums, brightness.astype(np.float32)

@@ -11,7 +11,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter
 from PIL import Image
 
-from dials_gmodel.arrays import FloatArray
+from dials_gmodel.arrays import FloatArray, IntArray
 from dials_gmodel.compiled import compiled
 from dials_gmodel.files import atomic_write
 from dials_gmodel.model.build import Built
@@ -118,23 +118,33 @@ def _block_sums(values: FloatArray, weights: FloatArray, step: int) -> FloatArra
 
 def _polar(built: Built, average: FloatArray) -> Iterator[Picture]:
     geometry = built.geometry
-    every = slice(None, None, geometry.size // 1_500_000 | 1)
-    radius, turn = (values[every] for values in geometry.polar_maps())
+    radius, turn = geometry.polar_maps()
     inv_d = geometry.inv_d.take(np.arange(geometry.reach), mode="clip")
     steps = min(LARGEST_SIDE, geometry.reach // 2 + 1)
     low, high = inv_d[int(radius.min())], inv_d[-1] * 1.0001
-    column = ((inv_d - low) / (high - low) * steps).astype(int)[radius.astype(int)]
-    cell = (turn * AZIMUTH_STEPS).astype(int) * steps + column
-    total, area = (np.bincount(cell, w, AZIMUTH_STEPS * steps) for w in (average[every], None))
-    values = (total / np.where(area > 0, area, np.nan)).reshape(AZIMUTH_STEPS, steps)
+    column = ((inv_d - low) / (high - low) * steps).astype(np.int64).clip(0)
+    total, area = _polar_sums(radius, turn, average, column, steps)
+    values = total / np.where(area > 0, area, np.nan)
     # Next to the beam there are fewer pixels than azimuths.
     sparse = np.flatnonzero(np.isfinite(values).any(axis=0))
-    for i in sparse[sparse < column[radius < AZIMUTH_STEPS / 4].max(initial=0)]:
+    for i in sparse[sparse < column[: AZIMUTH_STEPS // 4].max()]:
         known = np.flatnonzero(np.isfinite(values[:, i]))
         values[:, i] = np.interp(np.arange(AZIMUTH_STEPS), known, values[known, i])
     labels = "Resolution (Å)", "Azimuth (°)"
     title, extent = "Model on the polar grid", (low, high, 360, 0)
     yield Picture(values, title, COUNTS, _contrast(values), extent, labels, against_inv_d=True)
+
+
+@compiled
+def _polar_sums(
+    radius: FloatArray, turn: FloatArray, image: FloatArray, column: IntArray, steps: int
+) -> FloatArray:
+    sums = np.zeros((2, AZIMUTH_STEPS, steps))
+    for i in range(image.size):
+        y, x = int(turn[i] * AZIMUTH_STEPS), column[int(radius[i])]
+        sums[0, y, x] += image[i]
+        sums[1, y, x] += 1
+    return sums
 
 
 def _radial(built: Built) -> Iterator[Picture]:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from dials_gmodel.ice.comparison import Change
 from dials_gmodel.ice.verdict import Finding, Verdict
 
 # The heading and the format of each detail that a finding may have.
@@ -47,3 +48,12 @@ def verdict_lines(verdict: Verdict) -> list[str]:
     """Return the table of findings, if there are any, and the verdict."""
     table = [*aligned(findings_table(verdict.findings)), ""] if verdict.findings else []
     return [*table, verdict.headline, *verdict.remarks]
+
+
+def changes_table(changes: list[Change]) -> list[list[str]]:
+    """Return a row of headings, then a row for each ring of a comparison."""
+    rows = [["Range (Å)", "Score before", "Score after", "Outcome"]]
+    for change in changes:
+        scores = ["-" if score is None else f"{score:.1f}" for score in (change.before, change.after)]
+        rows.append([f"{change.d_max:.3f}-{change.d_min:.3f}", *scores, change.outcome])
+    return rows

@@ -16,7 +16,7 @@ from dials_gmodel.simulate.recipe import Recipe
 
 
 def index_keys(hkl: IntArray) -> IntArray:
-    """Pack Miller indices into one integer each."""
+    """Pack Miller indices into one positive integer each."""
     return np.asarray((hkl.astype(np.int64) + 512) @ [1 << 20, 1 << 10, 1])
 
 

@@ -27,6 +27,7 @@ from dials_gmodel.simulate.recipe import PILATUS, Recipe
 PIXEL_MM, SENSOR_MM = 0.172, 0.32
 MODULE, MODULE_PITCH = (487, 195), (494, 212)
 LARGEST_COUNT = 1_000_000
+BINARY_START, BINARY_END = b"\x0c\x1a\x04\xd5", b"\r\n--CIF-BINARY-FORMAT-SECTION----\r\n;\r\n"
 
 
 def on_modules(recipe: Recipe) -> BoolArray:
@@ -111,5 +112,4 @@ X-Binary-Size-Second-Dimension: {counts.shape[0]}
 X-Binary-Size-Padding: 0
 
 """
-    start, end = bytes.fromhex("0c1a04d5"), b"\r\n--CIF-BINARY-FORMAT-SECTION----\r\n;\r\n"
-    path.write_bytes(header.replace("\n", "\r\n").encode() + start + packed + end)
+    path.write_bytes(header.replace("\n", "\r\n").encode() + BINARY_START + packed + BINARY_END)

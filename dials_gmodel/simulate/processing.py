@@ -1,4 +1,4 @@
-"""Take a simulated sweep through DIALS as far as the input of dials.integrate."""
+"""Take a simulated sweep through DIALS."""
 
 from __future__ import annotations
 
@@ -17,3 +17,10 @@ def simulate_sweep(recipe: Recipe, folder: Path, *import_options: str) -> Simula
     run_dials("find_spots", "imported.expt", cwd=folder)
     simulation.write_refined(folder / "imported.expt", folder / "strong.refl", folder)
     return simulation
+
+
+def integrate(folder: Path, name: str, *options: str) -> str:
+    """Integrate the folder's refined files into NAME.expt and NAME.refl; return the log."""
+    suffixes = {"experiments": "expt", "reflections": "refl", "log": "log", "phil": "phil"}
+    outputs = (f"output.{kind}={name}.{suffix}" for kind, suffix in suffixes.items())
+    return run_dials("integrate", "refined.expt", "refined.refl", *options, *outputs, cwd=folder)

@@ -46,3 +46,17 @@ class Recipe:
     growth: float = 1.0  # the ice on the last frame over that on the first
     drift_deg: float = 0.0  # how far the texture turns during the scan
     seed: int = 0
+
+
+# Quick to process, for the demo and the tests.
+SMALL = Recipe(
+    detector="300K",
+    distance_mm=110.0,
+    frames=30,
+    step_deg=1.0,
+    cell=(45.0, 52.0, 61.0, 90.0, 90.0, 90.0),
+    divergence_deg=0.075,
+    mosaicity_deg=0.25,
+    growth=3.0,
+    drift_deg=5.0,
+)

@@ -14,6 +14,7 @@ from scipy.spatial import KDTree
 from dials_gmodel.arrays import BoolArray, FloatArray, IntArray
 from dials_gmodel.fit.boxes import FOREGROUND
 from dials_gmodel.host.spots import column
+from dials_gmodel.simulate.agreement import summed
 from dials_gmodel.simulate.bragg import index_keys
 from dials_gmodel.simulate.scatter import RINGS
 from dials_gmodel.simulate.sweep import Simulation
@@ -51,11 +52,10 @@ class Score:
 def score(simulation: Simulation, expt: Path, refl: Path, most: int = 12000) -> Score:
     """Score up to `most` of the summed reflections in the output of dials.integrate."""
     experiments = ExperimentListFactory.from_json_file(str(expt), check_format=False)
-    table = flex.reflection_table.from_file(str(refl))
-    table = table.select(table.get_flags(table.flags.integrated_sum))
-    summed = len(table)
+    table = summed(refl)
+    count = len(table)
     # Chosen by index, so that every algorithm is scored on the same reflections.
-    chosen = index_keys(column(table, "miller_index")) % 1009 < 1009 * most / summed
+    chosen = index_keys(column(table, "miller_index")) % 1009 < 1009 * most / count
     table = table.select(flex.bool(chosen))
     offsets = np.array([panel.get_raw_image_offset() for panel in experiments[0].detector])
     offset = offsets[column(table, "panel")]
@@ -67,7 +67,7 @@ def score(simulation: Simulation, expt: Path, refl: Path, most: int = 12000) -> 
         fitted = table.get_flags(table.flags.integrated_prf).as_numpy_array()
         profile_z[fitted] = _z(table, "prf", truth)[fitted]
     return Score(
-        summed,
+        count,
         (column(table, "background.sum.value") - background) / np.sqrt(background),
         _crosses_ring(simulation, bbox),
         (truth < WEAK_SIGMAS * np.sqrt(background)) & (outliers < 1),

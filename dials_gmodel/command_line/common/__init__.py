@@ -1,9 +1,13 @@
-"""What the commands share: parsing as DIALS does, its log, and short errors."""
+"""What the commands share: parsing as DIALS does, its log, and short errors.
+
+It is a package because a cctbx build makes a command of every file beside the commands.
+"""
 
 from __future__ import annotations
 
 import contextlib
 import logging
+import os
 import sys
 from collections.abc import Iterator, Sequence
 from typing import Any
@@ -31,7 +35,7 @@ def short_errors() -> Iterator[None]:
         sys.stdout.flush()
         sys.exit(f"Error: {error}")
     except KeyboardInterrupt:
-        print("Interrupted. No earlier result was changed in part.", file=sys.stderr)
+        print("Interrupted.", file=sys.stderr)
         sys.exit(130)
 
 
@@ -43,10 +47,18 @@ def parse(parser: Any, args: Sequence[str] | None) -> tuple[Any, Any, list[str]]
         raise InputError(str(error).strip()) from None
 
 
+def check_outputs(outputs: Sequence[str | None], inputs: Sequence[str]) -> None:
+    """Raise InputError unless each output can be written without spoiling another file."""
+    taken = dict.fromkeys(map(os.path.realpath, inputs), "an input")
+    for path in filter(None, outputs):
+        check_writable(path)
+        if (real := os.path.realpath(path)) in taken and real != os.devnull:
+            raise InputError(f"Cannot write {path}: it is also {taken[real]}.")
+        taken[real] = "another output"
+
+
 def start_log(path: str | None, options: Any, parser: Any) -> None:
     """Open the log, and begin it with the versions and the changed parameters."""
-    if path:
-        check_writable(path)
     dials.util.log.config(verbosity=options.verbose, logfile=path)
     logger.info("%s\ndials_gmodel %s", dials_version(), __version__)
     if changed := parser.diff_phil.as_str():

@@ -1,0 +1,1 @@
+"""Read intensities or amplitudes from the usual file formats."""

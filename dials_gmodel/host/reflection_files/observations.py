@@ -1,0 +1,154 @@
+"""Rows as a file gives them, the choice of columns, and merging."""
+
+from __future__ import annotations
+
+import dataclasses
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import gemmi
+import numpy as np
+
+from dials_gmodel.arrays import FloatArray, IntArray
+from dials_gmodel.errors import InputError
+from dials_gmodel.ice.dataset import Dataset, Measured, index_keys
+
+FEWEST_REFLECTIONS = 200
+MOST_ROWS = 100_000_000
+MOST_POSSIBLE = 40_000_000  # unique reflections that are listed to find missing shells
+FINEST_D = 0.2  # Å
+
+
+class Choice(NamedTuple):
+    """Columns that together give one quantity: a value and its sigma, or an anomalous pair."""
+
+    is_intensity: bool
+    pairs: tuple[tuple[str, str | None], ...]
+
+    @property
+    def labels(self) -> list[str]:
+        """The names of the columns."""
+        return [label for pair in self.pairs for label in pair if label]
+
+
+@dataclasses.dataclass
+class Observations:
+    """The contents of a file, merged or not."""
+
+    format: str
+    hkl: IntArray
+    choices: list[Choice]  # best first
+    column: Callable[[str], FloatArray]
+    cell: Any = None  # gemmi.UnitCell
+    space_group: Any = None  # gemmi.SpaceGroup
+    inv_d: FloatArray | None = None  # for want of a cell
+
+
+def _chosen(path: str, rows: Observations, labels: Sequence[str]) -> list[Choice]:
+    """Return the best intensities and the best amplitudes, or those that the user named."""
+    if labels:
+        wanted = {label.lower() for label in labels}
+        named = [c for c in rows.choices if wanted <= {label.lower() for label in c.labels}]
+        if named:
+            return named[:1]
+        on_offer = "; ".join(",".join(choice.labels) for choice in rows.choices) or "none"
+        raise InputError(f"{path} has no data named {','.join(labels)}. It offers: {on_offer}.")
+    chosen: dict[bool, Choice] = {}
+    for choice in rows.choices:
+        if choice.is_intensity not in chosen and _usable(*_stacked(rows, choice)).any():
+            chosen[choice.is_intensity] = choice
+    if not chosen:
+        raise InputError(f"{path} has no usable column of measured intensities or amplitudes.")
+    return sorted(chosen.values(), reverse=True)
+
+
+def _stacked(rows: Observations, choice: Choice) -> tuple[FloatArray, FloatArray]:
+    """Return the values and sigmas as (pair, row). Without sigmas, all have the same weight."""
+    values = np.array([rows.column(value) for value, _ in choice.pairs], float)
+    if any(sigma is None for _, sigma in choice.pairs):
+        return values, np.ones_like(values)
+    return values, np.array([rows.column(str(sigma)) for _, sigma in choice.pairs], float)
+
+
+def _usable(values: FloatArray, sigmas: FloatArray) -> FloatArray:
+    return np.asarray((np.abs(values) < 1e30) & (sigmas > 1e-30) & (sigmas < 1e30))
+
+
+def _into_asu(hkl: IntArray, space_group: Any) -> IntArray:
+    """Return for each index one key, shared by all its symmetry and Friedel mates."""
+    keys = np.zeros(len(hkl), np.int64)
+    for operation in space_group.operations().sym_ops:
+        packing = index_keys(np.array(operation.rot) // operation.DEN)
+        np.maximum(keys, np.abs(hkl.astype(np.int64) @ packing), out=keys)
+    return keys
+
+
+def _unpacked(keys: IntArray) -> IntArray:
+    half, shifted = 1 << 19, keys + index_keys(np.full(3, 1 << 19))
+    return np.column_stack([(shifted >> s) % (1 << 20) - half for s in (40, 20, 0)]).astype("i4")
+
+
+def merge(path: str, rows: Observations, labels: Sequence[str] = ()) -> Dataset:
+    """Choose the columns, drop missing values, and average equivalent reflections.
+
+    Equivalents share their resolution and their true intensity, so unmerged they would
+    count as independent evidence many times over.
+    """
+    if len(rows.hkl) > MOST_ROWS:
+        raise InputError(f"{path} has more than the limit of {MOST_ROWS:,} reflections.")
+    has_cell = rows.cell is not None and rows.cell.is_crystal() and rows.cell.volume > 1
+    if not has_cell and rows.inv_d is None:
+        raise InputError(f"{path} has no unit cell. Give one with unit_cell=a,b,c,α,β,γ.")
+    choices = _chosen(path, rows, labels) if len(rows.hkl) else []
+    group = rows.space_group or gemmi.SpaceGroup("P 1")
+    keys, unique = np.unique(_into_asu(rows.hkl, group), return_inverse=True)
+    merged, used = {}, np.zeros(len(unique), bool)
+    for choice in choices:
+        values, sigmas = _stacked(rows, choice)
+        usable = _usable(values, sigmas)
+        used = used if merged else usable.any(axis=0)
+        weights = np.where(usable, sigmas, np.inf) ** -2.0
+        weight = np.bincount(unique, weights.sum(axis=0))
+        weight[weight == 0] = np.nan
+        mean = np.bincount(unique, (weights * np.where(usable, values, 0)).sum(axis=0)) / weight
+        known = 1.0 if all(sigma for _, sigma in choice.pairs) else np.nan
+        merged[choice.is_intensity] = Measured(mean, known * weight**-0.5)
+    hkl, operations = _unpacked(keys), group.operations()
+    kept = (np.bincount(unique, used) > 0) & (keys != 0) & ~operations.systematic_absences(hkl)
+    if kept.sum() < FEWEST_REFLECTIONS:
+        raise InputError(
+            f"{path} has too few reflections: {kept.sum()} usable unique ones, where at least "
+            f"{FEWEST_REFLECTIONS} are needed."
+        )
+    hkl = hkl[kept]
+    if has_cell:
+        inv_d = np.sqrt(rows.cell.calculate_1_d2_array(hkl).astype(float))
+    else:
+        inv_d = (np.bincount(unique, rows.inv_d) / np.bincount(unique))[kept]
+    if not inv_d.max() < 1 / FINEST_D:
+        raise InputError(f"{path} has reflections beyond {FINEST_D} Å: its cell or indices are wrong.")
+    intensity, amplitude = (
+        Measured(*(array[kept] for array in merged[kind])) if kind in merged else None
+        for kind in (True, False)
+    )
+    columns = " and ".join(", ".join(choice.labels) for choice in choices)
+    return Dataset(
+        hkl,
+        inv_d,
+        intensity,
+        amplitude,
+        operations.epsilon_factor_without_centering_array(hkl),
+        operations.centric_flag_array(hkl),
+        _possible(rows.cell, group, inv_d) if has_cell else None,
+        f"{rows.format}, columns {columns}",
+        len(used),
+        int((~used).sum()),
+    )
+
+
+def _possible(cell: Any, group: Any, inv_d: FloatArray) -> FloatArray | None:
+    reach = inv_d.max() * 1.0001
+    if 4.2 * reach**3 * cell.volume > MOST_POSSIBLE:
+        return None  # so dense that a smooth count is as good
+    every = gemmi.make_miller_array(cell, group, 1 / reach)
+    return np.asarray(np.sqrt(cell.calculate_1_d2_array(every)))

@@ -1,0 +1,135 @@
+"""Decide whether ice has marked a set of intensities."""
+
+from __future__ import annotations
+
+import dataclasses
+from typing import NamedTuple
+
+import numpy as np
+from scipy import ndimage, special
+
+from dials_gmodel.arrays import FloatArray
+from dials_gmodel.ice.dataset import Dataset
+from dials_gmodel.ice.gaps import find_gaps
+from dials_gmodel.ice.icefinder import icefinder
+from dials_gmodel.ice.normalise import trend
+from dials_gmodel.ice.scan import HALF_WIDTHS, STEP, Scan, scan_for_rings
+from dials_gmodel.ice.table import AUSPEX_RANGES, IceRing, ice_rings
+from dials_gmodel.ice.verdict import Finding, Verdict, ice_form
+
+FALSE_ALARM_RATE = 0.001  # for each of the three searches below, on a data set without rings
+# About how many independent places each search looks in.
+TRIALS = {"in place": 150, "shifted": 300, "anywhere": 2000}
+IN_PLACE, LARGEST_SHIFT = 0.012, 0.06  # as shares of the spacing
+LOCAL_SHIFT = 0.0015  # by which one ring may stray from the others
+SUPPORTING_SIGMAS = 3.0  # for a ring to be named once ice has been established
+STRONG = 0.25  # the strength from which a ring alone can establish ice
+
+
+def threshold(search: str) -> float:
+    """Return the sigmas that keep one search to the FALSE_ALARM_RATE."""
+    return float(-special.ndtri(FALSE_ALARM_RATE / TRIALS[search]))
+
+
+class _Match(NamedTuple):
+    sigmas: float
+    shift: float
+
+
+def judge_intensities(data: Dataset) -> Verdict:
+    """Look for ice rings, in place or all shifted; for other rings; and for missing shells."""
+    scan, gaps = scan_for_rings(data), find_gaps(data)
+    rings = ice_rings()
+    inv_d = np.array([1 / ring.d for ring in rings])
+    if not scan.tested[:, scan.position(inv_d)].any():
+        return Verdict(False, tuple(gaps), cannot_tell=_why_not(data, bool(gaps)))
+    near, far = _best_matches(scan, rings, inv_d)
+    shifted = far.sigmas > max(threshold("shifted"), near.sigmas)
+    ice = shifted or near.sigmas > threshold("in place")
+    shift = far.shift if shifted else near.shift if ice else 0.0
+
+    intensity = data.best_intensity().value / data.epsilon
+    relative = intensity / trend(data.inv_d, intensity)
+    scores = icefinder(data.inv_d, (data.intensity or data.amplitude or data.best_intensity()).value)
+
+    def finding(limits: tuple[float, float], row: int, at: int, kind: str, flag: bool) -> Finding:
+        details = {
+            "d": float(1 / scan.inv_d[at]),
+            "bias": _bias(data.inv_d, relative, scan.inv_d[at], HALF_WIDTHS[row]),
+            "icefinder": scores.largest(*limits),
+        }
+        return Finding(*limits, float(scan.sigmas[row, at]), flag, kind, details)
+
+    findings, seen = [], []
+    explained = np.zeros(scan.inv_d.size, bool)
+    for limits in AUSPEX_RANGES:
+        inside = [ring for ring in rings if limits[1] - 0.002 < ring.d < limits[0] + 0.002]
+        if not inside:
+            continue
+        ring = max(inside, key=lambda ring: ring.strength)
+        centre = 1 / (ring.d * (1 + shift))
+        window = np.abs(scan.inv_d / centre - 1) < LOCAL_SHIFT
+        if not (tested := scan.tested & window).any():
+            continue
+        row, at = _strongest(np.where(tested, scan.sigmas, -np.inf))
+        flagged = bool(ice and scan.sigmas[row, at] > SUPPORTING_SIGMAS)
+        moved = (limits[0] * (1 + shift), limits[1] * (1 + shift)) if shifted else limits
+        findings.append(finding(moved, row, at, "ice", flagged))
+        if flagged:
+            seen.append((ring, findings[-1].score))
+            explained |= np.abs(scan.inv_d - centre) < 4 * HALF_WIDTHS[row] + IN_PLACE * centre
+    if ice and not seen:  # the rings are convincing together, though none is alone
+        best = max(findings, key=lambda found: found.score)
+        findings[findings.index(best)] = dataclasses.replace(best, flagged=True)
+    for gap in gaps:  # the flanks of a ring may be left beside a cut
+        explained |= (scan.inv_d > 1 / gap.d_max - 0.005) & (scan.inv_d < 1 / gap.d_min + 0.005)
+    while (left := scan.sigmas * ~explained).max() > threshold("anywhere"):
+        row, at = _strongest(left)
+        limits = (1 / (scan.inv_d[at] - HALF_WIDTHS[row]), 1 / (scan.inv_d[at] + HALF_WIDTHS[row]))
+        findings.append(finding(limits, row, at, "other", True))
+        explained |= np.abs(scan.inv_d - scan.inv_d[at]) < 4 * HALF_WIDTHS[row] + 0.003
+    ordered = sorted([*findings, *gaps], key=lambda found: -found.d_max)
+    return Verdict(ice, tuple(ordered), ice_form(seen, True), shift if len(seen) > 1 else 0.0)
+
+
+def _why_not(data: Dataset, has_gaps: bool) -> str:
+    first, reach = ice_rings()[0].d, 1 / data.inv_d.max()
+    if reach > first - 0.02:
+        return f"the data end at {reach:.2f} Å, short of the first ice ring at {first:.2f} Å"
+    return "the ice rings' shells " + ("were cut out" if has_gaps else "hold too few reflections")
+
+
+def _strongest(sigmas: FloatArray) -> tuple[int, int]:
+    return divmod(int(sigmas.argmax()), sigmas.shape[1])
+
+
+def _best_matches(scan: Scan, rings: tuple[IceRing, ...], inv_d: FloatArray) -> list[_Match]:
+    """Return the best evidence for ice at its own spacings, and for ice at shifted ones."""
+    shifts = np.arange(-LARGEST_SHIFT, LARGEST_SHIFT, STEP * 2)
+    at = scan.position(inv_d / (1 + shifts[:, None]))
+    sigmas, tested = scan.sigmas[:, at], scan.tested[:, at]  # (width, shift, ring)
+    strength = np.array([ring.strength for ring in rings])
+    # A wavelet cannot tell a weak ring from a strong one close by: count only the strong.
+    distance = np.abs(inv_d[:, None] - inv_d)
+    hidden = (distance < 2 * HALF_WIDTHS[:, None, None]) & (strength > strength[:, None])
+    weights = np.sqrt(strength) * tested * ~hidden.any(axis=2)[:, None]
+    together = []
+    for family in (True, np.array([ring.in_cubic for ring in rings])):
+        norm = np.maximum(np.linalg.norm(weights * family, axis=2), 1e-9)
+        together.append((weights * family * sigmas).sum(axis=2) / norm)
+    joint = np.maximum(*together)
+    strong = sigmas[..., strength > STRONG]
+    in_place = np.abs(shifts) <= IN_PLACE
+    # One ring could be anything, so it takes two to show that all of them have moved.
+    loose = ndimage.maximum_filter1d(strong.max(axis=0), 7, axis=0)
+    supported = (loose > SUPPORTING_SIGMAS + 0.5).sum(axis=1) >= 2
+    searches = np.maximum(joint, strong.max(axis=2)) * in_place, joint * ~in_place * supported
+    return [_Match(float(s.max()), float(shifts[_strongest(s)[1]])) for s in searches]
+
+
+def _bias(inv_d: FloatArray, relative: FloatArray, centre: float, half_width: float) -> float:
+    """Return how far the median on a ring exceeds that around it, over the mean intensity."""
+    distance = np.abs(inv_d - centre)
+    around = distance < 5 * half_width + 0.004
+    peak = relative[around][distance[around] < half_width + STEP]
+    return float(np.median(peak) - np.median(relative[around]))

@@ -1,0 +1,52 @@
+"""Take the fall-off with resolution out of intensities."""
+
+from __future__ import annotations
+
+import numpy as np
+from scipy import ndimage, special
+
+from dials_gmodel.arrays import FloatArray, IntArray
+from dials_gmodel.ice.dataset import Dataset
+
+TREND_STEP, TREND_BLUR = 0.002, 0.012  # 1/Å; far wider than a ring
+RANK_SHELL = 0.05  # 1/Å
+
+
+def trend(inv_d: FloatArray, values: FloatArray) -> FloatArray:
+    """Return a smooth typical size of `values` at each reflection, little moved by outliers."""
+    shell = (inv_d / TREND_STEP).astype(int)
+    roots = np.sqrt(np.abs(values))
+    total, count = (ndimage.gaussian_filter1d(
+        np.bincount(shell, weights).astype(float), TREND_BLUR / TREND_STEP
+    ) for weights in (roots, np.ones_like(roots)))  # fmt: skip
+    level = np.interp(inv_d / TREND_STEP - 0.5, np.arange(total.size), total / (count + 1e-30))
+    return np.asarray(np.maximum(level**2 / 0.785, 1e-30))  # the mean, for Wilson's distribution
+
+
+def rank_scores(data: Dataset) -> FloatArray:
+    """Score each reflection by the logarithm of its rank among those of like resolution.
+
+    Ice adds the same amount to every intensity, which shows most in the weakest: the floor
+    lifts on the ring and sinks beside it. The logarithm weights those. Being ranks, the
+    scores have mean 0 and variance 1 whatever twinning, anisotropy, translational symmetry
+    or the conversion to amplitudes has done to the distribution.
+    """
+    values = data.best_intensity().value / data.epsilon
+    order = np.argsort(values / trend(data.inv_d, values), kind="stable")
+    position, centric = data.inv_d[order] / RANK_SHELL, data.centric[order]
+    blend = np.zeros(order.size)
+    for offset in (0.0, 0.5):  # two sets of shells, cross-faded so that their edges do not show
+        shell = 2 * (position + offset).astype(np.int16) + centric
+        blend += np.sin(np.pi * (position + offset)) ** 2 * _log_rank(shell)
+    scores = np.empty(order.size)
+    scores[order] = blend
+    return scores
+
+
+def _log_rank(group: IntArray) -> FloatArray:
+    """Given groups in order of rising value, return 1 + E[ln U] of each order statistic."""
+    sizes = np.bincount(group)
+    rank = np.empty(group.size)
+    rank[np.argsort(group, kind="stable")] = np.arange(group.size) + 1
+    rank -= (np.cumsum(sizes) - sizes)[group]
+    return np.asarray(1 + special.digamma(rank) - special.digamma(sizes + 1)[group])

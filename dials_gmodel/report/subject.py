@@ -1,0 +1,92 @@
+"""One data set in a report, and the report as JSON."""
+
+from __future__ import annotations
+
+import dataclasses
+from collections.abc import Sequence
+from typing import Any
+
+from dials_gmodel.ice.comparison import Change
+from dials_gmodel.ice.dataset import Dataset
+from dials_gmodel.ice.in_images import judge_model
+from dials_gmodel.ice.in_intensities import judge_intensities
+from dials_gmodel.ice.twinning import l_values
+from dials_gmodel.ice.verdict import Verdict
+from dials_gmodel.model.background import RadialHistory, SweepModel
+
+JSON_VERSION = 1
+
+
+@dataclasses.dataclass(frozen=True)
+class Subject:
+    """Reflections, or one sweep of images, with the verdict on them."""
+
+    name: str
+    summary: str
+    verdict: Verdict
+    data: Dataset | None = None
+    mean_l: float | None = None
+    history: RadialHistory | None = None
+    first_image: int = 1
+
+    @classmethod
+    def of_reflections(cls, name: str, data: Dataset) -> Subject:
+        """Analyse merged reflections."""
+        summary = (
+            f"{data.description}. {len(data.hkl):,} unique reflections to "
+            f"{1 / data.inv_d.max():.2f} Å, from {data.observations:,} rows; {data.skipped:,} "
+            "skipped for a missing or rejected value."
+        )
+        pairs = l_values(data)
+        mean_l = float(pairs.mean()) if pairs.size >= 100 else None
+        return cls(name, summary, judge_intensities(data), data, mean_l)
+
+    @classmethod
+    def of_model(cls, name: str, model: SweepModel) -> Subject:
+        """Describe the rings in a background model."""
+        count = len(model.origin.get("images", []))
+        summary = f"The background of {count} image(s)." if count else "A model from stock DIALS."
+        first = model.origin.get("first_image", 1)
+        return cls(name, summary, judge_model(model), history=model.history, first_image=first)
+
+
+def _verdict_json(subject: Subject) -> dict[str, Any]:
+    verdict = subject.verdict
+
+    def listed(kind: str) -> list[dict[str, Any]]:
+        return [
+            {"d_max": f.d_max, "d_min": f.d_min, "score": f.score, "flagged": f.flagged, **f.details}
+            for f in verdict.findings
+            if f.kind == kind
+        ]
+
+    return {
+        "file": subject.name,
+        "ice": verdict.ice,
+        "verdict": " ".join([verdict.headline, *verdict.remarks]),
+        "cannot_tell": verdict.cannot_tell,
+        "form": verdict.form,
+        "shift": verdict.shift,
+        "rings": listed("ice"),
+        "other_rings": listed("other"),
+        "cut_shells": listed("cut"),
+        "source": subject.summary,
+        "reflections": len(subject.data.hkl) if subject.data else None,
+        "skipped": subject.data.skipped if subject.data else None,
+        "mean_l": subject.mean_l,
+    }
+
+
+def leading(subjects: Sequence[Subject], compared: bool) -> Subject:
+    """Return the subject that speaks for the report: the "after", or else an icy sweep."""
+    return subjects[-1] if compared else max(subjects, key=lambda subject: subject.verdict.ice)
+
+
+def report_json(subjects: Sequence[Subject], changes: list[Change] | None) -> dict[str, Any]:
+    """Return the contents of `output.json`; docs/ice-report.md describes them."""
+    return {
+        "version": JSON_VERSION,
+        **_verdict_json(leading(subjects, changes is not None)),
+        "datasets": [_verdict_json(subject) for subject in subjects],
+        "comparison": None if changes is None else [change._asdict() for change in changes],
+    }
