@@ -2,10 +2,23 @@
 
 from __future__ import annotations
 
+import importlib
+import sys
 from collections.abc import Callable
 from typing import Any, TypeVar, cast
 
-import numba
+
+def _import_numba() -> Any:
+    """numba uses `coverage` if it is installed, and fails on the old one in Debian 12."""
+    hidden = sys.modules.setdefault("coverage", None) is None  # type: ignore[arg-type]
+    try:
+        return importlib.import_module("numba")
+    finally:
+        if hidden:
+            del sys.modules["coverage"]
+
+
+numba = _import_numba()
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 

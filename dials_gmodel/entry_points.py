@@ -6,6 +6,7 @@ COMMANDS = {
     "dials.ice_report": "ice_report",
     "dials_gmodel.phil_file": "phil_file",
     "dials_gmodel.demo": "demo",
+    "dials_gmodel.uninstall": "uninstall",
 }
 
 ENTRY_POINTS = {

@@ -23,6 +23,7 @@ from dials_gmodel.fit.non_poisson import are_counts, drop_outliers
 
 MODELS = ("constant2d", "constant3d", "loglinear2d", "loglinear3d")
 STEEPEST_LOG_CHANGE = 8.0  # from the centre of a box to its edge; beyond it a fit has diverged
+FEWEST_PLANE_PHOTONS = 60  # with fewer, noise in the slopes biases the centre of a plane low
 EMPTY_BOX_PHOTONS = 0.5  # the mean of Jeffreys' posterior when no photon was seen
 
 
@@ -32,9 +33,9 @@ def fit_glm(
     """Fit a constant or a log-linear plane to each box, or to each frame of each box.
 
     Solves equation 2 of Parkhurst et al. (2016). Beyond the paper: a plane that diverges
-    falls back to a constant; a frame with too few pixels takes the constant of its box; a
-    box without a photon is given half of one, so that its variance is not zero; and
-    pixels that are not photon counts are treated as `non_poisson` describes.
+    or has too few photons falls back to a constant; a frame with too few pixels takes the
+    constant of its box; a box without a photon is given half of one, so that its variance
+    is not zero; and pixels that are not photon counts are treated as in `non_poisson`.
     """
     if model not in MODELS:
         raise ValueError(f"Unknown model {model!r}: choose from {', '.join(MODELS)}.")
@@ -122,7 +123,7 @@ def fit_local(
 ) -> bool:
     """Fill `out` with a constant or a plane. Return False if a plane had to be given up."""
     level, used = _level(counts, used, poisson, clip, table, scratch)
-    if sloped and level > 0:
+    if sloped and level * used.size >= FEWEST_PLANE_PHOTONS:
         clip = clip if poisson else NO_CLIPPING
         if _fit_plane(counts, used, rows, columns, level, clip, table, out):
             return True

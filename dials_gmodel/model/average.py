@@ -10,7 +10,7 @@ from dials_gmodel.arrays import FloatArray, IntArray
 from dials_gmodel.compiled import compiled
 from dials_gmodel.model import radial
 from dials_gmodel.model.cells import BINS_PER_PIXEL, Cells, between_cells, cell_sums
-from dials_gmodel.model.centring import centre_on_rings
+from dials_gmodel.model.centring import bend_to_rings, move_to_centre
 from dials_gmodel.model.fields import fit_fields
 from dials_gmodel.model.geometry import Geometry, split_panels
 from dials_gmodel.model.outliers import reject_outliers
@@ -35,8 +35,17 @@ def find_layout(
     geometry: Geometry, counts: FloatArray, exposure: FloatArray, dispersion: float
 ) -> Layout:
     """Find the rings in summed frames. Outliers are dropped from the arrays given."""
-    _reject_without_model(geometry, counts, exposure, dispersion)
-    geometry = centre_on_rings(geometry, counts, exposure, dispersion)
+    image = _rough_image(geometry, counts, exposure, dispersion)
+    tamed = np.minimum(counts, 4 * exposure * image + np.float32(4 * dispersion))
+    centred = move_to_centre(geometry, tamed, exposure, dispersion)
+    if (centred.nodes != geometry.nodes).any():
+        geometry, image = centred, _rough_image(centred, counts, exposure, dispersion)
+    # Any part of this image may be a ring, so half of it gets a ring's allowance.
+    image *= 0.5
+    rows = Cells.around([], geometry.reach, row_bins=BINS_PER_PIXEL, arc=10)
+    cell = rows.of_pixels(*geometry.polar_maps())
+    reject_outliers(counts, exposure, image, image, rows, cell, geometry.panels, dispersion)
+    geometry = bend_to_rings(geometry, counts, exposure, dispersion)
     radius, turn = geometry.polar_maps()
     sums = radial.radial_sums(radius, counts, exposure, geometry.reach * BINS_PER_PIXEL)
     peaks = radial.find_peaks(sums, geometry, dispersion)
@@ -44,21 +53,16 @@ def find_layout(
     return Layout(geometry, peaks, cells, cells.of_pixels(radius, turn), dispersion)
 
 
-def _reject_without_model(
+def _rough_image(
     geometry: Geometry, counts: FloatArray, exposure: FloatArray, dispersion: float
-) -> None:
-    radius, turn = geometry.polar_maps()
-    bins = geometry.reach * BINS_PER_PIXEL
-    profile = np.full(bins, 1e30)
+) -> FloatArray:
+    """Return an image of the radial average, with the brightest pixels cut down."""
+    radius = geometry.polar_maps()[0]
+    profile = np.full(geometry.reach * BINS_PER_PIXEL, 1e30)
     for _ in range(4):
         sums = _clipped_sums(radius, counts, exposure, profile, dispersion)
         profile = radial.smooth_profile(sums, dispersion)
-    image = radial.from_profile(profile, radius)
-    # Any part of this image may be a ring, so half of it gets a ring's allowance.
-    image *= 0.5
-    cells = Cells.around([], geometry.reach, row_bins=BINS_PER_PIXEL, arc=10)
-    cell = cells.of_pixels(radius, turn)
-    reject_outliers(counts, exposure, image, image, cells, cell, geometry.panels, dispersion)
+    return radial.from_profile(profile, radius)
 
 
 @compiled

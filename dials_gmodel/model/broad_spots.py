@@ -10,7 +10,7 @@ from dials_gmodel.arrays import FloatArray, IntArray
 from dials_gmodel.compiled import compiled
 
 TILE = 4  # pixels; a patch is 3 × 3 tiles
-REACH = 5  # tiles from a patch to the eight that it is compared with
+REACH = 5  # tiles from a patch to those that it is compared with
 HALO = 3  # tiles dropped around the centre of a spot
 SIGMAS = 4.0
 ALLOWANCE = 1.3
@@ -60,15 +60,27 @@ def mark_broad_spots(
             if patches[0, y, x] <= (math.sqrt(ALLOWANCE * patches[1, y, x]) + margin) ** 2:
                 continue
             least = (math.sqrt(patches[0, y, x]) - margin) ** 2 / ALLOWANCE
-            rivals = 0
-            for j in range(y - REACH, y + REACH + 1, REACH):
-                for i in range(x - REACH, x + REACH + 1, REACH):
-                    by_model = patches[1, j, i] / patches[1, y, x]
-                    by_area = patches[2, j, i] / patches[2, y, x]
-                    rivals += patches[0, j, i] > least * min(by_model, by_area)
-            if rivals <= 2:  # itself, and one other spot
+            if not _has_opposite_rivals(patches, y, x, least):
                 top, left = (y - REACH - HALO) * TILE, (x - REACH - HALO) * TILE
                 side = (2 * HALO + 1) * TILE
                 for j in range(max(top, 0), min(top + side, counts.shape[0])):
                     for i in range(max(left, 0), min(left + side, counts.shape[1])):
                         found[j, i] = max(found[j, i], 1)
+
+
+@compiled
+def _has_opposite_rivals(patches: FloatArray, y: int, x: int, least: float) -> bool:
+    """Tell whether patches far apart on the square around (y, x) are both as bright as it."""
+    rivals = np.empty((8 * REACH, 2), np.int64)
+    count = 0
+    for j in range(y - REACH, y + REACH + 1):
+        for i in range(x - REACH, x + REACH + 1, 1 if abs(j - y) == REACH else 2 * REACH):
+            by_model = patches[1, j, i] / patches[1, y, x]
+            by_area = patches[2, j, i] / patches[2, y, x]
+            if patches[0, j, i] > least * min(by_model, by_area):
+                for k in range(count):
+                    if (rivals[k, 0] - j) ** 2 + (rivals[k, 1] - i) ** 2 >= 3 * REACH**2:
+                        return True
+                rivals[count, 0], rivals[count, 1] = j, i
+                count += 1
+    return False

@@ -25,6 +25,7 @@ from dials_gmodel.model.survey import GuidedSurvey, PlainSurvey, Tally
 from dials_gmodel.model.variation import Variation, time_blocks
 
 PILOT_FRAMES, PILOT_SHARE = 16, 1 / 10
+PILOT_COVERAGE = 0.8
 ON_A_RING = 0.3  # of the diffuse level
 
 
@@ -159,6 +160,11 @@ def _plan_survey(sweep: Sweep, runner: Runner, with_statistics: bool) -> GuidedS
     counts, exposure = pilot.total.astype(np.float32), pilot.images
     del pilot
     _seen_enough(exposure, sweep, Settings())
+    # If the ice is growing, the mean of a pixel that was often masked is not that of the scan.
+    typical = np.median(exposure[::17][exposure[::17] > 0]) if exposure[::17].any() else 0
+    steady = exposure >= min(PILOT_COVERAGE * number, typical)
+    counts *= steady
+    exposure *= steady
     layout = find_layout(sweep.geometry, counts, exposure, noise_dispersion(counts, exposure))
     diffuse, rings = fit_average(layout, counts, exposure)
     stray = sweep.unindexed_spots
@@ -201,11 +207,13 @@ def _fit_variation(
     frame = np.arange(blocks[-1].stop)
     levels = np.column_stack([np.interp(frame, seen, column) for column in measured.T])
     block_levels = np.ones((len(blocks), 2), np.float32)
+    knots = np.array([(block.start + block.stop - 1) / 2 for block in blocks])
     for number, block in enumerate(blocks):
         if (inside := (seen >= block.start) & (seen < block.stop)).any():
             block_levels[number] = measured[inside].mean(axis=0)
+            # A block tells most about the frames in which the rings were brightest.
+            knots[number] = np.average(seen[inside], weights=measured[inside, 1])
     scale = np.column_stack([np.ones(len(blocks), np.float32), block_levels])
     fields = fit_fields(layout.cells, sums * scale[:, None], layout.dispersion)
-    knots = np.array([(block.start + block.stop - 1) / 2 for block in blocks])
     variation = Variation(layout.geometry, layout.cells, levels.astype(np.float32), knots, fields)
     return variation, block_levels

@@ -25,15 +25,19 @@ PRIOR_PIXELS = np.repeat([2.0, 1.0, 0.5], 4)  # of the constant, linear and quad
 AZIMUTH = 2 * np.pi * (np.arange(SECTORS) + 0.5) / SECTORS
 
 
-def centre_on_rings(
+def move_to_centre(
     geometry: Geometry, counts: FloatArray, exposure: FloatArray, dispersion: float
 ) -> Geometry:
-    """Return the geometry in which the rings of this image are sharpest."""
+    """Return the geometry moved by whole pixels to the centre of the rings of this image."""
+    offset = _search_offset(*_ring_signal(geometry, counts, exposure, dispersion))
+    return dataclasses.replace(geometry, nodes=geometry.nodes - offset)
+
+
+def bend_to_rings(
+    geometry: Geometry, counts: FloatArray, exposure: FloatArray, dispersion: float
+) -> Geometry:
+    """Return the geometry in which the rings, already roughly centred, are sharpest."""
     excess, smooth = _ring_signal(geometry, counts, exposure, dispersion)
-    offset = _search_offset(excess, smooth)
-    if offset.any():
-        geometry = dataclasses.replace(geometry, nodes=geometry.nodes - offset)
-        excess, smooth = _ring_signal(geometry, counts, exposure, dispersion)
     terms = _fit_distortion(excess, smooth)
     x, y = geometry.nodes.T
     radius = np.hypot(x, y)

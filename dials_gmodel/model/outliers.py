@@ -16,6 +16,7 @@ SIGMAS = 4.5
 DIFFUSE_ALLOWANCE, RING_ALLOWANCE = 1.12, 1.35  # for errors of the model itself
 LONE_PIXEL_ALLOWANCE = 1.6
 HALO = 2  # pixels dropped around a spot
+RIDGE_STEPS = np.array([[0, 7], [3, 6], [5, 5], [6, 3], [7, 0], [6, -3], [5, -5], [3, -6]])
 PRIOR_COUNTS = 8.0  # pull the ratio of a nearly empty cell towards 1
 
 
@@ -33,7 +34,7 @@ def reject_outliers(
 
     The model is first matched to the data, overall and then along each row of cells, so
     that growing or drifting ice is not taken for spots. Returns the `cell_sums` of the
-    pixels that are left, and how bright each cell is relative to the model.
+    pixels that are left, and for each cell the factors that matched the model's two parts.
     """
     sums = cell_sums(cell, cells.count, counts, exposure, diffuse, rings)
     level_d = level_r = 1.0
@@ -47,14 +48,10 @@ def reject_outliers(
     shapes = panels[:, [ROWS, COLUMNS]].tolist()
     images = (split_panels(a, shapes) for a in (counts, exposure, diffuse, rings, found))
     for c, e, d, r, marks in zip(*images, strict=True):
+        _spare_ridges(c, e, marks)
         mark_broad_spots(c, e, d, r, level_d, level_r, dispersion, marks)
-    brightness = ratio * (level_d + (level_r - level_d) * _ring_share(sums))
     _drop(found, counts, exposure, diffuse, rings, cell, panels, sums)
-    return sums, brightness.astype(np.float32)
-
-
-def _ring_share(sums: FloatArray) -> FloatArray:
-    return sums[:, 2] / np.maximum(sums[:, 1] + sums[:, 2], 1e-30)
+    return sums, np.outer(ratio, [level_d, level_r])
 
 
 @compiled
@@ -162,6 +159,38 @@ def _scan(
                 is_patch = patch_seen > patch_root * patch_root
                 out[x] = 2 if is_patch else (1 if mid_seen[x] > root * root else 0)
     return found
+
+
+@compiled
+def _spare_ridges(counts: FloatArray, exposure: FloatArray, found: IntArray) -> None:
+    """Unmark what goes on as brightly in two opposite directions: a ring that the model lacks."""
+    spared = 3
+    for y in range(found.shape[0]):
+        for x in range(found.shape[1]):
+            if found[y, x] != 2:
+                continue
+            least = 0.5 * counts[y, x] / max(exposure[y, x], 1e-9)
+            for k in range(RIDGE_STEPS.shape[0]):
+                down, right = RIDGE_STEPS[k, 0], RIDGE_STEPS[k, 1]
+                if _goes_on(counts, exposure, found, y + down, x + right, least) and _goes_on(
+                    counts, exposure, found, y - down, x - right, least
+                ):
+                    found[y, x] = spared
+                    break
+    for y in range(found.shape[0]):
+        for x in range(found.shape[1]):
+            found[y, x] = 0 if found[y, x] == spared else found[y, x]
+
+
+@compiled
+def _goes_on(
+    counts: FloatArray, exposure: FloatArray, found: IntArray, y: int, x: int, least: float
+) -> bool:
+    for j in range(max(y - 1, 0), min(y + 2, found.shape[0])):
+        for i in range(max(x - 1, 0), min(x + 2, found.shape[1])):
+            if found[j, i] >= 2 and counts[j, i] > least * exposure[j, i]:
+                return True
+    return False
 
 
 @compiled

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
+import functools
 import math
 from collections.abc import Callable, Iterator, Sequence
 
@@ -11,6 +12,7 @@ import numpy as np
 from dials_gmodel.arrays import FloatArray, IntArray
 from dials_gmodel.compiled import compiled
 from dials_gmodel.model.average import Layout
+from dials_gmodel.model.cells import cell_sums
 from dials_gmodel.model.geometry import Geometry
 from dials_gmodel.model.outliers import refit_levels, reject_outliers
 from dials_gmodel.model.statistics import Frames, PixelStatistics, Stack
@@ -90,6 +92,14 @@ class GuidedSurvey:
     rings: FloatArray
     with_statistics: bool
 
+    @functools.cached_property
+    def _shares(self) -> FloatArray:
+        """The shares of the diffuse part and of the rings in each cell, masked or not."""
+        layout, ones = self.layout, np.ones_like(self.diffuse)
+        parts = cell_sums(layout.cell, layout.cells.count, ones, ones, self.diffuse, self.rings)
+        parts = parts[:, 1:] + 1e-30
+        return np.asarray(parts / parts.sum(axis=1, keepdims=True))
+
     def __call__(self, blocks: dict[int, list[int]], tick: Tick = lambda: None) -> Tally:
         geometry, cell_count = self.layout.geometry, self.layout.cells.count
         size = geometry.size
@@ -116,7 +126,7 @@ class GuidedSurvey:
 
         stack.add(self.frames, batch, self.spots, take_sample)
         stack.record()
-        sums, brightness = reject_outliers(
+        sums, factors = reject_outliers(
             stack.counts, stack.exposure, self.diffuse, self.rings,
             layout.cells, layout.cell, layout.geometry.panels, layout.dispersion,
         )  # fmt: skip
@@ -124,6 +134,7 @@ class GuidedSurvey:
         guide = self.diffuse[sample] * clean, self.rings[sample] * clean
         for index, (values, background) in zip(batch, sampled, strict=True):
             tally.levels[index] = _frame_levels(values, background, *guide, layout.dispersion)
+        brightness = (factors * self._shares).sum(axis=1).astype(np.float32)
         tally.weighted_frames += np.float32(len(batch)) * brightness
         _move_out(
             stack.counts, stack.exposure, layout.cell, brightness,

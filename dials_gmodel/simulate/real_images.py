@@ -13,7 +13,8 @@ import numpy as np
 from dxtbx import ext, flumpy
 from dxtbx.model.experiment_list import ExperimentListFactory
 
-from dials_gmodel.arrays import FloatArray, IntArray
+from dials_gmodel.arrays import BoolArray, FloatArray, IntArray
+from dials_gmodel.host.spots import column
 from dials_gmodel.simulate.instrument import BINARY_END, BINARY_START
 from dials_gmodel.simulate.recipe import Recipe
 from dials_gmodel.simulate.scatter import Scatter
@@ -35,10 +36,9 @@ def rewrite_images(expt: Path, folder: Path, change: Callable[[int, IntArray], I
     (folder / expt.name).write_text(json.dumps(content))
 
 
-def ring_image(experiment: Any, highest: float, recipe: Recipe | None = None) -> FloatArray:
+def ring_image(experiment: Any, highest: float) -> FloatArray:
     """Return the simulator's ice rings alone for a real detector, up to `highest` counts."""
-    recipe = dataclasses.replace(
-        recipe or Recipe(),
+    recipe = Recipe(
         distance_mm=experiment.detector[0].get_distance(),
         wavelength=experiment.beam.get_wavelength(),
         shadows=False,
@@ -49,7 +49,18 @@ def ring_image(experiment: Any, highest: float, recipe: Recipe | None = None) ->
     return np.asarray(rings * (highest / rings.max()))
 
 
-def add_counts(expected: FloatArray, seed: int = 0) -> Callable[[int, IntArray], IntArray]:
-    """Return a `change` that adds Poisson counts to every valid pixel."""
-    random = np.random.default_rng(seed)
-    return lambda frame, counts: np.where(counts < 0, counts, counts + random.poisson(expected))
+def with_added_rings(expt: Path, folder: Path, highest: float = 50) -> Callable[[Any], BoolArray]:
+    """Write a copy of a sweep with Poisson rings added.
+
+    Returns a function that tells which reflections of a table have a ring in their shoebox.
+    """
+    rings = ring_image(ExperimentListFactory.from_json_file(str(expt))[0], highest)
+    random = np.random.default_rng(0)
+    rewrite_images(expt, folder, lambda _, counts: counts + (counts >= 0) * random.poisson(rings))
+
+    def near_ring(table: Any) -> BoolArray:
+        boxes = column(table, "bbox").clip(0)
+        peaks = [rings[y0:y1, x0:x1].max(initial=0) for x0, x1, y0, y1, _, _ in boxes]
+        return np.array(peaks) > 0.1 * highest
+
+    return near_ring

@@ -1,0 +1,140 @@
+import json
+import shutil
+import subprocess
+import sys
+import time
+
+import numpy as np
+import pytest
+from support import GMODEL, QUICK, assert_same_intensities, refusal
+
+from dials_gmodel.command_line.phil_file import phil_file
+from dials_gmodel.host.commands import dials_command, run_dials
+from dials_gmodel.model.file import load_models
+from dials_gmodel.simulate.processing import integrate
+from dials_gmodel.simulate.real_images import rewrite_images
+from dials_gmodel.simulate.scoring import score
+
+INPUTS = ("refined.expt", "refined.refl")
+SPAWNED = """
+import multiprocessing
+from dials.command_line.integrate import run
+multiprocessing.set_start_method("spawn", force=True)
+run()
+"""
+
+
+def test_one_parameter_is_enough(one_step, tiny_truth):
+    (saved,) = one_step.glob("background_*.pickle")
+    assert f"Saved the background model to {saved}" in (one_step / "gmodel.log").read_text()
+    assert score(tiny_truth, one_step / "gmodel.expt", one_step / "gmodel.refl").on_rings < 0.7
+
+
+def test_a_model_is_reused_only_while_it_matches(work):
+    rewrite_images(work / "refined.expt", work, lambda frame, counts: counts)
+    (work / "background.pickle").write_text("the user's")
+    assert "Building" in integrate(work, "a", GMODEL, *QUICK)
+    (saved,) = work.glob("background_*")
+    assert "Reusing" in integrate(work, "b", GMODEL, *QUICK)
+    assert_same_intensities(work / "a.refl", work / "b.refl")
+
+    saved.write_text("also the user's")
+    assert "Building" in integrate(work, "b", GMODEL, *QUICK)
+    assert saved.read_text() == "also the user's"
+
+    rewrite_images(work / "refined.expt", work, lambda frame, counts: counts + (counts > 3))
+    assert "Building" in integrate(work, "b", GMODEL, *QUICK)
+
+    content = json.loads((work / "refined.expt").read_text())
+    content["detector"][0]["panels"][0]["mask"].append([10, 10, 30, 30])
+    (work / "refined.expt").write_text(json.dumps(content))
+    assert "Building" in integrate(work, "b", GMODEL, *QUICK)
+    assert (work / "background.pickle").read_text() == "the user's"
+
+
+def start(folder, name):
+    outputs = [f"output.reflections={name}.refl", f"output.log={name}.log", f"output.experiments={name}.expt"]
+    command = [*dials_command("integrate"), *INPUTS, GMODEL, *QUICK, *outputs]
+    return subprocess.Popen(command, cwd=folder, stdout=subprocess.DEVNULL)
+
+
+def test_killed_and_simultaneous_runs_spoil_nothing(work, one_step):
+    doomed, log = start(work, "doomed"), work / "doomed.log"
+    while doomed.poll() is None and not (log.exists() and "Masking" in log.read_text()):
+        time.sleep(0.02)
+    doomed.kill()
+    assert doomed.wait() != 0
+    runs = [start(work, name) for name in "ab"]
+    assert [run.wait() for run in runs] == [0, 0]
+    for name in "ab":
+        assert_same_intensities(work / f"{name}.refl", one_step / "gmodel.refl")
+
+
+@pytest.mark.parametrize("how", ["nproc=3", "njobs=2", "spawn"])
+def test_the_result_does_not_depend_on_the_processes(work, one_step, how):
+    if how == "spawn":
+        command = [sys.executable, "-c", SPAWNED, *INPUTS, GMODEL, *QUICK, "nproc=2"]
+        log = subprocess.run(command, cwd=work, check=True, capture_output=True, text=True).stdout
+    else:
+        log = run_dials("integrate", *INPUTS, GMODEL, *QUICK, how, cwd=work)
+    assert "Reading in" in log
+    (here,), (there,) = (load_models(next(f.glob("background_*"))) for f in (work, one_step))
+    for frame in (0, 7):
+        np.testing.assert_array_equal(here.frame(frame), there.frame(frame))
+
+
+@pytest.mark.parametrize("algorithm", ["gmodel", "glm"])
+def test_spawned_workers_keep_the_algorithm(work, tiny, algorithm):
+    options = [f"background.algorithm={algorithm}", f"gmodel.model={tiny / 'background.pickle'}"]
+    options += [*QUICK, "nproc=2", "block.size=6", "block.units=frames", "block.force=True"]
+    log = run_dials("integrate", *INPUTS, *options, "output.reflections=forked.refl", cwd=work)
+    assert "2 parallel job" in log
+    subprocess.run([sys.executable, "-c", SPAWNED, *INPUTS, *options], cwd=work, check=True)
+    assert_same_intensities(work / "integrated.refl", work / "forked.refl")
+
+
+def test_the_command_line_that_xia2_builds(work, tiny_truth):
+    log = run_dials(
+        "integrate",
+        f"input.experiments={work / 'refined.expt'}",
+        "nproc=2",
+        f"input.reflections={work / 'refined.refl'}",
+        f"output.experiments={work / '9_integrated.expt'}",
+        f"output.reflections={work / '9_integrated.refl'}",
+        f"output.report={work / '9_integration_report.json'}",
+        "output.include_bad_reference=True",
+        "debug.reference.output=True",
+        "profile.fitting=True",
+        "gaussian_rs.scan_varying=True",
+        "background.algorithm=glm",
+        phil_file(),
+        "prediction.d_min=1.900000",
+        cwd=work,
+    )
+    assert "gmodel from dials_gmodel" in log
+    assert score(tiny_truth, work / "9_integrated.expt", work / "9_integrated.refl").on_rings < 0.7
+
+
+@pytest.mark.parametrize(
+    ("change", "cause"),
+    [
+        (lambda content: None, "does not exist"),
+        (lambda content: content[: len(content) // 2], "cut short"),
+    ],
+)
+@pytest.mark.parametrize("integrator", ["3d", "3d_threaded"])
+def test_a_bad_model_file_stops_the_run_early(work, tiny, change, cause, integrator):
+    if (content := change((tiny / "background.pickle").read_bytes())) is not None:
+        (work / "bad.pickle").write_bytes(content)
+    options = GMODEL, "gmodel.model=bad.pickle", f"integrator={integrator}", *QUICK
+    message = refusal("integrate", *INPUTS, *options, cwd=work)
+    for part in ("bad.pickle", cause, "dials.model_background"):
+        assert part in message
+    assert "Integrating reflections" not in (work / "dials.integrate.log").read_text()
+
+
+def test_a_model_of_other_images_is_refused(work, insulin, tiny):
+    shutil.copy(tiny / "background.pickle", work)
+    inputs = [insulin / name for name in INPUTS]
+    message = refusal("integrate", *inputs, GMODEL, "gmodel.model=background.pickle", *QUICK, cwd=work)
+    assert "another scan" in message

@@ -1,0 +1,111 @@
+import subprocess
+import sys
+
+import dials.extensions
+import pytest
+from dials.command_line import integrate, model_background
+from dials.extensions.glm_background_ext import GLMBackgroundExt
+from dials.extensions.gmodel_background_ext import GModelBackgroundExt
+from support import QUICK, assert_same_intensities
+
+from dials_gmodel.command_line.model_background import phil_scope
+from dials_gmodel.simulate import processing
+
+IN_ORDER = """
+import dials.extensions as e
+found = e.Background.extensions.__func__
+def ordered(cls):
+    return sorted(found(cls), key=lambda x: x.__module__.startswith("dials_gmodel"), reverse={first})
+e.Background.extensions = classmethod(ordered)
+from dials.command_line.integrate import working_phil
+for name in ("glm", "gmodel", "stock_glm", "stock_gmodel", "Auto", "simple", "null"):
+    print(e.Background.load(name).__module__.split(".")[0])
+print(working_phil.extract().integration.background.algorithm)
+"""
+WITHOUT_US = """
+import dials.extensions as e
+import dials_gmodel.extensions.takeover as takeover
+takeover.BUILT_INS["glm"] = ("dials.extensions.moved_elsewhere", "GLMBackgroundExt")
+"""
+
+
+def python(code, *arguments, cwd=None):
+    command = [sys.executable, "-c", code, *arguments]
+    return subprocess.run(command, capture_output=True, encoding="utf-8", check=True, cwd=cwd)
+
+
+@pytest.mark.parametrize("first", [True, False])
+def test_our_extensions_win_in_either_order(first):
+    found = python(IN_ORDER.format(first=first)).stdout.split()
+    assert found == ["dials_gmodel"] * 2 + ["dials"] * 5 + ["Auto"]
+
+
+def test_starting_dials_imports_nothing_heavy():
+    code = "import sys, dials.command_line.integrate; print(*sys.modules)"
+    modules = python(code).stdout.split()
+    assert "dials_gmodel.extensions.takeover" in modules
+    assert not [m for m in modules if m.startswith(("numba", "dials_gmodel.model", "dials_gmodel.fit"))]
+
+
+def resolved(scope, name):
+    """Return the parameter that a name on the command line sets, or None."""
+    try:
+        result = scope.command_line_argument_interpreter().process_arg(f"{name}=None")
+    except Exception:
+        return None
+    return result.all_definitions()[0].path
+
+
+def short_forms(path):
+    words = path.split(".")
+    return {".".join(words[i:]) for i in range(len(words))}
+
+
+def test_every_short_form_of_the_stock_command_keeps_its_meaning():
+    stock = model_background.phil_scope
+    checked = 0
+    for path in (definition.path for definition in stock.all_definitions()):
+        for name in short_forms(path):
+            if resolved(stock, name) == path:
+                assert resolved(phil_scope, name) == path, name
+                checked += 1
+    assert checked > 150
+
+
+@pytest.mark.parametrize("stock", [GLMBackgroundExt, GModelBackgroundExt])
+def test_extensions_have_exactly_the_stock_parameters(stock):
+    """With no parameter added, no short form can become ambiguous."""
+    ours = dials.extensions.Background.load(stock.name.removeprefix("stock_"))
+    theirs = stock.__new__(stock).phil()
+    assert [d.path for d in ours.phil().all_definitions()] == [d.path for d in theirs.all_definitions()]
+
+
+@pytest.mark.parametrize("name", ["background.algorithm", "gmodel.model", "outlier.algorithm", "nproc"])
+def test_common_short_forms_work_in_dials_integrate(name):
+    assert resolved(integrate.working_phil, name).endswith(name)
+
+
+def test_auto_still_uses_the_built_in(work):
+    log = processing.integrate(work, "auto", *QUICK)
+    processing.integrate(work, "stock", "background.algorithm=stock_glm", *QUICK)
+    assert "dials_gmodel" not in log.replace(str(work), "").split("Initialising")[1]
+    assert_same_intensities(work / "auto.refl", work / "stock.refl")
+
+
+def test_a_changed_dials_still_runs_with_one_warning(work):
+    code = WITHOUT_US + "from dials.command_line.integrate import run; run()"
+    result = python(code, "refined.expt", "refined.refl", *QUICK, cwd=work)
+    assert (result.stdout + result.stderr).count("does not fit this version of DIALS") == 1
+    assert (work / "integrated.refl").exists()
+
+
+def test_a_changed_integrator_still_runs_with_one_warning(work):
+    code = """
+import dials.command_line.integrate as command
+import dials.algorithms.integration.integrator as module
+del module.Integrator
+command.run()
+"""
+    result = python(code, "refined.expt", "refined.refl", "background.algorithm=glm", *QUICK, cwd=work)
+    assert (result.stdout + result.stderr).count("does not fit this version of DIALS") == 1
+    assert (work / "integrated.refl").exists()

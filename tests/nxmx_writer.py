@@ -1,0 +1,72 @@
+"""Write a simulated sweep as an EIGER would: NXmx HDF5, in 16 bits."""
+
+import h5py
+import numpy as np
+
+from dials_gmodel.simulate.instrument import PIXEL_MM, SENSOR_MM
+
+BAD, OVERLOADED, SATURATION = 65535, 65534, 60000
+
+
+def _group(parent, name, nx_class, **fields):
+    group = parent.create_group(name)
+    group.attrs["NX_class"] = np.bytes_(nx_class)
+    for key, value in fields.items():
+        _field(group, key, *(value if isinstance(value, tuple) else (value,)))
+    return group
+
+
+def _field(group, name, value, units=None, **attributes):
+    field = group.create_dataset(name, data=np.bytes_(value) if isinstance(value, str) else value)
+    for key, attribute in (attributes | ({"units": units} if units else {})).items():
+        field.attrs[key] = np.bytes_(attribute) if isinstance(attribute, str) else attribute
+
+
+def _axis(group, name, value, vector, depends_on=".", kind="translation"):
+    units = "mm" if kind == "translation" else "deg"
+    extras = {"vector": np.array(vector, float), "offset": np.zeros(3), "depends_on": depends_on}
+    _field(group, name, value, units, transformation_type=kind, **extras)
+
+
+def write_nxmx(path, simulation, images, pixel_mask):
+    recipe, panel = simulation.recipe, simulation.experiments[0].detector[0]
+    with h5py.File(path, "w") as file:
+        entry = _group(file, "entry", "NXentry", definition="NXmx", start_time="2020-01-01T00:00:00Z")
+        data = _group(entry, "data", "NXdata", data=images.astype(np.uint16))
+        data.attrs["signal"] = np.bytes_("data")
+        _group(entry, "source", "NXsource")
+        instrument = _group(entry, "instrument", "NXinstrument")
+        _field(instrument, "name", "simulated", short_name="SIM")
+        beam = _group(instrument, "beam", "NXbeam", incident_wavelength=(recipe.wavelength, "angstrom"))
+        detector = _group(
+            instrument,
+            "detector",
+            "NXdetector",
+            description="Eiger simulated",
+            type="Pixel",
+            depends_on=".",
+            sensor_material="Silicon",
+            sensor_thickness=(SENSOR_MM, "mm"),
+            x_pixel_size=(PIXEL_MM, "mm"),
+            y_pixel_size=(PIXEL_MM, "mm"),
+            saturation_value=SATURATION,
+            bit_depth_readout=16,
+            bit_depth_image=16,
+            count_time=(1.0, "s"),
+            pixel_mask=pixel_mask.astype(np.uint32),
+        )
+        module = _group(
+            detector, "module", "NXdetector_module", data_origin=[0, 0], data_size=list(images.shape[1:])
+        )
+        to_nexus = np.array([-1, 1, -1])
+        origin = to_nexus * panel.get_origin()
+        distance = np.linalg.norm(origin)
+        _axis(module, "module_offset", distance, origin / distance)
+        for name, axis in (("fast", panel.get_fast_axis()), ("slow", panel.get_slow_axis())):
+            offset = f"{module.name}/module_offset"
+            _axis(module, f"{name}_pixel_direction", PIXEL_MM, to_nexus * axis, offset)
+        sample = _group(entry, "sample", "NXsample", depends_on="/entry/sample/transformations/omega")
+        _field(sample, "name", "simulated")
+        sample["beam"] = beam
+        angles = np.arange(len(images)) * recipe.step_deg
+        _axis(_group(sample, "transformations", "NXtransformations"), "omega", angles, (-1, 0, 0), kind="rotation")

@@ -1,0 +1,52 @@
+"""Helpers for tests that run the real commands."""
+
+import dataclasses
+import os
+import shutil
+import subprocess
+from pathlib import Path
+
+import numpy as np
+
+from dials_gmodel.host.commands import dials_command, our_command
+from dials_gmodel.host.spots import column
+from dials_gmodel.simulate.agreement import in_common, summed
+from dials_gmodel.simulate.recipe import SMALL
+
+ROOT = Path(__file__).resolve().parent.parent
+SHARED_DATA = Path(os.environ.get("DIALS_GMODEL_SHARED", ROOT.parent / "shared")) / "data"
+
+# Steady ice on few images, for the many tests in which accuracy is not the point.
+TINY = dataclasses.replace(
+    SMALL, frames=12, cell=(33.0, 38.0, 44.0, 90.0, 90.0, 90.0), growth=1.0, drift_deg=0.0
+)
+GMODEL = "background.algorithm=gmodel"
+QUICK = ("profile.fitting=False", "sigma_m_algorithm=basic", "nproc=1")
+KINDS = ("min", "max", "mean", "variance", "dispersion", "mask", "model", "polar_model")
+NO_PICTURES = tuple(f"output.{kind}_image_prefix=None" for kind in (*KINDS, "radial", "residual"))
+
+
+def refusal(name, *arguments, cwd):
+    """Run a command that must fail cleanly, and return its last lines."""
+    command = dials_command(name) if name == "integrate" else our_command(name)
+    result = subprocess.run([*command, *arguments], cwd=cwd, capture_output=True, encoding="utf-8")
+    assert result.returncode > 0, result.stdout[-2000:]
+    assert "Traceback" not in result.stdout + result.stderr, result.stderr
+    return "\n".join(result.stderr.strip().splitlines()[-4:])
+
+
+def copy_refined(source, target):
+    """Give a test its own refined.expt and refined.refl; the images stay where they are."""
+    for name in ("refined.expt", "refined.refl"):
+        shutil.copy(source / name, target)
+    return target
+
+
+def assert_same_intensities(first, second):
+    a, b = summed(first), summed(second)
+    count = len(a)
+    assert count == len(b) > 0
+    a, b = in_common(a, b)
+    assert len(a) == count
+    for name in ("intensity.sum.value", "intensity.sum.variance"):
+        np.testing.assert_allclose(column(a, name), column(b, name), rtol=1e-6, atol=1e-3)
