@@ -31,13 +31,17 @@ def _axis(group, name, value, vector, depends_on=".", kind="translation"):
 def write_nxmx(path, simulation, images, pixel_mask):
     recipe, panel = simulation.recipe, simulation.experiments[0].detector[0]
     with h5py.File(path, "w") as file:
-        entry = _group(file, "entry", "NXentry", definition="NXmx", start_time="2020-01-01T00:00:00Z")
+        entry = _group(
+            file, "entry", "NXentry", definition="NXmx", start_time="2020-01-01T00:00:00Z"
+        )
         data = _group(entry, "data", "NXdata", data=images.astype(np.uint16))
         data.attrs["signal"] = np.bytes_("data")
         _group(entry, "source", "NXsource")
         instrument = _group(entry, "instrument", "NXinstrument")
         _field(instrument, "name", "simulated", short_name="SIM")
-        beam = _group(instrument, "beam", "NXbeam", incident_wavelength=(recipe.wavelength, "angstrom"))
+        beam = _group(
+            instrument, "beam", "NXbeam", incident_wavelength=(recipe.wavelength, "angstrom")
+        )
         detector = _group(
             instrument,
             "detector",
@@ -56,7 +60,11 @@ def write_nxmx(path, simulation, images, pixel_mask):
             pixel_mask=pixel_mask.astype(np.uint32),
         )
         module = _group(
-            detector, "module", "NXdetector_module", data_origin=[0, 0], data_size=list(images.shape[1:])
+            detector,
+            "module",
+            "NXdetector_module",
+            data_origin=[0, 0],
+            data_size=list(images.shape[1:]),
         )
         to_nexus = np.array([-1, 1, -1])
         origin = to_nexus * panel.get_origin()
@@ -65,8 +73,16 @@ def write_nxmx(path, simulation, images, pixel_mask):
         for name, axis in (("fast", panel.get_fast_axis()), ("slow", panel.get_slow_axis())):
             offset = f"{module.name}/module_offset"
             _axis(module, f"{name}_pixel_direction", PIXEL_MM, to_nexus * axis, offset)
-        sample = _group(entry, "sample", "NXsample", depends_on="/entry/sample/transformations/omega")
+        sample = _group(
+            entry, "sample", "NXsample", depends_on="/entry/sample/transformations/omega"
+        )
         _field(sample, "name", "simulated")
         sample["beam"] = beam
         angles = np.arange(len(images)) * recipe.step_deg
-        _axis(_group(sample, "transformations", "NXtransformations"), "omega", angles, (-1, 0, 0), kind="rotation")
+        _axis(
+            _group(sample, "transformations", "NXtransformations"),
+            "omega",
+            angles,
+            (-1, 0, 0),
+            kind="rotation",
+        )

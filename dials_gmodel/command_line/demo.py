@@ -35,7 +35,9 @@ def run(args: Sequence[str] | None = None) -> None:
     simulation = simulate_sweep(SMALL, folder)
     with concurrent.futures.ThreadPoolExecutor(1) as pool:
         stock = pool.submit(integrate, folder, "glm", "background.algorithm=stock_glm", "nproc=1")
-        print("dials.model_background refined.expt refined.refl  (the first run compiles)", flush=True)
+        print(
+            "dials.model_background refined.expt refined.refl  (the first run compiles)", flush=True
+        )
         run_ours("model_background", "refined.expt", "refined.refl", cwd=folder)
         print("dials.integrate, with stock glm and with gmodel...", flush=True)
         integrate(folder, "gmodel", "background.algorithm=gmodel", "gmodel.model=background.pickle")

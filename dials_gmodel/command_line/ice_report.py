@@ -75,7 +75,9 @@ def _subjects(path: str, companions: list[str], params: Any) -> list[Subject]:
         space = types.SimpleNamespace
         mp = space(nproc=params.nproc, njobs=1, method=None)
         options = space(integration=space(mp=mp, lookup=space(mask=None)))
-        models = [model_sweep(group, options).model for group in group_sweeps(read_experiments(path))]
+        models = [
+            model_sweep(group, options).model for group in group_sweeps(read_experiments(path))
+        ]
     else:
         labels = (params.input.labels or "").replace(",", " ").split()
         data = read_dataset(path, labels, params.input.unit_cell, companions)

@@ -132,7 +132,9 @@ def _observed(
 ) -> dict[int, list[Observed]]:
     observed: dict[int, list[Observed]] = {}
     for path in paths:
-        for number, spots in observed_spots(path, read_reflections(path), experiments, groups).items():
+        for number, spots in observed_spots(
+            path, read_reflections(path), experiments, groups
+        ).items():
             observed.setdefault(number, []).append(spots)
     return observed
 
@@ -194,7 +196,9 @@ def run(args: Sequence[str] | None = None) -> None:
         del built
     save_models(params.output.model, models)
 
-    logger.info("\nSaved the model to %s, in %.1f s.", params.output.model, time.monotonic() - started)
+    logger.info(
+        "\nSaved the model to %s, in %.1f s.", params.output.model, time.monotonic() - started
+    )
     if pictures:
         logger.info("Saved %d pictures, such as %s.", len(pictures), pictures[0])
     logger.info(

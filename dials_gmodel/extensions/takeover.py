@@ -10,6 +10,7 @@ from __future__ import annotations
 import functools
 import importlib
 import inspect
+import sys
 import types
 from collections.abc import Callable
 from typing import Any
@@ -24,11 +25,12 @@ BUILT_INS = {
 
 
 def _warn(consequence: str, error: Exception) -> None:
-    logger.warning(
-        "Warning: dials_gmodel %s does not fit this version of DIALS (%s), so %s. "
-        "Upgrade or uninstall dials_gmodel.",
-        __version__, error, consequence,
-    )  # fmt: skip
+    # Not logged: DIALS builds its parameters before it opens its log.
+    print(
+        f"Warning: dials_gmodel {__version__} does not fit this version of DIALS ({error}), "
+        f"so {consequence}. Upgrade or uninstall dials_gmodel.",
+        file=sys.stderr,
+    )
 
 
 class _PrivatePhil:

@@ -21,7 +21,6 @@ from dials_gmodel.fit.boxes import (
 from dials_gmodel.fit.glm import EMPTY_BOX_PHOTONS
 
 
-
 def fit_published(
     boxes: Boxes,
     model: FloatArray,

@@ -14,7 +14,12 @@ from scitbx.array_family import flex
 
 from dials_gmodel.arrays import FloatArray, IntArray
 from dials_gmodel.errors import InputError, first_line
-from dials_gmodel.host.geometry import counts_photons, panel_shapes
+from dials_gmodel.host.geometry import (
+    counts_photons,
+    has_only_marks_below_zero,
+    lets_marks_through,
+    panel_shapes,
+)
 from dials_gmodel.model.statistics import Frame
 
 
@@ -124,7 +129,10 @@ class ImageFrames:
         if values.dtype != np.int32:
             values = values.astype(np.float32)
         if usable is None:
-            return Frame(values, self._with_lookup(_flat(imageset.get_mask(position)).view("u1")))
+            usable = self._with_lookup(_flat(imageset.get_mask(position)).view(np.uint8))
+            limits = -1e30, 1e30
+        if lets_marks_through(imageset.get_detector()[0]) and has_only_marks_below_zero(values):
+            limits = 0.0, limits[1]
         return Frame(values, usable, *limits)
 
     def _with_lookup(self, usable: IntArray) -> IntArray:

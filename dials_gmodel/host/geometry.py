@@ -22,6 +22,20 @@ def counts_photons(panel: Any) -> bool:
     return bool(panel.get_gain() == 1 and panel.get_pedestal() == 0)
 
 
+def lets_marks_through(panel: Any) -> bool:
+    """Tell whether EIGER's -1 (bad) and -2 (overloaded) would pass as counts on this panel.
+
+    dxtbx trusts every negative value of an NXmx file that states no lower limit.
+    """
+    unlimited = panel.get_trusted_range()[0] < -1e9
+    return bool(unlimited and panel.get_type() == "SENSOR_PAD" and counts_photons(panel))
+
+
+def has_only_marks_below_zero(values: FloatArray) -> bool:
+    """Tell such marks from the noise of an integrating detector, which goes lower."""
+    return bool(values.min() in (-1, -2))
+
+
 def beam_frame(beam: Any) -> FloatArray:
     """Return three unit vectors as rows: two across the beam, and one along it."""
     along = np.array(beam.get_unit_s0())

@@ -54,7 +54,9 @@ def match_model(path: str, models: Sequence[SweepModel], group: SweepGroup) -> t
     for index, model in enumerate(models):
         try:
             if model.shapes != shapes:
-                raise _Mismatch(0, f"{_panels(model.shapes)}, but these images have {_panels(shapes)}")
+                raise _Mismatch(
+                    0, f"{_panels(model.shapes)}, but these images have {_panels(shapes)}"
+                )
             if not model.origin:  # from stock DIALS, which records nothing else
                 return index, np.arange(len(group.images))
             frames = _frames_in(model, wanted)

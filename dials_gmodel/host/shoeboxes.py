@@ -9,8 +9,8 @@ import numpy as np
 from dials.array_family import flex
 
 from dials_gmodel.arrays import IntArray
-from dials_gmodel.fit.boxes import FOREGROUND, OVERLAPPED, Boxes, Fit, Outcome
-from dials_gmodel.host.geometry import counts_photons
+from dials_gmodel.fit.boxes import BACKGROUND, FOREGROUND, OVERLAPPED, Boxes, Fit, Outcome
+from dials_gmodel.host.geometry import counts_photons, has_only_marks_below_zero, lets_marks_through
 from dials_gmodel.host.spots import column
 
 OUTCOME_COLUMN = "background.outcome"
@@ -55,6 +55,8 @@ def _fit_chunk(
     masks = [shoebox.mask.as_numpy_array() for shoebox in shoeboxes]
     counts = [shoebox.data.as_numpy_array() for shoebox in shoeboxes]
     boxes = Boxes.from_arrays(counts, masks, counting[panel_of_box])
+    if detector and lets_marks_through(detector[0]) and has_only_marks_below_zero(boxes.counts):
+        boxes.mask[boxes.counts < 0] &= ~np.uint8(BACKGROUND)
     fit = estimate(boxes, places, number)
     for box in np.flatnonzero(fit.outcome == Outcome.FAILED):
         # DIALS would sum this peak over a zero background, unless some of it is marked as bad.

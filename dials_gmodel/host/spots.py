@@ -144,7 +144,9 @@ def sweep_spots(
     nothing = Observed(np.empty(0, int), np.empty((0, 3)), np.empty((0, 6), int), np.empty(0))
     for member in group.members:
         experiment = member.experiment
-        seen = Observed(*map(np.concatenate, zip(nothing, *observed.get(member.id, []), strict=True)))
+        seen = Observed(
+            *map(np.concatenate, zip(nothing, *observed.get(member.id, []), strict=True))
+        )
         size = profile_size(experiment) or _observed_size(experiment, seen)
         if experiment.crystal is not None:
             bragg.append(_in_sweep(_predicted(experiment, size, force_static), member))

@@ -27,7 +27,9 @@ def compare(before: Verdict, after: Verdict) -> list[Change]:
         if not any(_overlap(ring, change) for change in changes):
             old, new = _counterpart(ring, before), _counterpart(ring, after)
             scores = (None if f is None or f.kind == "cut" else f.score for f in (old, new))
-            changes.append(Change(ring.d_max, ring.d_min, next(scores), next(scores), _outcome(old, new)))
+            changes.append(
+                Change(ring.d_max, ring.d_min, next(scores), next(scores), _outcome(old, new))
+            )
     return sorted(changes, key=lambda change: -change.d_max)
 
 

@@ -50,7 +50,9 @@ def judge_intensities(data: Dataset) -> Verdict:
 
     intensity = data.best_intensity().value / data.epsilon
     relative = intensity / trend(data.inv_d, intensity)
-    scores = icefinder(data.inv_d, (data.intensity or data.amplitude or data.best_intensity()).value)
+    scores = icefinder(
+        data.inv_d, (data.intensity or data.amplitude or data.best_intensity()).value
+    )
 
     def finding(limits: tuple[float, float], row: int, at: int, kind: str, flag: bool) -> Finding:
         details = {

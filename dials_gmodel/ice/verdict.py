@@ -45,7 +45,9 @@ class Verdict:
         if self.cannot_tell:
             return f"Cannot tell: {self.cannot_tell}."
         if self.ice:
-            form = {"hexagonal": " (hexagonal)", "cubic": " (like cubic ice)"}.get(self.form or "", "")
+            form = {"hexagonal": " (hexagonal)", "cubic": " (like cubic ice)"}.get(
+                self.form or "", ""
+            )
             return f"Ice found{form}, at {_listed(self.of_kind('ice'))}."
         if self.of_kind("cut"):
             return "No ice is left in the data, but shells were cut out."

@@ -44,13 +44,17 @@ def find_layout(
     image *= 0.5
     rows = Cells.around([], geometry.reach, row_bins=BINS_PER_PIXEL, arc=10)
     cell = rows.of_pixels(*geometry.polar_maps())
-    reject_outliers(counts, exposure, image, image, rows, cell, geometry.panels, dispersion)
+    reject_outliers(counts, exposure, image, image, rows, cell, geometry.panels, dispersion, False)
     geometry = bend_to_rings(geometry, counts, exposure, dispersion)
     radius, turn = geometry.polar_maps()
     sums = radial.radial_sums(radius, counts, exposure, geometry.reach * BINS_PER_PIXEL)
     peaks = radial.find_peaks(sums, geometry, dispersion)
     cells = Cells.around([peak.band for peak in peaks], geometry.reach)
-    return Layout(geometry, peaks, cells, cells.of_pixels(radius, turn), dispersion)
+    cell = cells.of_pixels(radius, turn)
+    profiles = radial.split_profile(sums, peaks, geometry, dispersion)
+    diffuse, rings = (radial.from_profile(profile, radius) for profile in profiles)
+    reject_outliers(counts, exposure, diffuse, rings, cells, cell, geometry.panels, dispersion)
+    return Layout(geometry, peaks, cells, cell, dispersion)
 
 
 def _rough_image(

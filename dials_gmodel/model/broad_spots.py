@@ -14,6 +14,7 @@ REACH = 5  # tiles from a patch to those that it is compared with
 HALO = 3  # tiles dropped around the centre of a spot
 SIGMAS = 4.0
 ALLOWANCE = 1.3
+RING_ALLOWANCE = 3.0  # a bright stretch of a ring is texture
 
 
 @compiled
@@ -35,7 +36,7 @@ def mark_broad_spots(
     rows, columns = counts.shape[0] // TILE, counts.shape[1] // TILE
     patches = np.zeros((3, rows + 2 * REACH, columns + 2 * REACH), np.float32)
     line = np.empty((3, columns * TILE), np.float32)
-    weight_d, weight_r = np.float32(level_d), np.float32(level_r)
+    weight_d, weight_r = np.float32(level_d), np.float32(RING_ALLOWANCE * level_r)
     for y in range(rows):
         seen, expected, area = line[0], line[1], line[2]
         for x in range(columns * TILE):

@@ -52,7 +52,9 @@ def radial_history(
     totals = radial.radial_sums(geometry.polar_maps()[0], average * exposure, exposure, bins)
     counts, area = totals.reshape(2, -1, BINS_PER_PIXEL).sum(axis=2)
     row_starts, row = np.unique(layout.cells.row_table[:, 0], return_inverse=True)
-    by_row = np.add.reduceat(sums, row_starts, axis=1)[:, row[BINS_PER_PIXEL // 2 :: BINS_PER_PIXEL]]
+    by_row = np.add.reduceat(sums, row_starts, axis=1)[
+        :, row[BINS_PER_PIXEL // 2 :: BINS_PER_PIXEL]
+    ]
     with np.errstate(divide="ignore", invalid="ignore"):
         profiles = counts / area * by_row[..., 0] / (by_row[..., 1] + by_row[..., 2])
     inv_d = geometry.inv_d_at(np.arange(geometry.reach) + 0.5)

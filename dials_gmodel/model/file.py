@@ -21,7 +21,13 @@ from dials_gmodel.fit.prior import COMPONENTS
 from dials_gmodel.model.background import RadialHistory, Ring, SweepModel
 from dials_gmodel.model.cells import Band, Cells
 from dials_gmodel.model.geometry import Geometry, node_shape
-from dials_gmodel.model.stock_pickle import MODEL_CLASS, FormatError, decode_panel, read_stock, write_stock
+from dials_gmodel.model.stock_pickle import (
+    MODEL_CLASS,
+    FormatError,
+    decode_panel,
+    read_stock,
+    write_stock,
+)
 from dials_gmodel.model.variation import Variation
 
 FORMAT_VERSION = 1
@@ -182,5 +188,12 @@ def _assemble(entry: dict[str, Any], arrays: dict[str, FloatArray]) -> SweepMode
     found = tuple(Ring(**{k: float(v) for k, v in dict(ring).items()}) for ring in entry["rings"])
     rings = arrays["rings"] if variation else None
     return SweepModel(
-        shapes, arrays["diffuse"], rings, variation, arrays["prior"], found, history, entry["origin"]
+        shapes,
+        arrays["diffuse"],
+        rings,
+        variation,
+        arrays["prior"],
+        found,
+        history,
+        entry["origin"],
     )

@@ -29,11 +29,13 @@ def reject_outliers(
     cell: IntArray,
     panels: IntArray,
     dispersion: float,
+    broad: bool = True,
 ) -> tuple[FloatArray, FloatArray]:
     """Set `counts` and `exposure` to zero wherever the counts are far above the model.
 
     The model is first matched to the data, overall and then along each row of cells, so
-    that growing or drifting ice is not taken for spots. Returns the `cell_sums` of the
+    that growing or drifting ice is not taken for spots. `broad` also seeks wide, faint spots,
+    which takes a model that knows the rings. Returns the `cell_sums` of the
     pixels that are left, and for each cell the factors that matched the model's two parts.
     """
     sums = cell_sums(cell, cells.count, counts, exposure, diffuse, rings)
@@ -49,7 +51,8 @@ def reject_outliers(
     images = (split_panels(a, shapes) for a in (counts, exposure, diffuse, rings, found))
     for c, e, d, r, marks in zip(*images, strict=True):
         _spare_ridges(c, e, marks)
-        mark_broad_spots(c, e, d, r, level_d, level_r, dispersion, marks)
+        if broad:
+            mark_broad_spots(c, e, d, r, level_d, level_r, dispersion, marks)
     _drop(found, counts, exposure, diffuse, rings, cell, panels, sums)
     return sums, np.outer(ratio, [level_d, level_r])
 
@@ -188,7 +191,9 @@ def _goes_on(
 ) -> bool:
     for j in range(max(y - 1, 0), min(y + 2, found.shape[0])):
         for i in range(max(x - 1, 0), min(x + 2, found.shape[1])):
-            if found[j, i] >= 2 and counts[j, i] > least * exposure[j, i]:
+            # An unmarked pixel has to be nearly as bright, and beyond doubt.
+            needed = least * exposure[j, i]
+            if counts[j, i] > (needed if found[j, i] >= 2 else 1.4 * needed + 4 * needed**0.5 + 4):
                 return True
     return False
 

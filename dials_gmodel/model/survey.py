@@ -38,9 +38,7 @@ class PlainSurvey:
     geometry: Geometry
     spread: bool
 
-    def __call__(
-        self, blocks: dict[int, list[int]], tick: Tick = lambda: None
-    ) -> PixelStatistics:
+    def __call__(self, blocks: dict[int, list[int]], tick: Tick = lambda: None) -> PixelStatistics:
         statistics = PixelStatistics.empty(self.geometry.size, self.spread)
         stack = Stack(self.geometry.panels, self.geometry.size, statistics)
         for block in blocks.values():

@@ -178,7 +178,9 @@ class _Canvas:
         self.axes.set_title(picture.title, y=1.0)
         self.axes.set_aspect("auto" if picture.against_inv_d else "equal")
         in_angstrom = FuncFormatter(lambda inv_d, _: f"{1 / inv_d:.2f}" if inv_d > 0 else "∞")
-        self.axes.xaxis.set_major_formatter(in_angstrom if picture.against_inv_d else self.pixel_ticks)
+        self.axes.xaxis.set_major_formatter(
+            in_angstrom if picture.against_inv_d else self.pixel_ticks
+        )
         self.canvas.draw()
         with atomic_write(path) as stream:
             pixels = np.asarray(self.canvas.buffer_rgba())

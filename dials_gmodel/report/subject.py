@@ -55,7 +55,13 @@ def _verdict_json(subject: Subject) -> dict[str, Any]:
 
     def listed(kind: str) -> list[dict[str, Any]]:
         return [
-            {"d_max": f.d_max, "d_min": f.d_min, "score": f.score, "flagged": f.flagged, **f.details}
+            {
+                "d_max": f.d_max,
+                "d_min": f.d_min,
+                "score": f.score,
+                "flagged": f.flagged,
+                **f.details,
+            }
             for f in verdict.findings
             if f.kind == kind
         ]

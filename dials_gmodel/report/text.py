@@ -54,6 +54,8 @@ def changes_table(changes: list[Change]) -> list[list[str]]:
     """Return a row of headings, then a row for each ring of a comparison."""
     rows = [["Range (Å)", "Score before", "Score after", "Outcome"]]
     for change in changes:
-        scores = ["-" if score is None else f"{score:.1f}" for score in (change.before, change.after)]
+        scores = [
+            "-" if score is None else f"{score:.1f}" for score in (change.before, change.after)
+        ]
         rows.append([f"{change.d_max:.3f}-{change.d_min:.3f}", *scores, change.outcome])
     return rows

@@ -6,7 +6,10 @@ from typing import Any
 
 import gemmi
 import numpy as np
-from dials.algorithms.spot_prediction import ScanStaticReflectionPredictor, StillsReflectionPredictor
+from dials.algorithms.spot_prediction import (
+    ScanStaticReflectionPredictor,
+    StillsReflectionPredictor,
+)
 from scipy import special
 
 from dials_gmodel.arrays import FloatArray, IntArray

@@ -32,7 +32,9 @@ BINARY_START, BINARY_END = b"\x0c\x1a\x04\xd5", b"\r\n--CIF-BINARY-FORMAT-SECTIO
 
 def on_modules(recipe: Recipe) -> BoolArray:
     """Return which pixels exist, rather than lie in a gap."""
-    x, y = (np.arange(n) % MODULE_PITCH[i] < MODULE[i] for i, n in enumerate(PILATUS[recipe.detector]))
+    x, y = (
+        np.arange(n) % MODULE_PITCH[i] < MODULE[i] for i, n in enumerate(PILATUS[recipe.detector])
+    )
     return np.outer(y, x)
 
 

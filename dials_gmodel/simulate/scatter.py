@@ -56,11 +56,15 @@ class Scatter:
             tails = np.maximum(1 / (1 + u2) - 1 / (1 + 4 * reach**2), 0)
             shape = (1 - recipe.ring_tails) * 0.5**u2 + recipe.ring_tails * tails
             order = np.arange(1, recipe.texture_order + 1)
-            waves = (random.normal(size=order.size) + 1j * random.normal(size=order.size)) / order**0.5
+            waves = (
+                random.normal(size=order.size) + 1j * random.normal(size=order.size)
+            ) / order**0.5
             waves *= recipe.texture * np.sqrt(2 / np.sum(np.abs(waves) ** 2))
             speeds = np.radians(recipe.drift_deg) * order * random.uniform(0.5, 1.5, order.size)
             step = (azimuth[pixels] / (2 * np.pi) % 1 * AZIMUTH_STEPS).astype(int) % AZIMUTH_STEPS
-            self.rings.append((pixels, relative * height.ravel()[pixels] * shape, step, waves, speeds))
+            self.rings.append(
+                (pixels, relative * height.ravel()[pixels] * shape, step, waves, speeds)
+            )
 
     def frame(self, index: int) -> FloatArray:
         """Return the background of a frame, counted from zero."""
@@ -82,7 +86,9 @@ def _air(inv_d: FloatArray) -> FloatArray:
 
 
 def _water(inv_d: FloatArray) -> FloatArray:
-    peaks = np.exp(-0.5 * ((inv_d - 0.3) / 0.045) ** 2) + 0.3 * np.exp(-((inv_d - 0.46) ** 2) / 0.01)
+    peaks = np.exp(-0.5 * ((inv_d - 0.3) / 0.045) ** 2) + 0.3 * np.exp(
+        -((inv_d - 0.46) ** 2) / 0.01
+    )
     return np.asarray(0.15 + 0.7 * peaks)
 
 

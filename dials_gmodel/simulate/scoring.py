@@ -104,7 +104,9 @@ def _true_background(
     return total
 
 
-def _true_counts(simulation: Simulation, table: Any, offset: IntArray, bbox: IntArray) -> FloatArray:
+def _true_counts(
+    simulation: Simulation, table: Any, offset: IntArray, bbox: IntArray
+) -> FloatArray:
     truth = np.zeros(len(table))
     xyz = column(table, "xyzcal.px") + np.pad(offset, ((0, 0), (0, 1)))
     for number, lattice in enumerate(simulation.lattices):

@@ -102,7 +102,9 @@ def _index(spots: Any, experiments: Any) -> None:
         return np.column_stack([column(table, name), 100 * column(table, "panel")])
 
     predicted = flex.reflection_table.from_predictions_multi(experiments)
-    distance, nearest = KDTree(places(predicted, "xyzcal.px")).query(places(spots, "xyzobs.px.value"))
+    distance, nearest = KDTree(places(predicted, "xyzcal.px")).query(
+        places(spots, "xyzobs.px.value")
+    )
     matches = predicted.select(flex.size_t(nearest.tolist()))
     for name in ("miller_index", "id", "entering", "xyzcal.px", "xyzcal.mm"):
         spots[name] = matches[name]

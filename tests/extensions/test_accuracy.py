@@ -17,7 +17,9 @@ from dials_gmodel.simulate.sweep import Simulation
 
 def test_growing_ice_costs_little_more_than_its_counting_noise(growing):
     truth = Simulation(SMALL)
-    stock, ours = (score(truth, growing / f"{n}.expt", growing / f"{n}.refl") for n in ("glm", "gmodel"))
+    stock, ours = (
+        score(truth, growing / f"{n}.expt", growing / f"{n}.refl") for n in ("glm", "gmodel")
+    )
     assert stock.on_rings > 8
     assert ours.on_rings < 0.55
     assert ours.off_rings < 0.35
@@ -68,7 +70,9 @@ def test_real_reflections_with_no_intensity_measure_zero(insulin, insulin_gmodel
 
 def test_four_real_sweeps_share_one_file(cysteine, tmp_path):
     copy_refined(cysteine, tmp_path)
-    log = run_ours("model_background", cysteine / "stock.expt", cysteine / "stock.refl", cwd=tmp_path)
+    log = run_ours(
+        "model_background", cysteine / "stock.expt", cysteine / "stock.refl", cwd=tmp_path
+    )
     assert "Sweep 4" in log
     assert (tmp_path / "model_sweep4_0.png").exists()
     integrate(tmp_path, "ours", GMODEL, "gmodel.model=background.pickle", *CYSTEINE_OPTIONS)
@@ -86,4 +90,6 @@ def test_the_published_fits_work_with_our_model(work, tiny, tiny_truth, robust):
     integrate(work, "out", GMODEL, *options, *QUICK)
     result = score(tiny_truth, work / "out.expt", work / "out.refl")
     assert np.median(np.abs(result.error[result.on_ring])) < 0.7
-    assert np.median(column(summed(work / "out.refl"), "background.scale")) == pytest.approx(1, abs=0.02)
+    assert np.median(column(summed(work / "out.refl"), "background.scale")) == pytest.approx(
+        1, abs=0.02
+    )

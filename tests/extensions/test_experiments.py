@@ -6,13 +6,13 @@ import pickle
 
 import numpy as np
 import pytest
-from dials.command_line.integrate import working_phil
-from scipy.ndimage import uniform_filter
 from dials.algorithms.background.gmodel import StaticBackgroundModel
 from dials.array_family import flex
+from dials.command_line.integrate import working_phil
 from dxtbx.model.experiment_list import ExperimentListFactory
 from nxmx_writer import BAD, OVERLOADED, write_nxmx
-from support import GMODEL, QUICK, TINY, copy_refined
+from scipy.ndimage import uniform_filter
+from support import GMODEL, QUICK, TINY
 
 from dials_gmodel.host.commands import run_dials
 from dials_gmodel.host.spots import column
@@ -22,6 +22,8 @@ from dials_gmodel.simulate.processing import integrate, simulate_sweep
 from dials_gmodel.simulate.real_images import rewrite_images
 from dials_gmodel.simulate.scoring import score
 from dials_gmodel.simulate.sweep import Simulation
+
+NEWER_DIALS = hasattr(working_phil.extract(), "exclude_images_multiple")
 
 
 def scored(folder, truth, *options):
@@ -40,14 +42,18 @@ def saved_model(folder):
     ("changes", "importing"),
     [
         pytest.param({"lattices": 2}, (), id="two lattices"),
-        pytest.param({"detector": "1M", "distance_mm": 170}, ("multi_panel=True",), id="ten panels"),
+        pytest.param(
+            {"detector": "1M", "distance_mm": 170}, ("multi_panel=True",), id="ten panels"
+        ),
         pytest.param({"tilt_deg": 20}, (), id="tilted"),
         pytest.param({"beam_centre": (-0.1, 0.4), "distance_mm": 140}, (), id="beam off the edge"),
         pytest.param({"first_image": 301}, (), id="starts at 301"),
     ],
 )
 def test_other_geometries(tmp_path, changes, importing):
-    result = scored(tmp_path, simulate_sweep(dataclasses.replace(TINY, **changes), tmp_path, *importing))
+    result = scored(
+        tmp_path, simulate_sweep(dataclasses.replace(TINY, **changes), tmp_path, *importing)
+    )
     assert result.on_rings < 1.0
     assert result.off_rings < 0.6
     assert len(saved_model(tmp_path)[0].shapes) == (10 if importing else 1)
@@ -56,13 +62,21 @@ def test_other_geometries(tmp_path, changes, importing):
 @pytest.mark.parametrize("given", [False, True])
 def test_scan_ranges(work, tiny, tiny_truth, given):
     model = [f"gmodel.model={tiny / 'background.pickle'}"] * given
-    assert scored(work, tiny_truth, "scan_range=0,5", "scan_range=6,12", *model).on_rings < 1.0
+    # DIALS 3.12 itself cannot integrate a range that starts after the first image.
+    ranges = ["scan_range=0,5", "scan_range=6,12"] if NEWER_DIALS else ["scan_range=0,8"]
+    assert scored(work, tiny_truth, *ranges, *model).on_rings < 1.0
 
 
 def test_excluded_images_stay_out_of_the_model(work, tiny_truth):
-    rewrite_images(work / "refined.expt", work, lambda i, counts: counts + 300 * (i == 5) * (counts >= 0))
-    by_range = hasattr(working_phil.extract(), "exclude_images_multiple")
-    assert scored(work, tiny_truth, "exclude_images=0:6:6" if by_range else "exclude_images=5").on_rings < 1
+    rewrite_images(
+        work / "refined.expt", work, lambda i, counts: counts + 300 * (i == 5) * (counts >= 0)
+    )
+    assert (
+        scored(
+            work, tiny_truth, "exclude_images=0:6:6" if NEWER_DIALS else "exclude_images=5"
+        ).on_rings
+        < 1
+    )
     assert saved_model(work)[0].variation.levels.max() < 1.2
 
 
@@ -122,7 +136,8 @@ def test_integrating_detectors(work, tiny_truth, rng, algorithm, factor, offset,
     assert result.summed > 1000
     assert abs(np.median(result.error[~result.on_ring])) < 0.25
     if algorithm == "gmodel":
-        assert result.on_rings < 1.0
+        # Errors are in sigmas of the photons alone, and read-out noise adds to the real sigma.
+        assert result.on_rings < np.hypot(1, noise / factor / TINY.diffuse**0.5)
 
 
 @pytest.mark.parametrize("algorithm", ["glm", "gmodel"])
@@ -144,7 +159,8 @@ def test_all_zero_backgrounds(work, tiny_truth, algorithm):
 @pytest.mark.parametrize("algorithm", ["glm", "gmodel"])
 def test_integrators(work, tiny, tiny_truth, integrator, algorithm):
     options = f"gmodel.model={tiny / 'background.pickle'}", f"integrator={integrator}"
-    log = integrate(work, "out", f"background.algorithm={algorithm}", *options, *QUICK)
+    quick = QUICK[integrator == "3d_threaded" :]  # which cannot do without profile fitting
+    log = integrate(work, "out", f"background.algorithm={algorithm}", *options, *quick)
     assert (f"DIALS' own {algorithm}" in log) == (integrator == "3d_threaded")
     result = score(tiny_truth, work / "out.expt", work / "out.refl", most=1500)
     assert np.median(np.abs(result.error[~result.on_ring])) < 0.6
@@ -153,7 +169,9 @@ def test_integrators(work, tiny, tiny_truth, integrator, algorithm):
 
 
 def test_stills(tmp_path):
-    truth = Simulation(dataclasses.replace(TINY, step_deg=0.0, frames=4, cell=(80, 90, 99, 90, 90, 90)))
+    truth = Simulation(
+        dataclasses.replace(TINY, step_deg=0.0, frames=4, cell=(80, 90, 99, 90, 90, 90))
+    )
     images = truth.write_images(tmp_path)
     run_dials("import", *images, "convert_sequences_to_stills=True", cwd=tmp_path)
     experiments = ExperimentListFactory.from_json_file(str(tmp_path / "imported.expt"))

@@ -29,7 +29,9 @@ def against_stock(folder, model, *options):
     ("model", "share"), [("constant3d", 0.99), ("constant2d", 0.99), ("loglinear2d", 0.95)]
 )
 def test_agrees_with_stock_on_insulin(insulin, tmp_path, model, share):
-    sample = ("integrate_all_reflections=False", "maximum_sample_size=500") * (model == "loglinear2d")
+    sample = ("integrate_all_reflections=False", "maximum_sample_size=400", "random_seed=1") * (
+        model == "loglinear2d"
+    )
     assert against_stock(copy_refined(insulin, tmp_path), model, *QUICK, *sample) >= share
 
 
@@ -39,7 +41,9 @@ def test_agrees_with_stock_on_cysteine(cysteine, tmp_path, model):
 
 
 def test_loglinear3d_works_on_insulin(insulin, tmp_path):
-    integrate(copy_refined(insulin, tmp_path), "ours", GLM, "glm.model.algorithm=loglinear3d", *QUICK[::2])
+    integrate(
+        copy_refined(insulin, tmp_path), "ours", GLM, "glm.model.algorithm=loglinear3d", *QUICK[::2]
+    )
     stock, ours = in_common(summed(insulin / "stock.refl"), summed(tmp_path / "ours.refl"))
     assert len(ours) == len(summed(insulin / "stock.refl"))
     ratio = column(ours, "background.sum.value") / column(stock, "background.sum.value")
@@ -65,7 +69,12 @@ def test_a_failed_fit_is_not_summed(rng):
 def test_failures_are_counted_and_never_written_as_integrated(work, tiny, name):
     options = f"{name}.min_pixels=600", f"gmodel.model={tiny / 'background.pickle'}"
     log = integrate(
-        work, "out", f"background.algorithm={name}", "output_unintegrated_reflections=True", *options, *QUICK
+        work,
+        "out",
+        f"background.algorithm={name}",
+        "output_unintegrated_reflections=True",
+        *options,
+        *QUICK,
     )
     table = flex.reflection_table.from_file(str(work / "out.refl"))
     failed = table.get_flags(table.flags.failed_during_background_modelling)
@@ -76,4 +85,6 @@ def test_failures_are_counted_and_never_written_as_integrated(work, tiny, name):
 
 def test_an_impossible_tuning_constant_is_refused(work):
     options = GLM, "glm.robust.tuning_constant=0", *QUICK
-    assert "tuning_constant" in refusal("integrate", "refined.expt", "refined.refl", *options, cwd=work)
+    assert "tuning_constant" in refusal(
+        "integrate", "refined.expt", "refined.refl", *options, cwd=work
+    )

@@ -19,6 +19,8 @@ INPUTS = ("refined.expt", "refined.refl")
 SPAWNED = """
 import multiprocessing
 from dials.command_line.integrate import run
+from dials.algorithms.integration.processor import Executor
+Executor.__getstate_manages_dict__ = True  # without it, DIALS 3.12 cannot pickle its own tasks
 multiprocessing.set_start_method("spawn", force=True)
 run()
 """
@@ -53,7 +55,11 @@ def test_a_model_is_reused_only_while_it_matches(work):
 
 
 def start(folder, name):
-    outputs = [f"output.reflections={name}.refl", f"output.log={name}.log", f"output.experiments={name}.expt"]
+    outputs = [
+        f"output.reflections={name}.refl",
+        f"output.log={name}.log",
+        f"output.experiments={name}.expt",
+    ]
     command = [*dials_command("integrate"), *INPUTS, GMODEL, *QUICK, *outputs]
     return subprocess.Popen(command, cwd=folder, stdout=subprocess.DEVNULL)
 
@@ -136,5 +142,7 @@ def test_a_bad_model_file_stops_the_run_early(work, tiny, change, cause, integra
 def test_a_model_of_other_images_is_refused(work, insulin, tiny):
     shutil.copy(tiny / "background.pickle", work)
     inputs = [insulin / name for name in INPUTS]
-    message = refusal("integrate", *inputs, GMODEL, "gmodel.model=background.pickle", *QUICK, cwd=work)
+    message = refusal(
+        "integrate", *inputs, GMODEL, "gmodel.model=background.pickle", *QUICK, cwd=work
+    )
     assert "another scan" in message

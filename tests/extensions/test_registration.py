@@ -44,7 +44,9 @@ def test_starting_dials_imports_nothing_heavy():
     code = "import sys, dials.command_line.integrate; print(*sys.modules)"
     modules = python(code).stdout.split()
     assert "dials_gmodel.extensions.takeover" in modules
-    assert not [m for m in modules if m.startswith(("numba", "dials_gmodel.model", "dials_gmodel.fit"))]
+    assert not [
+        m for m in modules if m.startswith(("numba", "dials_gmodel.model", "dials_gmodel.fit"))
+    ]
 
 
 def resolved(scope, name):
@@ -77,10 +79,14 @@ def test_extensions_have_exactly_the_stock_parameters(stock):
     """With no parameter added, no short form can become ambiguous."""
     ours = dials.extensions.Background.load(stock.name.removeprefix("stock_"))
     theirs = stock.__new__(stock).phil()
-    assert [d.path for d in ours.phil().all_definitions()] == [d.path for d in theirs.all_definitions()]
+    assert [d.path for d in ours.phil().all_definitions()] == [
+        d.path for d in theirs.all_definitions()
+    ]
 
 
-@pytest.mark.parametrize("name", ["background.algorithm", "gmodel.model", "outlier.algorithm", "nproc"])
+@pytest.mark.parametrize(
+    "name", ["background.algorithm", "gmodel.model", "outlier.algorithm", "nproc"]
+)
 def test_common_short_forms_work_in_dials_integrate(name):
     assert resolved(integrate.working_phil, name).endswith(name)
 
@@ -106,6 +112,8 @@ import dials.algorithms.integration.integrator as module
 del module.Integrator
 command.run()
 """
-    result = python(code, "refined.expt", "refined.refl", "background.algorithm=glm", *QUICK, cwd=work)
+    result = python(
+        code, "refined.expt", "refined.refl", "background.algorithm=glm", *QUICK, cwd=work
+    )
     assert (result.stdout + result.stderr).count("does not fit this version of DIALS") == 1
     assert (work / "integrated.refl").exists()

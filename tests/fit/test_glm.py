@@ -103,7 +103,9 @@ def test_an_all_zero_background_is_tiny_but_not_zero(model):
 
 
 @pytest.mark.parametrize("model", ["constant3d", "loglinear3d"])
-@pytest.mark.parametrize(("gain", "noise", "offset"), [(3, 0, 0), (0.4, 0, 0), (1, 2, 0), (1, 2, -1)])
+@pytest.mark.parametrize(
+    ("gain", "noise", "offset"), [(3, 0, 0), (0.4, 0, 0), (1, 2, 0), (1, 2, -1)]
+)
 def test_gain_noise_and_pedestal_do_not_bias(rng, model, gain, noise, offset):
     counts = gain * draw(rng, 0.4, 300) + noise * rng.normal(size=(300, *SHAPE)) + offset
     counts[:, 0, 0, 0] += 5000

@@ -11,7 +11,9 @@ TIME = np.linspace(0, 1, FRAMES)[:, None, None]
 
 
 def build(images, centre=(150.0, 150.0), **options):
-    sweep = Sweep(ArrayFrames(images, options.pop("included", None)), flat_geometry(centre), **options)
+    sweep = Sweep(
+        ArrayFrames(images, options.pop("included", None)), flat_geometry(centre), **options
+    )
     return build_model(sweep).model
 
 

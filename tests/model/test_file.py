@@ -104,7 +104,9 @@ def test_huge_sizes_are_refused_without_reading(tmp_path):
         load_models(tmp_path / "sparse")
 
 
-@pytest.mark.parametrize("change", [(b'"panels": [[48', b'"panels": [[49'), (b'"bands": [[0', b'"bands": [[1')])
+@pytest.mark.parametrize(
+    "change", [(b'"panels": [[48', b'"panels": [[49'), (b'"bands": [[0', b'"bands": [[1')]
+)
 def test_a_header_that_disagrees_with_its_arrays_is_refused(tmp_path, change):
     version, header, arrays, _ = PREAMBLE.unpack_from(FORMAT_1, PAYLOAD)
     body = FORMAT_1[PAYLOAD + PREAMBLE.size :].replace(*change)

@@ -64,7 +64,9 @@ def read_dials_table(path: str, experiment_files: list[str]) -> Observations:
             rows.space_group = space_group_of(crystals[0].get_space_group())
             return rows
     if experiment_files:
-        raise InputError(f"{path} belongs to other experiments than those in {experiment_files[0]}.")
+        raise InputError(
+            f"{path} belongs to other experiments than those in {experiment_files[0]}."
+        )
     if "d" in table:
         rows.inv_d = 1 / np.maximum(column(table, "d"), 1e-3)
     return rows

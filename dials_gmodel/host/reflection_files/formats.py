@@ -78,7 +78,9 @@ def _mtz_choices(columns: Sequence[tuple[str, str]]) -> list[Choice]:
     choices = []
     for kind, pairs in found.items():
         size = 2 if kind in "KG" else 1
-        choices += [Choice(kind in "JK", tuple(pairs[i : i + size])) for i in range(0, len(pairs), size)]
+        choices += [
+            Choice(kind in "JK", tuple(pairs[i : i + size])) for i in range(0, len(pairs), size)
+        ]
     return sorted(choices, key=lambda choice: choice.pairs[0][1] is None)
 
 
@@ -112,7 +114,9 @@ def read_xds(path: Path) -> Observations:
     cell = gemmi.UnitCell(*xds.cell_constants) if all(xds.cell_constants) else None
     group = gemmi.find_spacegroup_by_number(xds.spacegroup_number or 1)
     choices = [Choice(True, (("IOBS", "SIGMA(IOBS)"),))]
-    return Observations("XDS", np.array(xds.miller_array), choices, columns.__getitem__, cell, group)
+    return Observations(
+        "XDS", np.array(xds.miller_array), choices, columns.__getitem__, cell, group
+    )
 
 
 def read_scalepack(path: Path) -> Observations:

@@ -126,7 +126,9 @@ def merge(path: str, rows: Observations, labels: Sequence[str] = ()) -> Dataset:
     else:
         inv_d = (np.bincount(unique, rows.inv_d) / np.bincount(unique))[kept]
     if not inv_d.max() < 1 / FINEST_D:
-        raise InputError(f"{path} has reflections beyond {FINEST_D} Å: its cell or indices are wrong.")
+        raise InputError(
+            f"{path} has reflections beyond {FINEST_D} Å: its cell or indices are wrong."
+        )
     intensity, amplitude = (
         Measured(*(array[kept] for array in merged[kind])) if kind in merged else None
         for kind in (True, False)

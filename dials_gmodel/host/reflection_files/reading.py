@@ -73,7 +73,9 @@ def _read_rows(path: str) -> Observations | None:
         with open(clean := Path(folder, "reflections"), "wb") as copy:
             for piece in pieces:
                 if copy.tell() + copy.write(piece) > LARGEST_FILE:
-                    raise ValueError(f"it unpacks to more than the limit of {LARGEST_FILE >> 30} GiB")
+                    raise ValueError(
+                        f"it unpacks to more than the limit of {LARGEST_FILE >> 30} GiB"
+                    )
         try:
             return reader(clean)
         except (ValueError, RuntimeError) as error:

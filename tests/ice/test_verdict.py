@@ -1,0 +1,156 @@
+import dataclasses
+
+import numpy as np
+import pytest
+
+from dials_gmodel.host.reflection_files.reading import read_dataset
+from dials_gmodel.ice import twinning
+from dials_gmodel.ice.comparison import compare
+from dials_gmodel.ice.dataset import Measured
+from dials_gmodel.ice.icefinder import icefinder
+from dials_gmodel.ice.in_images import judge_rings
+from dials_gmodel.ice.in_intensities import judge_intensities
+from dials_gmodel.ice.table import AUSPEX_RANGES, ice_rings
+from dials_gmodel.model.background import Ring
+from dials_gmodel.simulate.intensities import wilson_mtz, with_ice
+from dials_gmodel.simulate.scatter import RINGS
+
+# Model-labelled, from plots of intensity against resolution.
+ICY = ["3kyi.mtz", "3t5o.mtz", "a71ev2a_x3186.mtz", "cdk1_cyclinB_cks2.mtz"]
+CLEAN = ["5usx.mtz", "x4wide.mtz", "hewl_ssad.mtz", "1l2h.mtz", "3k0n.mtz", "4hg7-sf.cif"]
+CLEAN += ["gamma_mergedForMakingCif.mtz"]
+
+
+@pytest.fixture(scope="module")
+def clean(tmp_path_factory):
+    path = str(tmp_path_factory.mktemp("wilson") / "clean.mtz")
+    wilson_mtz((70, 80, 90, 90, 90, 90), "P212121", 1.8).write_to_file(path)
+    return read_dataset(path)
+
+
+def subset(data, rows):
+    fields = {n: getattr(data, n)[rows] for n in ("hkl", "inv_d", "epsilon", "centric")}
+    return dataclasses.replace(
+        data, intensity=Measured(*(a[rows] for a in data.intensity)), **fields
+    )
+
+
+def times(data, factor):
+    return dataclasses.replace(
+        data, intensity=Measured(data.intensity.value * factor, data.intensity.sigma)
+    )
+
+
+@pytest.mark.parametrize("name", ICY + CLEAN)
+def test_real_sets(shared, name):
+    verdict = judge_intensities(read_dataset(str(shared / "merged" / name)))
+    assert verdict.ice == (name in ICY)
+    assert bool(verdict.of_kind("ice")) == verdict.ice
+    assert not verdict.of_kind("other") + verdict.of_kind("cut")
+
+
+def test_cut_shells_of_4puc(shared):
+    cuts = judge_intensities(read_dataset(str(shared / "merged" / "4puc_K.mtz"))).of_kind("cut")
+    assert len(cuts) == 6
+    assert all(cut.d_min < ring.d < cut.d_max for cut, ring in zip(cuts, ice_rings(), strict=False))
+
+
+@pytest.mark.parametrize(
+    ("name", "kind", "published"),
+    [("3kyi.mtz", "intensity", 11.3), ("3kyi.mtz", "amplitude", 22.6),
+     ("cdk1_cyclinB_cks2.mtz", "intensity", 4.2), ("cdk1_cyclinB_cks2.mtz", "amplitude", 12.6),
+     ("3k0n.mtz", "intensity", 3.0)],
+)  # fmt: skip
+def test_icefinder_agrees_with_auspex(shared, name, kind, published):
+    data = read_dataset(str(shared / "merged" / name))
+    scores = icefinder(data.inv_d, getattr(data, kind).value)
+    assert max(scores.largest(*r) for r in AUSPEX_RANGES) == pytest.approx(published, rel=0.15)
+
+
+def test_the_ring_table_lies_in_the_published_ranges():
+    for ring in ice_rings():
+        assert any(low - 0.002 < ring.d < high + 0.002 for high, low in AUSPEX_RANGES), ring
+
+
+def test_anisotropy_and_translational_symmetry_raise_no_alarm(clean, rng):
+    h, k, el = clean.hkl.T
+    for _ in range(8):
+        shuffled = times(clean, rng.lognormal(0, 0.5, h.size))
+        distorted = np.exp(-25 * (el / 90) ** 2) * (
+            1 + 0.9 * np.cos(2 * np.pi * (0.5 * h + 0.13 * k))
+        )
+        verdict = judge_intensities(times(shuffled, distorted))
+        assert not any(finding.flagged for finding in verdict.findings)
+
+
+@pytest.mark.parametrize(
+    ("rings", "form"), [(RINGS, "hexagonal"), ({3.669: 1, 2.249: 1, 1.918: 1}, "cubic")]
+)
+def test_the_form_of_the_ice(clean, rings, form):
+    verdict = judge_intensities(with_ice(clean, 0.5, rings))
+    assert (verdict.ice, verdict.form, verdict.remarks) == (True, form, [])
+
+
+@pytest.mark.parametrize("shift", [-0.04, -0.01, 0.025])
+def test_shifted_rings_are_reported(clean, shift):
+    verdict = judge_intensities(
+        with_ice(clean, 0.6, {d * (1 + shift): h for d, h in RINGS.items()})
+    )
+    assert verdict.ice
+    assert verdict.shift == pytest.approx(shift, abs=0.002)
+    assert len(verdict.remarks) == 1
+    assert "wavelength" in verdict.remarks[0]
+
+
+def test_rock_salt_is_not_ice(clean):
+    verdict = judge_intensities(with_ice(clean, 1.0, {2.82: 1, 1.994: 0.6}))
+    assert not verdict.ice
+    assert [f.details["d"] for f in verdict.of_kind("other")] == pytest.approx(
+        [2.82, 1.994], abs=0.01
+    )
+
+
+def test_data_short_of_the_first_ring_cannot_tell(clean):
+    verdict = judge_intensities(subset(clean, clean.inv_d < 1 / 4.2))
+    assert not verdict.ice
+    assert verdict.headline.startswith("Cannot tell: the data end at 4.20 Å")
+
+
+def test_comparison_says_what_became_of_each_ring(clean):
+    before = judge_intensities(with_ice(clean, 1, {3.669: 1, 2.249: 1, 2.072: 1, 1.918: 0.3}))
+    after = with_ice(clean, 1, {2.072: 1, 1.918: 2})
+    after = judge_intensities(subset(after, np.abs(after.inv_d - 1 / 2.249) > 0.006))
+    outcomes = {round((c.d_max + c.d_min) / 2, 2): c.outcome for c in compare(before, after)}
+    expected = {3.67: "improved: gone", 2.25: "cut out", 2.07: "unchanged", 1.92: "worse"}
+    assert expected.items() <= outcomes.items()
+
+
+@pytest.mark.parametrize("alpha", [0.0, 0.15, 0.5])
+def test_twinning_statistics(clean, rng, alpha):
+    a, b = rng.exponential(size=(2, len(clean.hkl))) * clean.epsilon
+    data = dataclasses.replace(clean, intensity=Measured((1 - alpha) * a + alpha * b, 0 * a))
+    tolerance = 0.02 if alpha < 0.5 else 0.12  # both statistics are flat about a perfect twin
+    moment = twinning.fourth_moments(data).observed.mean()
+    assert twinning.twin_fraction_from_moment(moment) == pytest.approx(alpha, abs=tolerance)
+    mean_l = twinning.l_values(data).mean()
+    assert twinning.twin_fraction_from_l(mean_l) == pytest.approx(alpha, abs=tolerance)
+
+
+def test_noise_raises_the_fourth_moment_as_expected(clean, rng):
+    noisy = rng.normal(rng.exponential(size=len(clean.hkl)), 0.8) * clean.epsilon
+    moments = twinning.fourth_moments(
+        dataclasses.replace(clean, intensity=Measured(noisy, 0.8 * clean.epsilon))
+    )
+    assert moments.expected.mean() == pytest.approx(2.64, abs=0.05)
+    assert moments.observed.mean() == pytest.approx(2.64, abs=0.08)
+
+
+@pytest.mark.parametrize(
+    ("spacings", "ice", "shift"),
+    [([3.67, 2.25], True, 0), ([4.02, 3.78, 3.54, 2.32], True, 0.03), ([2.82, 1.99], False, 0)],
+)
+def test_rings_in_images(spacings, ice, shift):
+    verdict = judge_rings([Ring(d, 0.003, 3, 1, 0.1, 1, 30) for d in spacings], (50, 1.5))
+    assert verdict.ice == ice
+    assert verdict.shift == pytest.approx(shift, abs=0.003)
+    assert len(verdict.of_kind("ice" if ice else "other")) == len(spacings)

@@ -1,0 +1,96 @@
+import json
+import os
+import re
+import shutil
+import subprocess
+
+import numpy as np
+import pytest
+from PIL import Image
+from reflection_writers import MTZ
+from support import refusal
+
+from dials_gmodel.host.commands import run_dials, run_ours
+
+
+def report(*arguments, cwd):
+    log = run_ours("ice_report", *arguments, "output.json=out.json", cwd=cwd)
+
+    def refuse(constant):
+        raise ValueError(constant)
+
+    return log, json.loads((cwd / "out.json").read_text(), parse_constant=refuse)
+
+
+def in_chromium(page, *options):
+    if not (browser := shutil.which("chromium")):
+        pytest.skip("Chromium is not installed")
+    flags = ["--headless", "--disable-gpu", "--disable-quic", "--no-first-run", "--disable-sync", "--disable-background-networking", "--disable-component-update", "--window-size=1000,1600"]
+    flags += ["--no-sandbox"] * (os.geteuid() == 0) + [f"--user-data-dir={page.parent / 'profile'}"]
+    command = [browser, *flags, *options, page.as_uri()]
+    return subprocess.run(
+        command, capture_output=True, encoding="utf-8", check=True, timeout=120
+    ).stdout
+
+
+def test_the_page_shows_the_verdict_first_and_keeps_names_as_text(tmp_path):
+    name = "<img src=x onerror=alert(1)> $a_b$ {{7}}.mtz"
+    MTZ.write_to_file(str(tmp_path / "plain.mtz"))
+    (tmp_path / name).write_bytes((tmp_path / "plain.mtz").read_bytes().replace(b"IMEAN", b"<b>I&"))
+    log, result = report(name, cwd=tmp_path)
+    assert "Next: Integrate again with background.algorithm=gmodel" in log
+    assert result["ice"] is True
+    assert all({"d_max", "d_min", "score", "flagged"} <= ring.keys() for ring in result["rings"])
+    assert any(ring["flagged"] and ring["d_min"] < 2.25 < ring["d_max"] for ring in result["rings"])
+
+    page = tmp_path / "dials.ice_report.html"
+    body = in_chromium(page, "--dump-dom").split("<body>")[1]
+    assert re.sub(r"<[^>]+>", " ", body).split()[:4] == ["Ice", "report", "Ice", "found"]
+    assert "&lt;img src=x onerror=alert(1)&gt; $a_b$ {{7}}.mtz" in body
+    assert "&lt;b&gt;I&amp;" in body
+    sources = re.findall(r'<img [^>]*src="(.{15})', body)
+    assert sources == ["data:image/png;"] * 7
+    in_chromium(page, f"--screenshot={tmp_path / 'page.png'}")
+    red, green, _ = np.asarray(Image.open(tmp_path / "page.png").convert("RGB"), int)[800:].T
+    assert (red - green > 40).mean() > 0.01  # the flagged ranges of a plot
+
+
+def test_it_flags_glm_and_clears_gmodel(growing, tmp_path):
+    log, result = report(growing / "glm.refl", growing / "gmodel.refl", cwd=tmp_path)
+    assert [dataset["ice"] for dataset in result["datasets"]] == [True, False]
+    assert result["ice"] is False
+    strongest = max(result["comparison"], key=lambda change: change["before"])
+    assert strongest["outcome"] == "improved: gone"
+    assert "improved: gone" in log
+
+
+def test_scaled_reflections_and_their_unmerged_mtz_agree(growing, tmp_path):
+    run_dials("scale", growing / "glm.expt", growing / "glm.refl", "model=KB", "output.html=None",
+              "unmerged_mtz=unmerged.mtz", cwd=tmp_path)  # fmt: skip
+    log, result = report("scaled.refl", "scaled.expt", "unmerged.mtz", "html=None", cwd=tmp_path)
+    assert "intensity.scale.value" in log
+    first, second = result["datasets"]
+    assert first["ice"] is second["ice"] is True
+    assert first["reflections"] == pytest.approx(second["reflections"], rel=0.02)
+
+
+def test_a_model_gives_each_rings_shape_and_growth(growing, tmp_path):
+    _, result = report(next(growing.glob("background_*")), cwd=tmp_path)
+    first = result["rings"][0]
+    assert (result["ice"], result["form"]) == (True, "hexagonal")
+    assert first["d"] == pytest.approx(3.897, abs=0.01)
+    assert first["width_pixels"] == pytest.approx(3, rel=0.15)
+    assert first["height"] == pytest.approx(8, rel=0.2)
+    assert first["texture"] == pytest.approx(0.25, rel=0.25)
+    assert first["growth"] == pytest.approx(2.5, rel=0.1)  # between the centres of the end blocks
+
+
+def test_imported_images(tiny, tmp_path):
+    assert report(tiny / "imported.expt", cwd=tmp_path)[1]["ice"] is True
+
+
+def test_bad_input(tiny, tmp_path):
+    MTZ.write_to_file(str(tmp_path / "a.mtz"))
+    assert "also an input" in refusal("ice_report", "a.mtz", "output.html=a.mtz", cwd=tmp_path)
+    assert "two to compare" in refusal("ice_report", *["a.mtz"] * 3, cwd=tmp_path)
+    assert "no integrated" in refusal("ice_report", tiny / "refined.refl", cwd=tmp_path)
