@@ -156,12 +156,22 @@ def _around_threaded(integrate: Callable[..., Any]) -> Callable[..., Any]:
                 from dials_gmodel.extensions.preparation import static_model_file
 
                 scope.gmodel.model = static_model_file(self.params, self.experiments)
+            if name.endswith("gmodel"):
+                _export_threaded_gmodel()
             scope.algorithm = name.removeprefix("stock_")
             return integrate(self, *args, **kwargs)
         finally:
             scope.algorithm, scope.gmodel.model = name, path
 
     return wrapper
+
+
+def _export_threaded_gmodel() -> None:
+    """DIALS imports this class from a module that lacks it, so its threaded gmodel never ran."""
+    module = importlib.import_module("dials.algorithms.integration.parallel_integrator")
+    if not hasattr(module, name := "GModelBackgroundCalculator"):
+        compiled = importlib.import_module("dials_algorithms_integration_parallel_integrator_ext")
+        setattr(module, name, getattr(compiled, name))
 
 
 def _with_model_variance(summation: Callable[..., Any]) -> Callable[..., Any]:

@@ -44,11 +44,12 @@ def predict_rotation(
     present = ~lattice.is_sys_absent(indices).as_numpy_array()
     hkl, angle, branch = hkl[present], angle[present], branch[present]
 
-    frame = None if force_static else np.clip((angle - start) / step, 0, frames)
-    setting, s0, axis_frame = _models_at(experiment, frame)
-    point = _turn(setting, hkl)
-    centre, spread, _ = _crossing(point, _turn(np.swapaxes(axis_frame, -1, -2), s0), axis)
-    angle += (centre + branch * spread - angle + np.pi) % (2 * np.pi) - np.pi
+    for _ in range(2 if crystal.num_scan_points else 1):  # the models depend on the angle
+        frame = None if force_static else np.clip((angle - start) / step, 0, frames)
+        setting, s0, axis_frame = _models_at(experiment, frame)
+        point = _turn(setting, hkl)
+        centre, spread, _ = _crossing(point, _turn(np.swapaxes(axis_frame, -1, -2), s0), axis)
+        angle += (centre + branch * spread - angle + np.pi) % (2 * np.pi) - np.pi
     along = np.outer(point @ axis, axis)
     turned = along + np.cos(angle)[:, None] * (point - along)
     turned += np.sin(angle)[:, None] * np.cross(axis, point)

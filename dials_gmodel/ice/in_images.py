@@ -13,6 +13,7 @@ from dials_gmodel.model.background import Ring, SweepModel
 LARGEST_SHIFT = 0.06
 UNSHIFTED = 0.006
 HUMP_INV_D, HUMP_HEIGHT = 0.009, 0.15  # wider and lower than this is the crest of the solvent ring
+LOWEST_HEIGHT = 0.06  # the leavings of unmasked Bragg spots make ripples of a few per cent
 STRONG = 0.15  # the strength of the ice rings that count as evidence
 CERTAIN_SIGMAS = 7.0  # for a ring that no other supports
 NARROWEST_OTHER_D = 8.0  # Å; at lower resolution the edge of the beam stop makes false rings
@@ -41,6 +42,7 @@ def judge_rings(rings: Sequence[Ring], d_range: tuple[float, float]) -> Verdict:
         reason = f"the images cover {d_range[0]:.2f} to {d_range[1]:.2f} Å, where ice has no ring"
         return Verdict(False, (), cannot_tell=reason, from_images=True)
     rings = [r for r in rings if r.width_inv_d < HUMP_INV_D or r.height > HUMP_HEIGHT]
+    rings = [ring for ring in rings if ring.height > LOWEST_HEIGHT]
     shifts = sorted(np.linspace(-LARGEST_SHIFT, LARGEST_SHIFT, 121).tolist(), key=abs)
     trials = [(shift, _matches(rings, shift)) for shift in shifts]
     credible = [trial for trial in trials if _is_credible(*trial)]

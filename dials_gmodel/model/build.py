@@ -16,7 +16,7 @@ from dials_gmodel.model.background import SweepModel
 from dials_gmodel.model.cells import cell_sums
 from dials_gmodel.model.fields import fit_fields
 from dials_gmodel.model.geometry import COLUMNS, FIRST_PIXEL, ROWS, Geometry
-from dials_gmodel.model.outliers import reject_outliers
+from dials_gmodel.model.outliers import reject_outliers, shadow_lift
 from dials_gmodel.model.polar import PolarGrid
 from dials_gmodel.model.probe import probe_prior
 from dials_gmodel.model.published import smooth_image
@@ -133,7 +133,16 @@ def _build_adaptive(sweep: Sweep, settings: Settings, runner: Runner, diagnostic
         exposure *= enough
     # What stays in one place, such as a warm pixel, may stand out only in the whole sum.
     panels = layout.geometry.panels
-    reject_outliers(counts, exposure, *guide, layout.cells, layout.cell, panels, layout.dispersion)
+    reject_outliers(
+        counts,
+        exposure,
+        *guide,
+        layout.cells,
+        layout.cell,
+        panels,
+        layout.dispersion,
+        lift=survey.lift,
+    )
     diffuse, rings = fit_average(layout, counts, exposure)
     blocks = time_blocks(len(sweep.frames))
     sums = _sums_against(layout, tally, len(blocks), exposure, guide, (diffuse, rings))
@@ -173,7 +182,8 @@ def _plan_survey(sweep: Sweep, runner: Runner, with_statistics: bool) -> GuidedS
     y = np.clip(stray[:, foreground.Y].astype(int), 0, panel[:, ROWS] - 1)
     pixel = panel[:, FIRST_PIXEL] + y * panel[:, COLUMNS] + x
     spots = np.concatenate([spots, stray[rings[pixel] < ON_A_RING * diffuse[pixel]]])
-    return GuidedSurvey(sweep.frames, spots, layout, diffuse, rings, with_statistics)
+    lift = shadow_lift(diffuse, layout.geometry.shapes)
+    return GuidedSurvey(sweep.frames, spots, layout, diffuse, rings, lift, with_statistics)
 
 
 def _sums_against(

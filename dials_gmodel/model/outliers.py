@@ -3,20 +3,23 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
 
 import numpy as np
+from scipy import ndimage
 
 from dials_gmodel.arrays import FloatArray, IntArray
 from dials_gmodel.compiled import compiled
 from dials_gmodel.model.broad_spots import mark_broad_spots
 from dials_gmodel.model.cells import Cells, cell_sums
-from dials_gmodel.model.geometry import COLUMNS, FIRST_PIXEL, ROWS, split_panels
+from dials_gmodel.model.geometry import COLUMNS, FIRST_PIXEL, ROWS, Shape, split_panels
 
 SIGMAS = 4.5
 DIFFUSE_ALLOWANCE, RING_ALLOWANCE = 1.12, 1.35  # for errors of the model itself
 LONE_PIXEL_ALLOWANCE = 1.6
 HALO = 2  # pixels dropped around a spot
 RIDGE_STEPS = np.array([[0, 7], [3, 6], [5, 5], [6, 3], [7, 0], [6, -3], [5, -5], [3, -6]])
+EDGE_DOUBT = 15  # pixels
 PRIOR_COUNTS = 8.0  # pull the ratio of a nearly empty cell towards 1
 
 
@@ -30,12 +33,15 @@ def reject_outliers(
     panels: IntArray,
     dispersion: float,
     broad: bool = True,
+    lift: FloatArray | None = None,
 ) -> tuple[FloatArray, FloatArray]:
     """Set `counts` and `exposure` to zero wherever the counts are far above the model.
 
     The model is first matched to the data, overall and then along each row of cells, so
     that growing or drifting ice is not taken for spots. `broad` also seeks wide, faint spots,
-    which takes a model that knows the rings. Returns the `cell_sums` of the
+    which takes a model that knows the rings. `lift` is from `shadow_lift`.
+
+    Returns the `cell_sums` of the
     pixels that are left, and for each cell the factors that matched the model's two parts.
     """
     sums = cell_sums(cell, cells.count, counts, exposure, diffuse, rings)
@@ -44,8 +50,9 @@ def reject_outliers(
         level_d, level_r = refit_levels(sums, level_d, level_r, dispersion, True)
     ratio = _local_ratio(sums, level_d, level_r, cells.row_table, dispersion)
     weights = np.float32(level_d * DIFFUSE_ALLOWANCE), np.float32(level_r * RING_ALLOWANCE)
+    lifted = exposure if lift is None else exposure * lift
     found = _scan(
-        counts, exposure, diffuse, rings, cell, np.maximum(ratio, 1), *weights, panels, dispersion
+        counts, lifted, diffuse, rings, cell, np.maximum(ratio, 1), *weights, panels, dispersion
     )
     shapes = panels[:, [ROWS, COLUMNS]].tolist()
     images = (split_panels(a, shapes) for a in (counts, exposure, diffuse, rings, found))
@@ -55,6 +62,16 @@ def reject_outliers(
             mark_broad_spots(c, e, d, r, level_d, level_r, dispersion, marks)
     _drop(found, counts, exposure, diffuse, rings, cell, panels, sums)
     return sums, np.outer(ratio, [level_d, level_r])
+
+
+def shadow_lift(diffuse: FloatArray, shapes: Sequence[Shape]) -> FloatArray:
+    """Return the factor that raises the shade beside an edge to the light beyond it.
+
+    A rough model may put the edge of a shadow a little wrong. Without this, the lit pixels
+    there would be rejected, and the error could never be mended.
+    """
+    light = [ndimage.maximum_filter(panel, EDGE_DOUBT) for panel in split_panels(diffuse, shapes)]
+    return np.asarray(np.maximum(0.8 * np.concatenate(light, axis=None) / diffuse, 1), np.float32)
 
 
 @compiled

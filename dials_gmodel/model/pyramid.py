@@ -8,7 +8,6 @@ from dials_gmodel.arrays import FloatArray
 from dials_gmodel.compiled import compiled
 
 KEEP_ABOVE_CHI2 = 1.6  # per cell; between the break-even of Stein's rule (1) and of the AIC (2)
-OWN_CHI2 = 2.0
 SMALLEST_RATIO = 1e-3
 
 
@@ -45,7 +44,7 @@ def _halve(image: FloatArray) -> FloatArray:
 
 @compiled
 def _double(image: FloatArray, rows: int, columns: int) -> FloatArray:
-    """Interpolate between the coarse cells, in square roots so that light leaks less into shade."""
+    """Interpolate linearly between the centres of the coarse cells."""
     result = np.empty((rows, columns), np.float32)
     width = image.shape[1]
     line = np.empty(width + 2, np.float32)
@@ -55,14 +54,14 @@ def _double(image: FloatArray, rows: int, columns: int) -> FloatArray:
         near = image[y // 2]
         far = image[min(max(y // 2 + 2 * (y % 2) - 1, 0), image.shape[0] - 1)]
         for x in range(width):
-            line[x + 1] = near_share * np.sqrt(near[x]) + far_share * np.sqrt(far[x])
+            line[x + 1] = near_share * near[x] + far_share * far[x]
         line[0], line[-1] = line[1], line[-2]
         for x in range(width):
             wide[2 * x] = near_share * line[x + 1] + far_share * line[x]
             wide[2 * x + 1] = near_share * line[x + 1] + far_share * line[x + 2]
         target = result[y]
         for x in range(columns):
-            target[x] = wide[x] * wide[x]
+            target[x] = wide[x]
     return result
 
 
@@ -91,15 +90,12 @@ def _add_detail(
         for x in range(columns + 4):
             tall_chi2[x] = chi2[0, x] + chi2[1, x] + chi2[2, x] + chi2[3, x] + chi2[4, x]
             tall_terms[x] = terms[0, x] + terms[1, x] + terms[2, x] + terms[3, x] + terms[4, x]
-        c, e, f, own = counts[y - 2], expected[y - 2], ratio[y - 2], chi2[(y - 2) % 5, 2:]
+        c, e, f = counts[y - 2], expected[y - 2], ratio[y - 2]
         for x in range(columns):
             found, allowed = np.float32(1e-9), np.float32(2)
             for i in range(5):
                 found += tall_chi2[x + i]
                 allowed += tall_terms[x + i]
             gain = max(np.float32(1) - keep * allowed / found, zero)
-            # An edge puts all the χ² in a few cells, and those need no shrinking.
-            own_gain = np.float32(1) - np.float32(OWN_CHI2) / (own[x] + np.float32(1e-9))
-            gain = max(gain, own_gain if gain > 0.2 else zero)
             # A cell with hardly any exposure cannot say much, whatever its neighbours do.
             f[x] = max(f[x] + gain * (c[x] - e[x] * f[x]) / (e[x] + noise), smallest)

@@ -88,6 +88,7 @@ class GuidedSurvey:
     layout: Layout
     diffuse: FloatArray
     rings: FloatArray
+    lift: FloatArray
     with_statistics: bool
 
     @functools.cached_property
@@ -126,7 +127,7 @@ class GuidedSurvey:
         stack.record()
         sums, factors = reject_outliers(
             stack.counts, stack.exposure, self.diffuse, self.rings,
-            layout.cells, layout.cell, layout.geometry.panels, layout.dispersion,
+            layout.cells, layout.cell, layout.geometry.panels, layout.dispersion, lift=self.lift,
         )  # fmt: skip
         clean = stack.exposure[sample] > 0
         guide = self.diffuse[sample] * clean, self.rings[sample] * clean

@@ -13,6 +13,7 @@ from dials.algorithms.spot_prediction import (
 from scipy import special
 
 from dials_gmodel.arrays import FloatArray, IntArray
+from dials_gmodel.host.reflection_files.reading import read_dataset
 from dials_gmodel.host.spots import SpotSize, column, spots_at
 from dials_gmodel.model.foreground import XX, XY, YY
 from dials_gmodel.simulate.recipe import Recipe
@@ -34,10 +35,10 @@ def true_intensities(recipe: Recipe, hkl: IntArray) -> FloatArray:
     """Return |F|² on the scale of counts, before the Lorentz and polarisation factors."""
     keys = unique_keys(recipe, hkl)
     if recipe.amplitudes:
-        mtz = gemmi.read_mtz_file(recipe.amplitudes)
-        squares = np.nan_to_num(mtz.columns_with_type("F")[0].array.astype(float)) ** 2
-        squares *= recipe.spot_counts / squares[mtz.make_d_array() > 4].mean()
-        known = dict(zip(unique_keys(recipe, mtz.make_miller_array()), squares, strict=True))
+        data = read_dataset(recipe.amplitudes)
+        squares = data.best_intensity().value.clip(0)
+        squares *= recipe.spot_counts / squares[data.inv_d < 0.25].mean()
+        known = dict(zip(unique_keys(recipe, data.hkl), squares, strict=True))
         return np.array([known.get(key, 0.0) for key in keys])
     # A hash of the index, so that every sweep of this crystal sees the same intensities.
     mixed = keys.astype(np.uint64)

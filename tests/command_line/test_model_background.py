@@ -12,7 +12,8 @@ from dials_gmodel.host.commands import run_ours
 from dials_gmodel.model.file import load_models
 from dials_gmodel.simulate.real_images import rewrite_images
 
-PICTURES = ["min", "max", "mean", "variance", "dispersion", "mask", "model", "polar", "radial", "residual"]
+PICTURES = ["min", "max", "mean", "variance", "dispersion", "mask", "model", "polar"]
+PICTURES += ["radial", "residual"]
 
 
 def model(*arguments, cwd):

@@ -46,7 +46,11 @@ def saved_model(folder):
             {"detector": "1M", "distance_mm": 170}, ("multi_panel=True",), id="ten panels"
         ),
         pytest.param({"tilt_deg": 20}, (), id="tilted"),
-        pytest.param({"beam_centre": (-0.1, 0.4), "distance_mm": 140}, (), id="beam off the edge"),
+        pytest.param(
+            {"beam_centre": (-0.1, 0.4), "distance_mm": 140, "shadows": False},
+            (),
+            id="beam off the edge",
+        ),
         pytest.param({"first_image": 301}, (), id="starts at 301"),
     ],
 )

@@ -15,7 +15,7 @@ IN_ORDER = """
 import dials.extensions as e
 found = e.Background.extensions.__func__
 def ordered(cls):
-    return sorted(found(cls), key=lambda x: x.__module__.startswith("dials_gmodel"), reverse={first})
+    return sorted(found(cls), key=lambda x: "dials_gmodel" in x.__module__, reverse={first})
 e.Background.extensions = classmethod(ordered)
 from dials.command_line.integrate import working_phil
 for name in ("glm", "gmodel", "stock_glm", "stock_gmodel", "Auto", "simple", "null"):

@@ -44,7 +44,7 @@ def test_a_goniometer_shadow_is_masked(imported):
         )
         for on in (False, True)
     )
-    assert shadowed.sum() < 0.97 * plain.sum()
+    assert (plain & ~shadowed).sum() > 10_000
 
 
 def test_moved_images_still_match_their_model(work, tiny):

@@ -25,7 +25,9 @@ def report(*arguments, cwd):
 def in_chromium(page, *options):
     if not (browser := shutil.which("chromium")):
         pytest.skip("Chromium is not installed")
-    flags = ["--headless", "--disable-gpu", "--disable-quic", "--no-first-run", "--disable-sync", "--disable-background-networking", "--disable-component-update", "--window-size=1000,1600"]
+    off = ("gpu", "quic", "sync", "background-networking", "component-update")
+    flags = ["--headless", "--no-first-run", "--window-size=1000,1600"]
+    flags += [f"--disable-{feature}" for feature in off]
     flags += ["--no-sandbox"] * (os.geteuid() == 0) + [f"--user-data-dir={page.parent / 'profile'}"]
     command = [browser, *flags, *options, page.as_uri()]
     return subprocess.run(
@@ -65,7 +67,7 @@ def test_it_flags_glm_and_clears_gmodel(growing, tmp_path):
 
 
 def test_scaled_reflections_and_their_unmerged_mtz_agree(growing, tmp_path):
-    run_dials("scale", growing / "glm.expt", growing / "glm.refl", "model=KB", "output.html=None",
+    run_dials("scale", growing / "glm.expt", growing / "glm.refl", "output.html=None",
               "unmerged_mtz=unmerged.mtz", cwd=tmp_path)  # fmt: skip
     log, result = report("scaled.refl", "scaled.expt", "unmerged.mtz", "html=None", cwd=tmp_path)
     assert "intensity.scale.value" in log

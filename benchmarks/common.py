@@ -1,0 +1,87 @@
+"""What the benchmarks share: their sweeps, a stopwatch for whole commands, and tables."""
+
+from __future__ import annotations
+
+import argparse
+import os
+import subprocess
+import time
+from collections.abc import Callable, Sequence
+from pathlib import Path
+from typing import NamedTuple
+
+from dials_gmodel.simulate.processing import simulate_sweep
+from dials_gmodel.simulate.recipe import Recipe
+
+ROOT = Path(__file__).resolve().parent.parent
+DATA = Path(os.environ.get("DIALS_GMODEL_SHARED", ROOT.parent / "shared")) / "data"
+
+SWEEPS = {
+    "steady": Recipe(),
+    "growing": Recipe(growth=9, drift_deg=25, ring_tails=0.3, seed=1),
+    "weak": Recipe(diffuse=0.15, spot_counts=400, seed=2),
+    "clean": Recipe(diffuse=0.6, ice=0, spot_counts=800, seed=3),
+    "6M": Recipe(
+        detector="6M",
+        distance_mm=380,
+        frames=100,
+        step_deg=0.2,
+        divergence_deg=0.025,
+        mosaicity_deg=0.08,
+        diffuse=1.0,
+    ),
+}
+
+
+class Cost(NamedTuple):
+    """The wall time and the peak memory of a command."""
+
+    seconds: float
+    gigabytes: float
+
+    def __str__(self) -> str:
+        return f"{self.seconds:.1f} s, {self.gigabytes:.2f} GB"
+
+
+def cost(command: Sequence[str | Path], cwd: Path, **environment: str) -> Cost:
+    """Run a command to its end."""
+    start = time.perf_counter()
+    process = subprocess.Popen(
+        command, cwd=cwd, stdout=subprocess.DEVNULL, env=os.environ | environment
+    )
+    _, status, usage = os.wait4(process.pid, 0)
+    if status:
+        raise SystemExit(f"Failed in {cwd}: {command}")
+    return Cost(time.perf_counter() - start, usage.ru_maxrss * 1024 / 1e9)
+
+
+def sweep_folder(work: Path, name: str, recipe: Recipe | None = None) -> Path:
+    """Return the folder of a simulated sweep, making it on first use."""
+    folder = work / name
+    if not (folder / "refined.refl").exists():
+        simulate_sweep(recipe or SWEEPS[name], folder)
+    return folder
+
+
+def row(*cells: object) -> None:
+    """Print a row of a Markdown table."""
+    print("| " + " | ".join(map(str, cells)) + " |", flush=True)
+
+
+def heading(*cells: str) -> None:
+    """Start a Markdown table."""
+    print()
+    row(*cells)
+    row(*["---"] * len(cells))
+
+
+def main(description: str | None, *parts: Callable[[Path], None]) -> None:
+    """Run the parts named on the command line, or all of them."""
+    named = {part.__name__: part for part in parts}
+    parser = argparse.ArgumentParser(description=description)
+    parser.add_argument("--only", nargs="+", choices=named, default=list(named))
+    parser.add_argument("--work", type=Path, default=ROOT / "benchmark-runs")
+    options = parser.parse_args()
+    options.work.mkdir(parents=True, exist_ok=True)
+    for name in options.only:
+        named[name](options.work.resolve())
