@@ -42,8 +42,16 @@ def _errors(truth: Simulation, folder: Path, name: str, *options: str):
 
 def backgrounds(work: Path) -> None:
     """Our error and stock glm's, and the honesty of our sigmas, on the four 1M sweeps."""
-    heading("Sweep", "Stock glm", "Ours", "Mean off rings", "Kept", "z on rings", "z off rings",
-            "Profile-fitted rms z on rings: stock, ours")  # fmt: skip
+    heading(
+        "Sweep",
+        "Stock glm",
+        "Ours",
+        "Mean off rings",
+        "Kept",
+        "z on rings",
+        "z off rings",
+        "Profile-fitted rms z on rings: stock, ours",
+    )
     for name in ("steady", "growing", "weak", "clean"):
         folder, truth = sweep_folder(work, name), Simulation(SWEEPS[name])
         for saved in folder.glob("background_*.pickle"):
@@ -85,8 +93,13 @@ def insulin(work: Path) -> None:
         process_insulin(DATA, folder)
     near_ring = with_added_rings(folder / "refined.expt", icy)
     shutil.copy(folder / "refined.refl", icy)
-    heading("Insulin", "Rings added: 90% within", "Median", "Empty reflections: median I/σ",
-            "Reflections with I/σ < -3")  # fmt: skip
+    heading(
+        "Insulin",
+        "Rings added: 90% within",
+        "Median",
+        "Empty reflections: median I/σ",
+        "Reflections with I/σ < -3",
+    )
     for name, option in (("stock", GLM), ("ours", GMODEL)):
         for place in (folder, icy):
             for saved in place.glob("background_*.pickle"):
@@ -97,11 +110,18 @@ def insulin(work: Path) -> None:
         moved = -shifts(changed, unchanged)[near_ring(changed)]
         z = column(table, "intensity.sum.value") / np.sqrt(column(table, "intensity.sum.variance"))
         empty = z[column(table, "partiality") < 0.01]
-        row(name, f"{np.quantile(abs(moved), 0.9):.2f}σ", f"{np.median(moved):+.2f}σ",
-            f"{np.median(empty):+.2f} (of {empty.size})", f"{(z < -3).sum()} of {z.size}")  # fmt: skip
+        row(
+            name,
+            f"{np.quantile(abs(moved), 0.9):.2f}σ",
+            f"{np.median(moved):+.2f}σ",
+            f"{np.median(empty):+.2f} (of {empty.size})",
+            f"{(z < -3).sum()} of {z.size}",
+        )
     moved = shifts(*in_common(summed(folder / "stock.refl"), summed(folder / "ours.refl")))
-    print(f"\nUnchanged, from stock glm: 90% within {np.quantile(abs(moved), 0.9):.2f}σ, "
-          f"median {np.median(moved):+.2f}σ.")  # fmt: skip
+    print(
+        f"\nUnchanged, from stock glm: 90% within {np.quantile(abs(moved), 0.9):.2f}σ, "
+        f"median {np.median(moved):+.2f}σ."
+    )
 
 
 def scaling(work: Path) -> None:
@@ -109,9 +129,14 @@ def scaling(work: Path) -> None:
     source = str(DATA / "merged" / "3k0n.mtz")
     mtz = gemmi.read_mtz_file(source)
     recipe = dataclasses.replace(
-        SMALL, frames=90, cell=mtz.cell.parameters, space_group=mtz.spacegroup.hm,
-        amplitudes=source, spot_counts=1500, distance_mm=120,
-    )  # fmt: skip
+        SMALL,
+        frames=90,
+        cell=mtz.cell.parameters,
+        space_group=mtz.spacegroup.hm,
+        amplitudes=source,
+        spot_counts=1500,
+        distance_mm=120,
+    )
     folder = sweep_folder(work, "3k0n", recipe)
     for name, option in (("glm", GLM), ("ours", GMODEL)):
         integrate(folder, name, option, "prediction.d_min=2.0", *QUICK)
@@ -123,8 +148,10 @@ def scaling(work: Path) -> None:
     table.select(flex.bool(~in_rings(1 / column(table, "d")))).as_file(str(folder / "cut.refl"))
     heading("3k0n", "R, ring shells", "R, overall", "Completeness, ring shells", "Overall")
     for label, name, expt in (
-        ("stock glm", "glm", "glm"), ("stock glm, rings cut out", "cut", "glm"), ("ours", "ours", "ours"),
-    ):  # fmt: skip
+        ("stock glm", "glm", "glm"),
+        ("stock glm, rings cut out", "cut", "glm"),
+        ("ours", "ours", "ours"),
+    ):
         run_dials("scale", f"{expt}.expt", f"{name}.refl", "output.html=None", cwd=folder)
         data = read_dataset(str(folder / "scaled.refl"))
         true = np.sqrt(true_intensities(recipe, data.hkl))
@@ -135,8 +162,13 @@ def scaling(work: Path) -> None:
         error = np.abs(found * np.exp(np.polyval(line, data.inv_d**2)) - true) * (true > 0)
         ring, possible = in_rings(data.inv_d), data.possible_inv_d
         r_ring = f"{error[ring].sum() / true[ring].sum():.1%}" if ring.sum() > 50 else "-"
-        row(label, r_ring, f"{error.sum() / true.sum():.1%}",
-            f"{ring.sum() / in_rings(possible).sum():.0%}", f"{ring.size / possible.size:.0%}")  # fmt: skip
+        row(
+            label,
+            r_ring,
+            f"{error.sum() / true.sum():.1%}",
+            f"{ring.sum() / in_rings(possible).sum():.0%}",
+            f"{ring.size / possible.size:.0%}",
+        )
 
 
 def weak_data(work: Path) -> None:

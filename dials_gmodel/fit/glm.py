@@ -152,7 +152,7 @@ def _clipped_mean(values: FloatArray, low: float, high: float) -> float:
     floor, ceiling = np.float32(low), np.float32(high)
     total = 0.0
     for i in range(values.size):
-        total += min(max(values[i], floor), ceiling)
+        total += float(min(max(values[i], floor), ceiling))
     return total / values.size
 
 

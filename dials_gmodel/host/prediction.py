@@ -31,10 +31,10 @@ def predict_rotation(
     found = []
     for hkl in _index_slabs(experiment):
         centre, spread, miss = _crossing(hkl @ setting.T, axis_frame.T @ s0, axis)
-        for branch, wanted in ((-1, miss < mosaicity_rad), (1, miss < 0)):
-            angle = (centre + branch * spread - low + padding_rad) % (2 * np.pi) + low - padding_rad
+        for side, wanted in ((-1, miss < mosaicity_rad), (1, miss < 0)):
+            angle = (centre + side * spread - low + padding_rad) % (2 * np.pi) + low - padding_rad
             while (wanted := wanted & (angle < high + padding_rad)).any():
-                found.append((hkl[wanted], angle[wanted], np.full(wanted.sum(), branch)))
+                found.append((hkl[wanted], angle[wanted], np.full(wanted.sum(), side)))
                 angle = angle + 2 * np.pi
     if not found:
         return np.empty(0, int), np.empty((0, 3))
@@ -86,7 +86,8 @@ def _crossing(
         return np.asarray(np.einsum("...i,...i->...", a, b))
 
     fixed, length2 = dot(point, axis) * dot(s0, axis), dot(point, point)
-    cosine, sine = dot(point, s0) - fixed, dot(point, np.cross(s0, axis))
+    cosine: FloatArray = dot(point, s0) - fixed
+    sine = dot(point, np.cross(s0, axis))
     swing, needed = np.maximum(np.hypot(cosine, sine), 1e-15), -length2 / 2 - fixed
     miss = (np.abs(needed) - swing) / np.sqrt(length2 * dot(s0, s0))
     return np.arctan2(sine, cosine), np.arccos(np.clip(needed / swing, -1, 1)), miss

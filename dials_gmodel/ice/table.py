@@ -44,7 +44,7 @@ def ice_rings() -> tuple[IceRing, ...]:
     intensity = amplitude**2 * np.exp(-3.0 * inv_d2) / inv_d2
     spacings, ring = np.unique(np.round(inv_d2**-0.5, 3), return_inverse=True)
     strengths = np.bincount(ring, intensity)
-    strengths /= strengths.max()
+    strengths = strengths / strengths.max()
     return tuple(
         IceRing(float(d), float(strength), any(abs(d - cubic) < 0.003 for cubic in CUBIC_D))
         for d, strength in zip(spacings[::-1], strengths[::-1], strict=True)

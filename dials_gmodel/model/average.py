@@ -105,7 +105,7 @@ def fit_average(
 
     def ratio(observed: FloatArray, expected: FloatArray) -> FloatArray:
         pairs = zip(*(split_panels(a, geometry.shapes) for a in (observed, expected)), strict=True)
-        return np.concatenate([smooth_ratio(*pair, dispersion) for pair in pairs], axis=None)
+        return np.concatenate([smooth_ratio(a, b, dispersion) for a, b in pairs], axis=None)
 
     diffuse, rings = from_profiles(exposure)
     clear = rings < CLEAR_OF_RINGS * diffuse

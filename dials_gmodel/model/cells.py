@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import dataclasses
 import functools
+import itertools
 import math
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
@@ -57,7 +58,7 @@ class Cells:
             stop = ring.start if ring else reach * BINS_PER_PIXEL
             pieces = math.ceil((stop - start) / DIFFUSE_BAND_BINS)
             edges = np.linspace(start, stop, pieces + 1).astype(int).tolist()
-            bands += [make_band(*edges[i : i + 2], row_bins, arc, False) for i in range(pieces)]
+            bands += [make_band(a, b, row_bins, arc, False) for a, b in itertools.pairwise(edges)]
             bands += [ring] if ring else []
         return cls(tuple(bands))
 

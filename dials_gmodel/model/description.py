@@ -39,7 +39,7 @@ def describe_rings(layout: Layout, sums: FloatArray, fields: FloatArray) -> tupl
         radius, width = (peak.centre + 0.5) / BINS_PER_PIXEL, peak.width / BINS_PER_PIXEL
         inner, centre, outer = layout.geometry.inv_d_at(radius + width * np.array([-0.5, 0, 0.5]))
         measures = outer - inner, width, contrast.max(), texture, strength[-1] / strength[0]
-        rings.append(Ring(float(1 / centre), *map(float, measures), peak.sigmas))
+        rings.append(Ring(*map(float, (1 / centre, *measures, peak.sigmas))))
     return tuple(rings)
 
 

@@ -41,7 +41,7 @@ def _fit_band(
     weighted_d, weighted_r = weight * diffuse, weight * rings
     products = np.stack([weighted_d * diffuse, weighted_d * rings, weighted_r * rings])
     on_d, on_r = _modes(band, products.sum(axis=2, dtype=float))
-    excess = counts - expected
+    excess: FloatArray = counts - expected
     score = on_d @ (weighted_d * excess) + on_r @ (weighted_r * excess)
     information = _pairs(on_d, on_r) @ products.reshape(3 * band.rows, -1)
     modes = range(len(on_d))

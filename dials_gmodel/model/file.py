@@ -42,7 +42,8 @@ DTYPES = {"diffuse": "<f4", "rings": "<f4", "nodes": "<f4", "levels": "<f4", "fi
 
 def save_models(path: str | Path, models: Sequence[SweepModel]) -> None:
     """Write the models of one or more sweeps. Stock DIALS sees the average of the first."""
-    header, arrays = [], []
+    header = []
+    arrays: list[FloatArray] = []
     for model in models:
         named = {name: np.ascontiguousarray(a, _dtype(name)) for name, a in _arrays(model)}
         arrays += named.values()
@@ -146,7 +147,7 @@ def _read(stream: BinaryIO, size: int) -> list[SweepModel]:
             for name, shape in entry["arrays"]:
                 end = math.prod(shape) * _dtype(name).itemsize
                 stored = data[:end].view(_dtype(name)).reshape(shape)
-                arrays[name] = np.require(stored, "f4" if name in DTYPES else "f8", "CAW")
+                arrays[name] = np.require(stored, "f4" if name in DTYPES else "f8", ["C", "A", "W"])
                 data = data[end:]
             models.append(_assemble(entry, arrays))
         _require(len(models) > 0)
@@ -169,7 +170,7 @@ def _assemble(entry: dict[str, Any], arrays: dict[str, FloatArray]) -> SweepMode
     _require(all(np.isfinite(a).all() for name, a in arrays.items() if name != "history_counts"))
     variation = history = None
     if entry["bands"]:
-        cells = Cells(tuple(Band(*map(int, band[:4]), bool(band[4])) for band in entry["bands"]))
+        cells = Cells(tuple(Band._make([*map(int, b[:4]), bool(b[4])]) for b in entry["bands"]))
         starts = [0] + [band.stop for band in cells.bands]
         for band, start in zip(cells.bands, starts, strict=False):
             _require(start == band.start < band.stop <= LARGEST_RADIUS_BINS)

@@ -49,10 +49,19 @@ def reject_outliers(
     for _ in range(5):
         level_d, level_r = refit_levels(sums, level_d, level_r, dispersion, True)
     ratio = _local_ratio(sums, level_d, level_r, cells.row_table, dispersion)
-    weights = np.float32(level_d * DIFFUSE_ALLOWANCE), np.float32(level_r * RING_ALLOWANCE)
+    weight_d, weight_r = level_d * DIFFUSE_ALLOWANCE, level_r * RING_ALLOWANCE
     lifted = exposure if lift is None else exposure * lift
     found = _scan(
-        counts, lifted, diffuse, rings, cell, np.maximum(ratio, 1), *weights, panels, dispersion
+        counts,
+        lifted,
+        diffuse,
+        rings,
+        cell,
+        np.maximum(ratio, 1),
+        weight_d,
+        weight_r,
+        panels,
+        dispersion,
     )
     shapes = panels[:, [ROWS, COLUMNS]].tolist()
     images = (split_panels(a, shapes) for a in (counts, exposure, diffuse, rings, found))
@@ -147,7 +156,7 @@ def _scan(
     """Mark lone bright pixels with 1, and the centres of bright 3 × 3 patches with 2."""
     found = np.zeros(counts.size, np.uint8)
     margin = np.float32(0.5 * SIGMAS * math.sqrt(dispersion))  # on the square root of a count
-    lone = np.float32(LONE_PIXEL_ALLOWANCE)
+    lone, on_d, on_r = np.float32(LONE_PIXEL_ALLOWANCE), np.float32(weight_d), np.float32(weight_r)
     for panel in panels:
         rows, columns = panel[ROWS], panel[COLUMNS]
         # The last three rows of counts and of limits, with an empty column at each end.
@@ -161,7 +170,7 @@ def _scan(
             d, r = diffuse[start:], rings[start:]
             for x in range(columns):
                 new_seen[x] = inside * c[x]
-                new_limit[x] = inside * e[x] * (weight_d * d[x] + weight_r * r[x])
+                new_limit[x] = inside * e[x] * (on_d * d[x] + on_r * r[x])
             for x in range(columns):
                 new_limit[x] *= ratio[k[x]]
             if y == 0:

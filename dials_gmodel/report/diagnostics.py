@@ -79,9 +79,9 @@ def _pictures(built: Built, kind: str) -> Iterator[Picture]:
     }
     title, units, source = kinds[kind]
     step = -(-max(map(max, model.shapes)) // LARGEST_SIDE) * (4 if kind == "residual" else 1)
-    panels = zip(*(split_panels(np.float32(a), model.shapes) for a in source()), strict=True)
+    panels = zip(*(split_panels(np.asarray(a, "f4"), model.shapes) for a in source()), strict=True)
     images = []
-    for total, weight in (_block_sums(*pair, step) for pair in panels):
+    for total, weight in (_block_sums(a, b, step) for a, b in panels):
         weight[weight == 0] = np.nan
         images.append((total - weight) / np.sqrt(weight) if kind == "residual" else total / weight)
     limits = {"mask": (0.0, 1.0), "dispersion": (0.0, 3.0), "residual": (-5.0, 5.0)}.get(kind)

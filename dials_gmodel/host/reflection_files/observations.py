@@ -102,7 +102,8 @@ def merge(path: str, rows: Observations, labels: Sequence[str] = ()) -> Dataset:
     choices = _chosen(path, rows, labels) if len(rows.hkl) else []
     group = rows.space_group or gemmi.SpaceGroup("P 1")
     keys, unique = np.unique(_into_asu(rows.hkl, group), return_inverse=True)
-    merged, used = {}, np.zeros(len(unique), bool)
+    merged: dict[bool, Measured] = {}
+    used = np.zeros(len(unique), bool)
     for choice in choices:
         values, sigmas = _stacked(rows, choice)
         usable = _usable(values, sigmas)

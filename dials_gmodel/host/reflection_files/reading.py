@@ -60,6 +60,7 @@ def _read_rows(path: str) -> Observations | None:
     with _unpacked(path) as stream, tempfile.TemporaryDirectory() as folder:
         start = stream.read(1 << 16)
         stream.seek(0)
+        reader: Callable[[Path], Observations]
         if start.startswith(b"MTZ "):
             if not isinstance(stream, gzip.GzipFile) and not path.lower().endswith(".gz"):
                 return formats.read_mtz(Path(path))
