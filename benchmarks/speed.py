@@ -30,7 +30,8 @@ def _write_profiled(folder: Path, source: str, recipe: Recipe, crystal: object =
     """Write experiments with a profile model, which the stock command needs."""
     experiments = ExperimentListFactory.from_json_file(str(folder / source))
     experiments[0].crystal = crystal or experiments[0].crystal
-    experiments[0].profile = Model(None, 3, 1.2 * recipe.divergence_deg, recipe.mosaicity_deg)
+    sigmas = 1.2 * recipe.divergence_deg, recipe.mosaicity_deg
+    experiments[0].profile = Model(None, 3, *sigmas, deg=True)
     experiments.as_file(str(folder / "profiled.expt"))
 
 
