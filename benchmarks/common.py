@@ -5,7 +5,7 @@ from __future__ import annotations
 import argparse
 import os
 import subprocess
-import time
+import sys
 from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import NamedTuple
@@ -43,16 +43,21 @@ class Cost(NamedTuple):
         return f"{self.seconds:.1f} s, {self.gigabytes:.2f} GB"
 
 
+# Linux starts a child's peak memory at its parent's, so a small process must be the parent.
+_STOPWATCH = """
+import resource, subprocess, sys, time
+start = time.perf_counter()
+subprocess.run(sys.argv[1:], stdout=subprocess.DEVNULL, check=True)
+print(time.perf_counter() - start, resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss)
+"""
+
+
 def cost(command: Sequence[str | Path], cwd: Path, **environment: str) -> Cost:
     """Run a command to its end."""
-    start = time.perf_counter()
-    process = subprocess.Popen(
-        command, cwd=cwd, stdout=subprocess.DEVNULL, env=os.environ | environment
-    )
-    _, status, usage = os.wait4(process.pid, 0)
-    if status:
-        raise SystemExit(f"Failed in {cwd}: {command}")
-    return Cost(time.perf_counter() - start, usage.ru_maxrss * 1024 / 1e9)
+    timed = [sys.executable, "-S", "-c", _STOPWATCH, *command]
+    output = subprocess.check_output(timed, cwd=cwd, env=os.environ | environment)
+    seconds, kibibytes = map(float, output.split())
+    return Cost(seconds, kibibytes * 1024 / 1e9)
 
 
 def sweep_folder(work: Path, name: str, recipe: Recipe | None = None) -> Path:
