@@ -10,6 +10,8 @@ import gemmi
 import numpy as np
 from common import DATA, SWEEPS, heading, main, row, sweep_folder
 from dials.array_family import flex
+from dials.command_line.integrate import working_phil
+from dials.extensions import Background
 
 from dials_gmodel.host.commands import run_dials
 from dials_gmodel.host.reflection_files.reading import read_dataset
@@ -98,6 +100,7 @@ def insulin(work: Path) -> None:
         "Rings added: 90% within",
         "Median",
         "Empty reflections: median I/σ",
+        "90% within",
         "Reflections with I/σ < -3",
     )
     for name, option in (("stock", GLM), ("ours", GMODEL)):
@@ -115,13 +118,25 @@ def insulin(work: Path) -> None:
             f"{np.quantile(abs(moved), 0.9):.2f}σ",
             f"{np.median(moved):+.2f}σ",
             f"{np.median(empty):+.2f} (of {empty.size})",
+            f"{np.quantile(abs(empty), 0.9):.2f}",
             f"{(z < -3).sum()} of {z.size}",
         )
-    moved = shifts(*in_common(summed(folder / "stock.refl"), summed(folder / "ours.refl")))
-    print(
-        f"\nUnchanged, from stock glm: 90% within {np.quantile(abs(moved), 0.9):.2f}σ, "
-        f"median {np.median(moved):+.2f}σ."
-    )
+    _distance_from_stock(folder)
+
+
+def _distance_from_stock(folder: Path) -> None:
+    """Ours, and stock glm itself once it is given our marks on neighbouring spots."""
+    integrate(folder, "boxes", GMODEL, "debug.output=True", "debug.separate_files=False")
+    marked = summed(folder / "boxes.refl")
+    Background.load("stock_glm")(working_phil.extract(), None).compute_background(marked)
+    marked.compute_summed_intensity()
+    heading("Unchanged insulin, from stock glm", "90% within", "Median")
+    for label, table in (
+        ("ours", summed(folder / "ours.refl")),
+        ("stock glm, neighbours left out", marked),
+    ):
+        moved = shifts(*in_common(summed(folder / "stock.refl"), table))
+        row(label, f"{np.quantile(abs(moved), 0.9):.2f}σ", f"{np.median(moved):+.2f}σ")
 
 
 def scaling(work: Path) -> None:

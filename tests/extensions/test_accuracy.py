@@ -65,6 +65,7 @@ def test_real_reflections_with_no_intensity_measure_zero(insulin, insulin_gmodel
     empty = column(stock, "partiality") < 0.01
     assert empty.sum() > 500
     assert abs(np.median(z[empty])) < 0.15
+    assert np.quantile(np.abs(z[empty]), 0.9) < 1.85  # counting noise alone gives 1.64
     assert np.mean(z < -3) < 0.005
 
 

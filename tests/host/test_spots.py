@@ -3,6 +3,7 @@ import dataclasses
 import numpy as np
 import pytest
 from dials.array_family import flex
+from scipy.ndimage import binary_dilation
 from scipy.spatial import KDTree
 from scipy.spatial.transform import Rotation
 from support import TINY
@@ -58,21 +59,22 @@ def background_of(experiments, spots, frame):
 
 def test_the_mask_covers_dials_foreground_and_little_else(insulin):
     experiments = read_experiments(str(insulin / "stock.expt"))
-    table = flex.reflection_table.from_predictions_multi(experiments, padding=3)
+    table = flex.reflection_table.from_predictions_multi(experiments, padding=10)
     table.compute_bbox(experiments)
-    half = table["xyzcal.px"].parts()[2]
-    table = table.select((half > 10002) & (half < 10008))
+    z0, z1 = table["bbox"].parts()[4:]
+    table = table.select((z0 <= 10005) & (z1 > 10005))
     table["shoebox"] = flex.shoebox(table["panel"], table["bbox"], allocate=True)
     table.compute_mask(experiments)
     foreground = np.zeros((819, 687), bool)
     for shoebox in table["shoebox"]:
         x0, x1, y0, y1 = np.add(shoebox.bbox[:4], 100)
-        foreground[y0:y1, x0:x1] |= shoebox.mask.as_numpy_array()[0] & 4 > 0
+        foreground[y0:y1, x0:x1] |= shoebox.mask.as_numpy_array()[10005 - shoebox.bbox[4]] & 4 > 0
+    foreground = foreground[100:-100, 100:-100]
     background = background_of(
         experiments, widened(sweep_spots(group_sweeps(experiments)[0], {})[0]), 5
     )
-    assert background[foreground[100:-100, 100:-100]].mean() < 0.005
-    assert background.mean() > 0.6
+    assert background[foreground].mean() < 0.005
+    assert background[~binary_dilation(foreground, np.ones((3, 3)))].mean() > 0.97
 
 
 def test_the_mask_covers_spots_near_the_axis(tiny):
