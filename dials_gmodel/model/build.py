@@ -10,10 +10,10 @@ import numpy as np
 
 from dials_gmodel.arrays import BoolArray, FloatArray
 from dials_gmodel.errors import InputError
-from dials_gmodel.model import description, foreground
+from dials_gmodel.model import description, foreground, radial
 from dials_gmodel.model.average import Layout, find_layout, fit_average
 from dials_gmodel.model.background import SweepModel
-from dials_gmodel.model.cells import cell_sums
+from dials_gmodel.model.cells import BINS_PER_PIXEL, cell_sums
 from dials_gmodel.model.fields import fit_fields
 from dials_gmodel.model.geometry import COLUMNS, FIRST_PIXEL, ROWS, Geometry
 from dials_gmodel.model.outliers import reject_outliers, shadow_lift
@@ -169,9 +169,7 @@ def _plan_survey(sweep: Sweep, runner: Runner, with_statistics: bool) -> GuidedS
     counts, exposure = pilot.total.astype(np.float32), pilot.images
     del pilot
     _seen_enough(exposure, sweep, Settings())
-    # If the ice is growing, the mean of a pixel that was often masked is not that of the scan.
-    typical = np.median(exposure[::17][exposure[::17] > 0]) if exposure[::17].any() else 0
-    steady = exposure >= min(PILOT_COVERAGE * number, typical)
+    steady = _well_covered(sweep.geometry, exposure, number)
     counts *= steady
     exposure *= steady
     layout = find_layout(sweep.geometry, counts, exposure, noise_dispersion(counts, exposure))
@@ -184,6 +182,17 @@ def _plan_survey(sweep: Sweep, runner: Runner, with_statistics: bool) -> GuidedS
     spots = np.concatenate([spots, stray[rings[pixel] < ON_A_RING * diffuse[pixel]]])
     lift = shadow_lift(diffuse, layout.geometry.shapes)
     return GuidedSurvey(sweep.frames, spots, layout, diffuse, rings, lift, with_statistics)
+
+
+def _well_covered(geometry: Geometry, exposure: FloatArray, frames: int) -> BoolArray:
+    """Choose the pixels that were seldom masked, as far as the spots at their radius allow.
+
+    If the ice is growing, the mean of a pixel that was often masked is not that of the scan.
+    """
+    radius, bins = geometry.polar_maps()[0], geometry.reach * BINS_PER_PIXEL
+    total, seen = radial.radial_sums(radius, exposure, np.minimum(exposure, 1), bins)
+    least = np.minimum(PILOT_COVERAGE * frames, np.floor(total / np.maximum(seen, 1)))
+    return np.asarray(exposure >= radial.from_profile(least, radius) - np.float32(0.01))
 
 
 def _sums_against(

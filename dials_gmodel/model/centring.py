@@ -12,7 +12,7 @@ import dataclasses
 import numpy as np
 from scipy import ndimage
 
-from dials_gmodel.arrays import FloatArray, IntArray
+from dials_gmodel.arrays import BoolArray, FloatArray, IntArray
 from dials_gmodel.compiled import compiled
 from dials_gmodel.model.geometry import Geometry
 
@@ -21,6 +21,7 @@ BINS_PER_PIXEL = 2
 SEARCH_PIXELS = 14
 LOWEST_INV_D = 0.15  # 1/Å; the edge of the beam stop lies inside this, and is no ring
 SIGNIFICANT_CHI2 = 25.0
+STEPS = 5
 PRIOR_PIXELS = np.repeat([2.0, 1.0, 0.5], 4)  # of the constant, linear and quadratic terms
 AZIMUTH = 2 * np.pi * (np.arange(SECTORS) + 0.5) / SECTORS
 
@@ -29,7 +30,10 @@ def move_to_centre(
     geometry: Geometry, counts: FloatArray, exposure: FloatArray, dispersion: float
 ) -> Geometry:
     """Return the geometry moved by whole pixels to the centre of the rings of this image."""
-    offset = _search_offset(*_ring_signal(geometry, counts, exposure, dispersion))
+    seen, area, span = _sectors(geometry, counts, exposure, dispersion)
+    smooth = _baseline(seen, area, span)
+    outside = _outside(geometry)
+    offset = _search_offset((seen - smooth) * outside, smooth * outside)
     return dataclasses.replace(geometry, nodes=geometry.nodes - offset)
 
 
@@ -37,8 +41,7 @@ def bend_to_rings(
     geometry: Geometry, counts: FloatArray, exposure: FloatArray, dispersion: float
 ) -> Geometry:
     """Return the geometry in which the rings, already roughly centred, are sharpest."""
-    excess, smooth = _ring_signal(geometry, counts, exposure, dispersion)
-    terms = _fit_distortion(excess, smooth)
+    terms = _fit_distortion(*_sectors(geometry, counts, exposure, dispersion), _outside(geometry))
     x, y = geometry.nodes.T
     radius = np.hypot(x, y)
     shift = _basis(np.arctan2(y, x), radius / geometry.reach) @ terms
@@ -64,20 +67,33 @@ def _sector_sums(
     return sums
 
 
-def _ring_signal(
+def _sectors(
     geometry: Geometry, counts: FloatArray, exposure: FloatArray, dispersion: float
-) -> tuple[FloatArray, FloatArray]:
-    """Return the counts above a broad radial average, and that average, by sector and radius."""
+) -> tuple[FloatArray, FloatArray, int]:
+    """Return the photons and the exposure by sector and radius, and a span wider than a ring."""
     bins = geometry.reach * BINS_PER_PIXEL
     seen, area = _sector_sums(*geometry.polar_maps(), counts, exposure, bins)
     span = 2 * int(max(0.008 * geometry.pixels_per_inv_d, 5) * BINS_PER_PIXEL) + 1
+    return seen / dispersion, area, span
+
+
+def _outside(geometry: Geometry) -> BoolArray:
+    radius = np.arange(geometry.reach * BINS_PER_PIXEL) / BINS_PER_PIXEL
+    return np.asarray(geometry.inv_d_at(radius) > LOWEST_INV_D)
+
+
+def _baseline(
+    seen: FloatArray, area: FloatArray, span: int, contrast: FloatArray | float = 0.0
+) -> FloatArray:
+    """Return the counts expected from a broad radial average in each sector.
+
+    Given the rings' `contrast` over it, the average is right also where a crest is masked.
+    """
 
     def broad(values: FloatArray) -> FloatArray:
         return np.asarray(ndimage.uniform_filter1d(ndimage.uniform_filter1d(values, span), span))
 
-    smooth = np.maximum(area * broad(seen) / np.maximum(broad(area), 1e-9), 0)
-    outside = geometry.inv_d_at(np.arange(bins) / BINS_PER_PIXEL) > LOWEST_INV_D
-    return (seen - smooth) * outside / dispersion, smooth * outside / dispersion
+    return np.maximum(area * broad(seen) / np.maximum(broad(area * (1 + contrast)), 1e-9), 0)
 
 
 def _search_offset(excess: FloatArray, smooth: FloatArray) -> FloatArray:
@@ -113,25 +129,33 @@ def _sharpness(padded: FloatArray, starts: IntArray, bins: int) -> FloatArray:
     return result
 
 
-def _fit_distortion(excess: FloatArray, smooth: FloatArray) -> FloatArray:
+def _fit_distortion(
+    seen: FloatArray, area: FloatArray, span: int, outside: BoolArray
+) -> FloatArray:
     """Align each sector's rings with their average, by Gauss-Newton steps."""
-    position = np.arange(excess.shape[1])
+    position = np.arange(seen.shape[1])
     basis = _basis(AZIMUTH[:, None], position[None] / position.size)
-    terms = np.zeros(basis.shape[-1])
-    for _ in range(5):
+    terms, contrast = np.zeros(basis.shape[-1]), np.zeros(position.size)
+    for _ in range(STEPS):
         at = position + BINS_PER_PIXEL * (basis @ terms)
-        moved_excess, moved_smooth = (
+        moved_seen, moved_area = (
             np.array([np.interp(x, position, row) for x, row in zip(at, values, strict=True)])
-            for values in (excess, smooth)
+            for values in (seen, area)
         )
-        total = ndimage.gaussian_filter1d(moved_smooth.sum(axis=0), 1) + 10
-        contrast = ndimage.gaussian_filter1d(moved_excess.sum(axis=0), 1) / total
-        is_peak = (contrast > 0.02) & (contrast**2 * total > 9)
+        for _ in range(2):
+            smooth = _baseline(moved_seen, moved_area, span, contrast)
+            total = ndimage.gaussian_filter1d(smooth.sum(axis=0), 1) + 10
+            contrast = ndimage.gaussian_filter1d((moved_seen - smooth).sum(axis=0), 1) / total
+        is_peak = (contrast > 0.02) & (contrast**2 * total > 9) & outside
         near = ndimage.binary_dilation(is_peak, iterations=2 * BINS_PER_PIXEL)
         slope = BINS_PER_PIXEL * np.gradient(contrast)[near]
         design = (basis[:, near] * slope[:, None]).reshape(-1, terms.size)
-        residual = (moved_excess - moved_smooth * contrast)[:, near].ravel()
-        normal = design.T @ (design * moved_smooth[:, near].reshape(-1, 1))
-        pull = design.T @ residual + terms / PRIOR_PIXELS**2
-        terms -= np.clip(np.linalg.solve(normal + np.diag(PRIOR_PIXELS**-2), pull), -1, 1)
+        residual = (moved_seen - smooth * (1 + contrast))[:, near].ravel()
+        normal = design.T @ (design * smooth[:, near].reshape(-1, 1))
+        # Texture leaves far more than counting noise. Unless that is allowed for, it would
+        # overrule the prior on the terms that few rings cannot fix.
+        misfit = max(np.sum(residual**2) / (smooth[:, near].sum() + 1), 1)
+        pull = design.T @ residual / misfit + terms / PRIOR_PIXELS**2
+        step = np.linalg.solve(normal / misfit + np.diag(PRIOR_PIXELS**-2), pull)
+        terms -= step / max(np.abs(step).max(), 1)
     return terms

@@ -41,8 +41,8 @@ def reject_outliers(
     that growing or drifting ice is not taken for spots. `broad` also seeks wide, faint spots,
     which takes a model that knows the rings. `lift` is from `shadow_lift`.
 
-    Returns the `cell_sums` of the
-    pixels that are left, and for each cell the factors that matched the model's two parts.
+    Returns the `cell_sums` of the pixels that are left, and for each cell the factors that
+    matched the model's two parts.
     """
     sums = cell_sums(cell, cells.count, counts, exposure, diffuse, rings)
     level_d = level_r = 1.0

@@ -18,6 +18,7 @@ from dials_gmodel.model.outliers import refit_levels, reject_outliers
 from dials_gmodel.model.statistics import Frames, PixelStatistics, Stack
 
 MOST_STACKED = 16  # frames summed before outliers are sought
+SUDDEN = 1.4  # the step in brightness across which frames are not stacked
 LEVEL_SAMPLE = 100_000  # pixels from which the level of each frame is found
 
 Tick = Callable[[], object]
@@ -99,6 +100,11 @@ class GuidedSurvey:
         parts = parts[:, 1:] + 1e-30
         return np.asarray(parts / parts.sum(axis=1, keepdims=True))
 
+    @functools.cached_property
+    def _crest(self) -> float:
+        """The share of the rings on the crest of a strong one."""
+        return float(np.quantile(self._shares[:, 1], 0.98))
+
     def __call__(self, blocks: dict[int, list[int]], tick: Tick = lambda: None) -> Tally:
         geometry, cell_count = self.layout.geometry, self.layout.cells.count
         size = geometry.size
@@ -109,13 +115,41 @@ class GuidedSurvey:
         starts = np.arange(0, size - 7, max(8 * size // LEVEL_SAMPLE, 8) | 1)
         sample = (starts[:, None] + np.arange(8)).ravel()
         for number, block in blocks.items():
-            sums = sum(self._add_batch(b, stack, sample, tally, tick) for b in _stacks(block))
-            tally.block_sums[number] = np.asarray(sums, np.float32)
+            parts = []
+            for batch in _stacks(block):
+                sums, factors = self._read(batch, stack, sample, tally, tick)
+                if len(groups := self._alike(batch, tally)) == 1:
+                    parts.append((batch, sums))
+                    self._keep(len(batch), factors, stack, tally)
+                    continue
+                stack.clear()
+                stack.statistics = None  # they have these frames already
+                for group in groups:
+                    sums, factors = self._read(group, stack, sample, tally, lambda: None)
+                    parts.append((group, sums))
+                    self._keep(len(group), factors, stack, tally)
+                stack.statistics = statistics
+            tally.block_sums[number] = _block_sums(parts, tally.levels)
         return tally
 
-    def _add_batch(
+    def _alike(self, batch: Sequence[int], tally: Tally) -> list[Sequence[int]]:
+        """Divide frames at a sudden change, as when ice lands or the beam dips.
+
+        In one stack, a pixel that was masked on the bright frames would pass for a dim one.
+        """
+        diffuse, rings = np.array([tally.levels[index] for index in batch]).T
+        crest = self._crest
+        for brightness in ((1 - crest) * diffuse + crest * rings, diffuse):
+            order = np.argsort(brightness)
+            jumps = np.flatnonzero(brightness[order[1:]] > SUDDEN * brightness[order[:-1]])
+            if jumps.size:
+                return [sorted(batch[i] for i in part) for part in np.split(order, jumps + 1)]
+        return [batch]
+
+    def _read(
         self, batch: Sequence[int], stack: Stack, sample: IntArray, tally: Tally, tick: Tick
-    ) -> FloatArray:
+    ) -> tuple[FloatArray, FloatArray]:
+        """Fill the stack, and note the frames' levels. Return what `reject_outliers` does."""
         layout = self.layout
         sampled = []
 
@@ -133,13 +167,25 @@ class GuidedSurvey:
         guide = self.diffuse[sample] * clean, self.rings[sample] * clean
         for index, (values, background) in zip(batch, sampled, strict=True):
             tally.levels[index] = _frame_levels(values, background, *guide, layout.dispersion)
+        return sums, factors
+
+    def _keep(self, frames: int, factors: FloatArray, stack: Stack, tally: Tally) -> None:
         brightness = (factors * self._shares).sum(axis=1).astype(np.float32)
-        tally.weighted_frames += np.float32(len(batch)) * brightness
+        tally.weighted_frames += np.float32(frames) * brightness
         _move_out(
-            stack.counts, stack.exposure, layout.cell, brightness,
+            stack.counts, stack.exposure, self.layout.cell, brightness,
             tally.counts, tally.weighted_exposure,
         )  # fmt: skip
-        return sums
+
+
+def _block_sums(
+    parts: list[tuple[Sequence[int], FloatArray]], levels: dict[int, tuple[float, float]]
+) -> FloatArray:
+    """Add the `cell_sums` of a block's stacks, weighting the guide by their brightness."""
+    means = np.array([np.mean([levels[index] for index in frames], axis=0) for frames, _ in parts])
+    means /= np.average(means, axis=0, weights=[len(frames) for frames, _ in parts])
+    weighted = (sums * [1, *mean] for (_, sums), mean in zip(parts, means, strict=True))
+    return np.asarray(sum(weighted), np.float32)
 
 
 @compiled

@@ -139,3 +139,31 @@ def test_a_ring_about_another_centre_is_not_taken_for_spots(rng):
     truth = 4 * (1 + 8 * ring(110)[0] + 4 * stray)
     model = build(rng.poisson(truth, (FRAMES, SIDE, SIDE))).average()[0]
     assert model[stray > 0.5].sum() == pytest.approx(truth[stray > 0.5].sum(), rel=0.03)
+
+
+def crowded_ring(rng):
+    """Return spots that hide about half of ring(90) on each frame, and nothing else."""
+    azimuth, first = rng.uniform(0, 2 * np.pi, 300), rng.integers(-2, FRAMES, 300)
+    x, y = 150 + 90 * np.cos(azimuth), 150 + 90 * np.sin(azimuth)
+    spots = np.zeros((300, 8), np.float32)
+    spots[:, 1:5], spots[:, [5, 7]] = np.column_stack([x, y, first, first + 3]), 1 / 36
+    return spots
+
+
+def test_a_ring_crowded_with_spots_is_not_bent_out_of_shape(rng):
+    profile = ring(90)[0]
+    truth = 4 + 40 * profile
+    model = build(rng.poisson(truth, (FRAMES, SIDE, SIDE)), spots=crowded_ring(rng))
+    assert rms(errors(model, truth)[:, profile > 0.1]) < 0.35
+
+
+@pytest.mark.parametrize("change", ["ice lands", "beam dips"])
+def test_a_sudden_change_does_not_bias_the_pixels_under_spots(rng, change):
+    """A pixel that is masked on the bright frames of a stack must not pass for a dim one."""
+    profile, frame = ring(90)[0], np.arange(FRAMES)[:, None, None]
+    if change == "ice lands":
+        truth = 4 + 40 * profile * np.where(frame < 23, 0.05, 1)
+    else:
+        truth = (4 + 40 * profile) * np.where((frame >= 20) & (frame < 23), 0.1, 1)
+    error = errors(build(rng.poisson(truth), spots=crowded_ring(rng)), truth)
+    assert rms(error[20:28, profile > 0.1]) < 0.9  # the limit for ice that grows
