@@ -141,7 +141,9 @@ def _observed(
 
 def _summarise(model: SweepModel, name: str) -> None:
     mean = sum(float(image.sum(dtype=float)) for image in model.average()) / model.diffuse.size
-    logger.info("\n%s: %d images, %.3g counts per pixel.", name, len(model.origin["images"]), mean)
+    logger.info(
+        "\n%s: %d image(s), %.3g counts per pixel.", name, len(model.origin["images"]), mean
+    )
     if model.variation:
         logger.info(
             "The model follows the scan in %d block(s). Local scales stray from it by %.1f%% rms.",

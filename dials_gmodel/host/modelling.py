@@ -34,7 +34,9 @@ def model_sweep(
     frames = group.frames(params.integration.lookup.mask)
     frames.check_present()
     spots, unindexed = sweep_spots(group, observed or {}, force_static(params))
-    logger.info(" Masking %d spots on %d images", len(spots) + len(unindexed), len(frames.included))
+    logger.info(
+        " Masking %d spots on %d image(s)", len(spots) + len(unindexed), len(frames.included)
+    )
     geometry = ring_geometry(experiment.detector, experiment.beam)
     counting = all(counts_photons(panel) for panel in experiment.detector)
     runner = DialsRunner(params.integration.mp, geometry.size)

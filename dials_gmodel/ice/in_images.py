@@ -12,6 +12,7 @@ from dials_gmodel.model.background import Ring, SweepModel
 
 LARGEST_SHIFT = 0.06
 UNSHIFTED = 0.006
+ONCE_ESTABLISHED = 0.007  # how near to a spacing of ice a ring must lie, once others prove ice
 HUMP_INV_D, HUMP_HEIGHT = 0.009, 0.15  # wider and lower than this is the crest of the solvent ring
 LOWEST_HEIGHT = 0.06  # the leavings of unmasked Bragg spots make ripples of a few per cent
 STRONG = 0.15  # the strength of the ice rings that count as evidence
@@ -46,7 +47,10 @@ def judge_rings(rings: Sequence[Ring], d_range: tuple[float, float]) -> Verdict:
     shifts = sorted(np.linspace(-LARGEST_SHIFT, LARGEST_SHIFT, 121).tolist(), key=abs)
     trials = [(shift, _matches(rings, shift)) for shift in shifts]
     credible = [trial for trial in trials if _is_credible(*trial)]
-    matches = max(credible, key=lambda trial: _support(trial[1]))[1] if credible else {}
+    matches: dict[Ring, IceRing] = {}
+    if credible:
+        best_shift, matches = max(credible, key=lambda trial: _support(trial[1]))
+        matches = _matches(rings, best_shift, ONCE_ESTABLISHED) | matches
     strong = [ring.d / ice.d - 1 for ring, ice in matches.items() if ice.strength > STRONG]
     findings = [
         _finding(ring, "ice" if ring in matches else "other")
@@ -59,10 +63,10 @@ def judge_rings(rings: Sequence[Ring], d_range: tuple[float, float]) -> Verdict:
     return Verdict(bool(matches), tuple(findings), form, shift, from_images=True)
 
 
-def _matches(rings: Sequence[Ring], shift: float) -> dict[Ring, IceRing]:
+def _matches(rings: Sequence[Ring], shift: float, least: float = 0.003) -> dict[Ring, IceRing]:
     matches = {}
     for ring in rings:
-        tolerance = min(max(0.003, 0.25 * ring.width_inv_d * ring.d), 0.008)
+        tolerance = min(max(least, 0.25 * ring.width_inv_d * ring.d), 0.008)
         near = [ice for ice in ice_rings() if abs(ring.d / (ice.d * (1 + shift)) - 1) < tolerance]
         if near:
             matches[ring] = max(near, key=lambda ice: ice.strength)

@@ -154,3 +154,9 @@ def test_rings_in_images(spacings, ice, shift):
     assert verdict.ice == ice
     assert verdict.shift == pytest.approx(shift, abs=0.003)
     assert len(verdict.of_kind("ice" if ice else "other")) == len(spacings)
+
+
+def test_a_faint_ice_ring_a_little_out_of_place_is_not_called_salt():
+    spacings = [3.883, 3.666, 2.246, 1.9203, 2.82]  # the last is rock salt's
+    verdict = judge_rings([Ring(d, 0.001, 4, 0.2, 0.1, 1, 10) for d in spacings], (50, 1.5))
+    assert [finding.details["d"] for finding in verdict.of_kind("other")] == [2.82]
