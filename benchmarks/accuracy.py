@@ -26,7 +26,7 @@ from dials_gmodel.simulate.real_images import with_added_rings
 from dials_gmodel.simulate.real_recipes import process_insulin
 from dials_gmodel.simulate.recipe import SMALL, Recipe
 from dials_gmodel.simulate.scatter import RINGS
-from dials_gmodel.simulate.scoring import rms, score
+from dials_gmodel.simulate.scoring import Score, rms, score
 from dials_gmodel.simulate.sweep import Simulation
 
 GLM, GMODEL = "background.algorithm=stock_glm", "background.algorithm=gmodel"
@@ -37,54 +37,44 @@ CLEAN_SETS = ["5usx.mtz", "x4wide.mtz", "hewl_ssad.mtz", "1l2h.mtz", "3k0n.mtz",
 CLEAN_SETS += ["gamma_mergedForMakingCif.mtz"]
 
 
-def _errors(truth: Simulation, folder: Path, name: str, *options: str):
+def _errors(truth: Simulation, folder: Path, name: str, *options: str) -> Score:
     integrate(folder, name, *options, *SAMPLE, *QUICK)
     return score(truth, folder / f"{name}.expt", folder / f"{name}.refl")
 
 
+def _on_and_off(errors: Score) -> str:
+    return f"{errors.on_rings:.2f} / {errors.off_rings:.2f}".replace("nan", "-")
+
+
 def backgrounds(work: Path) -> None:
-    """Our error and stock glm's, and the honesty of our sigmas, on the four 1M sweeps."""
-    heading(
-        "Sweep",
-        "Stock glm",
-        "Ours",
-        "Mean off rings",
-        "Kept",
-        "z on rings",
-        "z off rings",
-        "Profile-fitted rms z on rings: stock, ours",
-    )
+    """Our error beside stock's, and the honesty of our sigmas, on the four 1M sweeps."""
+    heading("Sweep", "Stock glm", "Stock gmodel", "Stock gmodel, robust", "Ours")
+    details = []
     for name in ("steady", "growing", "weak", "clean"):
         folder, truth = sweep_folder(work, name), Simulation(SWEEPS[name])
         for saved in folder.glob("background_*.pickle"):
             saved.unlink()
         stock, ours = _errors(truth, folder, "glm", GLM), _errors(truth, folder, "ours", GMODEL)
+        run_dials("model_background", "glm.expt", "output.model=stock.pickle", cwd=folder)
+        published = [
+            _errors(truth, folder, "trial", *STOCK_GMODEL, option, "profile.fitting=False")
+            for option in ("gmodel.robust.algorithm=False", "gmodel.robust.algorithm=True")
+        ]
+        row(name, *map(_on_and_off, (stock, *published, ours)))
         z = [ours.summed_z[ours.weak & place] for place in (ours.on_ring, ~ours.on_ring)]
         fitted = [s.profile_z[s.weak & s.on_ring & np.isfinite(s.profile_z)] for s in (stock, ours)]
-        row(
-            name,
-            *(f"{s.on_rings:.2f} / {s.off_rings:.2f}" for s in (stock, ours)),
-            f"{ours.error[~ours.on_ring].mean():+.2f}",
-            f"{ours.summed / stock.summed:.1%}",
-            *(f"{v.mean():+.2f} ± {rms(v):.2f}" if v.size else "-" for v in z),
-            ", ".join(f"{rms(v):.2f}" for v in fitted),
+        details.append(
+            (
+                name,
+                f"{ours.error[~ours.on_ring].mean():+.2f}",
+                f"{ours.summed / stock.summed:.1%}",
+                *(f"{v.mean():+.2f} ± {rms(v):.2f}" if v.size else "-" for v in z),
+                " → ".join(f"{rms(v):.2f}" for v in fitted) if fitted[0].size else "-",
+            )
         )
-
-
-def stock_gmodel(work: Path) -> None:
-    """Stock gmodel with its own model, on smaller sweeps: that model is slow to build."""
-    heading("Sweep (300K)", "Stock glm", "Stock gmodel", "Stock gmodel, robust", "Ours")
-    for name in ("steady", "growing", "weak", "clean"):
-        kept = ("growth", "ring_tails", "diffuse", "spot_counts", "ice", "seed")
-        changes = {key: getattr(SWEEPS[name], key) for key in kept}
-        recipe = dataclasses.replace(SMALL, drift_deg=SWEEPS[name].drift_deg / 4, **changes)
-        folder, truth = sweep_folder(work, f"small_{name}", recipe), Simulation(recipe)
-        plain = "profile.fitting=False"
-        scores = [_errors(truth, folder, "glm", GLM, plain)]
-        run_dials("model_background", "glm.expt", "output.model=stock.pickle", cwd=folder)
-        for options in (STOCK_GMODEL, (*STOCK_GMODEL, "gmodel.robust.algorithm=True"), (GMODEL,)):
-            scores.append(_errors(truth, folder, "trial", *options, plain))
-        row(name, *(f"{s.on_rings:.2f} / {s.off_rings:.2f}" for s in scores))
+    heading("Sweep", "Mean error off rings", "Kept", "z on rings", "z off rings", "Fitted z")
+    for cells in details:
+        row(*cells)
 
 
 def insulin(work: Path) -> None:
@@ -226,4 +216,4 @@ def ice_sensitivity(work: Path) -> None:
 
 
 if __name__ == "__main__":
-    main(__doc__, backgrounds, stock_gmodel, insulin, scaling, weak_data, ice_sensitivity)
+    main(__doc__, backgrounds, insulin, scaling, weak_data, ice_sensitivity)
