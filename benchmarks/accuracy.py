@@ -23,7 +23,7 @@ from dials_gmodel.simulate.bragg import true_intensities
 from dials_gmodel.simulate.intensities import with_ice
 from dials_gmodel.simulate.processing import integrate
 from dials_gmodel.simulate.real_images import with_added_rings
-from dials_gmodel.simulate.real_recipes import process_insulin
+from dials_gmodel.simulate.real_recipes import CYSTEINE_OPTIONS, process_cysteine, process_insulin
 from dials_gmodel.simulate.recipe import SMALL, Recipe
 from dials_gmodel.simulate.scatter import RINGS
 from dials_gmodel.simulate.scoring import Score, rms, score
@@ -129,6 +129,27 @@ def _distance_from_stock(folder: Path) -> None:
         row(label, f"{np.quantile(abs(moved), 0.9):.2f}σ", f"{np.median(moved):+.2f}σ")
 
 
+def glm_agreement(work: Path) -> None:
+    """How closely our glm reproduces stock's on real images."""
+    heading("Data", "Model", "Within 0.05σ of stock")
+    for name, process, options, models in (
+        ("insulin", process_insulin, ("profile.fitting=False",), ("loglinear2d",)),
+        ("l_cysteine", process_cysteine, CYSTEINE_OPTIONS, ()),
+    ):
+        folder = work / name
+        folder.mkdir(exist_ok=True)
+        if not (folder / "stock.refl").exists():
+            process(DATA, folder)
+        for model in ("constant3d", "constant2d", *models):
+            tables = []
+            for algorithm in (GLM, "background.algorithm=glm"):
+                integrate(folder, "trial", algorithm, f"glm.model.algorithm={model}", *options)
+                table = summed(folder / "trial.refl")
+                failed = table.get_flags(table.flags.failed_during_background_modelling)
+                tables.append(table.select(~failed))
+            row(name, model, f"{np.mean(abs(shifts(*in_common(*tables))) < 0.05):.1%}")
+
+
 def scaling(work: Path) -> None:
     """R against the true amplitudes of 3k0n after dials.scale, and the completeness."""
     source = str(DATA / "merged" / "3k0n.mtz")
@@ -216,4 +237,4 @@ def ice_sensitivity(work: Path) -> None:
 
 
 if __name__ == "__main__":
-    main(__doc__, backgrounds, insulin, scaling, weak_data, ice_sensitivity)
+    main(__doc__, backgrounds, insulin, glm_agreement, scaling, weak_data, ice_sensitivity)
