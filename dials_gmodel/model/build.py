@@ -149,7 +149,7 @@ def _build_adaptive(sweep: Sweep, settings: Settings, runner: Runner, diagnostic
     edges = [block.start for block in blocks] + [blocks[-1].stop]
     history = description.radial_history(layout, sums, diffuse + rings, exposure, edges)
     variation, block_levels = _fit_variation(layout, tally, blocks, sums)
-    found = description.describe_rings(layout, sums, variation.fields * block_levels[:, None])
+    found = description.describe_rings(layout, sums, variation.fields, block_levels)
     model = SweepModel(
         layout.geometry.shapes, diffuse, rings, variation, found_rings=found, history=history
     )
@@ -232,7 +232,6 @@ def _fit_variation(
             block_levels[number] = measured[inside].mean(axis=0)
             # A block tells most about the frames in which the rings were brightest.
             knots[number] = np.average(seen[inside], weights=measured[inside, 1])
-    scale = np.column_stack([np.ones(len(blocks), np.float32), block_levels])
-    fields = fit_fields(layout.cells, sums * scale[:, None], layout.dispersion)
+    fields = fit_fields(layout.cells, sums, layout.dispersion, block_levels)
     variation = Variation(layout.geometry, layout.cells, levels.astype(np.float32), knots, fields)
     return variation, block_levels

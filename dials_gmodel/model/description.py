@@ -13,11 +13,13 @@ from dials_gmodel.model.geometry import Geometry
 from dials_gmodel.model.statistics import noise_dispersion
 
 
-def describe_rings(layout: Layout, sums: FloatArray, fields: FloatArray) -> tuple[Ring, ...]:
+def describe_rings(
+    layout: Layout, sums: FloatArray, fields: FloatArray, levels: FloatArray
+) -> tuple[Ring, ...]:
     """Measure each ring.
 
     `sums` holds the counts and the average model's diffuse part and rings, as (block,
-    cell, 3). `fields` holds the factors on those two, levels included.
+    cell, 3). `fields` holds the factors on those two, on top of their `levels` (block, 2).
     """
     spans = [span for band, span in layout.cells.spans() if band.is_ring]
     rings = []
@@ -35,6 +37,7 @@ def describe_rings(layout: Layout, sums: FloatArray, fields: FloatArray) -> tupl
         texture = np.sqrt(np.average((around - 1) ** 2, weights=even[seen]))
         exposed = ring.sum(axis=1) > 0
         strength = (ring * fields[:, span, 1]).sum(axis=1)[exposed] / ring.sum(axis=1)[exposed]
+        strength *= levels[exposed, 1]
         strength = np.maximum(strength, 0.01 * abs(strength).max())
         radius, width = (peak.centre + 0.5) / BINS_PER_PIXEL, peak.width / BINS_PER_PIXEL
         inner, centre, outer = layout.geometry.inv_d_at(radius + width * np.array([-0.5, 0, 0.5]))
@@ -71,4 +74,4 @@ def describe_sum(
     diffuse, rings = fit_average(layout, counts, exposure)
     sums = cell_sums(layout.cell, layout.cells.count, counts, exposure, diffuse, rings)[None]
     history = radial_history(layout, sums, diffuse + rings, exposure, [0, frames])
-    return describe_rings(layout, sums, np.ones_like(sums)), history
+    return describe_rings(layout, sums, np.ones_like(sums), np.ones((1, 2))), history

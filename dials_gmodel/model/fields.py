@@ -13,17 +13,22 @@ DIFFUSE_MODES_ON_RING = 2
 DIFFUSE_MODES = 3
 
 
-def fit_fields(cells: Cells, sums: FloatArray, dispersion: float) -> FloatArray:
+def fit_fields(
+    cells: Cells, sums: FloatArray, dispersion: float, levels: FloatArray | None = None
+) -> FloatArray:
     """Fit counts ≈ u × diffuse + v × rings, given those three in `sums` (time, cell, 3).
 
     Returns u and v as (time, cell, 2), to be interpolated linearly. Across a band they
     are low polynomials in the radius, made orthogonal; the amount of each polynomial is a
-    field over time and azimuth with a smoothness of its own.
+    field over time and azimuth with a smoothness of its own. The two parts are first
+    multiplied by their `levels` (time, 2), if given.
     """
     fields = np.ones((len(sums), cells.count, 2), np.float32)
     for band, span in cells.spans():
         shape = (len(sums), band.rows, band.sectors)
         counts, diffuse, rings = np.moveaxis(sums[:, span].reshape(*shape, 3), (3, 1), (0, 1))
+        if levels is not None:  # band by band, because a copy of all the sums would be large
+            diffuse, rings = diffuse * levels[:, :1], rings * levels[:, 1:]
         if diffuse.sum() > 0:
             change = _fit_band(band, counts, diffuse, rings, dispersion)
             fields[:, span] += change.reshape(len(sums), -1, 2)
