@@ -25,6 +25,7 @@ from dxtbx.model.experiment_list import ExperimentList
 from libtbx import phil
 
 from dials_gmodel.command_line.common import check_outputs, parse, short_errors, start_log
+from dials_gmodel.command_line.common.memory import reuse_freed_memory
 from dials_gmodel.errors import InputError
 from dials_gmodel.files import require_file
 from dials_gmodel.fit.prior import rms_departure
@@ -173,6 +174,7 @@ def run(args: Sequence[str] | None = None) -> None:
     first_pictures = [f"{prefix}_0.png" for prefix in prefixes.values()]
     check_outputs([params.output.model, params.output.log, *first_pictures], paths)
     start_log(params.output.log, options, parser)
+    reuse_freed_memory()
 
     experiments = ExperimentList()
     tables = [path for path in paths if not is_experiment_file(path)]

@@ -147,11 +147,13 @@ def _add(
     counts: FloatArray,
     exposure: FloatArray,
 ) -> None:
+    # Doubles get a loop of their own, here and below, or they would halve the vectors.
     for i in range(values.size):
-        valid = (background[i] != 0) & (values[i] >= lowest) & (values[i] <= highest)
-        background[i] = valid
-        counts[i] += np.float32(values[i]) if valid else np.float32(0)
-        exposure[i] += np.float32(valid)
+        background[i] = (background[i] != 0) & (values[i] >= lowest) & (values[i] <= highest)
+    for i in range(values.size):
+        value = np.float32(values[i])
+        counts[i] += value if background[i] else np.float32(0)
+        exposure[i] += np.float32(background[i])
 
 
 @compiled
@@ -163,10 +165,13 @@ def _add_spread(
     maximum: FloatArray,
 ) -> None:
     for i in range(values.size):
-        value, valid = np.float32(values[i]), background[i] != 0
-        squares[i] += np.float64(value) ** 2 if valid else 0.0
-        minimum[i] = min(minimum[i], value if valid else np.float32(np.inf))
-        maximum[i] = max(maximum[i], value if valid else np.float32(-np.inf))
+        value = np.float32(values[i])
+        kept = np.float64(value if background[i] else np.float32(0))
+        squares[i] += kept * kept
+    for i in range(values.size):  # min and max would compile to slow masked stores
+        value = np.float32(values[i])
+        minimum[i] = np.fmin(minimum[i], value if background[i] else np.float32(np.inf))
+        maximum[i] = np.fmax(maximum[i], value if background[i] else np.float32(-np.inf))
 
 
 def noise_dispersion(counts: FloatArray, exposure: FloatArray) -> float:

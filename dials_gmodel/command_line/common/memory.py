@@ -1,0 +1,20 @@
+"""Tune the C allocator for a command that makes and drops many detector-sized arrays."""
+
+from __future__ import annotations
+
+import contextlib
+import ctypes
+
+M_TRIM_THRESHOLD, M_MMAP_THRESHOLD = -1, -3  # from glibc's malloc.h
+LARGEST_REUSED_BYTES, MOST_KEPT_BYTES = 32 << 20, 256 << 20
+
+
+def reuse_freed_memory() -> None:
+    """Keep freed images for the next ones; fetching new pages from the kernel is slow.
+
+    Does nothing where the C library is not glibc.
+    """
+    with contextlib.suppress(OSError, AttributeError, TypeError):
+        mallopt = ctypes.CDLL(None).mallopt
+        mallopt(M_MMAP_THRESHOLD, LARGEST_REUSED_BYTES)
+        mallopt(M_TRIM_THRESHOLD, MOST_KEPT_BYTES)
