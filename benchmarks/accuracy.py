@@ -120,12 +120,14 @@ def _distance_from_stock(folder: Path) -> None:
     marked = summed(folder / "boxes.refl")
     Background.load("stock_glm")(working_phil.extract(), None).compute_background(marked)
     marked.compute_summed_intensity()
-    heading("Unchanged insulin, from stock glm", "90% within", "Median")
-    for label, table in (
-        ("ours", summed(folder / "ours.refl")),
-        ("stock glm, neighbours left out", marked),
+    stock, ours = summed(folder / "stock.refl"), summed(folder / "ours.refl")
+    heading("Unchanged insulin", "90% within", "Median")
+    for label, reference, table in (
+        ("stock glm to ours", stock, ours),
+        ("stock glm to itself, neighbours left out", stock, marked),
+        ("stock glm, neighbours left out, to ours", marked, ours),
     ):
-        moved = shifts(*in_common(summed(folder / "stock.refl"), table))
+        moved = shifts(*in_common(reference, table))
         row(label, f"{np.quantile(abs(moved), 0.9):.2f}σ", f"{np.median(moved):+.2f}σ")
 
 
