@@ -116,21 +116,26 @@ class GuidedSurvey:
         sample = (starts[:, None] + np.arange(8)).ravel()
         for number, block in blocks.items():
             parts = []
-            for batch in _stacks(block):
-                sums, factors = self._read(batch, stack, sample, tally, tick)
-                if len(groups := self._alike(batch, tally)) == 1:
-                    parts.append((batch, sums))
-                    self._keep(len(batch), factors, stack, tally)
-                    continue
-                stack.clear()
-                stack.statistics = None  # they have these frames already
-                for group in groups:
-                    sums, factors = self._read(group, stack, sample, tally, lambda: None)
-                    parts.append((group, sums))
-                    self._keep(len(group), factors, stack, tally)
-                stack.statistics = statistics
+            for frames, (sums, factors) in self._stacked(block, stack, sample, tally, tick):
+                parts.append((frames, sums))
+                self._keep(len(frames), factors, stack, tally)
             tally.block_sums[number] = _block_sums(parts, tally.levels)
         return tally
+
+    def _stacked(
+        self, block: Sequence[int], stack: Stack, sample: IntArray, tally: Tally, tick: Tick
+    ) -> Iterator[tuple[Sequence[int], tuple[FloatArray, FloatArray]]]:
+        """Yield each group of alike frames, and its `_read`, while it is in the stack."""
+        for batch in _stacks(block):
+            whole = self._read(batch, stack, sample, tally, tick)
+            if len(groups := self._alike(batch, tally)) == 1:
+                yield batch, whole
+                continue
+            stack.clear()
+            stack.statistics = None  # they have these frames already
+            for group in groups:
+                yield group, self._read(group, stack, sample, tally, lambda: None)
+            stack.statistics = tally.statistics
 
     def _alike(self, batch: Sequence[int], tally: Tally) -> list[Sequence[int]]:
         """Divide frames at a sudden change, as when ice lands or the beam dips.
