@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import dataclasses
 import shutil
+from collections.abc import Callable
 from pathlib import Path
 
 import gemmi
@@ -46,6 +47,19 @@ def _on_and_off(errors: Score) -> str:
     return f"{errors.on_rings:.2f} / {errors.off_rings:.2f}".replace("nan", "-")
 
 
+def _within_and_median(moved: np.ndarray) -> tuple[str, str]:
+    return f"{np.quantile(abs(moved), 0.9):.2f}σ", f"{np.median(moved):+.2f}σ"
+
+
+def _real_folder(work: Path, name: str, process: Callable[[Path, Path], None]) -> Path:
+    """Return the folder of a real data set, processing it on first use."""
+    folder = work / name
+    folder.mkdir(exist_ok=True)
+    if not (folder / "stock.refl").exists():
+        process(DATA, folder)
+    return folder
+
+
 def backgrounds(work: Path) -> None:
     """Our error beside stock's, and the honesty of our sigmas, on the four 1M sweeps."""
     heading("Sweep", "Stock glm", "Stock gmodel", "Stock gmodel, robust", "Ours")
@@ -79,10 +93,7 @@ def backgrounds(work: Path) -> None:
 
 def insulin(work: Path) -> None:
     """Real images: with rings added, unchanged, and where the true intensity is zero."""
-    folder, icy = work / "insulin", work / "insulin_icy"
-    folder.mkdir(exist_ok=True)
-    if not (folder / "stock.refl").exists():
-        process_insulin(DATA, folder)
+    folder, icy = _real_folder(work, "insulin", process_insulin), work / "insulin_icy"
     near_ring = with_added_rings(folder / "refined.expt", icy)
     shutil.copy(folder / "refined.refl", icy)
     heading(
@@ -105,8 +116,7 @@ def insulin(work: Path) -> None:
         empty = z[column(table, "partiality") < 0.01]
         row(
             name,
-            f"{np.quantile(abs(moved), 0.9):.2f}σ",
-            f"{np.median(moved):+.2f}σ",
+            *_within_and_median(moved),
             f"{np.median(empty):+.2f} (of {empty.size})",
             f"{np.quantile(abs(empty), 0.9):.2f}",
             f"{(z < -3).sum()} of {z.size}",
@@ -127,8 +137,7 @@ def _distance_from_stock(folder: Path) -> None:
         ("stock glm to itself, neighbours left out", stock, marked),
         ("stock glm, neighbours left out, to ours", marked, ours),
     ):
-        moved = shifts(*in_common(reference, table))
-        row(label, f"{np.quantile(abs(moved), 0.9):.2f}σ", f"{np.median(moved):+.2f}σ")
+        row(label, *_within_and_median(shifts(*in_common(reference, table))))
 
 
 def glm_agreement(work: Path) -> None:
@@ -138,10 +147,7 @@ def glm_agreement(work: Path) -> None:
         ("insulin", process_insulin, ("profile.fitting=False",), ("loglinear2d",)),
         ("l_cysteine", process_cysteine, CYSTEINE_OPTIONS, ()),
     ):
-        folder = work / name
-        folder.mkdir(exist_ok=True)
-        if not (folder / "stock.refl").exists():
-            process(DATA, folder)
+        folder = _real_folder(work, name, process)
         for model in ("constant3d", "constant2d", *models):
             tables = []
             for algorithm in (GLM, "background.algorithm=glm"):
