@@ -15,20 +15,20 @@ from dials.command_line.integrate import working_phil
 from dials.extensions import Background
 
 from dials_gmodel.host.commands import run_dials
-from dials_gmodel.host.reflection_files.reading import read_dataset
+from dials_gmodel.host.datasets import read_dataset
 from dials_gmodel.host.spots import column
 from dials_gmodel.ice import twinning
 from dials_gmodel.ice.in_intensities import judge_intensities
-from dials_gmodel.simulate.agreement import in_common, shifts, summed
 from dials_gmodel.simulate.bragg import true_intensities
 from dials_gmodel.simulate.intensities import with_ice
-from dials_gmodel.simulate.processing import integrate
-from dials_gmodel.simulate.real_images import with_added_rings
-from dials_gmodel.simulate.real_recipes import CYSTEINE_OPTIONS, process_cysteine, process_insulin
 from dials_gmodel.simulate.recipe import SMALL, Recipe
 from dials_gmodel.simulate.scatter import RINGS
-from dials_gmodel.simulate.scoring import Score, rms, score
 from dials_gmodel.simulate.sweep import Simulation
+from dials_gmodel.validation.agreement import in_common, shifts, summed
+from dials_gmodel.validation.processing import integrate
+from dials_gmodel.validation.real_images import with_added_rings
+from dials_gmodel.validation.real_recipes import CYSTEINE_OPTIONS, process_cysteine, process_insulin
+from dials_gmodel.validation.scoring import Score, rms, score
 
 GLM, GMODEL = "background.algorithm=stock_glm", "background.algorithm=gmodel"
 STOCK_GMODEL = ("background.algorithm=stock_gmodel", "gmodel.model=stock.pickle")

@@ -10,8 +10,8 @@ from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import NamedTuple
 
-from dials_gmodel.simulate.processing import simulate_sweep
 from dials_gmodel.simulate.recipe import Recipe
+from dials_gmodel.validation.processing import simulate_sweep
 
 ROOT = Path(__file__).resolve().parent.parent
 DATA = Path(os.environ.get("DIALS_GMODEL_SHARED", ROOT.parent / "shared")) / "data"

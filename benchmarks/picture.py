@@ -9,10 +9,10 @@ from matplotlib.figure import Figure
 
 from dials_gmodel.host.spots import column
 from dials_gmodel.model.file import load_models
-from dials_gmodel.simulate.agreement import summed
 from dials_gmodel.simulate.recipe import SMALL
-from dials_gmodel.simulate.scoring import score
 from dials_gmodel.simulate.sweep import Simulation
+from dials_gmodel.validation.agreement import summed
+from dials_gmodel.validation.scoring import score
 
 
 def main(folder: Path) -> None:

@@ -10,9 +10,9 @@ from pathlib import Path
 from dials_gmodel.command_line.common import short_errors
 from dials_gmodel.errors import InputError
 from dials_gmodel.host.commands import run_ours
-from dials_gmodel.simulate.processing import integrate, simulate_sweep
 from dials_gmodel.simulate.recipe import SMALL
-from dials_gmodel.simulate.scoring import score
+from dials_gmodel.validation.processing import integrate, simulate_sweep
+from dials_gmodel.validation.scoring import score
 
 MARKER = ".dials_gmodel_demo"
 

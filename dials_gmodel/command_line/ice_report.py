@@ -18,9 +18,7 @@ from __future__ import annotations
 
 import json
 import os
-import types
 from collections.abc import Sequence
-from typing import Any
 
 from dials.util.options import ArgumentParser
 from libtbx import phil
@@ -28,15 +26,13 @@ from libtbx import phil
 from dials_gmodel.command_line.common import check_outputs, parse, short_errors, start_log
 from dials_gmodel.errors import InputError
 from dials_gmodel.files import atomic_write, require_file
-from dials_gmodel.host.inputs import is_experiment_file, read_experiments
-from dials_gmodel.host.modelling import model_sweep
-from dials_gmodel.host.reflection_files.reading import is_dials_table, read_dataset
-from dials_gmodel.host.sweeps import group_sweeps
+from dials_gmodel.host.datasets import is_dials_table
+from dials_gmodel.host.inputs import is_experiment_file
 from dials_gmodel.ice.comparison import compare
 from dials_gmodel.log import logger
-from dials_gmodel.model.file import is_model_file, load_models
+from dials_gmodel.report.inputs import subjects_of
 from dials_gmodel.report.page import render_page
-from dials_gmodel.report.subject import Subject, leading, report_json
+from dials_gmodel.report.subject import leading, report_json
 from dials_gmodel.report.text import aligned, changes_table, verdict_lines
 
 phil_scope = phil.parse(
@@ -67,26 +63,6 @@ nproc = 1
 )
 
 
-def _subjects(path: str, companions: list[str], params: Any) -> list[Subject]:
-    """Analyse one input: a subject for its reflections, or one for each of its sweeps."""
-    if is_model_file(path):
-        models = load_models(path)
-    elif is_experiment_file(path):
-        space = types.SimpleNamespace
-        mp = space(nproc=params.nproc, njobs=1, method=None)
-        options = space(integration=space(mp=mp, lookup=space(mask=None)))
-        models = [
-            model_sweep(group, options).model for group in group_sweeps(read_experiments(path))
-        ]
-    else:
-        labels = (params.input.labels or "").replace(",", " ").split()
-        data = read_dataset(path, labels, params.input.unit_cell, companions)
-        return [Subject.of_reflections(path, data)]
-    if len(models) == 1:
-        return [Subject.of_model(path, models[0])]
-    return [Subject.of_model(f"{path}, sweep {n}", model) for n, model in enumerate(models, 1)]
-
-
 def _write(path: str, text: str) -> None:
     with atomic_write(path) as stream:
         stream.write(text.encode("utf-8", "replace"))
@@ -113,7 +89,8 @@ def run(args: Sequence[str] | None = None) -> None:
         raise InputError(f"Give one data set, or two to compare, not {len(inputs)}.")
     start_log(params.output.log, options, parser)
 
-    subjects = [subject for path in inputs for subject in _subjects(path, companions, params)]
+    choices = params.input.labels, params.input.unit_cell, companions, params.nproc
+    subjects = [subject for path in inputs for subject in subjects_of(path, *choices)]
     for subject in subjects:
         logger.info("\n%s\n%s\n", subject.name, subject.summary)
         logger.info("%s", "\n".join(verdict_lines(subject.verdict)))

@@ -18,7 +18,6 @@ from __future__ import annotations
 import shlex
 import time
 from collections.abc import Sequence
-from typing import Any
 
 from dials.util.options import ArgumentParser
 from dxtbx.model.experiment_list import ExperimentList
@@ -26,6 +25,7 @@ from libtbx import phil
 
 from dials_gmodel.command_line.common import check_outputs, parse, short_errors, start_log
 from dials_gmodel.command_line.common.memory import reuse_freed_memory
+from dials_gmodel.dials_types import Experiments, Params
 from dials_gmodel.errors import InputError
 from dials_gmodel.files import require_file
 from dials_gmodel.fit.prior import rms_departure
@@ -37,8 +37,8 @@ from dials_gmodel.host.tables import observed_spots
 from dials_gmodel.ice.in_images import judge_model
 from dials_gmodel.log import logger
 from dials_gmodel.model.background import SweepModel
-from dials_gmodel.model.build import Settings
 from dials_gmodel.model.file import save_models
+from dials_gmodel.modelling.job import Settings
 from dials_gmodel.report.diagnostics import save_diagnostics
 from dials_gmodel.report.text import verdict_lines
 
@@ -115,7 +115,7 @@ include scope dials.algorithms.spot_prediction.reflection_predictor.phil_scope
 )
 
 
-def _settings(modeller: Any) -> Settings:
+def _settings(modeller: Params) -> Settings:
     values = {name: getattr(modeller, name) for name in PUBLISHED_ONLY}
     given = {name: value for name, value in values.items() if isinstance(value, (int, str))}
     if given and modeller.smoothing == "adaptive":
@@ -129,7 +129,7 @@ def _settings(modeller: Any) -> Settings:
 
 
 def _observed(
-    paths: list[str], experiments: Any, groups: list[SweepGroup]
+    paths: list[str], experiments: Experiments, groups: list[SweepGroup]
 ) -> dict[int, list[Observed]]:
     observed: dict[int, list[Observed]] = {}
     for path in paths:

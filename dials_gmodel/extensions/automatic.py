@@ -17,6 +17,7 @@ from typing import Any
 from dxtbx import flumpy
 
 from dials_gmodel import __version__
+from dials_gmodel.dials_types import Params
 from dials_gmodel.errors import InputError
 from dials_gmodel.files import check_writable
 from dials_gmodel.host.frames import fixed_mask
@@ -26,7 +27,7 @@ from dials_gmodel.log import logger
 from dials_gmodel.model.file import load_models, save_models
 
 
-def automatic_model(params: Any, groups: list[SweepGroup]) -> str:
+def automatic_model(params: Params, groups: list[SweepGroup]) -> str:
     """Return the file of a model of these sweeps, building it unless it is there already."""
     digest = hashlib.sha256()
     for part in _ingredients(params, groups):
@@ -59,7 +60,7 @@ def _was_built_from(path: str, key: str) -> bool:
         return False
 
 
-def _ingredients(params: Any, groups: list[SweepGroup]) -> Iterator[Any]:
+def _ingredients(params: Params, groups: list[SweepGroup]) -> Iterator[Any]:
     yield __version__, force_static(params)
     for group in groups:
         frames = group.frames(params.integration.lookup.mask)

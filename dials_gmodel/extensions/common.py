@@ -5,10 +5,11 @@ from __future__ import annotations
 import math
 from typing import Any
 
+from dials_gmodel.dials_types import Params
 from dials_gmodel.errors import InputError
 
 
-def check_parameters(name: str, scope: Any, tuning_constant: float | None) -> None:
+def check_parameters(name: str, scope: Params, tuning_constant: float | None) -> None:
     """Raise InputError for values that phil lets through but no fit can use."""
     if tuning_constant is None or not 0 < tuning_constant < math.inf:
         raise InputError(f"{name}.robust.tuning_constant must be above 0, not {tuning_constant}.")

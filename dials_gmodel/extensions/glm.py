@@ -3,11 +3,16 @@
 from __future__ import annotations
 
 import functools
-from typing import Any, ClassVar
+from typing import TYPE_CHECKING, Any, ClassVar
 
+from dials_gmodel.dials_types import Experiments, Params, Table
 from dials_gmodel.errors import InputError
 from dials_gmodel.extensions.common import check_parameters, refuse_image_volume
 from dials_gmodel.extensions.takeover import claim_name
+
+if TYPE_CHECKING:
+    from dials_gmodel.arrays import IntArray
+    from dials_gmodel.fit.boxes import Boxes, Fit
 
 PHIL = """
 robust {
@@ -46,28 +51,30 @@ class GLMExtension:
         return parse(PHIL)
 
     @classmethod
-    def prepare(cls, params: Any, experiments: Any, reflections: Any) -> functools.partial[Any]:
+    def prepare(
+        cls, params: Params, experiments: Experiments, reflections: Table
+    ) -> functools.partial[Any]:
         """Check the parameters, and load the compiled code once for all forked workers."""
         from dials_gmodel.extensions.warm_up import trial_boxes
 
         cls(params, experiments)._estimate(*trial_boxes(), 0)
         return functools.partial(cls, params)
 
-    def __init__(self, params: Any, experiments: Any):
+    def __init__(self, params: Params, experiments: Experiments):
         self.scope = self.phil().extract() if params is None else params.integration.background.glm
         self.experiments = experiments
         check_parameters("glm", self.scope, self.scope.robust.tuning_constant)
         if not isinstance(self.scope.model.algorithm, str):
             raise InputError("glm.model.algorithm must name a model, such as constant3d.")
 
-    def compute_background(self, reflections: Any, image_volume: Any = None) -> Any:
+    def compute_background(self, reflections: Table, image_volume: Any = None) -> Any:
         """Fill in the background of each shoebox, and return which fits succeeded."""
         from dials_gmodel.host.shoeboxes import fill_backgrounds
 
         refuse_image_volume("glm", image_volume)
         return fill_backgrounds(reflections, self.experiments, self._estimate)[0]
 
-    def _estimate(self, boxes: Any, places: Any, experiment: int) -> Any:
+    def _estimate(self, boxes: Boxes, places: IntArray, experiment: int) -> Fit:
         from dials_gmodel.fit.glm import fit_glm
 
         scope = self.scope

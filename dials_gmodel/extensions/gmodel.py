@@ -5,12 +5,15 @@ from __future__ import annotations
 import functools
 from typing import TYPE_CHECKING, Any, ClassVar
 
+from dials_gmodel.dials_types import Experiments, Params, Table
 from dials_gmodel.errors import InputError
 from dials_gmodel.extensions.common import check_parameters, refuse_image_volume
 from dials_gmodel.extensions.takeover import claim_name
 
 if TYPE_CHECKING:
+    from dials_gmodel.arrays import IntArray
     from dials_gmodel.extensions.preparation import Plan
+    from dials_gmodel.fit.boxes import Boxes, Fit
 
 PHIL = """
 robust {
@@ -54,7 +57,9 @@ class GModelExtension:
         return parse(PHIL)
 
     @classmethod
-    def prepare(cls, params: Any, experiments: Any, reflections: Any) -> functools.partial[Any]:
+    def prepare(
+        cls, params: Params, experiments: Experiments, reflections: Table
+    ) -> functools.partial[Any]:
         """Check or build the model, and load it once for all forked workers."""
         from dials_gmodel.extensions import preparation
         from dials_gmodel.extensions.warm_up import trial_boxes
@@ -64,7 +69,7 @@ class GModelExtension:
         extension._estimate(*trial_boxes(extension.plan.placements[0].first), 0)
         return functools.partial(cls, params, plan=extension.plan)
 
-    def __init__(self, params: Any, experiments: Any, plan: Plan | None = None):
+    def __init__(self, params: Params, experiments: Experiments, plan: Plan | None = None):
         scope = self.phil().extract() if params is None else params.integration.background.gmodel
         self.scope, self.experiments, self.plan = scope, experiments, plan
         self.robust = scope.robust.algorithm if isinstance(scope.robust.algorithm, bool) else None
@@ -73,7 +78,7 @@ class GModelExtension:
             self.tuning_constant = 3.0 if self.robust else 1.345
         check_parameters("gmodel", scope, self.tuning_constant)
 
-    def compute_background(self, reflections: Any, image_volume: Any = None) -> Any:
+    def compute_background(self, reflections: Table, image_volume: Any = None) -> Any:
         """Fill in the background of each shoebox, and return which fits succeeded."""
         from dials.array_family import flex
 
@@ -90,10 +95,10 @@ class GModelExtension:
         reflections[VARIANCE_COLUMN] = flex.double(results.variance)
         return success
 
-    def _estimate(self, boxes: Any, places: Any, experiment: int) -> Any:
+    def _estimate(self, boxes: Boxes, places: IntArray, experiment: int) -> Fit:
         from dials_gmodel.fit.published import fit_published
         from dials_gmodel.fit.scale import fit_scale
-        from dials_gmodel.model.foreground import mark_neighbours
+        from dials_gmodel.modelling.masks.foreground import mark_neighbours
 
         assert self.plan is not None
         least = self.scope.min_pixels

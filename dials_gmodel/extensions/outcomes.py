@@ -2,17 +2,16 @@
 
 from __future__ import annotations
 
-from typing import Any
-
 import numpy as np
 
+from dials_gmodel.dials_types import Table
 from dials_gmodel.fit.boxes import Outcome
 from dials_gmodel.host.shoeboxes import OUTCOME_COLUMN
 from dials_gmodel.host.spots import column
 from dials_gmodel.log import logger
 
 
-def log_outcomes(reflections: Any, labels: dict[str, str]) -> None:
+def log_outcomes(reflections: Table, labels: dict[str, str]) -> None:
     """Log how many reflections had each of the outcomes that `labels` names."""
     if OUTCOME_COLUMN not in reflections:
         return

@@ -5,11 +5,12 @@ from __future__ import annotations
 import dataclasses
 import functools
 import os
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from dials_gmodel.arrays import FloatArray, IntArray
+from dials_gmodel.dials_types import Experiments, Params, Table
 from dials_gmodel.errors import InputError
 from dials_gmodel.extensions.automatic import automatic_model
 from dials_gmodel.host.origin import match_model
@@ -18,7 +19,7 @@ from dials_gmodel.host.sweeps import SweepGroup, group_sweeps
 from dials_gmodel.log import logger
 from dials_gmodel.model.background import SweepModel
 from dials_gmodel.model.file import load_models
-from dials_gmodel.model.foreground import no_spots, on_frames, widened
+from dials_gmodel.modelling.masks.foreground import no_spots, on_frames, widened
 
 Stamp = tuple[int, int]  # the size of a file and the time of its last change
 
@@ -79,7 +80,7 @@ class Plan:
         return dataclasses.replace(self, placements=placements, neighbours=neighbours)
 
 
-def plan_run(params: Any, experiments: Any, reflections: Any) -> Plan:
+def plan_run(params: Params, experiments: Experiments, reflections: Table) -> Plan:
     """Plan an integration, first building the model if none was given."""
     path = params.integration.background.gmodel.model
     if isinstance(path, str):
@@ -89,7 +90,7 @@ def plan_run(params: Any, experiments: Any, reflections: Any) -> Plan:
     return plan_for_file(path, experiments, reflections)
 
 
-def plan_for_file(path: str, experiments: Any, reflections: Any) -> Plan:
+def plan_for_file(path: str, experiments: Experiments, reflections: Table) -> Plan:
     """Plan the use of a model file. Raise InputError unless it suits every experiment."""
     path = os.path.abspath(path)
     stamp = _stamp(path)
@@ -105,7 +106,7 @@ def plan_for_file(path: str, experiments: Any, reflections: Any) -> Plan:
 
 
 def _neighbours(
-    groups: list[SweepGroup], placements: dict[int, Placement], reflections: Any
+    groups: list[SweepGroup], placements: dict[int, Placement], reflections: Table
 ) -> dict[tuple[int, int], FloatArray]:
     """DIALS' integrators do not mark the pixels of neighbouring spots, so list the spots."""
     if reflections is None or not all(key in reflections for key in ("id", "panel", "xyzcal.px")):
@@ -120,7 +121,7 @@ def _neighbours(
     return {images: np.concatenate(spots) for images, spots in found.items()}
 
 
-def static_model_file(params: Any, experiments: Any) -> str:
+def static_model_file(params: Params, experiments: Experiments) -> str:
     """Return a checked model file for 3d_threaded, which reads only its stock part."""
     plan = plan_run(params, experiments, None)
     if any(placement.model for placement in plan.placements.values()):

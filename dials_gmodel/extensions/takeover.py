@@ -16,6 +16,7 @@ from collections.abc import Callable
 from typing import Any
 
 from dials_gmodel import __version__
+from dials_gmodel.dials_types import Params
 from dials_gmodel.log import logger
 
 BUILT_INS = {
@@ -218,7 +219,7 @@ class _Passenger:
         return choose, (functools.partial(self.choice.func, params, **keywords),)
 
 
-def _plain(scope: Any) -> Any:
+def _plain(scope: Params) -> Any:
     if not hasattr(scope, "__phil_name__") and not isinstance(scope, types.SimpleNamespace):
         return scope
     values = {name: _plain(v) for name, v in vars(scope).items() if not name.startswith("__")}

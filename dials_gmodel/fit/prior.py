@@ -7,6 +7,8 @@ a large, significant departure is followed while noise is not.
 
 from __future__ import annotations
 
+from typing import NamedTuple
+
 import numpy as np
 
 from dials_gmodel.arrays import FloatArray
@@ -14,11 +16,23 @@ from dials_gmodel.compiled import compiled
 
 WIDTHS = np.array([0.001, 0.005, 0.01, 0.02, 0.04, 0.08, 0.2, 0.6])
 COMPONENTS = len(WIDTHS)
-NARROW_BOXES = 20
+NARROW_BOXES = 20  # fewer, and weak data add noise to scales; more, and real errors stay
 
-# The columns of a row of evidence: the log-likelihood of the two factors is, up to a
-# constant, score·δ - δ·information·δ / 2, where δ is their departure from 1.
-SCORE_D, SCORE_R, INFO_DD, INFO_DR, INFO_RR = range(5)
+SCORE_D, SCORE_R, INFO_DD, INFO_DR, INFO_RR = range(5)  # `Evidence`, by position
+
+
+class Evidence(NamedTuple):
+    """What one box says about the factors on the diffuse part (d) and on the rings (r).
+
+    Their log-likelihood is, up to a constant, score·δ - δ·information·δ / 2, where δ is
+    their departure from 1. A table of evidence has these columns.
+    """
+
+    score_d: float
+    score_r: float
+    info_dd: float
+    info_dr: float
+    info_rr: float
 
 
 def vague_prior() -> FloatArray:
@@ -65,12 +79,13 @@ def _likelihoods(evidence: FloatArray) -> FloatArray:
 @compiled
 def _component(row: FloatArray, index: int) -> tuple[float, float, float, float, float, float]:
     """Return the log evidence, posterior means and posterior covariance of one component."""
+    box = Evidence(row[0], row[1], row[2], row[3], row[4])
     width_d, width_r = WIDTHS[index // COMPONENTS], WIDTHS[index % COMPONENTS]
-    dd, dr, rr = row[INFO_DD] + 1 / width_d**2, row[INFO_DR], row[INFO_RR] + 1 / width_r**2
+    dd, dr, rr = box.info_dd + 1 / width_d**2, box.info_dr, box.info_rr + 1 / width_r**2
     determinant = dd * rr - dr * dr
-    shift_d = (rr * row[SCORE_D] - dr * row[SCORE_R]) / determinant
-    shift_r = (dd * row[SCORE_R] - dr * row[SCORE_D]) / determinant
-    gain = shift_d * row[SCORE_D] + shift_r * row[SCORE_R]
+    shift_d = (rr * box.score_d - dr * box.score_r) / determinant
+    shift_r = (dd * box.score_r - dr * box.score_d) / determinant
+    gain = shift_d * box.score_d + shift_r * box.score_r
     log_evidence = 0.5 * (gain - np.log(determinant * (width_d * width_r) ** 2))
     return log_evidence, shift_d, shift_r, rr / determinant, -dr / determinant, dd / determinant
 

@@ -26,10 +26,10 @@ from dials_gmodel.fit.prior import INFO_DD, INFO_DR, INFO_RR, SCORE_D, SCORE_R, 
 
 TUNING_CONSTANT = 1.345
 FAINTEST = 1e-6  # counts per pixel
-SMALLEST_FACTOR = 0.02
+SMALLEST_FACTOR = 0.02  # lower gives one pixel a huge weight; higher cannot follow deep shade
 USABLE_FACTORS = (0.25, 4.0)  # outside these the model says nothing about the box
-LOCAL_MARGIN = 20.0  # the χ² by which a local plane must beat the model
-WORST_PIXEL_CHI2 = 16.0
+LOCAL_MARGIN = 20.0  # χ²; lower, and noise beats the model; higher, and shadow edges are missed
+WORST_PIXEL_CHI2 = 16.0  # lower hides real misfit; higher lets a few outliers decide
 UNCHANGED = 0.2  # counting sigmas by which a scale may move the peak's background unremarked
 
 

@@ -1,1 +1,5 @@
-"""Frames, geometry, spots, shoeboxes and reflection files, as plain arrays."""
+"""DIALS' frames, geometry, spots and shoeboxes, as plain arrays."""
+
+from dials_gmodel.released import forward_moved_modules
+
+forward_moved_modules()

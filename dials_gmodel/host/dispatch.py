@@ -11,9 +11,10 @@ import dials.util.mp
 import psutil
 from tqdm import tqdm
 
+from dials_gmodel.dials_types import Params
 from dials_gmodel.errors import InputError
 from dials_gmodel.log import logger
-from dials_gmodel.model.build import Runner
+from dials_gmodel.modelling.job import Runner
 
 WORKER_BYTES_PER_PIXEL = 160  # a worker's sums, and their copies on the way back
 AUTO_FRAMES_PER_WORKER = 50  # fewer do not repay the cost of returning the sums
@@ -60,7 +61,7 @@ class _Progress:
 class DialsRunner(Runner):
     """Runs surveys as the `integration.mp` parameters ask."""
 
-    def __init__(self, mp: Any, pixels: int):
+    def __init__(self, mp: Params, pixels: int):
         self.automatic = not isinstance(mp.nproc, int)
         self.nproc = _available_cores() if self.automatic else mp.nproc
         affordable = psutil.virtual_memory().available // (WORKER_BYTES_PER_PIXEL * pixels)

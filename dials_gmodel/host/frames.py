@@ -13,6 +13,7 @@ from dxtbx.model import Panel
 from scitbx.array_family import flex
 
 from dials_gmodel.arrays import FloatArray, IntArray
+from dials_gmodel.dials_types import Detector, DetectorPanel, ImageSet
 from dials_gmodel.errors import InputError, first_line
 from dials_gmodel.host.geometry import (
     counts_photons,
@@ -20,7 +21,7 @@ from dials_gmodel.host.geometry import (
     lets_marks_through,
     panel_shapes,
 )
-from dials_gmodel.model.statistics import Frame
+from dials_gmodel.modelling.survey.statistics import Frame
 
 
 def _flat(tiles: Any) -> FloatArray:
@@ -28,7 +29,7 @@ def _flat(tiles: Any) -> FloatArray:
     return np.asarray(parts[0] if len(parts) == 1 else np.concatenate(parts))
 
 
-def lookup_mask(mask: Any, detector: Any) -> IntArray | None:
+def lookup_mask(mask: Any, detector: Detector) -> IntArray | None:
     """Return the parameter `lookup.mask`, a file name or a loaded mask, as a flat array."""
     if not mask:
         return None
@@ -47,7 +48,7 @@ def lookup_mask(mask: Any, detector: Any) -> IntArray | None:
     return _flat(tiles).astype(np.uint8)
 
 
-def fixed_mask(imageset: Any) -> IntArray:
+def fixed_mask(imageset: ImageSet) -> IntArray:
     """Return the pixels left by the imageset's own mask and its untrusted rectangles."""
     usable = _flat([panel.get_untrusted_rectangle_mask() for panel in imageset.get_detector()])
     if not (external := imageset.external_lookup.mask.data).empty():
@@ -55,7 +56,7 @@ def fixed_mask(imageset: Any) -> IntArray:
     return usable.astype(np.uint8)
 
 
-def _trusted_limits(panel: Any) -> tuple[float, float]:
+def _trusted_limits(panel: DetectorPanel) -> tuple[float, float]:
     """Return inclusive limits. Whether dxtbx's own are inclusive depends on its version."""
     low, high = panel.get_trusted_range()
     trial = Panel()
@@ -68,7 +69,7 @@ def _trusted_limits(panel: Any) -> tuple[float, float]:
     )
 
 
-def _is_plain(imageset: Any) -> bool:
+def _is_plain(imageset: ImageSet) -> bool:
     """Tell whether raw pixels and one fixed mask will do. They are several times quicker."""
     detector, lookup = imageset.get_detector(), imageset.external_lookup
     return (
@@ -117,7 +118,7 @@ class ImageFrames:
                 f"Cannot read the image {imageset.get_path(position)}: {first_line(error)}"
             ) from None
 
-    def _read(self, imageset: Any, position: int) -> Frame:
+    def _read(self, imageset: ImageSet, position: int) -> Frame:
         if self._last is None or self._last[0] is not imageset:
             plain = self._with_lookup(fixed_mask(imageset)) if _is_plain(imageset) else None
             self._last = imageset, plain, _trusted_limits(imageset.get_detector()[0])

@@ -2,27 +2,26 @@
 
 from __future__ import annotations
 
-from typing import Any
-
 import numpy as np
 from dxtbx import flumpy
 from scitbx.array_family import flex
 
 from dials_gmodel.arrays import FloatArray
+from dials_gmodel.dials_types import Beam, Detector, DetectorPanel
 from dials_gmodel.model.geometry import NODE_SPACING, Geometry, Shape, node_shape
 
 
-def panel_shapes(detector: Any) -> tuple[Shape, ...]:
+def panel_shapes(detector: Detector) -> tuple[Shape, ...]:
     """Return the rows and columns of each panel."""
     return tuple((panel.get_image_size()[1], panel.get_image_size()[0]) for panel in detector)
 
 
-def counts_photons(panel: Any) -> bool:
+def counts_photons(panel: DetectorPanel) -> bool:
     """Tell whether DIALS passes on this panel's values unchanged."""
     return bool(panel.get_gain() == 1 and panel.get_pedestal() == 0)
 
 
-def lets_marks_through(panel: Any) -> bool:
+def lets_marks_through(panel: DetectorPanel) -> bool:
     """Tell whether EIGER's -1 (bad) and -2 (overloaded) would pass as counts on this panel.
 
     dxtbx trusts every negative value of an NXmx file that states no lower limit.
@@ -36,7 +35,7 @@ def has_only_marks_below_zero(values: FloatArray) -> bool:
     return bool(values.min() in (-1, -2))
 
 
-def beam_frame(beam: Any) -> FloatArray:
+def beam_frame(beam: Beam) -> FloatArray:
     """Return three unit vectors as rows: two across the beam, and one along it."""
     along = np.array(beam.get_unit_s0())
     first = np.eye(3)[int(abs(along[0]) > 0.9)]
@@ -45,14 +44,14 @@ def beam_frame(beam: Any) -> FloatArray:
     return np.array([first, np.cross(along, first), along])
 
 
-def directions(panel: Any, x: FloatArray, y: FloatArray) -> FloatArray:
+def directions(panel: DetectorPanel, x: FloatArray, y: FloatArray) -> FloatArray:
     """Return the unit vector from the sample to each position, with parallax corrected."""
     pixels = flex.vec2_double(*(flex.double(np.array(a, float).ravel()) for a in (x, y)))
     lab = flumpy.to_numpy(panel.get_lab_coord(panel.pixel_to_millimeter(pixels)))
     return np.asarray(lab / np.linalg.norm(lab, axis=1, keepdims=True)).reshape(*x.shape, 3)
 
 
-def ring_geometry(detector: Any, beam: Any) -> Geometry:
+def ring_geometry(detector: Detector, beam: Beam) -> Geometry:
     """Place the panels of a detector in the plane of the rings."""
     shapes, to_beam = panel_shapes(detector), beam_frame(beam).T
     nodes = []

@@ -4,27 +4,28 @@ from __future__ import annotations
 
 import dataclasses
 from collections.abc import Mapping, Sequence
-from typing import Any
 
 from threadpoolctl import threadpool_limits
 
+from dials_gmodel.dials_types import Params
 from dials_gmodel.host.dispatch import DialsRunner
 from dials_gmodel.host.geometry import counts_photons, ring_geometry
 from dials_gmodel.host.origin import describe_origin
 from dials_gmodel.host.spots import Observed, sweep_spots
 from dials_gmodel.host.sweeps import SweepGroup
 from dials_gmodel.log import logger
-from dials_gmodel.model.build import Built, Settings, Sweep, build_model
+from dials_gmodel.modelling.build import build_model
+from dials_gmodel.modelling.job import Built, Settings, Sweep
 
 
-def force_static(params: Any) -> bool:
+def force_static(params: Params) -> bool:
     """Return `prediction.force_static`, which not every program that integrates has."""
     return bool(getattr(getattr(params, "prediction", None), "force_static", False))
 
 
 def model_sweep(
     group: SweepGroup,
-    params: Any,
+    params: Params,
     settings: Settings | None = None,
     observed: Mapping[int, Sequence[Observed]] | None = None,
     diagnostics: bool = False,

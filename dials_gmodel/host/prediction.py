@@ -14,12 +14,13 @@ from dials.array_family import flex
 from dxtbx import flumpy
 
 from dials_gmodel.arrays import FloatArray, IntArray
+from dials_gmodel.dials_types import Detector, Experiment
 
 EDGE_PIXELS = 5
 
 
 def predict_rotation(
-    experiment: Any, mosaicity_rad: float, padding_rad: float, force_static: bool = False
+    experiment: Experiment, mosaicity_rad: float, padding_rad: float, force_static: bool = False
 ) -> tuple[IntArray, FloatArray]:
     """Return the panel and the (x, y, z) of each reflection, to the corners of the detector."""
     scan, crystal = experiment.scan, experiment.crystal
@@ -61,7 +62,7 @@ def _turn(matrices: FloatArray, vectors: FloatArray) -> FloatArray:
     return np.asarray(np.einsum("...ij,...j->...i", matrices, vectors))
 
 
-def _index_slabs(experiment: Any) -> Any:
+def _index_slabs(experiment: Experiment) -> Any:
     """Yield the Miller indices within the detector's reach, one value of h at a time."""
     cell = experiment.crystal.get_unit_cell()
     reach = 1.01 / experiment.detector.get_max_resolution(experiment.beam.get_s0())
@@ -93,7 +94,7 @@ def _crossing(
     return np.arctan2(sine, cosine), np.arccos(np.clip(needed / swing, -1, 1)), miss
 
 
-def _models_at(experiment: Any, frame: FloatArray | None) -> list[FloatArray]:
+def _models_at(experiment: Experiment, frame: FloatArray | None) -> list[FloatArray]:
     """Return the crystal's setting on the axis, s0, and the axis's own setting rotation."""
     crystal, beam, goniometer = experiment.crystal, experiment.beam, experiment.goniometer
     points = experiment.scan.get_num_images() + 1
@@ -110,7 +111,7 @@ def _models_at(experiment: Any, frame: FloatArray | None) -> list[FloatArray]:
     return [setting, value(beam, "s0", (3,)), value(goniometer, "setting_rotation", (3, 3))]
 
 
-def _impacts(detector: Any, rays: FloatArray, z: FloatArray) -> tuple[IntArray, FloatArray]:
+def _impacts(detector: Detector, rays: FloatArray, z: FloatArray) -> tuple[IntArray, FloatArray]:
     panels, places = [], []
     for number, panel in enumerate(detector):
         x, y, depth = np.reshape(panel.get_D_matrix(), (3, 3)) @ rays.T

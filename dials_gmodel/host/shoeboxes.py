@@ -9,6 +9,7 @@ import numpy as np
 from dials.array_family import flex
 
 from dials_gmodel.arrays import IntArray
+from dials_gmodel.dials_types import Detector, Experiments, Table
 from dials_gmodel.fit.boxes import BACKGROUND, FOREGROUND, OVERLAPPED, Boxes, Fit, Outcome
 from dials_gmodel.host.geometry import counts_photons, has_only_marks_below_zero, lets_marks_through
 from dials_gmodel.host.spots import column
@@ -21,7 +22,9 @@ CHUNK = 200  # shoeboxes at a time, so that their pixels stay in the processor's
 Estimator = Callable[[Boxes, IntArray, int], Fit]
 
 
-def fill_backgrounds(reflections: Any, experiments: Any, estimate: Estimator) -> tuple[Any, Fit]:
+def fill_backgrounds(
+    reflections: Table, experiments: Experiments, estimate: Estimator
+) -> tuple[Any, Fit]:
     """Fit every shoebox of a table. Return which fits succeeded, and their per-box results."""
     count = len(reflections)
     results = Fit(np.empty(0), np.zeros(count, np.int32), np.zeros(count), np.full(count, np.nan))
@@ -48,7 +51,7 @@ def fill_backgrounds(reflections: Any, experiments: Any, estimate: Estimator) ->
 
 
 def _fit_chunk(
-    shoeboxes: list[Any], places: IntArray, detector: Any, number: int, estimate: Estimator
+    shoeboxes: list[Any], places: IntArray, detector: Detector, number: int, estimate: Estimator
 ) -> Fit:
     panels, panel_of_box = np.unique(places[:, 0], return_inverse=True)
     counting = np.array([not detector or counts_photons(detector[p]) for p in panels.tolist()])
@@ -72,7 +75,7 @@ def _fit_chunk(
     return fit
 
 
-def use_model_variance(reflections: Any) -> None:
+def use_model_variance(reflections: Table) -> None:
     """After summation, replace DIALS' variance of a flat local background by the model's."""
     if VARIANCE_COLUMN not in reflections:
         return

@@ -4,17 +4,18 @@ from __future__ import annotations
 
 import math
 from collections.abc import Mapping, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from dials.algorithms.spot_prediction import StillsReflectionPredictor
 from dxtbx import flumpy
 
 from dials_gmodel.arrays import FloatArray, IntArray
+from dials_gmodel.dials_types import Experiment, Table
 from dials_gmodel.host.geometry import directions
 from dials_gmodel.host.prediction import predict_rotation
 from dials_gmodel.host.sweeps import Member, SweepGroup, first_frame, is_rotation
-from dials_gmodel.model.foreground import PANEL, XX, XY, YY, Z0, Z1, X, Y, no_spots
+from dials_gmodel.modelling.masks.foreground import Spots, no_spots
 
 SMALLEST_ZETA = 0.03  # nearer the axis than this, a spot's duration stops growing as 1/ζ
 
@@ -35,7 +36,7 @@ class Observed(NamedTuple):
     indexed: IntArray
 
 
-def column(table: Any, name: str) -> FloatArray:
+def column(table: Table, name: str) -> FloatArray:
     """Return a column of a reflection table as an array, without copying where possible."""
     if name == "bbox":
         return np.asarray(table[name].as_int().as_numpy_array()).reshape(-1, 6)
@@ -44,7 +45,7 @@ def column(table: Any, name: str) -> FloatArray:
     return np.asarray(flumpy.to_numpy(table[name]))
 
 
-def profile_size(experiment: Any) -> SpotSize | None:
+def profile_size(experiment: Experiment) -> SpotSize | None:
     """Return the size that the experiment's profile model gives to spots, if it has one."""
     try:
         profile = experiment.profile
@@ -55,7 +56,7 @@ def profile_size(experiment: Any) -> SpotSize | None:
 
 
 def _local_geometry(
-    experiment: Any, panel: IntArray, xyz: FloatArray
+    experiment: Experiment, panel: IntArray, xyz: FloatArray
 ) -> tuple[FloatArray, FloatArray]:
     """Return the squared angle across each spot's pixel as (xx, xy, yy), and its |ζ|."""
     metric, zeta = np.empty((len(panel), 3)), np.ones(len(panel))
@@ -74,11 +75,13 @@ def _local_geometry(
     return metric, np.maximum(zeta, SMALLEST_ZETA)
 
 
-def _frame_rad(experiment: Any) -> float:
+def _frame_rad(experiment: Experiment) -> float:
     return abs(experiment.scan.get_oscillation(deg=False)[1]) if is_rotation(experiment) else np.inf
 
 
-def spots_at(experiment: Any, panel: IntArray, xyz: FloatArray, size: SpotSize) -> FloatArray:
+def spots_at(
+    experiment: Experiment, panel: IntArray, xyz: FloatArray, size: SpotSize
+) -> FloatArray:
     """Return the foreground that DIALS would give to spots at these places, in its own z."""
     metric, zeta = _local_geometry(experiment, panel, xyz)
     half = size.mosaicity_rad / zeta / _frame_rad(experiment)
@@ -89,15 +92,12 @@ def spots_at(experiment: Any, panel: IntArray, xyz: FloatArray, size: SpotSize) 
 
 
 def _around_boxes(panel: IntArray, bbox: IntArray) -> FloatArray:
-    spots = np.zeros((len(panel), 8), np.float32)
-    spots[:, PANEL], spots[:, XY] = panel, 0
-    spots[:, [X, Y]] = (bbox[:, [0, 2]] + bbox[:, [1, 3]]) / 2
-    spots[:, [Z0, Z1]] = bbox[:, 4:]
-    spots[:, [XX, YY]] = 2 / (bbox[:, [1, 3]] - bbox[:, [0, 2]] + 0.5) ** 2
-    return spots
+    x0, x1, y0, y1, z0, z1 = bbox.T
+    xx, yy = 2 / (x1 - x0 + 0.5) ** 2, 2 / (y1 - y0 + 0.5) ** 2
+    return Spots(panel, (x0 + x1) / 2, (y0 + y1) / 2, z0, z1, xx, 0, yy).table()
 
 
-def _observed_size(experiment: Any, seen: Observed) -> SpotSize:
+def _observed_size(experiment: Experiment, seen: Observed) -> SpotSize:
     """Guess the size from the larger of the spots that were found, for want of a profile."""
     rows = (seen.indexed != 0) & seen.bbox.any(axis=1)
     if rows.sum() < 10:
@@ -112,7 +112,7 @@ def _observed_size(experiment: Any, seen: Observed) -> SpotSize:
     return SpotSize(float(divergence), float(mosaicity))
 
 
-def _predicted(experiment: Any, size: SpotSize, force_static: bool) -> FloatArray:
+def _predicted(experiment: Experiment, size: SpotSize, force_static: bool) -> FloatArray:
     """Predict to the corners of the detector, and far enough beyond the ends of the scan."""
     if is_rotation(experiment):
         padding = size.mosaicity_rad / SMALLEST_ZETA
@@ -129,11 +129,11 @@ def _predicted(experiment: Any, size: SpotSize, force_static: bool) -> FloatArra
 
 def _in_sweep(spots: FloatArray, member: Member) -> FloatArray:
     """Drop the spots outside the member's images, and count z from the start of the sweep."""
-    z0, z1 = (np.clip(spots[:, k] - member.first, 0, len(member.frames)) for k in (Z0, Z1))
+    named = Spots.of(spots)
+    z0, z1 = (np.clip(z - member.first, 0, len(member.frames)) for z in (named.z0, named.z1))
     spots, z0, z1 = spots[z1 > z0], z0[z1 > z0].astype(int), z1[z1 > z0].astype(int)
-    spots[:, Z0] = member.frames[z0]
-    spots[:, Z1] = spots[:, Z0] + z1 - z0
-    return spots
+    first = member.frames[z0]
+    return Spots.of(spots)._replace(z0=first, z1=first + z1 - z0).table()
 
 
 def sweep_spots(

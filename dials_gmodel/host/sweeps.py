@@ -9,6 +9,7 @@ import numpy as np
 from dxtbx.imageset import ImageSequence
 
 from dials_gmodel.arrays import IntArray
+from dials_gmodel.dials_types import Experiment, Experiments, ImageSet
 from dials_gmodel.errors import InputError
 from dials_gmodel.host.frames import ImageFrames, lookup_mask
 from dials_gmodel.host.geometry import panel_shapes
@@ -16,19 +17,19 @@ from dials_gmodel.host.geometry import panel_shapes
 Image = tuple[str, int]  # a file, and the position of the image in it
 
 
-def is_rotation(experiment: Any) -> bool:
+def is_rotation(experiment: Experiment) -> bool:
     """Tell whether the crystal turns during the images."""
     scan = experiment.scan
     return scan is not None and experiment.goniometer is not None and not scan.is_still()
 
 
-def first_frame(imageset: Any) -> int:
+def first_frame(imageset: ImageSet) -> int:
     """Return the z that DIALS gives to the first image of an imageset."""
     is_sequence = isinstance(imageset, ImageSequence) and imageset.get_scan() is not None
     return int(imageset.get_array_range()[0]) if is_sequence else 0
 
 
-def images_of(imageset: Any) -> list[Image]:
+def images_of(imageset: ImageSet) -> list[Image]:
     """Identify each image of an imageset."""
     in_one_file = imageset.reader().is_single_file_reader()
     return [
@@ -42,7 +43,7 @@ class Member:
     """An experiment, and where its images lie in its sweep."""
 
     id: int
-    experiment: Any
+    experiment: Experiment
     first: int  # DIALS' z of the first image of its imageset
     frames: IntArray  # for each image of that imageset, the frame of the sweep
 
@@ -60,7 +61,7 @@ class SweepGroup:
         """The experiment whose beam and detector stand for the sweep."""
         return self.members[0].experiment
 
-    def add(self, number: int, experiment: Any, images: list[Image]) -> None:
+    def add(self, number: int, experiment: Experiment, images: list[Image]) -> None:
         """Take in an experiment, and those of its images that are new."""
         for position, image in enumerate(images):
             if self.images.setdefault(image, len(self.images)) == len(self.sources):
@@ -78,7 +79,7 @@ class SweepGroup:
         return ImageFrames(self.sources, included, lookup_mask(mask, self.experiment.detector))
 
 
-def group_sweeps(experiments: Any) -> list[SweepGroup]:
+def group_sweeps(experiments: Experiments) -> list[SweepGroup]:
     """Return the sweeps in the order of their first experiments."""
     groups: dict[Any, SweepGroup] = {}
     known: dict[int, tuple[Any, list[Image]]] = {}

@@ -2,11 +2,10 @@
 
 from __future__ import annotations
 
-from typing import Any
-
 import numpy as np
 
 from dials_gmodel.arrays import IntArray
+from dials_gmodel.dials_types import Experiments, Table
 from dials_gmodel.errors import InputError
 from dials_gmodel.host.geometry import panel_shapes
 from dials_gmodel.host.spots import Observed, column
@@ -16,7 +15,7 @@ EDGE_PIXELS = 30  # a prediction may lie a little off its panel
 
 
 def observed_spots(
-    name: str, table: Any, experiments: Any, groups: list[SweepGroup]
+    name: str, table: Table, experiments: Experiments, groups: list[SweepGroup]
 ) -> dict[int, Observed]:
     """Return the spots of a table by experiment number."""
     if len(table) == 0:
@@ -58,7 +57,7 @@ def _foreign(name: str, reason: str) -> InputError:
 
 
 def _owners(
-    name: str, table: Any, experiments: Any, groups: list[SweepGroup], is_indexed: bool
+    name: str, table: Table, experiments: Experiments, groups: list[SweepGroup], is_indexed: bool
 ) -> IntArray:
     """Return the number of each row's experiment, or -1."""
     ids = column(table, "id") if "id" in table else np.zeros(len(table), int)

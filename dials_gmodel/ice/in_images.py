@@ -10,8 +10,8 @@ from dials_gmodel.ice.table import IceRing, ice_rings
 from dials_gmodel.ice.verdict import Finding, Verdict, ice_form
 from dials_gmodel.model.background import Ring, SweepModel
 
-LARGEST_SHIFT = 0.06
-UNSHIFTED = 0.006
+LARGEST_SHIFT = 0.06  # wider forgives a worse distance, and matches more rings by chance
+UNSHIFTED = 0.006  # wider lets two chance rings prove ice; narrower asks three of real ice
 ONCE_ESTABLISHED = 0.007  # how near to a spacing of ice a ring must lie, once others prove ice
 HUMP_INV_D, HUMP_HEIGHT = 0.009, 0.15  # wider and lower than this is the crest of the solvent ring
 LOWEST_HEIGHT = 0.06  # the leavings of unmasked Bragg spots make ripples of a few per cent

@@ -8,8 +8,8 @@ from collections.abc import Sequence
 
 from dials_gmodel.ice.table import IceRing
 
-SHIFT_WORTH_REPORTING = 0.006
-HEXAGONAL_SIGMAS = 5.0
+SHIFT_WORTH_REPORTING = 0.006  # lower remarks on the ordinary spread of ice; higher hides errors
+HEXAGONAL_SIGMAS = 5.0  # lower names a form from noise; higher seldom names one
 
 
 @dataclasses.dataclass(frozen=True)

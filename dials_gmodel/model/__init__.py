@@ -1,1 +1,5 @@
-"""The background model: how it is built, evaluated and stored. Free of DIALS."""
+"""What a model is: its geometry, cells, variation and file. Free of DIALS."""
+
+from dials_gmodel.released import forward_moved_modules
+
+forward_moved_modules()

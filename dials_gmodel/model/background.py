@@ -12,10 +12,8 @@ from dials_gmodel.arrays import FloatArray, IntArray
 from dials_gmodel.compiled import compiled
 from dials_gmodel.fit.prior import vague_prior
 from dials_gmodel.model.geometry import (
-    COLUMNS,
-    FIRST_PIXEL,
-    ROWS,
     Shape,
+    as_panel,
     panel_table,
     split_panels,
 )
@@ -101,11 +99,11 @@ def _render_static(
 ) -> None:
     i = 0
     for box in range(places.shape[0]):
-        panel = panels[places[box, 0]]
+        panel = as_panel(panels[places[box, 0]])
         depth = (places[box, 4] - places[box, 3]) / shapes[box, 0]
         for _ in range(shapes[box, 0]):
             for y in range(places[box, 2], places[box, 2] + shapes[box, 1]):
-                row = panel[FIRST_PIXEL] + min(max(y, 0), panel[ROWS] - 1) * panel[COLUMNS]
+                row = panel.first_pixel + min(max(y, 0), panel.rows - 1) * panel.columns
                 for x in range(places[box, 1], places[box, 1] + shapes[box, 2]):
-                    out[i] = depth * image[row + min(max(x, 0), panel[COLUMNS] - 1)]
+                    out[i] = depth * image[row + min(max(x, 0), panel.columns - 1)]
                     i += 1

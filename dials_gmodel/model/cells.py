@@ -15,7 +15,7 @@ from dials_gmodel.arrays import FloatArray, IntArray
 from dials_gmodel.compiled import compiled
 
 BINS_PER_PIXEL = 4  # of radius; radial profiles and band edges use these bins
-RING_ARC, DIFFUSE_ARC = 6, 20  # the length of a cell, in pixels
+RING_ARC, DIFFUSE_ARC = 6, 20  # pixels along a cell; shorter follow finer texture, and cost memory
 DIFFUSE_ROW_BINS, DIFFUSE_BAND_BINS = 16, 192
 SECTOR_COUNTS = np.array([8, 16, 24, 32, 48, 64, 96, 128, 192, 256, 384, 512, 768])  # quick FFTs
 

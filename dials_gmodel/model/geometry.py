@@ -11,6 +11,7 @@ import dataclasses
 import functools
 import math
 from collections.abc import Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -20,8 +21,23 @@ from dials_gmodel.compiled import compiled
 Shape = tuple[int, int]  # rows, columns
 
 NODE_SPACING = 16  # pixels between the points at which the geometry is sampled
-# The columns of `panel_table`.
-FIRST_PIXEL, ROWS, COLUMNS, FIRST_NODE, NODE_COLUMNS = range(5)
+FIRST_PIXEL, ROWS, COLUMNS, FIRST_NODE, NODE_COLUMNS = range(5)  # `Panel`, by position
+
+
+class Panel(NamedTuple):
+    """A row of a `panel_table`. `Panel(*table.T)` names its columns."""
+
+    first_pixel: Any
+    rows: Any
+    columns: Any
+    first_node: Any
+    node_columns: Any
+
+
+@compiled
+def as_panel(row: IntArray) -> Panel:
+    """Name the entries of a row of a `panel_table`."""
+    return Panel(row[0], row[1], row[2], row[3], row[4])
 
 
 def node_shape(shape: Shape) -> Shape:
@@ -132,10 +148,16 @@ def to_polar(x: float, y: float) -> tuple[float, float]:
 @compiled
 def plane_position(panel: IntArray, nodes: FloatArray, y: float, x: float) -> tuple[float, float]:
     """Interpolate the nodes at a position counted from the centre of the first pixel."""
+    return position_on(as_panel(panel), nodes, y, x)
+
+
+@compiled
+def position_on(panel: Panel, nodes: FloatArray, y: float, x: float) -> tuple[float, float]:
+    """Do as `plane_position`, for a named panel."""
     j, i = int(y / NODE_SPACING), int(x / NODE_SPACING)
     down, right = y / NODE_SPACING - j, x / NODE_SPACING - i
-    a = panel[FIRST_NODE] + j * panel[NODE_COLUMNS] + i
-    b = a + panel[NODE_COLUMNS]
+    a = panel.first_node + j * panel.node_columns + i
+    b = a + panel.node_columns
     wa, wb, wc, wd = (1 - down) * (1 - right), (1 - down) * right, down * (1 - right), down * right
     return (
         wa * nodes[a, 0] + wb * nodes[a + 1, 0] + wc * nodes[b, 0] + wd * nodes[b + 1, 0],
@@ -145,17 +167,18 @@ def plane_position(panel: IntArray, nodes: FloatArray, y: float, x: float) -> tu
 
 @compiled
 def _polar_maps(panels: IntArray, nodes: FloatArray, radius: FloatArray, turn: FloatArray) -> None:
-    for panel in panels:
-        columns = panel[COLUMNS]
+    for entry in panels:
+        panel = as_panel(entry)
+        columns = panel.columns
         xs, ys = np.empty(columns), np.empty(columns)
-        for y in range(panel[ROWS]):
+        for y in range(panel.rows):
             for first in range(0, columns, NODE_SPACING):  # linear from one node to the next
-                x0, y0 = plane_position(panel, nodes, float(y), float(first))
-                x1, y1 = plane_position(panel, nodes, float(y), first + 0.5)
+                x0, y0 = position_on(panel, nodes, float(y), float(first))
+                x1, y1 = position_on(panel, nodes, float(y), first + 0.5)
                 for x in range(first, min(first + NODE_SPACING, columns)):
                     xs[x] = x0 + 2 * (x - first) * (x1 - x0)
                     ys[x] = y0 + 2 * (x - first) * (y1 - y0)
-            start = panel[FIRST_PIXEL] + y * columns
+            start = panel.first_pixel + y * columns
             row_radius, row_turn = radius[start : start + columns], turn[start : start + columns]
             for x in range(columns):
                 row_radius[x], row_turn[x] = to_polar(xs[x], ys[x])

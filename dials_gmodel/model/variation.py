@@ -11,16 +11,14 @@ from dials_gmodel.arrays import FloatArray, IntArray
 from dials_gmodel.compiled import compiled
 from dials_gmodel.model.cells import Cells, between_cells
 from dials_gmodel.model.geometry import (
-    COLUMNS,
-    FIRST_PIXEL,
-    ROWS,
     Geometry,
-    plane_position,
+    as_panel,
+    position_on,
     to_polar,
 )
 
-MOST_BLOCKS = 64
-USUAL_BLOCK_FRAMES = 5
+MOST_BLOCKS = 64  # more follow a long scan better, and cost memory, time and file size
+USUAL_BLOCK_FRAMES = 5  # fewer follow quicker changes, with more holes under the spots
 
 
 def time_blocks(frames: int) -> list[range]:
@@ -92,7 +90,7 @@ def _render(
 ) -> None:
     start = 0
     for box in range(places.shape[0]):
-        panel, x0, y0 = panels[places[box, 0]], places[box, 1], places[box, 2]
+        panel, x0, y0 = as_panel(panels[places[box, 0]]), places[box, 1], places[box, 2]
         z0, z1 = places[box, 3], places[box, 4]
         frames, rows, columns = shapes[box, 0], shapes[box, 1], shapes[box, 2]
         area = rows * columns
@@ -101,10 +99,10 @@ def _render(
         average = np.empty(area, np.float32)
         at_knot = np.empty((knots, 2, area), np.float32)
         for i in range(area):
-            y = min(max(y0 + i // columns, 0), panel[ROWS] - 1)
-            x = min(max(x0 + i % columns, 0), panel[COLUMNS] - 1)
-            pixel = panel[FIRST_PIXEL] + y * panel[COLUMNS] + x
-            radius, turn = to_polar(*plane_position(panel, nodes, float(y), float(x)))
+            y = min(max(y0 + i // columns, 0), panel.rows - 1)
+            x = min(max(x0 + i % columns, 0), panel.columns - 1)
+            pixel = panel.first_pixel + y * panel.columns + x
+            radius, turn = to_polar(*position_on(panel, nodes, float(y), float(x)))
             a, b, share = between_cells(row_table, radius, turn)
             average[i] = diffuse[pixel]
             for k in range(knots):

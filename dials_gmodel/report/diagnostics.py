@@ -14,8 +14,8 @@ from PIL import Image
 from dials_gmodel.arrays import FloatArray, IntArray
 from dials_gmodel.compiled import compiled
 from dials_gmodel.files import atomic_write
-from dials_gmodel.model.build import Built
 from dials_gmodel.model.geometry import split_panels
+from dials_gmodel.modelling.job import Built
 
 LARGEST_SIDE = 700  # values across a picture; larger images are averaged down
 AZIMUTH_STEPS = 240

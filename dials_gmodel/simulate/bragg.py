@@ -13,9 +13,10 @@ from dials.algorithms.spot_prediction import (
 from scipy import special
 
 from dials_gmodel.arrays import FloatArray, IntArray
-from dials_gmodel.host.reflection_files.reading import read_dataset
+from dials_gmodel.dials_types import Experiment
+from dials_gmodel.host.datasets import read_dataset
 from dials_gmodel.host.spots import SpotSize, column, spots_at
-from dials_gmodel.model.foreground import XX, XY, YY
+from dials_gmodel.modelling.masks.foreground import Spots
 from dials_gmodel.simulate.recipe import Recipe
 
 
@@ -54,7 +55,7 @@ def true_intensities(recipe: Recipe, hkl: IntArray) -> FloatArray:
 class Lattice:
     """The reflections of one crystal. Each is a Gaussian in angle and in rotation."""
 
-    def __init__(self, recipe: Recipe, experiment: Any):
+    def __init__(self, recipe: Recipe, experiment: Experiment):
         self.recipe = recipe
         crystal = experiment.crystal
         if recipe.step_deg:
@@ -74,8 +75,8 @@ class Lattice:
         self.counts = true_intensities(recipe, self.hkl) * factor
         self.sigma_frames = recipe.mosaicity_deg / zeta / (recipe.step_deg or np.inf)
         size = SpotSize(np.radians(recipe.divergence_deg), 0.0)
-        spots = spots_at(experiment, np.zeros(len(ray), int), self.xyz, size)
-        self.precision = spots[:, [XX, XY, YY]].astype(float)
+        spots = Spots.of(spots_at(experiment, np.zeros(len(ray), int), self.xyz, size))
+        self.precision = np.column_stack([spots.xx, spots.xy, spots.yy]).astype(float)
 
     def share(self, first: FloatArray | float, stop: FloatArray | float, rows: Any) -> FloatArray:
         """Return the part of each of these reflections that falls from z = first to stop."""

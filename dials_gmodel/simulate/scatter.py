@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from dials_gmodel.arrays import FloatArray
+from dials_gmodel.dials_types import Experiment
 from dials_gmodel.host.geometry import directions
 from dials_gmodel.simulate.instrument import MODULE_PITCH, PIXEL_MM
 from dials_gmodel.simulate.recipe import Recipe
@@ -22,7 +23,7 @@ AZIMUTH_STEPS = 8192
 class Scatter:
     """The expected background counts of each pixel on each frame."""
 
-    def __init__(self, recipe: Recipe, experiment: Any):
+    def __init__(self, recipe: Recipe, experiment: Experiment):
         self.recipe = recipe
         random = np.random.default_rng([recipe.seed, 2])
         panel = experiment.detector[0]

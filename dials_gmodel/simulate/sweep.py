@@ -12,6 +12,7 @@ from dxtbx.model.experiment_list import Experiment, ExperimentList, ExperimentLi
 from scipy.spatial import KDTree
 
 from dials_gmodel.arrays import FloatArray, IntArray
+from dials_gmodel.dials_types import Experiments, Table
 from dials_gmodel.host.spots import column
 from dials_gmodel.simulate.bragg import Lattice, add_spots
 from dials_gmodel.simulate.instrument import LARGEST_COUNT, on_modules, true_experiments, write_cbf
@@ -97,8 +98,8 @@ class Simulation:
         spots.as_file(str(folder / "refined.refl"))
 
 
-def _index(spots: Any, experiments: Any) -> None:
-    def places(table: Any, name: str) -> FloatArray:
+def _index(spots: Any, experiments: Experiments) -> None:
+    def places(table: Table, name: str) -> FloatArray:
         return np.column_stack([column(table, name), 100 * column(table, "panel")])
 
     predicted = flex.reflection_table.from_predictions_multi(experiments)

@@ -17,11 +17,11 @@ from support import GMODEL, QUICK, TINY
 from dials_gmodel.host.commands import run_dials
 from dials_gmodel.host.spots import column
 from dials_gmodel.model.file import load_models
-from dials_gmodel.simulate.agreement import in_common, shifts, summed
-from dials_gmodel.simulate.processing import integrate, simulate_sweep
-from dials_gmodel.simulate.real_images import rewrite_images
-from dials_gmodel.simulate.scoring import score
 from dials_gmodel.simulate.sweep import Simulation
+from dials_gmodel.validation.agreement import in_common, shifts, summed
+from dials_gmodel.validation.processing import integrate, simulate_sweep
+from dials_gmodel.validation.real_images import rewrite_images
+from dials_gmodel.validation.scoring import score
 
 NEWER_DIALS = hasattr(working_phil.extract(), "exclude_images_multiple")
 

@@ -11,9 +11,9 @@ from support import GMODEL, QUICK, assert_same_intensities, refusal
 from dials_gmodel.command_line.phil_file import phil_file
 from dials_gmodel.host.commands import dials_command, run_dials
 from dials_gmodel.model.file import load_models
-from dials_gmodel.simulate.processing import integrate
-from dials_gmodel.simulate.real_images import rewrite_images
-from dials_gmodel.simulate.scoring import score
+from dials_gmodel.validation.processing import integrate
+from dials_gmodel.validation.real_images import rewrite_images
+from dials_gmodel.validation.scoring import score
 
 INPUTS = ("refined.expt", "refined.refl")
 SPAWNED = """

@@ -9,7 +9,7 @@ from dials.extensions.gmodel_background_ext import GModelBackgroundExt
 from support import QUICK, assert_same_intensities
 
 from dials_gmodel.command_line.model_background import phil_scope
-from dials_gmodel.simulate import processing
+from dials_gmodel.validation import processing
 
 IN_ORDER = """
 import dials.extensions as e
@@ -45,7 +45,11 @@ def test_starting_dials_imports_nothing_heavy():
     modules = python(code).stdout.split()
     assert "dials_gmodel.extensions.takeover" in modules
     assert not [
-        m for m in modules if m.startswith(("numba", "dials_gmodel.model", "dials_gmodel.fit"))
+        m
+        for m in modules
+        if m.startswith(
+            ("numba", "dials_gmodel.model", "dials_gmodel.fit", "dials_gmodel.released")
+        )
     ]
 
 

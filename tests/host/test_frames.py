@@ -8,7 +8,7 @@ from dials_gmodel.host.inputs import read_experiments
 from dials_gmodel.host.origin import match_model
 from dials_gmodel.host.sweeps import group_sweeps
 from dials_gmodel.model.file import load_models
-from dials_gmodel.simulate.real_images import rewrite_images
+from dials_gmodel.validation.real_images import rewrite_images
 
 
 def assert_reads_like_dials(experiments, index=0):

@@ -14,8 +14,8 @@ from dials_gmodel.host.prediction import predict_rotation
 from dials_gmodel.host.spots import column, sweep_spots
 from dials_gmodel.host.sweeps import group_sweeps
 from dials_gmodel.host.tables import observed_spots
-from dials_gmodel.model.foreground import mask_spots, widened
 from dials_gmodel.model.geometry import panel_table, split_panels
+from dials_gmodel.modelling.masks.foreground import mask_spots, widened
 from dials_gmodel.simulate.bragg import Lattice
 from dials_gmodel.simulate.instrument import true_experiments
 

@@ -3,7 +3,7 @@ import dataclasses
 import numpy as np
 import pytest
 
-from dials_gmodel.host.reflection_files.reading import read_dataset
+from dials_gmodel.host.datasets import read_dataset
 from dials_gmodel.ice import twinning
 from dials_gmodel.ice.comparison import compare
 from dials_gmodel.ice.dataset import Measured

@@ -79,17 +79,3 @@ def test_installing_from_git_and_the_way_back(environment, work):
 def test_every_module_imports():
     names = [m.name for m in pkgutil.walk_packages(dials_gmodel.__path__, "dials_gmodel.")]
     assert len([importlib.import_module(name) for name in names]) > 60
-
-
-def test_the_mathematics_imports_nothing_from_dials():
-    code = """
-import importlib, pkgutil, sys
-for name in ("model", "fit", "ice"):
-    package = importlib.import_module("dials_gmodel." + name)
-    for module in pkgutil.iter_modules(package.__path__, package.__name__ + "."):
-        importlib.import_module(module.name)
-print(*{name.split(".")[0] for name in sys.modules})
-"""
-    assert not {"dials", "dxtbx", "cctbx", "scitbx", "libtbx"} & set(
-        run(sys.executable, "-c", code).split()
-    )

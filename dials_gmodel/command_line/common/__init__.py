@@ -18,6 +18,7 @@ from dials.util.version import dials_version
 from libtbx.utils import Sorry
 
 from dials_gmodel import __version__
+from dials_gmodel.dials_types import Parser
 from dials_gmodel.errors import InputError
 from dials_gmodel.files import check_writable
 from dials_gmodel.log import logger
@@ -39,7 +40,7 @@ def short_errors() -> Iterator[None]:
         sys.exit(130)
 
 
-def parse(parser: Any, args: Sequence[str] | None) -> tuple[Any, Any, list[str]]:
+def parse(parser: Parser, args: Sequence[str] | None) -> tuple[Any, Any, list[str]]:
     """Return the parameters, the options, and the arguments that are neither."""
     try:
         return parser.parse_args(args, show_diff_phil=False, return_unhandled=True)
@@ -57,7 +58,7 @@ def check_outputs(outputs: Sequence[str | None], inputs: Sequence[str]) -> None:
         taken[real] = "another output"
 
 
-def start_log(path: str | None, options: Any, parser: Any) -> None:
+def start_log(path: str | None, options: Any, parser: Parser) -> None:
     """Open the log, and begin it with the versions and the changed parameters."""
     dials.util.log.config(verbosity=options.verbose, logfile=path)
     logger.info("%s\ndials_gmodel %s", dials_version(), __version__)

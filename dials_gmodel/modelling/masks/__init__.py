@@ -1,0 +1,1 @@
+"""What is kept out of the model: Bragg spots, outliers and moving shadows."""

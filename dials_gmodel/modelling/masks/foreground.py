@@ -1,0 +1,168 @@
+"""Bragg spots as elliptical cylinders, and the masks that they make."""
+
+from __future__ import annotations
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from dials_gmodel.arrays import FloatArray, IntArray
+from dials_gmodel.compiled import compiled
+from dials_gmodel.fit.boxes import BACKGROUND, OVERLAPPED, VALID, Boxes
+from dials_gmodel.model.geometry import Panel, as_panel
+
+MARGIN = 0.8  # pixels; DIALS counts a pixel as foreground if any corner is inside
+
+
+class Spots(NamedTuple):
+    """The columns of a table of spots: a float32 array with a row for each.
+
+    A spot covers the frames z0 <= z < z1, and the pixels whose centres have
+    xx dx² + 2 xy dx dy + yy dy² <= 1 about (x_px, y_px).
+    """
+
+    panel: Any
+    x_px: Any
+    y_px: Any
+    z0: Any
+    z1: Any
+    xx: Any
+    xy: Any
+    yy: Any
+
+    @classmethod
+    def of(cls, table: FloatArray) -> Spots:
+        """Return views of the columns of a table."""
+        return cls(*table.T)
+
+    def table(self) -> FloatArray:
+        """Return the table that has these columns."""
+        return np.column_stack(np.broadcast_arrays(*self)).astype(np.float32)
+
+
+@compiled
+def as_spot(row: FloatArray) -> Spots:
+    """Name the entries of one row of a table of spots."""
+    return Spots(int(row[0]), row[1], row[2], int(row[3]), int(row[4]), row[5], row[6], row[7])
+
+
+def no_spots() -> FloatArray:
+    """Return an empty list of spots."""
+    return np.empty((0, 8), np.float32)
+
+
+def on_frames(spots: FloatArray, first: int, stop: int) -> FloatArray:
+    """Return the spots that touch the frames `first` to `stop - 1`."""
+    s = Spots.of(spots)
+    return spots[(s.z0 < stop) & (s.z1 > first)]
+
+
+def half_widths(spots: FloatArray) -> tuple[FloatArray, FloatArray]:
+    """Return how far each spot reaches along x and along y."""
+    s = Spots.of(spots)
+    determinant = s.xx * s.yy - s.xy**2
+    return np.sqrt(s.yy / determinant), np.sqrt(s.xx / determinant)
+
+
+def widened(spots: FloatArray, pixels: float = MARGIN) -> FloatArray:
+    """Return the spots with about `pixels` added to their narrowest radius."""
+    s = Spots.of(spots)
+    narrowest = 1 / np.sqrt(np.maximum(s.xx, s.yy))
+    result = spots.copy()
+    for term in Spots.of(result)[-3:]:
+        term *= (narrowest / (narrowest + pixels)) ** 2
+    return result
+
+
+@compiled
+def spot_rows(spot: Spots) -> tuple[int, int]:
+    reach = math.sqrt(spot.xx / (spot.xx * spot.yy - spot.xy * spot.xy))
+    return math.ceil(spot.y_px - reach - 0.5), math.floor(spot.y_px + reach - 0.5) + 1
+
+
+@compiled
+def spot_columns(spot: Spots, row: int) -> tuple[int, int]:
+    dy = row + 0.5 - spot.y_px
+    reach = math.sqrt(max((spot.xy * dy) ** 2 - spot.xx * (spot.yy * dy * dy - 1), 0.0))
+    centre = spot.x_px - 0.5 - spot.xy * dy / spot.xx
+    return math.ceil(centre - reach / spot.xx), math.floor(centre + reach / spot.xx) + 1
+
+
+@compiled
+def mask_spots(usable: IntArray, panels: IntArray, spots: FloatArray, frame: int) -> None:
+    """Clear the flat array `usable` wherever a spot lies on this frame."""
+    for entry in spots:
+        spot = as_spot(entry)
+        if spot.z0 <= frame < spot.z1:
+            panel = as_panel(panels[spot.panel])
+            top, bottom = spot_rows(spot)
+            for row in range(max(top, 0), min(bottom, panel.rows)):
+                left, right = spot_columns(spot, row)
+                start = panel.first_pixel + row * panel.columns
+                for column in range(max(left, 0), min(right, panel.columns)):
+                    usable[start + column] = 0
+
+
+def mark_neighbours(boxes: Boxes, places: IntArray, spots: FloatArray, min_pixels: int) -> None:
+    """Set OVERLAPPED on the background pixels of `boxes` that lie in any of the `spots`.
+
+    `places` gives each box's panel, x0, y0, z0 and z1. A box that this would leave with
+    fewer than `min_pixels` is not touched: its fit has to rely on being robust.
+    """
+    spots = on_frames(spots, places[:, 3].min(), places[:, 4].max())
+    if len(spots):
+        spots = spots[np.argsort(Spots.of(spots).y_px)]
+        reach = half_widths(spots)[1].max() + 1
+        first = np.searchsorted(Spots.of(spots).y_px, places[:, 2] - reach)
+        stop = np.searchsorted(Spots.of(spots).y_px, places[:, 2] + boxes.shape[:, 1] + reach)
+        _mark_neighbours(boxes, places, spots, half_widths(spots)[0], first, stop, min_pixels)
+
+
+@compiled
+def _mark_neighbours(
+    boxes: Boxes,
+    places: IntArray,
+    spots: FloatArray,
+    reach_x: FloatArray,
+    first: IntArray,
+    stop: IntArray,
+    min_pixels: int,
+) -> None:
+    pending = 128  # a bit that DIALS does not use
+    for box in range(places.shape[0]):
+        panel, x0, y0 = places[box, 0], places[box, 1], places[box, 2]
+        z0, z1 = places[box, 3], places[box, 4]
+        frames, rows, columns = boxes.shape[box, 0], boxes.shape[box, 1], boxes.shape[box, 2]
+        mask = boxes.mask[boxes.start[box] : boxes.start[box + 1]]
+        for i in range(first[box], stop[box]):
+            spot = as_spot(spots[i])
+            if not x0 - reach_x[i] < spot.x_px < x0 + columns + reach_x[i]:
+                continue
+            if spot.panel != panel or spot.z1 <= z0 or spot.z0 >= z1:
+                continue
+            near, far = max(spot.z0 - z0, 0), min(spot.z1 - z0, frames)
+            if frames < z1 - z0:  # a flattened box holds the sum of its frames
+                near, far = 0, 1
+            top, bottom = spot_rows(spot)
+            for row in range(max(top - y0, 0), min(bottom - y0, rows)):
+                left, right = spot_columns(spot, row + y0)
+                for frame in range(near, far):
+                    for column in range(max(left - x0, 0), min(right - x0, columns)):
+                        mask[(frame * rows + row) * columns + column] |= pending
+        free = 0
+        for i in range(mask.size):
+            free += (mask[i] & (VALID | BACKGROUND | OVERLAPPED | pending)) == VALID | BACKGROUND
+        mark = OVERLAPPED if free >= min_pixels else 0
+        for i in range(mask.size):
+            claimed = (mask[i] & (BACKGROUND | pending)) == BACKGROUND | pending
+            mask[i] = (mask[i] & ~pending) | (mark if claimed else 0)
+
+
+def centre_pixels(spots: FloatArray, panels: IntArray) -> IntArray:
+    """Return the flat index of the pixel nearest to the centre of each spot."""
+    s = Spots.of(spots)
+    panel = Panel(*panels[s.panel.astype(int)].T)
+    x = np.clip(s.x_px.astype(int), 0, panel.columns - 1)
+    y = np.clip(s.y_px.astype(int), 0, panel.rows - 1)
+    return np.asarray(panel.first_pixel + y * panel.columns + x)

@@ -1,0 +1,1 @@
+"""The static model of Parkhurst et al. (2017)."""

@@ -1,0 +1,1 @@
+"""Where the rings are: their centre, and the radial profile."""

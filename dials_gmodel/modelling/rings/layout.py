@@ -1,0 +1,87 @@
+"""Find the rings in summed frames, and lay out the polar cells around them."""
+
+from __future__ import annotations
+
+import dataclasses
+
+import numpy as np
+
+from dials_gmodel.arrays import FloatArray, IntArray
+from dials_gmodel.compiled import compiled
+from dials_gmodel.model.cells import BINS_PER_PIXEL, Cells
+from dials_gmodel.model.geometry import Geometry
+from dials_gmodel.modelling.masks.outliers import Guide, clear_outliers
+from dials_gmodel.modelling.rings import radial
+from dials_gmodel.modelling.rings.centring import bend_to_rings, move_to_centre
+
+
+@dataclasses.dataclass(frozen=True)
+class Layout:
+    """Where the rings are, and the cells made for them."""
+
+    geometry: Geometry
+    peaks: list[radial.Peak]
+    cells: Cells
+    cell: IntArray  # of each pixel
+    dispersion: float
+
+    def guide(self, diffuse: FloatArray, rings: FloatArray) -> Guide:
+        """Return these two images as a guide for finding outliers."""
+        return Guide(diffuse, rings, self.cell, self.geometry.panels, self.dispersion)
+
+
+def find_layout(
+    geometry: Geometry, counts: FloatArray, exposure: FloatArray, dispersion: float
+) -> Layout:
+    """Find the rings in summed frames. Outliers are dropped from the arrays given."""
+    image = _rough_image(geometry, counts, exposure, dispersion)
+    tamed = np.minimum(counts, 4 * exposure * image + np.float32(4 * dispersion))
+    centred = move_to_centre(geometry, tamed, exposure, dispersion)
+    if (centred.nodes != geometry.nodes).any():
+        geometry, image = centred, _rough_image(centred, counts, exposure, dispersion)
+    # Any part of this image may be a ring, so half of it gets a ring's allowance.
+    image *= 0.5
+    rows = Cells.around([], geometry.reach, row_bins=BINS_PER_PIXEL, arc=10)
+    cell = rows.of_pixels(*geometry.polar_maps())
+    clear_outliers(
+        counts, exposure, Guide(image, image, cell, geometry.panels, dispersion), rows, False
+    )
+    geometry = bend_to_rings(geometry, counts, exposure, dispersion)
+    radius, turn = geometry.polar_maps()
+    sums = radial.radial_sums(radius, counts, exposure, geometry.reach * BINS_PER_PIXEL)
+    peaks = radial.find_peaks(sums, geometry, dispersion)
+    cells = Cells.around([peak.band for peak in peaks], geometry.reach)
+    cell = cells.of_pixels(radius, turn)
+    profiles = radial.split_profile(sums, peaks, geometry, dispersion)
+    diffuse, rings = (radial.from_profile(profile, radius) for profile in profiles)
+    layout = Layout(geometry, peaks, cells, cell, dispersion)
+    clear_outliers(counts, exposure, layout.guide(diffuse, rings), cells)
+    return layout
+
+
+def _rough_image(
+    geometry: Geometry, counts: FloatArray, exposure: FloatArray, dispersion: float
+) -> FloatArray:
+    """Return an image of the radial average, with the brightest pixels cut down."""
+    radius = geometry.polar_maps()[0]
+    profile = np.full(geometry.reach * BINS_PER_PIXEL, 1e30)
+    for _ in range(4):
+        sums = _clipped_sums(radius, counts, exposure, profile, dispersion)
+        profile = radial.smooth_profile(sums, dispersion)
+    return radial.from_profile(profile, radius)
+
+
+@compiled
+def _clipped_sums(
+    radius: FloatArray,
+    counts: FloatArray,
+    exposure: FloatArray,
+    profile: FloatArray,
+    dispersion: float,
+) -> FloatArray:
+    sums = np.zeros((2, profile.size))
+    for i in range(radius.size):
+        index = int(radius[i] * BINS_PER_PIXEL)
+        sums[0, index] += min(counts[i], 4 * exposure[i] * profile[index] + 4 * dispersion)
+        sums[1, index] += exposure[i]
+    return sums

@@ -1,0 +1,73 @@
+"""The background averaged over the scan: a diffuse image and an image of the rings."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from dials_gmodel.arrays import FloatArray, IntArray
+from dials_gmodel.compiled import compiled
+from dials_gmodel.model.cells import BINS_PER_PIXEL, between_cells, cell_sums
+from dials_gmodel.model.geometry import split_panels
+from dials_gmodel.model.variation import apportion
+from dials_gmodel.modelling.rings import radial
+from dials_gmodel.modelling.rings.layout import Layout
+from dials_gmodel.modelling.smoothing.fields import fit_fields
+from dials_gmodel.modelling.smoothing.pyramid import smooth_ratio
+
+CLEAR_OF_RINGS = 0.15  # of the diffuse level; higher takes texture for shade, lower leaves gaps
+
+
+def fit_average(
+    layout: Layout, counts: FloatArray, exposure: FloatArray
+) -> tuple[FloatArray, FloatArray]:
+    """Return the diffuse part and the rings, in counts per pixel, of cleaned summed frames.
+
+    Both start as radial profiles, resolved to a quarter of a pixel. Shadows and the like
+    are read from the pixels between the rings, and texture from the cells. Whatever is
+    still significant in the residual, radial or not, is then put back.
+    """
+    geometry, cells, dispersion = layout.geometry, layout.cells, layout.dispersion
+    radius, turn = geometry.polar_maps()
+    bins = geometry.reach * BINS_PER_PIXEL
+
+    def from_profiles(effective_exposure: FloatArray) -> list[FloatArray]:
+        sums = radial.radial_sums(radius, counts, effective_exposure, bins)
+        profiles = radial.split_profile(sums, layout.peaks, geometry, dispersion)
+        return [radial.from_profile(profile, radius) for profile in profiles]
+
+    def ratio(observed: FloatArray, expected: FloatArray) -> FloatArray:
+        pairs = zip(*(split_panels(a, geometry.shapes) for a in (observed, expected)), strict=True)
+        return np.concatenate([smooth_ratio(a, b, dispersion) for a, b in pairs], axis=None)
+
+    diffuse, rings = from_profiles(exposure)
+    clear = rings < CLEAR_OF_RINGS * diffuse
+    shade = ratio(counts * clear, (diffuse + rings) * exposure * clear)
+    diffuse, rings = from_profiles(exposure * shade)
+    diffuse *= shade
+    rings *= shade
+    sums = cell_sums(layout.cell, cells.count, counts, exposure, diffuse, rings)
+    fields = fit_fields(cells, sums[None].astype(np.float32), dispersion)
+    _apply_fields(fields[0], cells.row_table, radius, turn, diffuse, rings)
+    expected = (diffuse + rings) * exposure
+    profile = radial.smooth_profile(radial.radial_sums(radius, counts, expected, bins), dispersion)
+    rest = radial.from_profile(profile, radius)
+    rest *= ratio(counts, expected * rest)
+    diffuse *= rest
+    rings *= rest
+    return diffuse, rings
+
+
+@compiled
+def _apply_fields(
+    fields: FloatArray,
+    row_table: IntArray,
+    radius: FloatArray,
+    turn: FloatArray,
+    diffuse: FloatArray,
+    rings: FloatArray,
+) -> None:
+    for i in range(radius.size):
+        a, b, share = between_cells(row_table, radius[i], turn[i])
+        u = fields[a, 0] + share * (fields[b, 0] - fields[a, 0])
+        v = fields[a, 1] + share * (fields[b, 1] - fields[a, 1])
+        diffuse[i], rings[i] = apportion(u * diffuse[i], v * rings[i], diffuse[i] * 1.0)

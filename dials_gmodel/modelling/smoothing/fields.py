@@ -1,0 +1,106 @@
+"""Smooth factors on the diffuse part and on the rings, over scan, radius and azimuth."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from dials_gmodel.arrays import FloatArray
+from dials_gmodel.model.cells import Band, Cells
+from dials_gmodel.modelling.smoothing.spectral import smooth_field
+
+RING_MODES = 4  # height, position, width and skew
+DIFFUSE_MODES_ON_RING = 2  # more would compete with the ring's own modes
+DIFFUSE_MODES = 3  # more follow narrower arcs, and each costs a fit
+
+
+def fit_fields(
+    cells: Cells, sums: FloatArray, dispersion: float, levels: FloatArray | None = None
+) -> FloatArray:
+    """Fit counts ≈ u × diffuse + v × rings, given those three in `sums` (time, cell, 3).
+
+    Returns u and v as (time, cell, 2), to be interpolated linearly. Across a band they
+    are low polynomials in the radius, made orthogonal; the amount of each polynomial is a
+    field over time and azimuth with a smoothness of its own. The two parts are first
+    multiplied by their `levels` (time, 2), if given.
+    """
+    fields = np.ones((len(sums), cells.count, 2), np.float32)
+    for band, span in cells.spans():
+        shape = (len(sums), band.rows, band.sectors)
+        counts, diffuse, rings = np.moveaxis(sums[:, span].reshape(*shape, 3), (3, 1), (0, 1))
+        if levels is not None:  # band by band, because a copy of all the sums would be large
+            diffuse, rings = diffuse * levels[:, :1], rings * levels[:, 1:]
+        if diffuse.sum() > 0:
+            change = _fit_band(band, counts, diffuse, rings, dispersion)
+            fields[:, span] += change.reshape(len(sums), -1, 2)
+    return fields
+
+
+def _fit_band(
+    band: Band, counts: FloatArray, diffuse: FloatArray, rings: FloatArray, dispersion: float
+) -> FloatArray:
+    """Take arrays of (row, time, sector); return u - 1 and v - 1 as (time, row, sector, 2)."""
+    grid = counts.shape[1:]
+    counts, diffuse, rings = (a.reshape(band.rows, -1) for a in (counts, diffuse, rings))
+    expected = diffuse + rings
+    weight = (expected > 1e-6) / (dispersion * np.maximum(expected, 1e-6))
+    weighted_d, weighted_r = weight * diffuse, weight * rings
+    products = np.stack([weighted_d * diffuse, weighted_d * rings, weighted_r * rings])
+    on_d, on_r = _modes(band, products.sum(axis=2, dtype=float))
+    excess: FloatArray = counts - expected
+    score = on_d @ (weighted_d * excess) + on_r @ (weighted_r * excess)
+    information = _pairs(on_d, on_r) @ products.reshape(3 * band.rows, -1)
+    modes = range(len(on_d))
+    amounts = np.zeros_like(score)
+    for sweep in range(2):
+        for j in modes:
+            if sweep and j and not amounts[j].any():
+                continue
+            others = sum(information[j, k] * amounts[k] for k in modes if k != j)
+            start = amounts[j].reshape(grid) if sweep else None
+            own_score, own_information = score[j] - others, information[j, j]
+            smooth = smooth_field(own_score.reshape(grid), own_information.reshape(grid), start)
+            amounts[j] = smooth.ravel()
+    nodes = _cell_means_to_nodes(amounts.reshape(len(on_d), *grid))
+    return np.tensordot(nodes, np.stack([on_d, on_r], axis=-1), (0, 0)).transpose(0, 2, 1, 3)
+
+
+def _pairs(on_d: FloatArray, on_r: FloatArray) -> FloatArray:
+    """Return, for each pair of modes, the factors on the products dd, dr and rr of each row."""
+    d1, d2, r1, r2 = on_d[:, None], on_d[None], on_r[:, None], on_r[None]
+    return np.concatenate([d1 * d2, d1 * r2 + r1 * d2, r1 * r2], axis=-1)
+
+
+def _modes(band: Band, row_products: FloatArray) -> tuple[FloatArray, FloatArray]:
+    """Return each mode's factor on the diffuse part and on the rings, as (mode, row)."""
+    row = np.arange(band.rows)
+    across, nothing = (2 * row + 1) / band.rows - 1, np.zeros(band.rows)
+    candidates = []
+    if band.is_ring and (strength := row_products[2]).sum() > 0:
+        centre = np.average(row, weights=strength)
+        width = max(np.average((row - centre) ** 2, weights=strength) ** 0.5, 0.5)
+        offset = 5 * np.tanh((row - centre) / (5 * width))  # keeps the far tails in check
+        candidates += [np.stack([nothing, offset**power]) for power in range(RING_MODES)]
+    diffuse_modes = DIFFUSE_MODES_ON_RING if band.is_ring else DIFFUSE_MODES
+    candidates += [np.stack([across**power, nothing]) for power in range(diffuse_modes)]
+
+    def overlap(a: FloatArray, b: FloatArray) -> float:
+        dd, dr, rr = row_products
+        return float(a[0] * b[0] @ dd + (a[0] * b[1] + a[1] * b[0]) @ dr + a[1] * b[1] @ rr)
+
+    modes: list[FloatArray] = []
+    for candidate in candidates:
+        mode = candidate
+        for earlier in modes:
+            mode = mode - overlap(mode, earlier) / overlap(earlier, earlier) * earlier
+        if overlap(mode, mode) > 0.02 * overlap(candidate, candidate) > 0:
+            modes.append(mode)
+    stacked = np.array(modes, np.float32).reshape(-1, 2, band.rows)
+    return stacked[:, 0], stacked[:, 1]
+
+
+def _cell_means_to_nodes(means: FloatArray) -> FloatArray:
+    """Sharpen (mode, time, sector) so that linear interpolation keeps each cell's mean."""
+    nodes = means - (np.roll(means, 1, axis=2) - 2 * means + np.roll(means, -1, axis=2)) / 8
+    if means.shape[1] > 2:
+        nodes[:, 1:-1] -= np.diff(means, 2, axis=1) / 8
+    return np.asarray(nodes)

@@ -1,0 +1,231 @@
+"""The passes over the frames. Each is a picklable task that can run in any process."""
+
+from __future__ import annotations
+
+import dataclasses
+import functools
+import math
+from collections.abc import Callable, Iterator, Sequence
+
+import numpy as np
+
+from dials_gmodel.arrays import FloatArray, IntArray
+from dials_gmodel.compiled import compiled
+from dials_gmodel.model.cells import cell_sums
+from dials_gmodel.model.geometry import Geometry
+from dials_gmodel.modelling.masks.outliers import clear_outliers, refit_levels
+from dials_gmodel.modelling.rings.layout import Layout
+from dials_gmodel.modelling.survey.statistics import Frames, PixelStatistics, Stack
+
+MOST_STACKED = 16  # frames; fewer cost more searches for outliers, more dilute brief ones
+SUDDEN = 1.4  # a step in brightness; lower rereads stacks for flicker, higher biases masks
+LEVEL_SAMPLE = 100_000  # pixels; fewer make a frame's level noisy, more cost time
+
+Tick = Callable[[], object]
+
+
+def _stacks(frames: Sequence[int]) -> Iterator[Sequence[int]]:
+    count = math.ceil(len(frames) / MOST_STACKED)
+    for i in range(count):
+        yield frames[len(frames) * i // count : len(frames) * (i + 1) // count]
+
+
+@dataclasses.dataclass
+class PlainSurvey:
+    """Collect the statistics of each pixel, with no attempt to reject outliers."""
+
+    frames: Frames
+    spots: FloatArray
+    geometry: Geometry
+    spread: bool
+
+    def __call__(self, blocks: dict[int, list[int]], tick: Tick = lambda: None) -> PixelStatistics:
+        statistics = PixelStatistics.empty(self.geometry.size, self.spread)
+        stack = Stack(self.geometry.panels, self.geometry.size, statistics)
+        for block in blocks.values():
+            for batch in _stacks(block):
+                stack.add(self.frames, batch, self.spots, lambda *_: tick())
+                stack.record()
+                stack.clear()
+        return statistics
+
+
+@dataclasses.dataclass
+class Tally:
+    """What a `GuidedSurvey` found, free of outliers."""
+
+    counts: FloatArray  # of each pixel
+    weighted_exposure: FloatArray  # frames seen by each pixel, each weighted by its brightness
+    weighted_frames: FloatArray  # the same for a pixel of each cell that is never masked
+    block_sums: dict[int, FloatArray]  # `cell_sums` against the guide
+    levels: dict[int, tuple[float, float]]  # of each frame's diffuse part and rings
+    statistics: PixelStatistics | None
+
+    def merge(self, other: Tally) -> None:
+        """Add the findings from other blocks."""
+        self.counts += other.counts
+        self.weighted_exposure += other.weighted_exposure
+        self.weighted_frames += other.weighted_frames
+        self.block_sums |= other.block_sums
+        self.levels |= other.levels
+        if self.statistics and other.statistics:
+            self.statistics.merge(other.statistics)
+
+    def exposure(self, cell: IntArray) -> FloatArray:
+        """Return the number of average frames that the `counts` of each pixel amount to.
+
+        A pixel that was masked while the ice was thin has seen more than its share.
+        """
+        per_weight = (len(self.levels) / self.weighted_frames).astype(np.float32)
+        return self.weighted_exposure.astype(np.float32) * per_weight[cell]
+
+
+@dataclasses.dataclass
+class GuidedSurvey:
+    """Compare the frames with a rough model, block by block, and reject outliers."""
+
+    frames: Frames
+    spots: FloatArray
+    layout: Layout
+    diffuse: FloatArray
+    rings: FloatArray
+    lift: FloatArray
+    with_statistics: bool
+
+    @functools.cached_property
+    def _shares(self) -> FloatArray:
+        """The shares of the diffuse part and of the rings in each cell, masked or not."""
+        layout, ones = self.layout, np.ones_like(self.diffuse)
+        parts = cell_sums(layout.cell, layout.cells.count, ones, ones, self.diffuse, self.rings)
+        parts = parts[:, 1:] + 1e-30
+        return np.asarray(parts / parts.sum(axis=1, keepdims=True))
+
+    @functools.cached_property
+    def _crest(self) -> float:
+        """The share of the rings on the crest of a strong one."""
+        return float(np.quantile(self._shares[:, 1], 0.98))
+
+    def __call__(self, blocks: dict[int, list[int]], tick: Tick = lambda: None) -> Tally:
+        geometry, cell_count = self.layout.geometry, self.layout.cells.count
+        size = geometry.size
+        statistics = PixelStatistics.empty(size, True) if self.with_statistics else None
+        tally = Tally(np.zeros(size), np.zeros(size), np.zeros(cell_count), {}, {}, statistics)
+        stack = Stack(geometry.panels, size, statistics)
+        # Short runs of pixels, which are quick to fetch, spread over the whole detector.
+        starts = np.arange(0, size - 7, max(8 * size // LEVEL_SAMPLE, 8) | 1)
+        sample = (starts[:, None] + np.arange(8)).ravel()
+        for number, block in blocks.items():
+            parts = []
+            for frames, (sums, factors) in self._stacked(block, stack, sample, tally, tick):
+                parts.append((frames, sums))
+                self._keep(len(frames), factors, stack, tally)
+            tally.block_sums[number] = _block_sums(parts, tally.levels)
+        return tally
+
+    def _stacked(
+        self, block: Sequence[int], stack: Stack, sample: IntArray, tally: Tally, tick: Tick
+    ) -> Iterator[tuple[Sequence[int], tuple[FloatArray, FloatArray]]]:
+        """Yield each group of alike frames, and its `_read`, while it is in the stack."""
+        for batch in _stacks(block):
+            whole = self._read(batch, stack, sample, tally, tick)
+            if len(groups := self._alike(batch, tally)) == 1:
+                yield batch, whole
+                continue
+            stack.clear()
+            stack.statistics = None  # they have these frames already
+            for group in groups:
+                yield group, self._read(group, stack, sample, tally, lambda: None)
+            stack.statistics = tally.statistics
+
+    def _alike(self, batch: Sequence[int], tally: Tally) -> list[Sequence[int]]:
+        """Divide frames at a sudden change, as when ice lands or the beam dips.
+
+        In one stack, a pixel that was masked on the bright frames would pass for a dim one.
+        """
+        diffuse, rings = np.array([tally.levels[index] for index in batch]).T
+        crest = self._crest
+        for brightness in ((1 - crest) * diffuse + crest * rings, diffuse):
+            order = np.argsort(brightness)
+            jumps = np.flatnonzero(brightness[order[1:]] > SUDDEN * brightness[order[:-1]])
+            if jumps.size:
+                return [sorted(batch[i] for i in part) for part in np.split(order, jumps + 1)]
+        return [batch]
+
+    def _read(
+        self, batch: Sequence[int], stack: Stack, sample: IntArray, tally: Tally, tick: Tick
+    ) -> tuple[FloatArray, FloatArray]:
+        """Fill the stack, and note the frames' levels. Return what `clear_outliers` does."""
+        layout = self.layout
+        sampled = []
+
+        def take_sample(values: FloatArray, added: IntArray) -> None:
+            sampled.append((values[sample].astype(np.float32), added[sample]))
+            tick()
+
+        stack.add(self.frames, batch, self.spots, take_sample)
+        stack.record()
+        sums, factors = clear_outliers(
+            stack.counts,
+            stack.exposure,
+            layout.guide(self.diffuse, self.rings),
+            layout.cells,
+            lift=self.lift,
+        )
+        clean = stack.exposure[sample] > 0
+        guide = self.diffuse[sample] * clean, self.rings[sample] * clean
+        for index, (values, background) in zip(batch, sampled, strict=True):
+            tally.levels[index] = _frame_levels(values, background, *guide, layout.dispersion)
+        return sums, factors
+
+    def _keep(self, frames: int, factors: FloatArray, stack: Stack, tally: Tally) -> None:
+        brightness = (factors * self._shares).sum(axis=1).astype(np.float32)
+        tally.weighted_frames += np.float32(frames) * brightness
+        _move_out(
+            stack.counts, stack.exposure, self.layout.cell, brightness,
+            tally.counts, tally.weighted_exposure,
+        )  # fmt: skip
+
+
+def _block_sums(
+    parts: list[tuple[Sequence[int], FloatArray]], levels: dict[int, tuple[float, float]]
+) -> FloatArray:
+    """Add the `cell_sums` of a block's stacks, weighting the guide by their brightness."""
+    means = np.array([np.mean([levels[index] for index in frames], axis=0) for frames, _ in parts])
+    means /= np.average(means, axis=0, weights=[len(frames) for frames, _ in parts])
+    weighted = (sums * [1, *mean] for (_, sums), mean in zip(parts, means, strict=True))
+    return np.asarray(sum(weighted), np.float32)
+
+
+@compiled
+def _frame_levels(
+    values: FloatArray,
+    background: IntArray,
+    diffuse: FloatArray,
+    rings: FloatArray,
+    dispersion: float,
+) -> tuple[float, float]:
+    # Pool the pixels by the share of rings in them; two passes over the pools then suffice.
+    pools = np.zeros((17, 3))
+    for i in range(values.size):
+        if background[i] and diffuse[i] > 0:
+            pool = int(16 * rings[i] / (diffuse[i] + rings[i]))
+            pools[pool, 0] += values[i]
+            pools[pool, 1] += diffuse[i]
+            pools[pool, 2] += rings[i]
+    level_d, level_r = refit_levels(pools, 1.0, 1.0, dispersion, False)
+    return refit_levels(pools, level_d, level_r, dispersion, False)
+
+
+@compiled
+def _move_out(
+    counts: FloatArray,
+    exposure: FloatArray,
+    cell: IntArray,
+    brightness: FloatArray,
+    all_counts: FloatArray,
+    weighted_exposure: FloatArray,
+) -> None:
+    for i in range(counts.size):
+        all_counts[i] += counts[i]
+        weighted_exposure[i] += np.float32(exposure[i] * brightness[cell[i]])
+        counts[i] = exposure[i] = 0

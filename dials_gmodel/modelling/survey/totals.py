@@ -1,0 +1,36 @@
+"""Read every frame, and keep the sums that are free of outliers."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from dials_gmodel.arrays import FloatArray
+from dials_gmodel.modelling.job import Runner, Settings, Sweep, frame_blocks, seen_enough
+from dials_gmodel.modelling.masks.outliers import clear_outliers
+from dials_gmodel.modelling.survey.passes import GuidedSurvey, Tally
+
+
+class Totals(NamedTuple):
+    """The sums of each pixel over the whole scan, and the rest of the survey's findings."""
+
+    counts: FloatArray
+    exposure: FloatArray  # in average frames
+    tally: Tally
+
+
+def read_totals(survey: GuidedSurvey, sweep: Sweep, settings: Settings, runner: Runner) -> Totals:
+    """Run the survey over all the frames."""
+    tally = runner.run("Reading", survey, frame_blocks(sweep.frames))
+    layout = survey.layout
+    counts, exposure = tally.counts.astype(np.float32), tally.exposure(layout.cell)
+    tally.counts = tally.weighted_exposure = np.empty(0)  # large, and no longer needed
+    if tally.statistics:
+        enough = seen_enough(tally.statistics.images, sweep, settings)
+        counts *= enough
+        exposure *= enough
+    # What stays in one place, such as a warm pixel, may stand out only in the whole sum.
+    guide = layout.guide(survey.diffuse, survey.rings)
+    clear_outliers(counts, exposure, guide, layout.cells, lift=survey.lift)
+    return Totals(counts, exposure, tally)

@@ -1,0 +1,66 @@
+"""Keeps the import paths of release 0.1.1 working, from one table.
+
+The folders that lost modules install the finder when they are imported. DIALS imports none
+of them when it starts.
+"""
+
+from __future__ import annotations
+
+import importlib
+import importlib.abc
+import importlib.machinery
+import sys
+from collections.abc import Sequence
+from types import ModuleType
+
+# An old module, and the modules that now hold its names.
+MOVED = {
+    "host.reflection_files": "",
+    "host.reflection_files.dials_table": "host.dials_table",
+    "host.reflection_files.formats": "reflections.formats",
+    "host.reflection_files.observations": "reflections.observations",
+    "host.reflection_files.reading": "reflections.reading host.datasets",
+    "model.average": "modelling.smoothing.average modelling.rings.layout",
+    "model.broad_spots": "modelling.masks.broad_spots",
+    "model.build": "modelling.build modelling.job modelling.survey.pilot",
+    "model.centring": "modelling.rings.centring",
+    "model.description": "modelling.description",
+    "model.fields": "modelling.smoothing.fields",
+    "model.foreground": "modelling.masks.foreground released.masks",
+    "model.outliers": "modelling.masks.outliers released.masks",
+    "model.polar": "modelling.published.polar",
+    "model.probe": "modelling.check.probe",
+    "model.published": "modelling.published.filtering",
+    "model.pyramid": "modelling.smoothing.pyramid",
+    "model.radial": "modelling.rings.radial",
+    "model.spectral": "modelling.smoothing.spectral",
+    "model.statistics": "modelling.survey.statistics",
+    "model.survey": "modelling.survey.passes",
+    "simulate.agreement": "validation.agreement",
+    "simulate.processing": "validation.processing",
+    "simulate.real_images": "validation.real_images",
+    "simulate.real_recipes": "validation.real_recipes",
+    "simulate.scoring": "validation.scoring",
+}
+PREFIX = "dials_gmodel."
+
+
+class _Forwarder(importlib.abc.MetaPathFinder, importlib.abc.Loader):
+    def find_spec(
+        self, name: str, path: Sequence[str] | None, target: ModuleType | None = None
+    ) -> importlib.machinery.ModuleSpec | None:
+        homes = MOVED.get(name.removeprefix(PREFIX)) if name.startswith(PREFIX) else None
+        if homes is None:
+            return None
+        return importlib.machinery.ModuleSpec(name, self, is_package=not homes)
+
+    def exec_module(self, module: ModuleType) -> None:
+        for home in reversed(MOVED[module.__name__.removeprefix(PREFIX)].split()):
+            names = vars(importlib.import_module(PREFIX + home))
+            vars(module).update({k: v for k, v in names.items() if not k.startswith("__")})
+
+
+def forward_moved_modules() -> None:
+    """Let Python import each module of `MOVED` by its old name."""
+    if not any(isinstance(finder, _Forwarder) for finder in sys.meta_path):
+        sys.meta_path.insert(0, _Forwarder())

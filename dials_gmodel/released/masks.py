@@ -1,0 +1,26 @@
+"""The forms that the masks had in release 0.1.1."""
+
+from __future__ import annotations
+
+from dials_gmodel.arrays import FloatArray, IntArray
+from dials_gmodel.model.cells import Cells
+from dials_gmodel.modelling.masks.outliers import Guide, clear_outliers
+
+PANEL, X, Y, Z0, Z1, XX, XY, YY = range(8)  # `Spots`, by position
+
+
+def reject_outliers(
+    counts: FloatArray,
+    exposure: FloatArray,
+    diffuse: FloatArray,
+    rings: FloatArray,
+    cells: Cells,
+    cell: IntArray,
+    panels: IntArray,
+    dispersion: float,
+    broad: bool = True,
+    lift: FloatArray | None = None,
+) -> tuple[FloatArray, FloatArray]:
+    """Call `clear_outliers`."""
+    guide = Guide(diffuse, rings, cell, panels, dispersion)
+    return clear_outliers(counts, exposure, guide, cells, broad, lift)

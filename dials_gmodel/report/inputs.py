@@ -1,0 +1,38 @@
+"""Turn any file that the ice report takes into its subjects."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+from dials_gmodel.files import require_file
+from dials_gmodel.host.datasets import read_dataset
+from dials_gmodel.host.inputs import is_experiment_file, read_experiments
+from dials_gmodel.host.modelling import model_sweep
+from dials_gmodel.host.options import modelling_options
+from dials_gmodel.host.sweeps import group_sweeps
+from dials_gmodel.model.file import is_model_file, load_models
+from dials_gmodel.report.subject import Subject
+
+
+def subjects_of(
+    path: str,
+    labels: str | None = None,
+    unit_cell: Sequence[float] | None = None,
+    experiment_files: Sequence[str] = (),
+    nproc: int | None = 1,
+) -> list[Subject]:
+    """Analyse one input: a subject for its reflections, or one for each of its sweeps."""
+    require_file(path)
+    if is_model_file(path):
+        models = load_models(path)
+    elif is_experiment_file(path):
+        groups = group_sweeps(read_experiments(path))
+        models = [model_sweep(group, modelling_options(nproc)).model for group in groups]
+    else:
+        names = (labels or "").replace(",", " ").split()
+        return [
+            Subject.of_reflections(path, read_dataset(path, names, unit_cell, experiment_files))
+        ]
+    if len(models) == 1:
+        return [Subject.of_model(path, models[0])]
+    return [Subject.of_model(f"{path}, sweep {n}", model) for n, model in enumerate(models, 1)]

@@ -1,0 +1,67 @@
+"""Change the pixels of real CBF images, to give real data a known answer."""
+
+from __future__ import annotations
+
+import dataclasses
+import json
+import re
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from dxtbx import ext, flumpy
+from dxtbx.model.experiment_list import ExperimentListFactory
+
+from dials_gmodel.arrays import BoolArray, FloatArray, IntArray
+from dials_gmodel.dials_types import Experiment, Table
+from dials_gmodel.host.spots import column
+from dials_gmodel.simulate.instrument import BINARY_END, BINARY_START
+from dials_gmodel.simulate.recipe import Recipe
+from dials_gmodel.simulate.scatter import Scatter
+
+
+def rewrite_images(expt: Path, folder: Path, change: Callable[[int, IntArray], IntArray]) -> None:
+    """Write changed copies of a sweep's miniCBF images, and of its .expt file, to a folder."""
+    imageset = ExperimentListFactory.from_json_file(str(expt))[0].imageset
+    folder.mkdir(parents=True, exist_ok=True)
+    for frame, path in enumerate(map(Path, imageset.paths())):
+        counts = change(frame, imageset.get_raw_data(frame)[0].as_numpy_array())
+        packed = ext.compress(flumpy.from_numpy(np.ascontiguousarray(counts, np.int32)))
+        header = re.sub(rb"Content-MD5:.*\n", b"", path.read_bytes().split(BINARY_START)[0])
+        header = re.sub(rb"(X-Binary-Size: )\d+", rb"\g<1>%d" % len(packed), header)
+        (folder / path.name).write_bytes(header + BINARY_START + packed + BINARY_END)
+    content = json.loads(expt.read_text())
+    for entry in content["imageset"]:
+        entry["template"] = str(folder.resolve() / Path(entry["template"]).name)
+    (folder / expt.name).write_text(json.dumps(content))
+
+
+def ring_image(experiment: Experiment, highest: float) -> FloatArray:
+    """Return the simulator's ice rings alone for a real detector, up to `highest` counts."""
+    recipe = Recipe(
+        distance_mm=experiment.detector[0].get_distance(),
+        wavelength=experiment.beam.get_wavelength(),
+        shadows=False,
+        flicker=0.0,
+    )
+    icy, clear = (Scatter(dataclasses.replace(recipe, ice=ice), experiment) for ice in (1.0, 0.0))
+    rings = np.maximum(icy.frame(0) - clear.frame(0), 0)
+    return np.asarray(rings * (highest / rings.max()))
+
+
+def with_added_rings(expt: Path, folder: Path, highest: float = 50) -> Callable[[Any], BoolArray]:
+    """Write a copy of a sweep with Poisson rings added.
+
+    Returns a function that tells which reflections of a table have a ring in their shoebox.
+    """
+    rings = ring_image(ExperimentListFactory.from_json_file(str(expt))[0], highest)
+    random = np.random.default_rng(0)
+    rewrite_images(expt, folder, lambda _, counts: counts + (counts >= 0) * random.poisson(rings))
+
+    def near_ring(table: Table) -> BoolArray:
+        boxes = column(table, "bbox").clip(0)
+        peaks = [rings[y0:y1, x0:x1].max(initial=0) for x0, x1, y0, y1, _, _ in boxes]
+        return np.array(peaks) > 0.1 * highest
+
+    return near_ring
