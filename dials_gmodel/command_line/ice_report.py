@@ -17,15 +17,20 @@ Examples::
 from __future__ import annotations
 
 import json
-import os
 from collections.abc import Sequence
 
 from dials.util.options import ArgumentParser
 from libtbx import phil
 
-from dials_gmodel.command_line.common import check_outputs, parse, short_errors, start_log
+from dials_gmodel.command_line.common import (
+    check_outputs,
+    parse,
+    short_errors,
+    start_log,
+    write_text,
+)
 from dials_gmodel.errors import InputError
-from dials_gmodel.files import atomic_write, require_file
+from dials_gmodel.files import require_file
 from dials_gmodel.host.datasets import is_dials_table
 from dials_gmodel.host.inputs import is_experiment_file
 from dials_gmodel.ice.comparison import compare
@@ -63,12 +68,6 @@ nproc = 1
 )
 
 
-def _write(path: str, text: str) -> None:
-    with atomic_write(path) as stream:
-        stream.write(text.encode("utf-8", "replace"))
-    logger.info("Saved %s", os.path.abspath(path))
-
-
 @short_errors()
 def run(args: Sequence[str] | None = None) -> None:
     """Run dials.ice_report."""
@@ -101,9 +100,9 @@ def run(args: Sequence[str] | None = None) -> None:
         logger.info("\n%s", "\n".join(table))
     logger.info("\nNext: %s\n", leading(subjects, changes is not None).verdict.advice)
     if params.output.json:
-        _write(params.output.json, json.dumps(report_json(subjects, changes), indent=2))
+        write_text(params.output.json, json.dumps(report_json(subjects, changes), indent=2))
     if params.output.html:
-        _write(params.output.html, render_page(subjects, changes))
+        write_text(params.output.html, render_page(subjects, changes))
 
 
 if __name__ == "__main__":

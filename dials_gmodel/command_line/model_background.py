@@ -15,6 +15,7 @@ Examples::
 
 from __future__ import annotations
 
+import json
 import shlex
 import time
 from collections.abc import Sequence
@@ -23,12 +24,19 @@ from dials.util.options import ArgumentParser
 from dxtbx.model.experiment_list import ExperimentList
 from libtbx import phil
 
-from dials_gmodel.command_line.common import check_outputs, parse, short_errors, start_log
+from dials_gmodel.command_line.common import (
+    check_outputs,
+    parse,
+    short_errors,
+    start_log,
+    write_text,
+)
 from dials_gmodel.command_line.common.memory import reuse_freed_memory
 from dials_gmodel.dials_types import Experiments, Params
 from dials_gmodel.errors import InputError
 from dials_gmodel.files import require_file
 from dials_gmodel.fit.prior import rms_departure
+from dials_gmodel.host.exclusion import exclude_images
 from dials_gmodel.host.inputs import is_experiment_file, read_experiments, read_reflections
 from dials_gmodel.host.modelling import model_sweep
 from dials_gmodel.host.spots import Observed
@@ -39,6 +47,7 @@ from dials_gmodel.log import logger
 from dials_gmodel.model.background import SweepModel
 from dials_gmodel.model.file import save_models
 from dials_gmodel.modelling.job import Settings
+from dials_gmodel.report.check_text import check_lines, models_json
 from dials_gmodel.report.diagnostics import save_diagnostics
 from dials_gmodel.report.text import verdict_lines
 
@@ -83,6 +92,9 @@ output {{
   log = dials.model_background.log
     .type = str
     .help = "The file for the log."
+  json = None
+    .type = str
+    .help = "A file for the self-check and the rings, as JSON."
   {PICTURE_PHIL}
 }}
 modeller {{
@@ -108,6 +120,14 @@ modeller {{
     .type = choice
     .help = "The statistic that the published model is made from. Unset: mean."
 }}
+exclude_images = None
+  .type = strings
+  .multiple = True
+  .help = "Images to leave out, as experiment:first:last, such as 0:150:200. A number"
+          "alone is a position in the sweep, counted from zero."
+exclude_images_multiple = None
+  .type = int(value_min=2)
+  .help = "Leave out each image whose number is a multiple of this."
 include scope dials.algorithms.integration.integrator.phil_scope
 include scope dials.algorithms.spot_prediction.reflection_predictor.phil_scope
 """,
@@ -151,6 +171,8 @@ def _summarise(model: SweepModel, name: str) -> None:
             len(model.variation.knots),
             100 * rms_departure(model.prior)[0],
         )
+    if model.check:
+        logger.info("%s\n", "\n".join(check_lines(model.check)))
     logger.info("%s", "\n".join(verdict_lines(judge_model(model))))
 
 
@@ -172,7 +194,9 @@ def run(args: Sequence[str] | None = None) -> None:
     if not params.output.model:
         raise InputError("output.model must name a file.")
     first_pictures = [f"{prefix}_0.png" for prefix in prefixes.values()]
-    check_outputs([params.output.model, params.output.log, *first_pictures], paths)
+    check_outputs(
+        [params.output.model, params.output.log, params.output.json, *first_pictures], paths
+    )
     start_log(params.output.log, options, parser)
     reuse_freed_memory()
 
@@ -185,6 +209,8 @@ def run(args: Sequence[str] | None = None) -> None:
             raise InputError(f"{path} repeats an experiment of another file given.") from None
     if len(experiments) == 0:
         raise InputError(f"{paths[0]} is not an experiment list. Give one, such as refined.expt.")
+    words = [word for given in params.exclude_images for word in given or ()]
+    exclude_images(experiments, words, params.exclude_images_multiple)
     groups = group_sweeps(experiments)
     for group in groups:
         group.frames(params.integration.lookup.mask).check_present()
@@ -199,6 +225,8 @@ def run(args: Sequence[str] | None = None) -> None:
         pictures += save_diagnostics(built, names, f", sweep {number}" * (len(groups) > 1))
         del built
     save_models(params.output.model, models)
+    if params.output.json:
+        write_text(params.output.json, json.dumps(models_json(models), indent=2))
 
     logger.info(
         "\nSaved the model to %s, in %.1f s.", params.output.model, time.monotonic() - started

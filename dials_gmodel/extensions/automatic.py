@@ -46,9 +46,9 @@ def automatic_model(params: Params, groups: list[SweepGroup]) -> str:
     models = []
     for number, group in enumerate(groups, 1):
         logger.info("Building the background model of sweep %d of %d", number, len(groups))
-        model = model_sweep(group, params).model
+        model = model_sweep(group, params, check=False).model
         models.append(dataclasses.replace(model, origin=model.origin | {"digest": key}))
-    save_models(path, models)
+    save_models(path, models, compact=True)
     logger.info("Saved the background model to %s", os.path.abspath(path))
     return path
 
@@ -66,7 +66,7 @@ def _ingredients(params: Params, groups: list[SweepGroup]) -> Iterator[Any]:
         frames = group.frames(params.integration.lookup.mask)
         frames.check_present()
         yield list(group.images), frames.included
-        yield [(status.st_size, status.st_mtime_ns) for status in map(os.stat, frames.paths())]
+        yield [(status.st_size, status.st_mtime_ns) for status in map(os.stat, frames.data_files())]
         yield None if frames.mask is None else frames.mask.tobytes()
         for member in group.members:
             experiment, imageset = member.experiment, member.experiment.imageset

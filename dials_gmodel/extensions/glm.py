@@ -11,8 +11,9 @@ from dials_gmodel.extensions.common import check_parameters, refuse_image_volume
 from dials_gmodel.extensions.takeover import claim_name
 
 if TYPE_CHECKING:
-    from dials_gmodel.arrays import IntArray
-    from dials_gmodel.fit.boxes import Boxes, Fit
+    from dials_gmodel.extensions.preparation import Readouts
+    from dials_gmodel.fit.boxes import Fit
+    from dials_gmodel.host.shoeboxes import Batch, Columns
 
 PHIL = """
 robust {
@@ -54,28 +55,48 @@ class GLMExtension:
     def prepare(
         cls, params: Params, experiments: Experiments, reflections: Table
     ) -> functools.partial[Any]:
-        """Check the parameters, and load the compiled code once for all forked workers."""
-        from dials_gmodel.extensions.warm_up import trial_boxes
+        """Measure the detector, and load the compiled code once for all forked workers."""
+        from dials_gmodel.extensions.preparation import Readouts
+        from dials_gmodel.extensions.warm_up import trial_batch
 
-        cls(params, experiments)._estimate(*trial_boxes(), 0)
-        return functools.partial(cls, params)
+        cls(params, experiments)._estimate(trial_batch())
+        return functools.partial(cls, params, readouts=Readouts.measure(params, experiments))
 
-    def __init__(self, params: Params, experiments: Experiments):
+    def __init__(self, params: Params, experiments: Experiments, readouts: Readouts | None = None):
         self.scope = self.phil().extract() if params is None else params.integration.background.glm
-        self.experiments = experiments
+        self.params, self.experiments, self.readouts = params, experiments, readouts
         check_parameters("glm", self.scope, self.scope.robust.tuning_constant)
         if not isinstance(self.scope.model.algorithm, str):
             raise InputError("glm.model.algorithm must name a model, such as constant3d.")
 
     def compute_background(self, reflections: Table, image_volume: Any = None) -> Any:
         """Fill in the background of each shoebox, and return which fits succeeded."""
-        from dials_gmodel.host.shoeboxes import fill_backgrounds
+        from dials_gmodel.host.shoeboxes import fit_table
+        from dials_gmodel.host.variances import pass_on
 
         refuse_image_volume("glm", image_volume)
-        return fill_backgrounds(reflections, self.experiments, self._estimate)[0]
+        success, columns = fit_table(reflections, self.experiments, self._estimate, self.readouts)
+        pass_on(reflections, columns)
+        return success
 
-    def _estimate(self, boxes: Boxes, places: IntArray, experiment: int) -> Fit:
-        from dials_gmodel.fit.glm import fit_glm
+    def _estimate(self, batch: Batch) -> tuple[Fit, Columns]:
+        from dials_gmodel.extensions.columns import variance_columns
+        from dials_gmodel.fit.boxes import summed_frames
+        from dials_gmodel.fit.glm import Robustness, fit_glm_to_photons
+        from dials_gmodel.fit.gmodel import estimate
+        from dials_gmodel.fit.noise import Noise
+        from dials_gmodel.fit.photons import Photons
+        from dials_gmodel.host.sweeps import is_rotation
 
-        scope = self.scope
-        return fit_glm(boxes, scope.model.algorithm, scope.robust.tuning_constant, scope.min_pixels)
+        scope, noise = self.scope, batch.readout.noise
+        photons = Photons.of(batch.boxes, noise, summed_frames(batch.boxes, batch.places))
+        robustness = Robustness.of(
+            scope.robust.tuning_constant, scope.min_pixels, photons.read_noise
+        )
+        fit = fit_glm_to_photons(photons.boxes, scope.model.algorithm, robustness)
+        if noise == Noise() and not photons.lift.any():
+            return fit, {}
+        # Neighbouring pixels may share their noise, and glm has no check that would show it.
+        result = estimate(photons, fit).at_least_poisson(batch.boxes)
+        is_still = bool(self.experiments) and not is_rotation(self.experiments[batch.experiment])
+        return result.fit, variance_columns(result, self.params, is_still)

@@ -11,9 +11,7 @@ from dials_gmodel.extensions.common import check_parameters, refuse_image_volume
 from dials_gmodel.extensions.takeover import claim_name
 
 if TYPE_CHECKING:
-    from dials_gmodel.arrays import IntArray
     from dials_gmodel.extensions.preparation import Plan
-    from dials_gmodel.fit.boxes import Boxes, Fit
 
 PHIL = """
 robust {
@@ -33,6 +31,10 @@ min_pixels = 10
 model = None
   .type = str
   .help = "A file from dials.model_background. Unset: build a model, and save it for reuse."
+decontaminate = True
+  .type = bool
+  .help = "Remove ice grains, zingers, hot pixels and other spots from under each peak, and give"
+          "profile-fitted intensities the fit's own sigma. Only with robust.algorithm unset."
 """
 
 
@@ -60,18 +62,17 @@ class GModelExtension:
     def prepare(
         cls, params: Params, experiments: Experiments, reflections: Table
     ) -> functools.partial[Any]:
-        """Check or build the model, and load it once for all forked workers."""
+        """Build or read the model and check it, once for all workers."""
         from dials_gmodel.extensions import preparation
-        from dials_gmodel.extensions.warm_up import trial_boxes
 
-        extension = cls(params, experiments)
-        extension.plan = preparation.plan_run(params, experiments, reflections)
-        extension._estimate(*trial_boxes(extension.plan.placements[0].first), 0)
-        return functools.partial(cls, params, plan=extension.plan)
+        cls(params, experiments)
+        return functools.partial(
+            cls, params, plan=preparation.plan_run(params, experiments, reflections)
+        )
 
     def __init__(self, params: Params, experiments: Experiments, plan: Plan | None = None):
         scope = self.phil().extract() if params is None else params.integration.background.gmodel
-        self.scope, self.experiments, self.plan = scope, experiments, plan
+        self.params, self.scope, self.experiments, self.plan = params, scope, experiments, plan
         self.robust = scope.robust.algorithm if isinstance(scope.robust.algorithm, bool) else None
         self.tuning_constant = scope.robust.tuning_constant
         if not isinstance(self.tuning_constant, (int, float)):
@@ -80,31 +81,12 @@ class GModelExtension:
 
     def compute_background(self, reflections: Table, image_volume: Any = None) -> Any:
         """Fill in the background of each shoebox, and return which fits succeeded."""
-        from dials.array_family import flex
-
         from dials_gmodel.extensions import preparation
-        from dials_gmodel.host.shoeboxes import VARIANCE_COLUMN, fill_backgrounds
+        from dials_gmodel.extensions.fitting import ModelFitter
 
         refuse_image_volume("gmodel", image_volume)
         if self.plan is None:  # called by a program other than DIALS' integrators
             if not isinstance(self.scope.model, str):
                 raise InputError("Here gmodel.model must name a file from dials.model_background.")
             self.plan = preparation.plan_for_file(self.scope.model, self.experiments, reflections)
-        success, results = fill_backgrounds(reflections, self.experiments, self._estimate)
-        reflections["background.scale"] = flex.double(results.scale)
-        reflections[VARIANCE_COLUMN] = flex.double(results.variance)
-        return success
-
-    def _estimate(self, boxes: Boxes, places: IntArray, experiment: int) -> Fit:
-        from dials_gmodel.fit.published import fit_published
-        from dials_gmodel.fit.scale import fit_scale
-        from dials_gmodel.modelling.masks.foreground import mark_neighbours
-
-        assert self.plan is not None
-        least = self.scope.min_pixels
-        mark_neighbours(boxes, places, self.plan.neighbours_of(experiment), least)
-        model, in_model = self.plan.locate(experiment, places)
-        diffuse, rings = model.render(in_model, boxes.shape)
-        if self.robust is None:
-            return fit_scale(boxes, diffuse, rings, model.prior, self.tuning_constant, least)
-        return fit_published(boxes, diffuse + rings, self.robust, self.tuning_constant, least)
+        return ModelFitter(self, self.plan, reflections).run()

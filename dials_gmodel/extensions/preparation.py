@@ -2,10 +2,13 @@
 
 from __future__ import annotations
 
+import atexit
+import bisect
 import dataclasses
 import functools
 import os
-from typing import NamedTuple
+import tempfile
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -13,13 +16,19 @@ from dials_gmodel.arrays import FloatArray, IntArray
 from dials_gmodel.dials_types import Experiments, Params, Table
 from dials_gmodel.errors import InputError
 from dials_gmodel.extensions.automatic import automatic_model
+from dials_gmodel.host.modelling import examine_sweep
 from dials_gmodel.host.origin import match_model
+from dials_gmodel.host.readout import Readout
 from dials_gmodel.host.spots import column, profile_size, spots_at
 from dials_gmodel.host.sweeps import SweepGroup, group_sweeps
+from dials_gmodel.ice.in_images import judge_model
 from dials_gmodel.log import logger
 from dials_gmodel.model.background import SweepModel
-from dials_gmodel.model.file import load_models
-from dials_gmodel.modelling.masks.foreground import no_spots, on_frames, widened
+from dials_gmodel.model.calibration import Calibration
+from dials_gmodel.model.file import is_compact, load_models, save_models
+from dials_gmodel.modelling.masks.foreground import Spots, no_spots, on_frames, widened
+from dials_gmodel.report.check_text import check_lines
+from dials_gmodel.report.text import verdict_lines
 
 Stamp = tuple[int, int]  # the size of a file and the time of its last change
 
@@ -57,6 +66,8 @@ class Plan:
     stamp: Stamp
     placements: dict[int, Placement]  # by experiment
     neighbours: dict[tuple[int, int], FloatArray]  # predicted spots, by `Placement.images`
+    readouts: dict[int, Readout] = dataclasses.field(default_factory=dict)  # by experiment
+    calibrations: dict[int, Calibration] = dataclasses.field(default_factory=dict)  # likewise
 
     def locate(self, experiment: int, places: IntArray) -> tuple[SweepModel, IntArray]:
         """Return an experiment's model, and `places` with z in the frames of that model."""
@@ -71,23 +82,80 @@ class Plan:
         """Return the spots of all lattices on an experiment's images."""
         return self.neighbours.get(self.placements[experiment].images, no_spots())
 
+    def neighbours_on(self, experiment: int, places: IntArray) -> FloatArray:
+        """Return those of them that share a frame with some boxes."""
+        spots, stop = self.neighbours_of(experiment), places[:, 4].max()
+        earlier = bisect.bisect_left(Spots.of(spots).z0, stop)  # they are sorted by it
+        return on_frames(spots[:earlier], places[:, 3].min(), stop)
+
     def for_job(self, frames: tuple[int, int] | None, experiments: set[int]) -> Plan:
         """Return the part of the plan that one job needs."""
         placements = {number: self.placements[number] for number in experiments}
         neighbours = {p.images: self.neighbours_of(n) for n, p in placements.items()}
         if frames is not None:
             neighbours = {key: on_frames(spots, *frames) for key, spots in neighbours.items()}
-        return dataclasses.replace(self, placements=placements, neighbours=neighbours)
+        own: Any = [
+            {n: kept[n] for n in experiments if n in kept}
+            for kept in (self.readouts, self.calibrations)
+        ]
+        return Plan(self.path, self.stamp, placements, neighbours, *own)
+
+
+class Readouts(dict[int, Readout]):
+    """The readout of each experiment: all that glm settles for a run."""
+
+    @classmethod
+    def measure(cls, params: Params, experiments: Experiments) -> Readouts:
+        """Measure each sweep once."""
+        readouts = cls()
+        for group in group_sweeps(experiments):
+            readout = Readout.of(group, params)
+            logger.info("Detector, after DIALS' corrections: %s.", readout.noise)
+            readouts |= {member.id: readout for member in group.members}
+        return readouts
+
+    def for_job(self, frames: tuple[int, int] | None, experiments: set[int]) -> Readouts:
+        """Return those that one job needs."""
+        return Readouts({number: self[number] for number in experiments})
+
+
+def decontaminates(scope: Params) -> bool:
+    """Return `gmodel.decontaminate`, which parameters made for 0.1.1 lack."""
+    return getattr(scope, "decontaminate", True) is not False
 
 
 def plan_run(params: Params, experiments: Experiments, reflections: Table) -> Plan:
-    """Plan an integration, first building the model if none was given."""
+    """Plan an integration: build the model if none was given, and check it on the images."""
+    scope, groups = params.integration.background.gmodel, group_sweeps(experiments)
+    plan = plan_for_file(_model_file(params, groups), experiments, reflections)
+    for number, group in enumerate(groups, 1):
+        frames = np.zeros(len(group.images), int)
+        for member in group.members:
+            frames[member.frames] = plan.placements[member.id].frames
+        ids = [member.id for member in group.members]
+        model = _cached_models(plan.path, plan.stamp)[plan.placements[ids[0]].model]
+        noise = model.noise
+        if not isinstance(scope.robust.algorithm, bool):
+            model, calibration = examine_sweep(group, params, model, frames, decontaminates(scope))
+            plan.calibrations.update(dict.fromkeys(ids, calibration))
+            noise = calibration.noise
+            _log_check(model, f"Sweep {number}")
+        plan.readouts.update(dict.fromkeys(ids, Readout.of(group, params, noise)))
+    return plan
+
+
+def _log_check(model: SweepModel, name: str) -> None:
+    assert model.check is not None
+    rings = verdict_lines(judge_model(model)) if model.history else []
+    logger.info("\n%s:\n%s\n", name, "\n".join([*rings, *check_lines(model.check)]))
+
+
+def _model_file(params: Params, groups: list[SweepGroup]) -> str:
     path = params.integration.background.gmodel.model
-    if isinstance(path, str):
-        logger.info("Reading the background model from %s", path)
-    else:
-        path = automatic_model(params, group_sweeps(experiments))
-    return plan_for_file(path, experiments, reflections)
+    if not isinstance(path, str):
+        return automatic_model(params, groups)
+    logger.info("Reading the background model from %s", path)
+    return path
 
 
 def plan_for_file(path: str, experiments: Experiments, reflections: Table) -> Plan:
@@ -118,15 +186,22 @@ def _neighbours(
         if size and rows.any():
             spots = spots_at(member.experiment, panel[rows], xyz[rows], size)
             found.setdefault(placements[member.id].images, []).append(widened(spots))
-    return {images: np.concatenate(spots) for images, spots in found.items()}
+    joined = {images: np.concatenate(spots) for images, spots in found.items()}
+    return {key: spots[np.argsort(Spots.of(spots).z0)] for key, spots in joined.items()}
 
 
 def static_model_file(params: Params, experiments: Experiments) -> str:
     """Return a checked model file for 3d_threaded, which reads only its stock part."""
-    plan = plan_run(params, experiments, None)
+    plan = plan_for_file(_model_file(params, group_sweeps(experiments)), experiments, None)
     if any(placement.model for placement in plan.placements.values()):
         raise InputError(
             f"3d_threaded can use only the first sweep's model in {plan.path}.\n"
             "Integrate one sweep at a time, or use integrator=3d."
         )
-    return plan.path
+    if not is_compact(plan.path):
+        return plan.path
+    handle, path = tempfile.mkstemp(".pickle")
+    os.close(handle)
+    atexit.register(os.unlink, path)
+    save_models(path, _cached_models(plan.path, plan.stamp)[:1])
+    return path

@@ -16,13 +16,14 @@ from collections.abc import Callable
 from typing import Any
 
 from dials_gmodel import __version__
-from dials_gmodel.dials_types import Params
+from dials_gmodel.dials_types import Params, Table
 from dials_gmodel.log import logger
 
 BUILT_INS = {
     "glm": ("dials.extensions.glm_background_ext", "GLMBackgroundExt"),
     "gmodel": ("dials.extensions.gmodel_background_ext", "GModelBackgroundExt"),
 }
+TRAVELLING_SCOPES = ("background", "profile", "summation")  # of `integration`
 
 
 def _warn(consequence: str, error: Exception) -> None:
@@ -108,6 +109,7 @@ def _hook_integration() -> None:
             (integrator.Integrator, "integrate", _around_integration),
             (processor.Task, "__init__", _carrying_choice),
             (flex.reflection_table, "compute_summed_intensity", _with_model_variance),
+            (flex.reflection_table, "compute_fitted_intensity", _with_fitted_variance),
         ]
         if hasattr(integrator, "Integrator3DThreaded"):
             hooks.append((integrator.Integrator3DThreaded, "integrate", _around_threaded))
@@ -130,6 +132,7 @@ def _around_integration(integrate: Callable[..., Any]) -> Callable[..., Any]:
         if not _is_ours(choice := current_choice()):
             return integrate(self, *args, **kwargs)
         from dials_gmodel.extensions.outcomes import log_outcomes
+        from dials_gmodel.host.variances import FITTED, SUMMED, take
 
         extension, params = choice.func, choice.args[0]
         logger.info("\nBackground algorithm: %s from dials_gmodel %s", extension.name, __version__)
@@ -138,6 +141,7 @@ def _around_integration(integrate: Callable[..., Any]) -> Callable[..., Any]:
             reflections = integrate(self, *args, **kwargs)
         finally:
             choose(choice)
+        take(reflections, SUMMED + FITTED)
         log_outcomes(reflections, extension.outcomes)
         return reflections
 
@@ -149,7 +153,8 @@ def _around_threaded(integrate: Callable[..., Any]) -> Callable[..., Any]:
 
     def wrapper(self: Any, *args: Any, **kwargs: Any) -> Any:
         scope = self.params.integration.background
-        name, path = scope.algorithm, scope.gmodel.model
+        name, path, robust = scope.algorithm, scope.gmodel.model, scope.gmodel.robust
+        before = robust.algorithm
         try:
             if name in BUILT_INS:
                 logger.info("\n3d_threaded bypasses dials_gmodel: it uses DIALS' own %s fit.", name)
@@ -157,12 +162,15 @@ def _around_threaded(integrate: Callable[..., Any]) -> Callable[..., Any]:
                 from dials_gmodel.extensions.preparation import static_model_file
 
                 scope.gmodel.model = static_model_file(self.params, self.experiments)
+                # DIALS' plain fit counts every neighbouring spot and zinger as background.
+                robust.algorithm = robust.algorithm is not False
             if name.endswith("gmodel"):
                 _export_threaded_gmodel()
             scope.algorithm = name.removeprefix("stock_")
             return integrate(self, *args, **kwargs)
         finally:
             scope.algorithm, scope.gmodel.model = name, path
+            robust.algorithm = before
 
     return wrapper
 
@@ -176,13 +184,21 @@ def _export_threaded_gmodel() -> None:
 
 
 def _with_model_variance(summation: Callable[..., Any]) -> Callable[..., Any]:
-    def wrapper(self: Any, *args: Any, **kwargs: Any) -> Any:
+    def wrapper(self: Table, *args: Any, **kwargs: Any) -> Any:
         result = summation(self, *args, **kwargs)
-        if _is_ours(current_choice()):
-            from dials_gmodel.host.shoeboxes import use_model_variance
-
-            use_model_variance(self)
+        if variances := sys.modules.get("dials_gmodel.host.variances"):  # or no fit of ours ran
+            variances.correct_summation(self)
         return result
+
+    return wrapper
+
+
+def _with_fitted_variance(fitting: Callable[..., Any]) -> Callable[..., Any]:
+    def wrapper(self: Table, *args: Any, **kwargs: Any) -> Any:
+        if not (variances := sys.modules.get("dials_gmodel.host.variances")):
+            return fitting(self, *args, **kwargs)
+        with variances.corrected_profile_fit(self):
+            return fitting(self, *args, **kwargs)
 
     return wrapper
 
@@ -194,29 +210,40 @@ def _carrying_choice(initialise: Callable[..., Any]) -> Callable[..., Any]:
         initialise(self, *args, **kwargs)
         choice = current_choice()
         if choice is not None and choice.args[0] is not None:
-            self.background_choice = _Passenger(choice, self)
+            self.background_choice = _Passenger(
+                choice, getattr(self, "job", None), self.reflections
+            )
 
     return wrapper
 
 
 class _Passenger:
-    """Travels in a pickled task, and sets the background algorithm where it is unpickled."""
+    """Travels in a pickled task, and sets the background algorithm wherever it is unpickled.
 
-    def __init__(self, choice: functools.partial[Any], task: Any):
-        self.choice = choice
-        self.frames, self.reflections = getattr(task, "job", None), task.reflections
+    A task is pickled once for its job, and again for that job's pool of processes.
+    """
 
-    def __reduce__(self) -> tuple[Any, ...]:
+    def __init__(
+        self, choice: functools.partial[Any], frames: Any = None, reflections: Table = None
+    ):
+        self.choice, self.frames, self.reflections = choice, frames, reflections
+
+    def __getstate__(self) -> functools.partial[Any]:
+        if self.reflections is None:  # it has been here before
+            return self.choice
         # The whole of DIALS' parameters would bring every input file along.
-        integration = types.SimpleNamespace(
-            background=_plain(self.choice.args[0].integration.background)
-        )
-        params = types.SimpleNamespace(integration=integration)
+        whole = self.choice.args[0].integration
+        parts = {n: _plain(getattr(whole, n)) for n in TRAVELLING_SCOPES if hasattr(whole, n)}
+        params = types.SimpleNamespace(integration=types.SimpleNamespace(**parts))
         keywords = {
             name: plan.for_job(self.frames, set(self.reflections["id"]))
             for name, plan in self.choice.keywords.items()
         }
-        return choose, (functools.partial(self.choice.func, params, **keywords),)
+        return functools.partial(self.choice.func, params, **keywords)
+
+    def __setstate__(self, choice: functools.partial[Any]) -> None:
+        self.choice, self.frames, self.reflections = choice, None, None
+        choose(choice)
 
 
 def _plain(scope: Params) -> Any:

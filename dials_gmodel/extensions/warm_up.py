@@ -6,9 +6,17 @@ import numpy as np
 
 from dials_gmodel.arrays import IntArray
 from dials_gmodel.fit.boxes import BACKGROUND, VALID, Boxes
+from dials_gmodel.fit.noise import Noise
+from dials_gmodel.host.readout import Readout
+from dials_gmodel.host.shoeboxes import Batch
 
 
 def trial_boxes(frame: int = 0) -> tuple[Boxes, IntArray]:
     """Return one small shoebox on this frame, and its place."""
     boxes = Boxes.from_arrays([np.ones((1, 4, 4))], [np.full((1, 4, 4), VALID | BACKGROUND)])
     return boxes, np.array([[0, 0, 0, frame, frame + 1]], np.int64)
+
+
+def trial_batch(frame: int = 0) -> Batch:
+    """Return that shoebox as the first row of the first experiment."""
+    return Batch(*trial_boxes(frame), 0, np.zeros(1, int), Readout(Noise(), -1e30))

@@ -36,7 +36,7 @@ class Boxes(NamedTuple):
     mask: IntArray  # uint8 mask bits; a fit sets BACKGROUND_USED
     start: IntArray  # int64
     shape: IntArray  # int64 (boxes, 3): frames, rows, columns
-    counting: BoolArray  # whether the box's panel reports plain photon counts
+    counting: BoolArray  # not read: the fits take a `Noise`, or measure it
 
     @classmethod
     def from_arrays(
@@ -108,3 +108,8 @@ def fill(values: FloatArray, value: float) -> None:
 def largest(boxes: Boxes) -> int:
     """Return the length of scratch array that any of the boxes fits in."""
     return int(np.diff(boxes.start).max()) + 1
+
+
+def summed_frames(boxes: Boxes, places: IntArray) -> FloatArray:
+    """Return how many frames went into a pixel of each box: 1 unless it was flattened."""
+    return np.asarray((places[:, 4] - places[:, 3]) / boxes.shape[:, 0])

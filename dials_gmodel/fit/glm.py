@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
@@ -18,8 +19,10 @@ from dials_gmodel.fit.boxes import (
     largest,
     mark_used,
 )
-from dials_gmodel.fit.huber import NO_CLIPPING, moment_table, moments
-from dials_gmodel.fit.non_poisson import are_counts, drop_outliers
+from dials_gmodel.fit.huber import moment_table, moments
+from dials_gmodel.fit.noise import Noise
+from dials_gmodel.fit.photons import Photons
+from dials_gmodel.released import retired_names
 
 MODELS = ("constant2d", "constant3d", "loglinear2d", "loglinear3d")
 STEEPEST_LOG_CHANGE = 8.0  # from the centre of a box to its edge; beyond it a fit has diverged
@@ -27,43 +30,55 @@ FEWEST_PLANE_PHOTONS = 60  # with fewer, noise in the slopes biases the centre o
 EMPTY_BOX_PHOTONS = 0.5  # the mean of Jeffreys' posterior when no photon was seen
 
 
+class Robustness(NamedTuple):
+    """The settings of a robust fit."""
+
+    clip: float  # the tuning constant
+    table: FloatArray  # its `moment_table`
+    min_pixels: int
+
+    @classmethod
+    def of(cls, tuning_constant: float, min_pixels: int, read_noise: float = 0.0) -> Robustness:
+        """Make the settings, for a read noise in photons."""
+        clip = float(tuning_constant)
+        return cls(clip, moment_table(clip, read_noise), int(min_pixels))
+
+
 def fit_glm(
-    boxes: Boxes, model: str = "constant3d", tuning_constant: float = 1.345, min_pixels: int = 10
+    boxes: Boxes,
+    model: str = "constant3d",
+    tuning_constant: float = 1.345,
+    min_pixels: int = 10,
+    noise: Noise | None = None,
 ) -> Fit:
     """Fit a constant or a log-linear plane to each box, or to each frame of each box.
 
     Solves equation 2 of Parkhurst et al. (2016). Beyond the paper: a plane that diverges
     or has too few photons falls back to a constant; a frame with too few pixels takes the
     constant of its box; a box without a photon is given half of one, so that its variance
-    is not zero; and pixels that are not photon counts are treated as in `non_poisson`.
+    is not zero; and the equation allows for the detector's `noise`, which is measured from
+    the boxes if it is not given.
     """
+    photons = Photons.of(boxes, noise)
+    robustness = Robustness.of(tuning_constant, min_pixels, photons.read_noise)
+    return photons.restored(fit_glm_to_photons(photons.boxes, model, robustness))
+
+
+def fit_glm_to_photons(boxes: Boxes, model: str, robustness: Robustness) -> Fit:
+    """Do as `fit_glm`, for boxes that are in photons already."""
     if model not in MODELS:
         raise ValueError(f"Unknown model {model!r}: choose from {', '.join(MODELS)}.")
     fit = Fit.blank(boxes)
-    _fit_boxes(
-        boxes,
-        model.endswith("2d"),
-        model.startswith("loglinear"),
-        float(tuning_constant),
-        moment_table(float(tuning_constant)),
-        int(min_pixels),
-        largest(boxes),
-        fit,
-    )
+    by_frame, sloped = model.endswith("2d"), model.startswith("loglinear")
+    _fit_boxes(boxes, by_frame, sloped, robustness, largest(boxes), fit)
     return fit
 
 
 @compiled
 def _fit_boxes(
-    boxes: Boxes,
-    by_frame: bool,
-    sloped: bool,
-    clip: float,
-    table: FloatArray,
-    min_pixels: int,
-    room: int,
-    fit: Fit,
+    boxes: Boxes, by_frame: bool, sloped: bool, robustness: Robustness, room: int, fit: Fit
 ) -> None:
+    clip, table, min_pixels = robustness
     where = np.empty(room, np.int32)
     scratch = np.empty(room, np.float32)
     for box in range(boxes.shape.shape[0]):
@@ -76,12 +91,10 @@ def _fit_boxes(
             fit.outcome[box] = Outcome.FAILED.value
             continue
         mark_used(mask, used)
-        values = gather(counts, used, scratch)
-        if _all_zero(values):
+        if _all_zero(gather(counts, used, scratch)):
             fill(out, EMPTY_BOX_PHOTONS / used.size)
             fit.outcome[box] = Outcome.ALL_ZERO.value
             continue
-        poisson = boxes.counting[box] and are_counts(values)
         fitted = True
         step = rows * columns if by_frame else counts.size
         for start in range(0, counts.size, step):
@@ -89,62 +102,41 @@ def _fit_boxes(
             if by_frame:
                 used = where[: background_pixels(mask[start : start + step], where)]
             if used.size >= min_pixels:
-                fitted &= fit_local(
-                    counts[start : start + step], used, rows, columns, sloped, poisson,
-                    clip, table, scratch, part,
-                )  # fmt: skip
+                own = counts[start : start + step]
+                fitted &= fit_pixels(own, used, (rows, columns), sloped, robustness, scratch, part)
             else:
                 used = where[: background_pixels(mask, where)]
-                fill(part, _level(counts, used, poisson, clip, table, scratch)[0])
+                fill(part, robust_mean(gather(counts, used, scratch), clip, table))
                 fitted = False
         fit.outcome[box] = Outcome.FITTED.value if fitted else Outcome.FELL_BACK.value
 
 
 @compiled
-def _all_zero(values: FloatArray) -> bool:
-    for i in range(values.size):  # noqa: SIM110 (numba has no generators here)
-        if values[i] != 0:
-            return False
-    return True
-
-
-@compiled
-def fit_local(
+def fit_pixels(
     counts: FloatArray,
     used: IntArray,
-    rows: int,
-    columns: int,
+    shape: tuple[int, int],
     sloped: bool,
-    poisson: bool,
-    clip: float,
-    table: FloatArray,
+    robustness: Robustness,
     scratch: FloatArray,
     out: FloatArray,
 ) -> bool:
     """Fill `out` with a constant or a plane. Return False if a plane had to be given up."""
-    level, used = _level(counts, used, poisson, clip, table, scratch)
-    if sloped and level * used.size >= FEWEST_PLANE_PHOTONS:
-        clip = clip if poisson else NO_CLIPPING
-        if _fit_plane(counts, used, rows, columns, level, clip, table, out):
-            return True
+    clip, table, _ = robustness
+    level = robust_mean(gather(counts, used, scratch), clip, table)
+    enough = level * used.size >= FEWEST_PLANE_PHOTONS
+    if sloped and enough and _fit_plane(counts, used, shape[0], shape[1], level, clip, table, out):
+        return True
     fill(out, level)
     return not sloped
 
 
 @compiled
-def _level(
-    counts: FloatArray,
-    used: IntArray,
-    poisson: bool,
-    clip: float,
-    table: FloatArray,
-    scratch: FloatArray,
-) -> tuple[float, IntArray]:
-    if poisson:
-        return robust_mean(gather(counts, used, scratch), clip, table), used
-    fill(scratch[: counts.size], 1.0)
-    kept, mean, _ = drop_outliers(counts, scratch, used)
-    return mean, kept
+def _all_zero(values: FloatArray) -> bool:
+    for i in range(values.size):  # noqa: SIM110 (numba has no generators here)
+        if abs(values[i]) > 1e-3:
+            return False
+    return True
 
 
 @compiled
@@ -256,3 +248,6 @@ def _solve_in_place(system: FloatArray) -> None:
                 multiple = system[k, i]
                 for j in range(size + 1):
                     system[k, j] -= multiple * system[i, j]
+
+
+__getattr__ = retired_names("released.fits")

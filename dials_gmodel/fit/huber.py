@@ -19,10 +19,17 @@ NO_CLIPPING = 1e15
 
 
 @functools.lru_cache(maxsize=8)
-def moment_table(tuning_constant: float) -> FloatArray:
-    """Tabulate E[ψ(r)], E[r ψ(r)] and var[ψ(r)] against the square root of the mean."""
+def moment_table(tuning_constant: float, read_noise: float = 0.0) -> FloatArray:
+    """Tabulate E[ψ(r)], E[r ψ(r)] and var[ψ(r)] against the square root of the mean.
+
+    With `read_noise`, in photons, the mean includes its square, and so still equals the variance.
+    """
     c = tuning_constant
     root = np.arange(LAST_ROOT_COUNT * STEPS_PER_ROOT_COUNT + 2) / STEPS_PER_ROOT_COUNT
+    if read_noise > 0:
+        coarse = np.linspace(0, 1, 400) ** 2 * root[-1]
+        columns = [np.interp(root, coarse, m) for m in _noisy_moments(coarse, c, read_noise)]
+        return np.ascontiguousarray(np.column_stack(columns), dtype=np.float32)
     mean = np.maximum(root**2, 1e-30)
     low, high = np.floor(mean - c * root), np.floor(mean + c * root)
 
@@ -40,6 +47,26 @@ def moment_table(tuning_constant: float) -> FloatArray:
     slope = c * root * (at_low + at_high) + unclipped_r2
     variance = c**2 * (above + below) + unclipped_r2 - first**2
     return np.ascontiguousarray(np.column_stack([first, slope, variance]), dtype=np.float32)
+
+
+def _noisy_moments(root: FloatArray, c: float, read_noise: float) -> list[FloatArray]:
+    """Sum the moments of a clipped normal distribution over the number of photons."""
+    root = np.maximum(root, 1e-6)[:, None]
+    photons = np.maximum(root**2 - read_noise**2, 1e-30)
+    k = np.maximum(np.floor(photons - 7 * root), 0) + np.arange(14 * LAST_ROOT_COUNT + 10)
+    mass = np.exp(k * np.log(photons) - photons - special.gammaln(k + 1))
+    centre, width = (k - photons) / root, np.minimum(read_noise / root, 1)
+    low, high = (-c - centre) / width, (c - centre) / width
+    below, above = special.ndtr(low), special.ndtr(-high)
+    at_low, at_high = (width * np.exp(-(x**2) / 2) / np.sqrt(2 * np.pi) for x in (low, high))
+    inside = 1 - below - above
+    squares = (centre**2 + width**2) * inside + (centre - c) * at_low - (centre + c) * at_high
+    first = c * (above - below) + centre * inside + at_low - at_high
+    slope = squares + c * (centre * (above - below) + at_low + at_high)
+    first, slope, second = (
+        (mass * m).sum(1) for m in (first, slope, squares + c**2 * (1 - inside))
+    )
+    return [first, slope, second - first**2]
 
 
 @compiled

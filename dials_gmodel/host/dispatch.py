@@ -68,6 +68,9 @@ class DialsRunner(Runner):
         self.most_workers = max(affordable, 1)
         self.njobs, self.method = mp.njobs or 1, mp.method or "multiprocessing"
 
+    def run_here(self, label: str, survey: Any, blocks: dict[int, list[int]]) -> Any:
+        return survey(blocks, _Progress(label, sum(map(len, blocks.values()))).advance)
+
     def run(self, label: str, survey: Any, blocks: dict[int, list[int]]) -> Any:
         items = list(blocks.items())
         frames = sum(map(len, blocks.values()))

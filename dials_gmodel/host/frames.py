@@ -2,10 +2,11 @@
 
 from __future__ import annotations
 
+import functools
 import os
 import pickle
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Callable, Sequence
+from typing import Any, TypeVar
 
 import numpy as np
 from dxtbx import flumpy
@@ -17,11 +18,15 @@ from dials_gmodel.dials_types import Detector, DetectorPanel, ImageSet
 from dials_gmodel.errors import InputError, first_line
 from dials_gmodel.host.geometry import (
     counts_photons,
-    has_only_marks_below_zero,
     lets_marks_through,
+    lowest_count,
+    negatives_are_marks,
     panel_shapes,
 )
+from dials_gmodel.host.hdf5 import linked_files
 from dials_gmodel.modelling.survey.statistics import Frame
+
+Result = TypeVar("Result")
 
 
 def _flat(tiles: Any) -> FloatArray:
@@ -100,6 +105,12 @@ class ImageFrames:
         chosen = (self.images[i] for i in self.included)
         return list(dict.fromkeys(imageset.get_path(index) for imageset, index in chosen))
 
+    def data_files(self) -> list[str]:
+        """Return `paths`, and the HDF5 files that they link to."""
+        return list(
+            dict.fromkeys(name for path in self.paths() for name in [path, *linked_files(path)])
+        )
+
     def check_present(self) -> None:
         """Raise InputError if an image file is missing."""
         if missing := [path for path in self.paths() if not os.path.isfile(path)]:
@@ -108,11 +119,26 @@ class ImageFrames:
                 f"The image {missing[0]} is missing{others}. Restore it, or import again."
             )
 
+    @functools.cached_property
+    def lowest(self) -> float:
+        """The corrected value below which a pixel is one of EIGER's marks, if it has them."""
+        panel = self.images[0][0].get_detector()[0]
+        if not lets_marks_through(panel):
+            return -1e30
+        raw = (
+            _flat(self._guarded(type(self.images[i][0]).get_raw_data, i)) for i in self.included[:2]
+        )
+        return lowest_count(panel) if negatives_are_marks(*raw) else -1e30
+
     def read(self, index: int) -> Frame:
         """Return a frame, corrected for gain and pedestal."""
+        frame = self._guarded(self._read, index)
+        return frame._replace(lowest=max(frame.lowest, self.lowest))
+
+    def _guarded(self, read: Callable[[ImageSet, int], Result], index: int) -> Result:
         imageset, position = self.images[index]
         try:
-            return self._read(imageset, position)
+            return read(imageset, position)
         except Exception as error:  # each image format fails in its own way
             raise InputError(
                 f"Cannot read the image {imageset.get_path(position)}: {first_line(error)}"
@@ -132,8 +158,6 @@ class ImageFrames:
         if usable is None:
             usable = self._with_lookup(_flat(imageset.get_mask(position)).view(np.uint8))
             limits = -1e30, 1e30
-        if lets_marks_through(imageset.get_detector()[0]) and has_only_marks_below_zero(values):
-            limits = 0.0, limits[1]
         return Frame(values, usable, *limits)
 
     def _with_lookup(self, usable: IntArray) -> IntArray:

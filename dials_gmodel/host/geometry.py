@@ -10,6 +10,9 @@ from dials_gmodel.arrays import FloatArray
 from dials_gmodel.dials_types import Beam, Detector, DetectorPanel
 from dials_gmodel.model.geometry import NODE_SPACING, Geometry, Shape, node_shape
 
+# Shares of a frame. Lower, and bad pixels are taken for noise; higher, and noise is cut off.
+MOST_DEAD_SHARE, MOST_FLICKERING_SHARE = 2e-3, 2e-5
+
 
 def panel_shapes(detector: Detector) -> tuple[Shape, ...]:
     """Return the rows and columns of each panel."""
@@ -27,11 +30,11 @@ def lets_marks_through(panel: DetectorPanel) -> bool:
     dxtbx trusts every negative value of an NXmx file that states no lower limit.
     """
     unlimited = panel.get_trusted_range()[0] < -1e9
-    return bool(unlimited and panel.get_type() == "SENSOR_PAD" and counts_photons(panel))
+    return bool(unlimited and panel.get_type() == "SENSOR_PAD")
 
 
 def has_only_marks_below_zero(values: FloatArray) -> bool:
-    """Tell such marks from the noise of an integrating detector, which goes lower."""
+    """Tell whether the lowest value is that of a mark. `negatives_are_marks` is surer."""
     return bool(values.min() in (-1, -2))
 
 
@@ -59,3 +62,25 @@ def ring_geometry(detector: Detector, beam: Beam) -> Geometry:
         y, x = np.indices(node_shape(shape)) * NODE_SPACING + 0.5
         nodes.append(directions(panel, x, y) @ to_beam)
     return Geometry.from_directions(shapes, nodes, beam.get_wavelength())
+
+
+def negatives_are_marks(values: FloatArray, later: FloatArray | None = None) -> bool:
+    """Tell EIGER's marks from noise, given raw pixels and perhaps the same on another frame.
+
+    A mark stays where it is, or lies in a gap or a bright spot. Noise is scattered among
+    ordinary pixels, and is elsewhere on the next frame.
+    """
+    if values.min() < -2:
+        return False
+    low = np.flatnonzero(values[1:-1] < 0) + 1
+    beside = np.array([values[low - 1], values[low + 1]])
+    ordinary = 3 * np.quantile(values[:: values.size // 10_000 | 1], 0.9) + 10
+    lone = low[((beside >= 0) & (beside < ordinary)).all(axis=0)]
+    if later is None:
+        return bool(lone.size <= MOST_DEAD_SHARE * values.size)
+    return bool(np.count_nonzero(later[lone] >= 0) <= MOST_FLICKERING_SHARE * values.size + 5)
+
+
+def lowest_count(panel: DetectorPanel) -> float:
+    """Return a corrected value between those of a raw -1 and a raw 0."""
+    return float((-0.5 - panel.get_pedestal()) / panel.get_gain())

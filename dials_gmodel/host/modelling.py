@@ -7,20 +7,38 @@ from collections.abc import Mapping, Sequence
 
 from threadpoolctl import threadpool_limits
 
+from dials_gmodel.arrays import IntArray
 from dials_gmodel.dials_types import Params
+from dials_gmodel.errors import InputError
 from dials_gmodel.host.dispatch import DialsRunner
-from dials_gmodel.host.geometry import counts_photons, ring_geometry
+from dials_gmodel.host.geometry import ring_geometry
 from dials_gmodel.host.origin import describe_origin
 from dials_gmodel.host.spots import Observed, sweep_spots
 from dials_gmodel.host.sweeps import SweepGroup
 from dials_gmodel.log import logger
+from dials_gmodel.model.background import SweepModel
 from dials_gmodel.modelling.build import build_model
+from dials_gmodel.modelling.check.examine import Examined, examine
 from dials_gmodel.modelling.job import Built, Settings, Sweep
+from dials_gmodel.modelling.masks.foreground import Spots
+from dials_gmodel.modelling.survey.statistics import Frame, Frames
 
 
 def force_static(params: Params) -> bool:
     """Return `prediction.force_static`, which not every program that integrates has."""
     return bool(getattr(getattr(params, "prediction", None), "force_static", False))
+
+
+def sweep_of(
+    group: SweepGroup, params: Params, observed: Mapping[int, Sequence[Observed]] | None = None
+) -> Sweep:
+    """Return a sweep as the modeller takes it. Its spots are predicted once."""
+    frames = group.frames(params.integration.lookup.mask)
+    frames.check_present()
+    if group.spots is None or observed:
+        group.spots = sweep_spots(group, observed or {}, force_static(params))
+    experiment = group.experiment
+    return Sweep(frames, ring_geometry(experiment.detector, experiment.beam), *group.spots)
 
 
 def model_sweep(
@@ -29,20 +47,45 @@ def model_sweep(
     settings: Settings | None = None,
     observed: Mapping[int, Sequence[Observed]] | None = None,
     diagnostics: bool = False,
+    check: bool = True,
 ) -> Built:
     """Model one sweep. `params` holds DIALS' `integration` scope, and perhaps `prediction`."""
-    experiment = group.experiment
-    frames = group.frames(params.integration.lookup.mask)
-    frames.check_present()
-    spots, unindexed = sweep_spots(group, observed or {}, force_static(params))
-    logger.info(
-        " Masking %d spots on %d image(s)", len(spots) + len(unindexed), len(frames.included)
-    )
-    geometry = ring_geometry(experiment.detector, experiment.beam)
-    counting = all(counts_photons(panel) for panel in experiment.detector)
-    runner = DialsRunner(params.integration.mp, geometry.size)
-    sweep = Sweep(frames, geometry, spots, unindexed, counting)
+    sweep = sweep_of(group, params, observed)
+    spots = len(sweep.spots) + len(sweep.unindexed_spots)
+    logger.info(" Masking %d spots on %d image(s)", spots, len(sweep.frames.included))
+    runner = DialsRunner(params.integration.mp, sweep.geometry.size)
     with threadpool_limits(1):  # nproc says how many cores to use; BLAS would take them all
-        built = build_model(sweep, settings, runner, diagnostics)
+        built = build_model(sweep, settings, runner, diagnostics, check)
     model = dataclasses.replace(built.model, origin=describe_origin(group))
     return dataclasses.replace(built, model=model)
+
+
+def examine_sweep(
+    group: SweepGroup, params: Params, model: SweepModel, frames: IntArray, under_peak: bool
+) -> Examined:
+    """Check a model against a sweep, whose frames are these `frames` of the model."""
+    sweep = sweep_of(group, params)
+    if not sweep.frames.included:
+        raise InputError("Every image of the sweep is excluded.")
+    spots = Spots.of(sweep.spots)
+    first = frames[spots.z0.astype(int)]
+    spots = spots._replace(z0=first, z1=first + spots.z1 - spots.z0)
+    renumbered = _Renumbered(sweep.frames, {int(frames[i]): i for i in sweep.frames.included})
+    with threadpool_limits(1):
+        return examine(model, Sweep(renumbered, sweep.geometry, spots.table()), under_peak)
+
+
+@dataclasses.dataclass
+class _Renumbered:
+    source: Frames
+    numbers: dict[int, int]
+
+    @property
+    def included(self) -> list[int]:
+        return sorted(self.numbers)
+
+    def __len__(self) -> int:
+        return max(self.numbers) + 1
+
+    def read(self, index: int) -> Frame:
+        return self.source.read(self.numbers[index])

@@ -12,6 +12,7 @@ from dxtbx import flumpy
 
 from dials_gmodel.arrays import FloatArray, IntArray
 from dials_gmodel.dials_types import Experiment, Table
+from dials_gmodel.fit.profile import Peaks
 from dials_gmodel.host.geometry import directions
 from dials_gmodel.host.prediction import predict_rotation
 from dials_gmodel.host.sweeps import Member, SweepGroup, first_frame, is_rotation
@@ -156,3 +157,16 @@ def sweep_spots(
         bragg.append(_in_sweep(spots[seen.indexed != 0], member))
         unindexed.append(_in_sweep(spots[seen.indexed == 0], member))
     return np.concatenate(bragg), np.concatenate(unindexed)
+
+
+def expected_peaks(
+    experiment: Experiment, xyz: FloatArray, places: IntArray, frames: IntArray
+) -> Peaks | None:
+    """Return the peaks of shoeboxes with so many frames, if the profile model says enough."""
+    if not (size := profile_size(experiment)) or not size.divergence_rad > 0:
+        return None
+    metric, zeta = _local_geometry(experiment, places[:, 0], xyz)
+    sigma = size.mosaicity_rad / experiment.profile.n_sigma() / zeta / _frame_rad(experiment)
+    whole = (frames < places[:, 4] - places[:, 3]) | (sigma == 0)  # flattened, or a still
+    timing = np.where(whole, 0.5, xyz[:, 2] - places[:, 3]), np.where(whole, 0.01, sigma)
+    return Peaks(*(xyz[:, :2] - places[:, 1:3]).T, *timing, *(metric.T / size.divergence_rad**2))

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from dxtbx.imageset import ImageSequence
 
-from dials_gmodel.arrays import IntArray
+from dials_gmodel.arrays import BoolArray, FloatArray, IntArray
 from dials_gmodel.dials_types import Experiment, Experiments, ImageSet
 from dials_gmodel.errors import InputError
 from dials_gmodel.host.frames import ImageFrames, lookup_mask
@@ -54,7 +54,8 @@ class SweepGroup:
 
     members: list[Member] = dataclasses.field(default_factory=list)
     images: dict[Image, int] = dataclasses.field(default_factory=dict)
-    sources: list[tuple[Any, int]] = dataclasses.field(default_factory=list)
+    sources: list[tuple[ImageSet, int]] = dataclasses.field(default_factory=list)
+    spots: tuple[FloatArray, FloatArray] | None = None  # from `sweep_spots`, once they are known
 
     @property
     def experiment(self) -> Any:
@@ -71,12 +72,23 @@ class SweepGroup:
 
     def frames(self, mask: Any = None) -> ImageFrames:
         """Return the reader of the sweep's images, given the parameter `lookup.mask`."""
+        valid = np.zeros(len(self.sources), bool)
+        for member in self.members:
+            valid[member.frames[_in_valid_ranges(member)]] = True
         included = [
             frame
             for frame, (imageset, position) in enumerate(self.sources)
-            if not imageset.is_marked_for_rejection(position)
+            if valid[frame] and not imageset.is_marked_for_rejection(position)
         ]
         return ImageFrames(self.sources, included, lookup_mask(mask, self.experiment.detector))
+
+
+def _in_valid_ranges(member: Member) -> BoolArray:
+    scan, numbers = member.experiment.scan, member.first + 1 + np.arange(len(member.frames))
+    ranges = scan.get_valid_image_ranges(member.experiment.identifier) if scan else None
+    return np.any(
+        [(a <= numbers) & (numbers <= b) for a, b in ranges or [(-np.inf, np.inf)]], axis=0
+    )
 
 
 def group_sweeps(experiments: Experiments) -> list[SweepGroup]:

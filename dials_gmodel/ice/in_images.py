@@ -10,6 +10,7 @@ from dials_gmodel.ice.table import IceRing, ice_rings
 from dials_gmodel.ice.verdict import Finding, Verdict, ice_form
 from dials_gmodel.model.background import Ring, SweepModel
 
+GRAIN_DETAILS = ("grain_share", "speckle", "grain_pixels", "grain_images")
 LARGEST_SHIFT = 0.06  # wider forgives a worse distance, and matches more rings by chance
 UNSHIFTED = 0.006  # wider lets two chance rings prove ice; narrower asks three of real ice
 ONCE_ESTABLISHED = 0.007  # how near to a spacing of ice a ring must lie, once others prove ice
@@ -95,4 +96,6 @@ def _finding(ring: Ring, kind: str) -> Finding:
         "texture": ring.texture,
         "growth": ring.growth,
     }
+    if ring.grain_share or ring.speckle:
+        details |= {name: getattr(ring, name) for name in GRAIN_DETAILS}
     return Finding(1 / inner, 1 / outer, ring.sigmas, True, kind, details)

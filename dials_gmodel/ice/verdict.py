@@ -62,6 +62,12 @@ class Verdict:
                 f"The rings are shifted: their spacings are {abs(self.shift):.1%} too "
                 f"{'large' if self.shift > 0 else 'small'}. Check the wavelength and the distance."
             )
+        if grainy := [f.details for f in self.findings if f.details.get("grain_pixels")]:
+            lasting = f", and last {grainy[0]['grain_images']:.1f} image(s)" * bool(
+                grainy[0]["grain_images"]
+            )
+            length = grainy[0]["grain_pixels"]
+            remarks.append(f"The rings are grainy. Grains are {length:.1f} pixels long{lasting}.")
         if cut := self.of_kind("cut"):
             ranges = ", ".join(f"{shell.d_max:.2f}-{shell.d_min:.2f}" for shell in cut)
             remarks.append(f"Shells were cut out at {ranges} Å.")

@@ -10,6 +10,7 @@ import numpy as np
 
 from dials_gmodel.arrays import FloatArray, IntArray
 from dials_gmodel.compiled import compiled
+from dials_gmodel.fit.noise import Noise
 from dials_gmodel.fit.prior import vague_prior
 from dials_gmodel.model.geometry import (
     Shape,
@@ -31,6 +32,10 @@ class Ring:
     texture: float  # rms variation around the ring, over its mean
     growth: float  # its strength in the last block of frames over that in the first
     sigmas: float  # significance
+    grain_share: float = 0.0  # of its photons, in grains large enough to be seen one by one
+    speckle: float = 0.0  # the rms of the smaller grains, over the counting noise
+    grain_pixels: float = 0.0  # their full length at half height; zero if none was measured
+    grain_images: float = 0.0  # likewise, how long they last
 
 
 @dataclasses.dataclass(frozen=True)
@@ -57,11 +62,19 @@ class SweepModel:
     found_rings: tuple[Ring, ...] = ()
     history: RadialHistory | None = None
     origin: dict[str, Any] = dataclasses.field(default_factory=dict)  # what it was built for
+    noise: Noise | None = None  # of the detector; `diffuse` is counted from its floor
+    controls: FloatArray | None = None  # the control boxes' peaks, which the modeller never saw
+    check: dict[str, Any] | None = None  # the result of the self-check, as in its JSON file
+
+    @property
+    def floor(self) -> float:
+        """What is to be added to `diffuse`; zero for a photon counter."""
+        return 0.0 if self.noise is None else self.noise.floor
 
     def average(self) -> list[FloatArray]:
         """Return the background of each panel, averaged over the scan."""
         total = self.diffuse if self.rings is None else self.diffuse + self.rings
-        return split_panels(total, self.shapes)
+        return split_panels(total + np.float32(self.floor) if self.floor else total, self.shapes)
 
     @functools.cached_property
     def _panels(self) -> IntArray:
@@ -75,6 +88,13 @@ class SweepModel:
         gets the sum of the frames z0 to z1 - 1. Beyond a panel, its edge is repeated.
         """
         places, shapes = (np.ascontiguousarray(a, np.int64) for a in (places, shapes))
+        parts = self._above_floor(places, shapes)
+        if self.floor:
+            depth = (places[:, 4] - places[:, 3]) / shapes[:, 0]
+            parts[0] += np.repeat(np.float32(self.floor * depth), shapes.prod(axis=1))
+        return parts
+
+    def _above_floor(self, places: IntArray, shapes: IntArray) -> FloatArray:
         panel, z0, z1 = places[:, 0], places[:, 3], places[:, 4]
         if ((panel < 0) | (panel >= len(self.shapes)) | (z1 <= z0)).any():
             raise IndexError("A box is empty or on a panel that the model lacks.")

@@ -17,10 +17,12 @@ import numpy as np
 from dials_gmodel.arrays import FloatArray
 from dials_gmodel.errors import InputError
 from dials_gmodel.files import atomic_write
+from dials_gmodel.fit.noise import Noise
 from dials_gmodel.fit.prior import COMPONENTS
 from dials_gmodel.model.background import RadialHistory, Ring, SweepModel
 from dials_gmodel.model.cells import Band, Cells
 from dials_gmodel.model.geometry import Geometry, node_shape
+from dials_gmodel.model.packing import pack, unpack
 from dials_gmodel.model.stock_pickle import (
     MODEL_CLASS,
     FormatError,
@@ -30,7 +32,7 @@ from dials_gmodel.model.stock_pickle import (
 )
 from dials_gmodel.model.variation import Variation
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 MAGIC = b"\ndials_gmodel\n"
 PREAMBLE = struct.Struct("<IQQI")  # version, header bytes, array bytes, CRC-32 of both
 LARGEST_FILE = 16 << 30
@@ -38,22 +40,36 @@ LARGEST_HEADER = 64 << 20
 LARGEST_RADIUS_BINS = 1 << 22
 WAY_OUT = "Run dials.model_background on these images, or leave gmodel.model unset."
 DTYPES = {"diffuse": "<f4", "rings": "<f4", "nodes": "<f4", "levels": "<f4", "fields": "<f2"}
+DTYPES["controls"] = "<f4"
+PACKED = {"diffuse": "image", "rings": "image", "fields": "fields"}  # in a compact file
 
 
-def save_models(path: str | Path, models: Sequence[SweepModel]) -> None:
-    """Write the models of one or more sweeps. Stock DIALS sees the average of the first."""
+def save_models(path: str | Path, models: Sequence[SweepModel], compact: bool = False) -> None:
+    """Write the models of one or more sweeps. Stock DIALS sees the average of the first.
+
+    A `compact` file rounds the large arrays, and has no part that stock DIALS can read.
+    """
     header = []
     arrays: list[FloatArray] = []
     for model in models:
-        named = {name: np.ascontiguousarray(a, _dtype(name)) for name, a in _arrays(model)}
-        arrays += named.values()
+        listed = []
+        for name, array in _arrays(model):
+            listed.append([name, array.shape])
+            if compact and name in PACKED:
+                data, scale = pack(array, PACKED[name])
+                listed[-1].append({"kind": PACKED[name], "scale": scale, "bytes": len(data)})
+                arrays.append(np.frombuffer(data, np.uint8))
+            else:
+                arrays.append(np.ascontiguousarray(array, _dtype(name)).ravel())
         header.append(
             {
                 "origin": model.origin,
                 "panels": model.shapes,
                 "rings": [dataclasses.asdict(ring) for ring in model.found_rings],
                 "bands": model.variation.cells.bands if model.variation else [],
-                "arrays": [[name, array.shape] for name, array in named.items()],
+                "arrays": listed,
+                "noise": model.noise and model.noise._asdict(),
+                "check": model.check,
             }
         )
     text = json.dumps(header).encode()
@@ -67,7 +83,8 @@ def save_models(path: str | Path, models: Sequence[SweepModel]) -> None:
             "Process fewer sweeps at a time."
         )
     with atomic_write(path) as stream:
-        write_stock(stream, models[0].average())
+        if not compact:
+            write_stock(stream, models[0].average())
         stream.write(MAGIC + PREAMBLE.pack(FORMAT_VERSION, len(text), size, checksum) + text)
         for array in arrays:
             stream.write(array.data)
@@ -84,6 +101,8 @@ def _arrays(model: SweepModel) -> Iterator[tuple[str, FloatArray]]:
         yield from [("rings", model.rings), ("nodes", geometry.nodes), ("inv_d", geometry.inv_d)]
         yield from [("levels", variation.levels), ("knots", variation.knots)]
         yield "fields", np.clip(variation.fields, -6e4, 6e4)
+    if model.controls is not None:
+        yield "controls", model.controls
     if history := model.history:
         yield from [("history_inv_d", history.inv_d), ("history_frames", history.frames)]
         yield "history_counts", history.counts
@@ -92,7 +111,8 @@ def _arrays(model: SweepModel) -> Iterator[tuple[str, FloatArray]]:
 def is_model_file(path: str | Path) -> bool:
     """Tell whether a file begins like a model, sound or not."""
     with open(path, "rb") as stream:
-        return MODEL_CLASS[1].encode() in stream.read(128)
+        start = stream.read(128)
+    return MODEL_CLASS[1].encode() in start or start.startswith(MAGIC)
 
 
 def load_models(path: str | Path) -> list[SweepModel]:
@@ -116,7 +136,9 @@ def _read(stream: BinaryIO, size: int) -> list[SweepModel]:
         raise FormatError("is empty")
     if size > LARGEST_FILE:
         raise FormatError(f"is larger than the limit of {LARGEST_FILE >> 30} GiB")
-    panels = read_stock(stream)
+    compact = MAGIC.startswith(stream.read(len(MAGIC)))
+    stream.seek(0)
+    panels = [] if compact else read_stock(stream)
     start = stream.read(len(MAGIC) + PREAMBLE.size)
     if not start:
         image = np.concatenate([decode_panel(*panel) for panel in panels])
@@ -144,14 +166,28 @@ def _read(stream: BinaryIO, size: int) -> list[SweepModel]:
         models = []
         for entry in json.loads(text):
             arrays = {}
-            for name, shape in entry["arrays"]:
-                end = math.prod(shape) * _dtype(name).itemsize
-                stored = data[:end].view(_dtype(name)).reshape(shape)
+            for name, shape, *packed in entry["arrays"]:
+                count = math.prod(shape)
+                end = packed[0]["bytes"] if packed else count * _dtype(name).itemsize
+                if packed:
+                    _require(4 * count <= LARGEST_FILE)
+                    stored = unpack(data[:end], count, packed[0]["kind"], packed[0]["scale"])
+                else:
+                    stored = data[:end].view(_dtype(name))
+                stored = stored.reshape(shape)
                 arrays[name] = np.require(stored, "f4" if name in DTYPES else "f8", ["C", "A", "W"])
                 data = data[end:]
             models.append(_assemble(entry, arrays))
         _require(len(models) > 0)
-    except (ValueError, TypeError, KeyError, IndexError, OverflowError, RecursionError) as error:
+    except (
+        ValueError,
+        TypeError,
+        KeyError,
+        IndexError,
+        AttributeError,
+        OverflowError,
+        RecursionError,
+    ) as error:
         raise FormatError("is damaged: its contents do not agree") from error
     return models
 
@@ -188,6 +224,15 @@ def _assemble(entry: dict[str, Any], arrays: dict[str, FloatArray]) -> SweepMode
         _require(history.counts.shape == (history.frames.size - 1, history.inv_d.size))
     found = tuple(Ring(**{k: float(v) for k, v in dict(ring).items()}) for ring in entry["rings"])
     rings = arrays["rings"] if variation else None
+    noise = (
+        Noise(**{k: float(v) for k, v in entry["noise"].items()}) if entry.get("noise") else None
+    )
+    _require(noise is None or (np.isfinite(noise).all() and noise.gain > 0))
+    if (controls := arrays.get("controls")) is not None:
+        panel, *_, xx, xy, yy = controls.T
+        _require(controls.shape[1] == 8 and (np.abs(controls) < LARGEST_RADIUS_BINS).all())
+        _require(((panel >= 0) & (panel < len(shapes)) & (xx > 0) & (xx * yy > xy**2)).all())
+    _require(isinstance(entry.get("check"), (dict, type(None))))
     return SweepModel(
         shapes,
         arrays["diffuse"],
@@ -197,4 +242,13 @@ def _assemble(entry: dict[str, Any], arrays: dict[str, FloatArray]) -> SweepMode
         found,
         history,
         entry["origin"],
+        noise,
+        controls,
+        entry.get("check"),
     )
+
+
+def is_compact(path: str | Path) -> bool:
+    """Tell whether a model file lacks the part that stock DIALS reads."""
+    with open(path, "rb") as stream:
+        return stream.read(len(MAGIC)) == MAGIC

@@ -123,6 +123,12 @@ class Geometry:
         index = int(np.clip(np.searchsorted(self.inv_d, 0.27), 1, self.inv_d.size - 1))
         return 1 / float(self.inv_d[index] - self.inv_d[index - 1])
 
+    def locate(self, panel: IntArray, x: FloatArray, y: FloatArray) -> FloatArray:
+        """Return the radius at some positions in pixels, and the direction in which it grows."""
+        out = np.empty((2, len(panel)))
+        _locate(self.panels, self.nodes, np.column_stack([panel, x, y]).astype(float), out)
+        return out
+
     def polar_maps(self) -> tuple[FloatArray, FloatArray]:
         """Return the radius, and the azimuth in turns, of the centre of every pixel."""
         radius, turn = np.empty((2, self.size), np.float32)
@@ -182,3 +188,15 @@ def _polar_maps(panels: IntArray, nodes: FloatArray, radius: FloatArray, turn: F
             row_radius, row_turn = radius[start : start + columns], turn[start : start + columns]
             for x in range(columns):
                 row_radius[x], row_turn[x] = to_polar(xs[x], ys[x])
+
+
+@compiled
+def _locate(panels: IntArray, nodes: FloatArray, places: FloatArray, out: FloatArray) -> None:
+    for i in range(places.shape[0]):
+        panel = as_panel(panels[int(places[i, 0])])
+        x = min(max(places[i, 1] - 0.5, 0.0), panel.columns - 1.0)
+        y = min(max(places[i, 2] - 0.5, 0.0), panel.rows - 1.0)
+        radius = to_polar(*position_on(panel, nodes, y, x))[0]
+        right = to_polar(*position_on(panel, nodes, y, x + 0.5))[0]
+        below = to_polar(*position_on(panel, nodes, y + 0.5, x))[0]
+        out[0, i], out[1, i] = radius, math.atan2(below - radius, right - radius)

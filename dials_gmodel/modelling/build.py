@@ -5,11 +5,13 @@ from __future__ import annotations
 import dataclasses
 
 from dials_gmodel.errors import InputError
-from dials_gmodel.modelling.check.probe import probe_prior
+from dials_gmodel.modelling.check.controls import hide_controls
+from dials_gmodel.modelling.check.examine import examine
 from dials_gmodel.modelling.job import Built, Runner, Settings, Sweep
 from dials_gmodel.modelling.published.static import build_published
 from dials_gmodel.modelling.smoothing.average import fit_average
 from dials_gmodel.modelling.smoothing.scan import follow_scan
+from dials_gmodel.modelling.survey.detector import InPhotons, frame_noise
 from dials_gmodel.modelling.survey.pilot import plan_survey
 from dials_gmodel.modelling.survey.totals import read_totals
 
@@ -19,19 +21,30 @@ def build_model(
     settings: Settings | None = None,
     runner: Runner | None = None,
     diagnostics: bool = False,
+    check: bool = True,
 ) -> Built:
     """Model the background of a sweep, by the steps of docs/method.md."""
     settings, runner = settings or Settings(), runner or Runner()
     if not sweep.frames.included:
         raise InputError("Every image of the sweep is excluded, so there is nothing to model.")
+    noise = sweep.noise or frame_noise(sweep.frames, sweep.geometry.shapes)
+    in_photons = dataclasses.replace(sweep, frames=InPhotons(sweep.frames, noise))
     if settings.published:
-        return build_published(sweep, settings, runner)
+        built = build_published(in_photons, settings, runner)
+    else:
+        built = _build_adaptive(in_photons, settings, runner, diagnostics)
+    built = built.in_units_of(noise)
+    if check:
+        built = dataclasses.replace(built, model=examine(built.model, sweep).model)
+    return built
+
+
+def _build_adaptive(sweep: Sweep, settings: Settings, runner: Runner, diagnostics: bool) -> Built:
     survey = plan_survey(sweep, runner, diagnostics or settings.min_images > 1)
+    controls = hide_controls(survey, sweep)
     totals = read_totals(survey, sweep, settings, runner)
     average = fit_average(survey.layout, totals.counts, totals.exposure)
-    model = follow_scan(survey, totals, average)
-    prior = probe_prior(model, sweep.frames, survey.spots, sweep.counting)
-    model = dataclasses.replace(model, prior=prior)
+    model = dataclasses.replace(follow_scan(survey, totals, average), controls=controls)
     return Built(
         model, survey.layout.geometry, totals.counts, totals.exposure, totals.tally.statistics
     )

@@ -7,6 +7,7 @@ from typing import Any
 
 from dials_gmodel.arrays import BoolArray, FloatArray
 from dials_gmodel.errors import InputError
+from dials_gmodel.fit.noise import Noise
 from dials_gmodel.model.background import SweepModel
 from dials_gmodel.model.geometry import Geometry
 from dials_gmodel.model.variation import time_blocks
@@ -36,7 +37,8 @@ class Sweep:
     # A spot finder also fires on the crest of a sharp ring, and masking that would cut the
     # ring out of the model. So on a ring these are left to the test for outliers.
     unindexed_spots: FloatArray = dataclasses.field(default_factory=foreground.no_spots)
-    counting: bool = True
+    counting: bool = True  # not read: the noise is measured
+    noise: Noise | None = None  # if it is known already
 
 
 @dataclasses.dataclass(frozen=True)
@@ -45,9 +47,21 @@ class Built:
 
     model: SweepModel
     geometry: Geometry
-    counts: FloatArray  # of the pixels that went into the model
+    counts: FloatArray  # the photons in the pixels that went into the model
     exposure: FloatArray  # in frames
     statistics: PixelStatistics | None
+
+    def in_units_of(self, noise: Noise) -> Built:
+        """Convert the model and the statistics from photons, in place, but not `counts`."""
+        model = self.model
+        for image in (model.diffuse, model.rings, model.history and model.history.counts):
+            if image is not None and noise.gain != 1:
+                image *= noise.gain
+        if model.history:
+            model.history.counts[...] += noise.floor
+        if self.statistics:
+            self.statistics.restore(noise)
+        return dataclasses.replace(self, model=dataclasses.replace(model, noise=noise))
 
 
 class Runner:
@@ -55,6 +69,10 @@ class Runner:
 
     def run(self, label: str, survey: Any, blocks: dict[int, list[int]]) -> Any:
         """Return the findings of `survey` on all the `blocks`."""
+        return survey(blocks)
+
+    def run_here(self, label: str, survey: Any, blocks: dict[int, list[int]]) -> Any:
+        """Do as `run`, but never in another process."""
         return survey(blocks)
 
 

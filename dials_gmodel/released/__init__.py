@@ -10,11 +10,13 @@ import importlib
 import importlib.abc
 import importlib.machinery
 import sys
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from types import ModuleType
+from typing import Any
 
 # An old module, and the modules that now hold its names.
 MOVED = {
+    "fit.non_poisson": "released.fits",
     "host.reflection_files": "",
     "host.reflection_files.dials_table": "host.dials_table",
     "host.reflection_files.formats": "reflections.formats",
@@ -29,7 +31,7 @@ MOVED = {
     "model.foreground": "modelling.masks.foreground released.masks",
     "model.outliers": "modelling.masks.outliers released.masks",
     "model.polar": "modelling.published.polar",
-    "model.probe": "modelling.check.probe",
+    "model.probe": "released.probe",
     "model.published": "modelling.published.filtering",
     "model.pyramid": "modelling.smoothing.pyramid",
     "model.radial": "modelling.rings.radial",
@@ -64,3 +66,14 @@ def forward_moved_modules() -> None:
     """Let Python import each module of `MOVED` by its old name."""
     if not any(isinstance(finder, _Forwarder) for finder in sys.meta_path):
         sys.meta_path.insert(0, _Forwarder())
+
+
+def retired_names(home: str) -> Callable[[str], Any]:
+    """Return a module's `__getattr__` that finds its released names in the module `home`."""
+
+    def find(name: str) -> Any:
+        if name.startswith("_"):
+            raise AttributeError(name)
+        return getattr(importlib.import_module(PREFIX + home), name)
+
+    return find

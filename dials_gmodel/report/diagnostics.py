@@ -14,6 +14,7 @@ from PIL import Image
 from dials_gmodel.arrays import FloatArray, IntArray
 from dials_gmodel.compiled import compiled
 from dials_gmodel.files import atomic_write
+from dials_gmodel.fit.noise import Noise
 from dials_gmodel.model.geometry import split_panels
 from dials_gmodel.modelling.job import Built
 
@@ -74,7 +75,7 @@ def _pictures(built: Built, kind: str) -> Iterator[Picture]:
         "residual": (
             "Residual of the data from the model",
             "(Data − model) / σ",
-            lambda: (built.counts, built.exposure * average),
+            lambda: (built.counts, built.exposure * (model.noise or Noise()).to_photons(average)),
         ),
     }
     title, units, source = kinds[kind]

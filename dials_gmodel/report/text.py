@@ -11,6 +11,8 @@ DETAILS = {
     "height": ("Height", "{:.2f}"),
     "texture": ("Texture", "{:.0%}"),
     "growth": ("Growth", "×{:.1f}"),
+    "grain_share": ("In grains", "{:.0%}"),
+    "speckle": ("Speckle", "{:.1f}"),
     "bias": ("Bias / <I>", "{:+.2f}"),
     "icefinder": ("Icefinder", "{:.1f}"),
     "completeness": ("Present", "{:.0%}"),

@@ -77,6 +77,8 @@ class Lattice:
         size = SpotSize(np.radians(recipe.divergence_deg), 0.0)
         spots = Spots.of(spots_at(experiment, np.zeros(len(ray), int), self.xyz, size))
         self.precision = np.column_stack([spots.xx, spots.xy, spots.yy]).astype(float)
+        random = np.random.default_rng([recipe.seed, 10])
+        self.jitter = recipe.spot_jitter_pixels * random.normal(size=(len(ray), 2))
 
     def share(self, first: FloatArray | float, stop: FloatArray | float, rows: Any) -> FloatArray:
         """Return the part of each of these reflections that falls from z = first to stop."""
@@ -90,7 +92,14 @@ class Lattice:
         z = self.recipe.first_image - 1 + frame
         counts = flux * self.counts * self.share(z, z + 1, slice(None))
         rows = counts > 0.02
-        add_spots(image, self.xyz[rows, :2], self.precision[rows], counts[rows])
+        xy, parts = self.xyz[rows, :2] + self.jitter[rows], self.recipe.spot_parts
+        for share, dx, dy, width in ((1 - sum(part[0] for part in parts), 0, 0, 1), *parts):
+            add_spots(
+                image,
+                xy + np.array([dx, dy]),
+                self.precision[rows] / width**2,
+                share * counts[rows],
+            )
 
 
 def add_spots(image: FloatArray, xy: FloatArray, precision: FloatArray, counts: FloatArray) -> None:

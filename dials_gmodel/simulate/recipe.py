@@ -47,6 +47,25 @@ class Recipe:
     drift_deg: float = 0.0  # how far the texture turns during the scan
     seed: int = 0
 
+    pixel_response: float = 0.0  # rms difference between pixels
+    loop_arcs: float = 0.0  # their height over the diffuse level; they turn with the scan
+    head_pixels_per_frame: float = 0.0  # the speed of an unmasked goniometer's shadow
+    head_passes: float = 0.15  # the share of the background in that shadow
+
+    grain_share: float = 0.0  # of each ring's photons; the rest is smooth powder
+    grains_per_frame: float = 150.0  # on all the rings together
+    grain_spread: float = 1.5  # sigma of the logarithm of their photons
+    grain_width_pixels: float = 1.0  # rms, across the ring
+    grain_length_pixels: tuple[float, float] = (1.0, 2.5)  # rms, along it
+    grain_deg: float = 1.0  # how long one lasts: its full width at half height
+
+    # Further parts of every Bragg spot, as (share, dx, dy, width over the main part's).
+    spot_parts: tuple[tuple[float, float, float, float], ...] = ()
+    spot_jitter_pixels: float = 0.0  # rms distance of a spot from its prediction, along x and y
+
+    shot_spread: float = 0.0  # for stills: sigma of the logarithm of each shot's ice
+    jet: float = 0.0  # the height of a streak through the beam, which turns from shot to shot
+
 
 # Quick to process, for the demo and the tests.
 SMALL = Recipe(
@@ -59,4 +78,10 @@ SMALL = Recipe(
     mosaicity_deg=0.25,
     growth=3.0,
     drift_deg=5.0,
+)
+
+
+# Half of the ice is in grains.
+GRAINY = dataclasses.replace(
+    SMALL, grain_share=0.5, grains_per_frame=70.0, diffuse=2.0, ice=5.0, growth=1.0, seed=4
 )

@@ -2,11 +2,12 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 
-from dials_gmodel.arrays import FloatArray
+from dials_gmodel.arrays import BoolArray, FloatArray, IntArray
 from dials_gmodel.dials_types import Experiment
 from dials_gmodel.host.geometry import directions
 from dials_gmodel.simulate.instrument import MODULE_PITCH, PIXEL_MM
@@ -34,6 +35,12 @@ class Scatter:
         level = 1 / np.mean(_air(inv_d) * response + _water(inv_d) * response) * recipe.diffuse
         if recipe.shadows:
             response *= _shadows(x, y, panel.get_beam_centre_px((0, 0, -1)), random)
+        extras = np.random.default_rng([recipe.seed, 6])
+        if recipe.pixel_response:
+            response *= 1 + recipe.pixel_response * extras.normal(size=response.shape)
+        self._inv_d = inv_d.astype(np.float32)
+        beam_x, beam_y = panel.get_beam_centre_px((0, 0, -1))
+        self._about_beam = ((x - beam_x) + 1j * (y - beam_y)).astype(np.complex64)
         self.air = (level * response * _air(inv_d)).astype(np.float32)
         self.water = (level * response * _water(inv_d)).astype(np.float32)
         self.flux = 1 + recipe.flicker * random.normal(size=recipe.frames)
@@ -68,18 +75,55 @@ class Scatter:
             )
 
     def frame(self, index: int) -> FloatArray:
-        """Return the background of a frame, counted from zero."""
+        """Return the background of a frame, counted from zero, without the grains of ice."""
         recipe = self.recipe
-        time = index / max(recipe.frames - 1, 1)
         # The loop presents more or less liquid as it turns, whatever the ice does.
         liquid = 1 + 0.15 * np.sin(2 * np.radians(index * recipe.step_deg) + recipe.seed)
         image = self.air + np.float32(liquid) * self.water
-        ice = 2 * (1 + (recipe.growth - 1) * time) / (1 + recipe.growth)
-        for pixels, shape, step, waves, speeds in self.rings:
-            spectrum = np.append(0, waves * np.exp(-1j * speeds * time)) * AZIMUTH_STEPS / 2
-            texture = np.exp(np.fft.irfft(spectrum, AZIMUTH_STEPS) - recipe.texture**2 / 2)
-            image.ravel()[pixels] += ice * shape * texture[step]
+        if recipe.loop_arcs:
+            image *= 1 + recipe.loop_arcs * self._arcs(index)
+        if recipe.jet:
+            image *= 1 + recipe.jet * self._jet(index)
+        for pixels, counts in self.ring_counts(index):
+            image.ravel()[pixels] += (1 - recipe.grain_share) * counts
+        if recipe.head_pixels_per_frame:
+            image[self._in_head_shadow(index)] *= recipe.head_passes
         return np.asarray(image * np.float32(self.flux[index]))
+
+    def ring_counts(self, index: int) -> Iterator[tuple[IntArray, FloatArray]]:
+        """Yield the pixels of each ring on a frame, and all the ice's counts in them."""
+        recipe = self.recipe
+        time = index / max(recipe.frames - 1, 1)
+        ice = 2 * (1 + (recipe.growth - 1) * time) / (1 + recipe.growth)
+        shot = np.random.default_rng([recipe.seed, 7, index])
+        ice *= np.exp(recipe.shot_spread * shot.normal())
+        for pixels, shape, step, waves, speeds in self.rings:
+            phases = speeds * time + (recipe.shot_spread > 0) * shot.uniform(0, 7, speeds.size)
+            spectrum = np.append(0, waves * np.exp(-1j * phases)) * AZIMUTH_STEPS / 2
+            texture = np.exp(np.fft.irfft(spectrum, AZIMUTH_STEPS) - recipe.texture**2 / 2)
+            yield pixels, ice * shape * texture[step]
+
+    def _arcs(self, index: int) -> FloatArray:
+        """Nylon's two equatorial reflections, as pairs of arcs."""
+        turned = np.angle(self._about_beam) - np.radians(20 + index * self.recipe.step_deg)
+        along = np.exp(-0.5 * (np.sin(turned) / np.radians(12)) ** 2)
+        across = sum(np.exp(-0.5 * ((self._inv_d - 1 / d) / 0.005) ** 2) for d in (4.4, 3.75))
+        return np.asarray(along * across, np.float32)
+
+    def _jet(self, index: int) -> FloatArray:
+        shot = np.random.default_rng([self.recipe.seed, 8, index])
+        turned = self._about_beam * np.exp(-1j * shot.normal(0.2, 0.15))
+        width = 3 + 0.01 * np.abs(turned.real)
+        fading = np.exp(-self._inv_d / 0.15) * shot.uniform(0.2, 1.8)
+        return np.asarray(fading * np.exp(-0.5 * (turned.imag / width) ** 2), np.float32)
+
+    def _in_head_shadow(self, index: int) -> BoolArray:
+        """A rounded corner comes in from one side, and has left again by the end of the scan."""
+        recipe, size = self.recipe, self.air.shape[1]
+        turning = min(0.6 * size, recipe.head_pixels_per_frame * recipe.frames / 2)
+        depth = turning - recipe.head_pixels_per_frame * abs(index - recipe.frames / 2)
+        place = self._about_beam * np.exp(-0.4j)
+        return np.asarray(place.real + 0.6 * size + 0.4 * place.imag**2 / size < depth)
 
 
 def _air(inv_d: FloatArray) -> FloatArray:

@@ -15,6 +15,7 @@ from dials_gmodel.arrays import FloatArray, IntArray
 from dials_gmodel.dials_types import Experiments, Table
 from dials_gmodel.host.spots import column
 from dials_gmodel.simulate.bragg import Lattice, add_spots
+from dials_gmodel.simulate.grains import Grains
 from dials_gmodel.simulate.instrument import LARGEST_COUNT, on_modules, true_experiments, write_cbf
 from dials_gmodel.simulate.recipe import Recipe
 from dials_gmodel.simulate.scatter import Scatter
@@ -29,6 +30,16 @@ class Simulation:
         self.scatter = Scatter(recipe, self.experiments[0])
         self.lattices = [Lattice(recipe, experiment) for experiment in self.experiments]
         self.exists = on_modules(recipe)
+        self.grains = None
+        if recipe.grain_share and recipe.ice:
+            beam = self.experiments[0].detector[0].get_beam_centre_px((0, 0, -1))
+            self.grains = Grains(recipe, self._ring_image, beam)
+
+    def _ring_image(self, frame: int) -> FloatArray:
+        image = np.zeros(self.exists.shape, np.float32)
+        for pixels, counts in self.scatter.ring_counts(frame):
+            image.ravel()[pixels] += counts
+        return image
 
     def counts(self, frame: int) -> IntArray:
         """Return the recorded image of a frame, counted from zero."""
@@ -39,11 +50,13 @@ class Simulation:
         return np.where(self.exists, np.minimum(counts, LARGEST_COUNT - 1), -1)
 
     def outliers(self, frame: int) -> FloatArray:
-        """Return the expected counts from stray spots, zingers and hot pixels on a frame."""
+        """Return the expected counts of grains, stray spots, zingers and hot pixels on a frame."""
         recipe, size = self.recipe, self.exists.size
         random = np.random.default_rng([recipe.seed, 3, frame])
         image = np.zeros(self.exists.shape, np.float32)
         self._add_stray_spots(image, random)
+        if self.grains:
+            self.grains.add_to(image, frame)
         fixed = np.random.default_rng([recipe.seed, 4])
         for rate, source in (
             (recipe.zingers_per_megapixel, random),

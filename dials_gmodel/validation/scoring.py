@@ -37,6 +37,8 @@ class Score:
     weak: BoolArray  # and with no zinger, hot pixel or stray spot under the peak
     summed_z: FloatArray  # (I - truth) / σ
     profile_z: FloatArray  # the same for the fitted intensity; NaN if there is none
+    truth: FloatArray = dataclasses.field(default_factory=lambda: np.empty(0))  # in counts
+    table: Table = None  # the rows that were scored
 
     @property
     def on_rings(self) -> float:
@@ -73,6 +75,8 @@ def score(simulation: Simulation, expt: Path, refl: Path, most: int = 12000) -> 
         (truth < WEAK_SIGMAS * np.sqrt(background)) & (outliers < 1),
         _z(table, "sum", truth),
         profile_z,
+        truth,
+        table,
     )
 
 

@@ -20,7 +20,7 @@ from libtbx.utils import Sorry
 from dials_gmodel import __version__
 from dials_gmodel.dials_types import Parser
 from dials_gmodel.errors import InputError
-from dials_gmodel.files import check_writable
+from dials_gmodel.files import atomic_write, check_writable
 from dials_gmodel.log import logger
 
 
@@ -64,3 +64,10 @@ def start_log(path: str | None, options: Any, parser: Parser) -> None:
     logger.info("%s\ndials_gmodel %s", dials_version(), __version__)
     if changed := parser.diff_phil.as_str():
         logger.info("The following parameters have been modified:\n\n%s", changed)
+
+
+def write_text(path: str, text: str) -> None:
+    """Write an output file, and say so."""
+    with atomic_write(path) as stream:
+        stream.write(text.encode("utf-8", "replace"))
+    logger.info("Saved %s", os.path.abspath(path))

@@ -1,71 +1,52 @@
-"""Try the finished model on trial shoeboxes, to learn how far it can be trusted."""
+"""Try the model on the real spots: learn how far local scales stray, and the spots' shape."""
 
 from __future__ import annotations
 
+from collections.abc import Iterator, Sequence
+
 import numpy as np
 
-from dials_gmodel.arrays import FloatArray, IntArray
-from dials_gmodel.fit.boxes import BACKGROUND, VALID, Boxes
-from dials_gmodel.fit.prior import learn_prior
-from dials_gmodel.fit.scale import scale_evidence
+from dials_gmodel.arrays import FloatArray
+from dials_gmodel.fit.boxes import Outcome
+from dials_gmodel.fit.glm import Robustness
+from dials_gmodel.fit.noise import Noise
+from dials_gmodel.fit.photons import Photons, peak_sums
+from dials_gmodel.fit.prior import learn_prior, vague_prior
+from dials_gmodel.fit.profile import MOST_SPOTS, Profile, StrongSpot, learn_profile
+from dials_gmodel.fit.scale import TUNING_CONSTANT, scale_to_photons
 from dials_gmodel.model.background import SweepModel
-from dials_gmodel.model.geometry import Panel, panel_table
-from dials_gmodel.modelling.masks.foreground import Spots, half_widths, on_frames
-from dials_gmodel.modelling.survey.statistics import Frames, Stack
+from dials_gmodel.modelling.check.cutting import Cut
 
-RUNS, RUN_FRAMES = 3, 3
-BOXES_PER_RUN = 1000
+PROBES = 2400  # fewer learn the tails of the prior badly; more cost time
+STRONG_SIGMAS = 7.0  # lower blurs the profile with noise; higher finds no spot in weak data
+CLEAR_OF_RINGS = (
+    0.3  # of the diffuse counts; higher lets grains into the profile, lower loses spots
+)
 
 
-def probe_prior(model: SweepModel, frames: Frames, spots: FloatArray, counting: bool) -> FloatArray:
-    """Return the prior for `fit_scale`, from a few short runs of frames.
+def probe(model: SweepModel, cuts: Sequence[Cut], noise: Noise) -> tuple[FloatArray, Profile]:
+    """Return the prior for the scale factors, and the profile.
 
-    The trial boxes sit on the spots, because that is where real images stray from a smooth
+    The boxes sit on the spots, because that is where real images stray from a smooth
     model: diffuse scatter gathers around the Bragg peaks.
     """
-    panels = panel_table(model.shapes)
-    stack = Stack(panels, model.diffuse.size)
-    evidence = []
-    for part in np.array_split(frames.included, min(RUNS, len(frames.included))):
-        first = int(part[max(len(part) - RUN_FRAMES, 0) // 2])
-        stop = first + 1
-        while stop < first + RUN_FRAMES and stop in part:
-            stop += 1
-        present = on_frames(spots, first, stop)
-        stack.clear()
-        stack.add(frames, range(first, stop), present)
-        corners, side = _trial_boxes(panels, present)
-        pixel, inside = _pixels(panels, corners, side)
-        seen = stack.exposure[pixel] * inside / (stop - first)
-        shapes = np.tile([1, side, side], (len(corners), 1))
-        places = np.column_stack([corners, np.tile([first, stop], (len(corners), 1))])
-        diffuse, rings = model.render(places, shapes) * seen
-        mask = ((seen > 0) * (VALID | BACKGROUND)).astype(np.uint8)
-        start = np.arange(len(corners) + 1) * side * side
-        boxes = Boxes(stack.counts[pixel], mask, start, shapes, np.full(len(corners), counting))
-        evidence.append(scale_evidence(boxes, diffuse, rings, model.prior))
-    return learn_prior(np.concatenate(evidence))
+    evidence, spots = [np.empty((0, 5))], []
+    for cut in cuts:
+        photons = Photons.of(cut.boxes, noise)
+        parts = photons.parts(*model.render(cut.places, cut.boxes.shape))
+        robustness = Robustness.of(TUNING_CONSTANT, 10, photons.read_noise)
+        fit, found = scale_to_photons(photons.boxes, parts, vague_prior(), robustness)
+        fitted = np.isin(fit.outcome, [Outcome.FITTED, Outcome.MODEL_AS_IS])
+        evidence.append(found[fitted])
+        chosen = _strong(cut._replace(boxes=photons.boxes), fit.background, parts[1])
+        spots += [spot for _, spot in zip(range(MOST_SPOTS // len(cuts)), chosen, strict=False)]
+    return learn_prior(np.concatenate(evidence)), learn_profile(spots)
 
 
-def _trial_boxes(panels: IntArray, spots: FloatArray) -> tuple[IntArray, int]:
-    """Return the panel, x0 and y0 of each box, and the length of its side."""
-    if len(spots) >= 50:
-        chosen = spots[:: len(spots) // BOXES_PER_RUN + 1]
-        half = int(np.clip(2 * np.median(half_widths(chosen)[0]), 6, 24))
-        centres = np.column_stack(Spots.of(chosen)[:3]).astype(np.int64)
-    else:
-        random, half = np.random.default_rng(0), 8
-        panel = random.integers(len(panels), size=BOXES_PER_RUN)
-        sizes = Panel(*panels[panel].T)
-        x, y = random.integers(sizes.columns), random.integers(sizes.rows)
-        centres = np.column_stack([panel, x, y])
-    return centres - [0, half, half], 2 * half + 1
-
-
-def _pixels(panels: IntArray, corners: IntArray, side: int) -> tuple[IntArray, IntArray]:
-    """Return the flat index of each pixel of the boxes, and whether it is on its panel."""
-    panel = Panel(*panels[corners[:, 0]].T[:, :, None, None])
-    x = corners[:, 1, None, None] + np.arange(side)
-    y = corners[:, 2, None, None] + np.arange(side)[:, None]
-    inside = (x >= 0) & (x < panel.columns) & (y >= 0) & (y < panel.rows)
-    return ((panel.first_pixel + y * panel.columns + x) * inside).ravel(), inside.ravel()
+def _strong(cut: Cut, background: FloatArray, rings: FloatArray) -> Iterator[StrongSpot]:
+    sums, ring = peak_sums(cut.boxes, background), peak_sums(cut.boxes, rings).background
+    sigmas = (sums.counts - sums.background) / np.sqrt(np.abs(sums.counts) + 1)
+    clear = (sums.background > 0) & (ring < CLEAR_OF_RINGS * (sums.background - ring))
+    for box in np.argsort(-sigmas * clear)[: np.sum(clear & (sigmas > STRONG_SIGMAS))].tolist():
+        if spot := StrongSpot.of(cut.boxes, background, cut.peaks, box):
+            yield spot

@@ -13,6 +13,7 @@ from dials_gmodel.fit.boxes import BACKGROUND, OVERLAPPED, VALID, Boxes
 from dials_gmodel.model.geometry import Panel, as_panel
 
 MARGIN = 0.8  # pixels; DIALS counts a pixel as foreground if any corner is inside
+MIDDLE = 0.35  # of a spot's radius; less misses a misplaced spot, more takes in satellites
 
 
 class Spots(NamedTuple):
@@ -166,3 +167,13 @@ def centre_pixels(spots: FloatArray, panels: IntArray) -> IntArray:
     x = np.clip(s.x_px.astype(int), 0, panel.columns - 1)
     y = np.clip(s.y_px.astype(int), 0, panel.rows - 1)
     return np.asarray(panel.first_pixel + y * panel.columns + x)
+
+
+def spot_middles(boxes: Boxes, places: IntArray, spots: FloatArray) -> IntArray:
+    """Return, for each pixel of `boxes`, whether it lies near the centre of any of the `spots`."""
+    middles = on_frames(spots, places[:, 3].min(), places[:, 4].max())
+    for term in Spots.of(middles)[-3:]:
+        term /= MIDDLE**2
+    blank = boxes._replace(mask=np.full(boxes.mask.size, VALID | BACKGROUND, np.uint8))
+    mark_neighbours(blank, places, middles, 0)
+    return np.asarray(blank.mask & OVERLAPPED)

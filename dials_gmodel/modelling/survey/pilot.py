@@ -2,48 +2,83 @@
 
 from __future__ import annotations
 
+import dataclasses
 import math
 
 import numpy as np
 
 from dials_gmodel.arrays import BoolArray, FloatArray
+from dials_gmodel.log import logger
 from dials_gmodel.model.cells import BINS_PER_PIXEL
-from dials_gmodel.model.geometry import Geometry
+from dials_gmodel.model.geometry import Geometry, Shape
 from dials_gmodel.modelling.job import Runner, Settings, Sweep, seen_enough
 from dials_gmodel.modelling.masks import foreground
 from dials_gmodel.modelling.masks.outliers import shadow_lift
+from dials_gmodel.modelling.masks.shadows import Light, Unshadowed, tile_means
 from dials_gmodel.modelling.rings import radial
 from dials_gmodel.modelling.rings.layout import find_layout
 from dials_gmodel.modelling.smoothing.average import fit_average
+from dials_gmodel.modelling.survey.detector import FramesView, spread_out
 from dials_gmodel.modelling.survey.passes import GuidedSurvey, PlainSurvey
-from dials_gmodel.modelling.survey.statistics import noise_dispersion
+from dials_gmodel.modelling.survey.statistics import Frame, Frames, noise_dispersion
 
 PILOT_FRAMES, PILOT_SHARE = 16, 1 / 10  # fewer miss faint rings; more are read twice
+MOST_PILOT_FRAMES = 48  # fewer make a noisy guide for weak data; more only cost time
 PILOT_COVERAGE = 0.8  # of the frames; lower lets growing ice bias a pixel; higher leaves too few
 ON_A_RING = 0.3  # of the diffuse level; lower lets spots in; higher cuts crests out
 
 
+@dataclasses.dataclass
+class _Watched(FramesView):
+    """Frames that note their `tile_means` as they are read."""
+
+    shapes: tuple[Shape, ...]
+    means: dict[int, FloatArray] = dataclasses.field(default_factory=dict)
+
+    def read(self, index: int) -> Frame:
+        frame = self.source.read(index)
+        self.means[index] = tile_means(frame, self.shapes)
+        return frame
+
+
 def plan_survey(sweep: Sweep, runner: Runner, with_statistics: bool) -> GuidedSurvey:
     """Find the rings, and a rough model to guide the survey, from a sample of the frames."""
-    included = sweep.frames.included
-    number = min(len(included), max(PILOT_FRAMES, math.ceil(PILOT_SHARE * len(included))))
-    chosen = [included[(2 * i + 1) * len(included) // (2 * number)] for i in range(number)]
-    groups = {i: chosen[i : i + PILOT_FRAMES] for i in range(0, number, PILOT_FRAMES)}
     spots = foreground.widened(sweep.spots)
-    pilot = runner.run("Sampling", PlainSurvey(sweep.frames, spots, sweep.geometry, False), groups)
-    counts, exposure = pilot.total.astype(np.float32), pilot.images
-    del pilot
-    seen_enough(exposure, sweep, Settings())
-    steady = _well_covered(sweep.geometry, exposure, number)
-    counts *= steady
-    exposure *= steady
+    frames, counts, exposure = _sample(sweep, spots, runner)
     layout = find_layout(sweep.geometry, counts, exposure, noise_dispersion(counts, exposure))
     diffuse, rings = fit_average(layout, counts, exposure)
     stray = sweep.unindexed_spots
     pixel = foreground.centre_pixels(stray, layout.geometry.panels)
     spots = np.concatenate([spots, stray[rings[pixel] < ON_A_RING * diffuse[pixel]]])
     lift = shadow_lift(diffuse, layout.geometry.shapes)
-    return GuidedSurvey(sweep.frames, spots, layout, diffuse, rings, lift, with_statistics)
+    return GuidedSurvey(frames, spots, layout, diffuse, rings, lift, with_statistics)
+
+
+def _sample(
+    sweep: Sweep, spots: FloatArray, runner: Runner
+) -> tuple[Frames, FloatArray, FloatArray]:
+    """Return the frames less any moving shadow, and the counts and exposure of a few of them."""
+    included, geometry = sweep.frames.included, sweep.geometry
+    number = min(max(PILOT_FRAMES, math.ceil(PILOT_SHARE * len(included))), MOST_PILOT_FRAMES)
+    chosen = spread_out(included, number)
+    watched = _Watched(sweep.frames, geometry.shapes)
+    frames, pilot = (
+        sweep.frames,
+        runner.run_here("Sampling", PlainSurvey(watched, spots, geometry, False), {0: chosen}),
+    )
+    if light := Light.learn(geometry, [watched.means[index] for index in chosen]):
+        logger.info(" A shadow moves over the detector. It is kept out of the model.")
+        frames = Unshadowed(frames, light)
+        pilot = runner.run_here(
+            "Sampling", PlainSurvey(frames, spots, geometry, False), {0: chosen}
+        )
+    counts, exposure = pilot.total.astype(np.float32), pilot.images
+    del pilot
+    seen_enough(exposure, sweep, Settings())
+    steady = _well_covered(geometry, exposure, len(chosen))
+    counts *= steady
+    exposure *= steady
+    return frames, counts, exposure
 
 
 def _well_covered(geometry: Geometry, exposure: FloatArray, frames: int) -> BoolArray:

@@ -8,8 +8,9 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from dials_gmodel.arrays import FloatArray, IntArray
+from dials_gmodel.arrays import BoolArray, FloatArray, IntArray
 from dials_gmodel.compiled import compiled
+from dials_gmodel.fit.noise import Noise
 from dials_gmodel.modelling.masks.foreground import mask_spots, on_frames
 
 # Memory is the bottleneck, so several frames are added to a strip while it is in the cache.
@@ -23,6 +24,12 @@ class Frame(NamedTuple):
     usable: IntArray  # flat, uint8
     lowest: float = -1e30
     highest: float = 1e30
+
+    def valid(self) -> BoolArray:
+        """Tell which pixels are valid."""
+        return np.asarray(
+            (self.usable > 0) & (self.values >= self.lowest) & (self.values <= self.highest)
+        )
 
 
 class Frames(Protocol):
@@ -71,6 +78,18 @@ class PixelStatistics:
         self.squares += other.squares
         np.minimum(self.minimum, other.minimum, out=self.minimum)
         np.maximum(self.maximum, other.maximum, out=self.maximum)
+
+    def restore(self, noise: Noise) -> None:
+        """Convert from photons to the detector's units."""
+        if noise == Noise():
+            return
+        gain, floor = noise.gain, noise.floor
+        if self.squares.size:
+            self.squares = gain**2 * self.squares + floor * (
+                2 * gain * self.total + floor * self.images
+            )
+        self.total = gain * self.total + floor * self.images
+        self.minimum, self.maximum = map(noise.from_photons, (self.minimum, self.maximum))
 
     def mean(self) -> FloatArray:
         """Return the mean of each pixel, or zero where it was never seen."""
@@ -177,7 +196,7 @@ def _add_spread(
 def noise_dispersion(counts: FloatArray, exposure: FloatArray) -> float:
     """Return the variance of a pixel over its mean, from differences between neighbours.
 
-    This is 1 for photon counts. A wrong gain or read-out noise raises it, and every test
+    This is 1 for frames in photons, unless the pixels differ in their response. Every test
     of significance in the modeller is scaled by it.
     """
     run = 256
@@ -193,4 +212,4 @@ def noise_dispersion(counts: FloatArray, exposure: FloatArray) -> float:
     ratio = scatter[seen] / np.maximum(level[seen], 1e-3 * scatter[seen])
     # Spots and rings only ever add to the scatter, so trust the quieter runs.
     estimate = 1.1 * float(np.quantile(ratio, 0.25))
-    return estimate if estimate > 1.3 else 1.0
+    return max(min(2 * estimate - 1.3, estimate), 1.0)  # the estimate itself strays up to 1.15

@@ -1,8 +1,4 @@
-"""Pixels that are not photon counts: a gain, a pedestal, read-out noise, negative values.
-
-The Poisson correction in the robust estimators would bias these. Instead, gross outliers
-are dropped and the rest is averaged, which is unbiased for any distribution.
-"""
+"""Parts of the fits of release 0.1.1 that `Noise` has replaced."""
 
 from __future__ import annotations
 
@@ -10,6 +6,9 @@ import math
 
 from dials_gmodel.arrays import FloatArray, IntArray
 from dials_gmodel.compiled import compiled
+from dials_gmodel.fit.boxes import fill
+from dials_gmodel.fit.glm import Robustness, fit_pixels
+from dials_gmodel.fit.huber import NO_CLIPPING
 
 CUT_SIGMAS = 4.5
 CUT_COUNTS = 6.0  # so that single photons on an empty background are no outliers
@@ -63,3 +62,26 @@ def drop_outliers(
             break
         size = kept
     return where[:size], multiple, spread
+
+
+def fit_local(
+    counts: FloatArray,
+    used: IntArray,
+    rows: int,
+    columns: int,
+    sloped: bool,
+    poisson: bool,
+    clip: float,
+    table: FloatArray,
+    scratch: FloatArray,
+    out: FloatArray,
+) -> bool:
+    """Call `fit_pixels`; without `poisson`, on the pixels that `drop_outliers` leaves."""
+    if not poisson:
+        fill(scratch, 1.0)
+        used, mean, _ = drop_outliers(counts, scratch, used)
+        if not sloped or mean <= 0:
+            fill(out, mean)
+            return not sloped
+    robustness = Robustness(float(clip) if poisson else NO_CLIPPING, table, 1)
+    return fit_pixels(counts, used, (rows, columns), sloped, robustness, scratch, out)

@@ -1,0 +1,84 @@
+"""gmodel's work on one table of shoeboxes."""
+
+from __future__ import annotations
+
+import dataclasses
+from typing import Any
+
+from dials_gmodel.dials_types import Table
+from dials_gmodel.extensions.columns import REMOVED_COLUMN, SCALE_COLUMN, variance_columns
+from dials_gmodel.extensions.gmodel import GModelExtension
+from dials_gmodel.extensions.preparation import Plan, decontaminates
+from dials_gmodel.fit.boxes import Fit, summed_frames
+from dials_gmodel.fit.gmodel import Estimate, estimate
+from dials_gmodel.fit.photons import Photons
+from dials_gmodel.fit.published import fit_published
+from dials_gmodel.host.geometry import ring_geometry
+from dials_gmodel.host.shoeboxes import Batch, Columns, fit_table
+from dials_gmodel.host.spots import column, expected_peaks
+from dials_gmodel.host.sweeps import is_rotation
+from dials_gmodel.host.variances import pass_on
+from dials_gmodel.model.background import SweepModel
+from dials_gmodel.model.calibration import Calibration, Scene
+from dials_gmodel.modelling.masks.foreground import mark_neighbours, spot_middles
+
+
+@dataclasses.dataclass
+class ModelFitter:
+    """Fits the model of a `Plan` as the extension's parameters ask."""
+
+    extension: GModelExtension
+    plan: Plan
+    reflections: Table
+
+    def run(self) -> Any:
+        """Fill in the backgrounds and their columns, and return which fits succeeded."""
+        experiments = self.extension.experiments
+        success, columns = fit_table(
+            self.reflections, experiments, self._estimate, self.plan.readouts
+        )
+        pass_on(self.reflections, columns)
+        return success
+
+    def _estimate(self, batch: Batch) -> tuple[Fit, Columns]:
+        model, in_model = self.plan.locate(batch.experiment, batch.places)
+        scene = Scene(batch.boxes, batch.places, model.render(in_model, batch.boxes.shape))
+        published = self.extension.robust is not None
+        result = self._published(batch, scene) if published else self._default(batch, scene, model)
+        is_still = not is_rotation(self.extension.experiments[batch.experiment])
+        columns = variance_columns(result, self.extension.params, is_still)
+        columns[SCALE_COLUMN] = result.fit.scale
+        if result.removed is not None:
+            columns[REMOVED_COLUMN] = result.removed
+        return result.fit, columns
+
+    def _published(self, batch: Batch, scene: Scene) -> Estimate:
+        """As in stock DIALS, the pixels of neighbouring spots count as background."""
+        settings = self.extension.tuning_constant, self.extension.scope.min_pixels
+        photons = Photons.of(
+            batch.boxes, batch.readout.noise, summed_frames(batch.boxes, batch.places)
+        )
+        diffuse, rings = photons.parts(*scene.parts)
+        fit = fit_published(photons.boxes, diffuse + rings, bool(self.extension.robust), *settings)
+        return estimate(photons, fit).at_least_poisson(batch.boxes)
+
+    def _default(self, batch: Batch, scene: Scene, model: SweepModel) -> Estimate:
+        scope, experiment = self.extension.scope, self.extension.experiments[batch.experiment]
+        spots = self.plan.neighbours_on(batch.experiment, batch.places)
+        mark_neighbours(batch.boxes, batch.places, spots, scope.min_pixels)
+        calibration = self.plan.calibrations.get(batch.experiment)
+        if calibration is None:
+            variation = model.variation
+            geometry = (
+                variation.geometry
+                if variation
+                else ring_geometry(experiment.detector, experiment.beam)
+            )
+            calibration = Calibration(geometry, model.noise or batch.readout.noise, model.prior)
+        elif decontaminates(scope) and "xyzcal.px" in self.reflections:
+            xyz = column(self.reflections, "xyzcal.px")[batch.rows]
+            peaks = expected_peaks(experiment, xyz, batch.places, batch.boxes.shape[:, 0])
+            scene = scene._replace(
+                peaks=peaks, predicted=spot_middles(batch.boxes, batch.places, spots)
+            )
+        return calibration.fit(scene, self.extension.tuning_constant, scope.min_pixels)

@@ -1,0 +1,81 @@
+"""The whole default fit of gmodel: the scale, then what lies under the peak, then the sigmas."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from dials_gmodel.arrays import BoolArray, FloatArray
+from dials_gmodel.fit.boxes import Boxes, Fit, Outcome
+from dials_gmodel.fit.glm import Robustness, fit_glm_to_photons
+from dials_gmodel.fit.photons import Photons, peak_sums
+from dials_gmodel.fit.scale import scale_to_photons
+from dials_gmodel.fit.under_peak.separate import Separation
+
+
+class Estimate(NamedTuple):
+    """A fit, and for each box what DIALS needs beside it. All is in the detector's units."""
+
+    fit: Fit
+    gain: FloatArray  # the variance of a summed intensity is gain × |I| + `background_variance`
+    background_variance: FloatArray
+    floor: FloatArray
+    removed: FloatArray | None = None  # from under the peak, beyond the smooth background
+    fitted: FloatArray | None = None  # the intensity by our own fit of the profile
+    fitted_variance: FloatArray | None = None
+
+    def at_least_poisson(self, boxes: Boxes) -> Estimate:
+        """Raise the variances to those that DIALS gives, which takes each count for a photon."""
+        sums = peak_sums(boxes, self.fit.background)
+        least = np.abs(sums.background) + sums.flat_variance
+        return self._replace(
+            gain=np.maximum(self.gain, 1),
+            background_variance=np.maximum(self.background_variance, least),
+        )
+
+
+def smooth_background(
+    boxes: Boxes,
+    parts: tuple[FloatArray, FloatArray],
+    prior: FloatArray,
+    robustness: Robustness,
+    flat: BoolArray,
+) -> Fit:
+    """Scale the model to boxes in photons, but give those marked `flat` a constant."""
+    fit = scale_to_photons(boxes, parts, prior, robustness)[0]
+    if (flat := flat & (fit.outcome != Outcome.FAILED)).any():
+        local = fit_glm_to_photons(boxes, "constant3d", robustness)
+        np.copyto(fit.background, local.background, where=np.repeat(flat, np.diff(boxes.start)))
+        fit.outcome[flat], fit.variance[flat] = Outcome.FELL_BACK, np.nan
+    return fit
+
+
+def estimate(
+    photons: Photons,
+    fit: Fit,
+    found: Separation | None = None,
+    widening: tuple[FloatArray | float, FloatArray | float] = (1.0, 1.0),
+) -> Estimate:
+    """Work out the variances of a fit in photons, and convert it back.
+
+    `widening` holds the factors on the background's part of the summed and fitted variances.
+    """
+    gain, sums = photons.noise.gain, peak_sums(photons.boxes, fit.background)
+    if found is not None:  # what was removed took its counting noise with it
+        sums = sums._replace(background=sums.background - found.removed)
+    of_level = np.where(np.isnan(fit.variance), sums.flat_variance, fit.variance)
+    variance = np.abs(sums.background) + of_level + (0.0 if found is None else found.doubt)
+    gains = np.full(variance.size, gain)
+    result = Estimate(
+        photons.restored(fit), gains, gain**2 * widening[0] * variance, photons.floors
+    )
+    if found is None:
+        return result
+    share = np.maximum(found.share, 1e-9)
+    fitted = found.fitted_variance + found.leak**2 * of_level + found.doubt / share**2
+    own = np.minimum(np.maximum(found.fitted, 0) / share, fitted)
+    fitted = np.where(found.share > 0, own + widening[1] * (fitted - own), np.nan)
+    return result._replace(
+        removed=gain * found.removed, fitted=gain * found.fitted, fitted_variance=gain**2 * fitted
+    )

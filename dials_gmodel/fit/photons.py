@@ -1,0 +1,161 @@
+"""Take shoeboxes to the scale on which a pixel's variance is its mean, where the fits work."""
+
+from __future__ import annotations
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from dials_gmodel.arrays import FloatArray
+from dials_gmodel.compiled import compiled
+from dials_gmodel.fit.boxes import BACKGROUND, FOREGROUND, OVERLAPPED, VALID, Boxes, Fit
+from dials_gmodel.fit.noise import PATCH_PIXELS, Noise, measure_noise
+
+MOST_PATCHES = 6000  # more measure the noise better, and cost time
+# The share of a box that may lie far below the floor. Lower, and a few dead pixels move the
+# floor; higher, and a module with another pedestal is fitted as if it were empty.
+STRAY_LOW_SHARE = 0.02
+
+
+class Photons(NamedTuple):
+    """Shoeboxes in photons, and the way back."""
+
+    boxes: Boxes
+    noise: Noise
+    lift: FloatArray  # photons added to a box whose own floor is not the detector's
+
+    @classmethod
+    def of(
+        cls, boxes: Boxes, noise: Noise | None = None, depth: FloatArray | None = None
+    ) -> Photons:
+        """Convert some boxes. Without `noise`, it is measured from their backgrounds.
+
+        `depth` is the number of frames summed in each box's pixels, if that is not 1.
+        """
+        noise = noise_of_boxes(boxes) if noise is None else noise
+        boxes = boxes._replace(counts=noise.to_photons(boxes.counts))
+        lift = np.zeros(len(boxes.shape), np.float32)
+        read = noise.read_noise / noise.gain
+        if depth is not None:
+            lift -= (depth - 1) * noise.floor / noise.gain
+        photons = cls(boxes, noise, lift)
+        boxes = boxes._replace(counts=photons._lifted(boxes.counts, 1))
+        if boxes.counts.min() < 0:
+            photons = cls(boxes, noise, np.zeros_like(lift))
+            _lifts(boxes, min(read * (read - 4), 0.0) - 0.5, photons.lift)
+            boxes = boxes._replace(counts=photons._lifted(boxes.counts, 1))
+            lift += photons.lift
+        return cls(boxes, noise, lift)
+
+    @property
+    def read_noise(self) -> float:
+        """In photons, rounded so that tables of it can be shared."""
+        return round(self.noise.read_noise / self.noise.gain, 3)
+
+    @property
+    def floors(self) -> FloatArray:
+        """The value at which each box would have no variance, in the detector's units."""
+        return np.asarray(self.noise.floor - self.noise.gain * self.lift, float)
+
+    def parts(self, diffuse: FloatArray, rings: FloatArray) -> tuple[FloatArray, FloatArray]:
+        """Convert the two parts of a model. The diffuse one holds the offset."""
+        diffuse = np.maximum(self._lifted(self.noise.to_photons(diffuse), 1), np.float32(0))
+        return diffuse, Noise(gain=self.noise.gain).to_photons(rings)
+
+    def restored(self, fit: Fit) -> Fit:
+        """Return a fit of these boxes in the detector's units."""
+        background = self.noise.from_photons(self._lifted(fit.background, -1))
+        return fit._replace(background=background, variance=fit.variance * self.noise.gain**2)
+
+    def _lifted(self, values: FloatArray, sign: int) -> FloatArray:
+        if not self.lift.any():
+            return values
+        return np.asarray(values + np.repeat(sign * self.lift, np.diff(self.boxes.start)))
+
+
+def noise_of_boxes(boxes: Boxes) -> Noise:
+    """Measure the detector from the background pixels of some boxes."""
+    free = (boxes.mask & (VALID | BACKGROUND | OVERLAPPED)) == VALID | BACKGROUND
+    patches, found = [np.empty(0, np.float32)], 0
+    for first, last in zip(boxes.start[:-1].tolist(), boxes.start[1:].tolist(), strict=True):
+        values = boxes.counts[first:last][free[first:last]]
+        patches.append(values[: values.size // PATCH_PIXELS * PATCH_PIXELS])
+        if (found := found + values.size) > MOST_PATCHES * PATCH_PIXELS:
+            break
+    return measure_noise(np.concatenate(patches))
+
+
+class PeakSums(NamedTuple):
+    """For each box: what summation adds up, and the pixels that it has."""
+
+    counts: FloatArray
+    background: FloatArray
+    peak_pixels: FloatArray
+    background_pixels: FloatArray
+
+    @property
+    def flat_variance(self) -> FloatArray:
+        """The variance of a flat background under the peak, for sums in photons."""
+        share = self.peak_pixels / np.maximum(self.background_pixels, 1)
+        return np.asarray(np.abs(self.background) * share)
+
+
+def peak_sums(boxes: Boxes, background: FloatArray) -> PeakSums:
+    """Sum over the valid foreground of each box."""
+    sums = np.zeros((4, len(boxes.shape)))
+    _peak_sums(boxes, background, sums)
+    return PeakSums(*sums)
+
+
+@compiled
+def _peak_sums(boxes: Boxes, background: FloatArray, sums: FloatArray) -> None:
+    for box in range(boxes.shape.shape[0]):
+        first, last = boxes.start[box], boxes.start[box + 1]
+        counts, mask, fitted = (
+            boxes.counts[first:last],
+            boxes.mask[first:last],
+            background[first:last],
+        )
+        seen = under = 0.0
+        peak = around = 0
+        for i in range(mask.size):
+            inside = (mask[i] & (VALID | FOREGROUND)) == (VALID | FOREGROUND)
+            seen += counts[i] if inside else 0.0
+            under += fitted[i] if inside else 0.0
+            peak += inside
+            around += _is_free(mask[i])
+        sums[0, box], sums[1, box], sums[2, box], sums[3, box] = seen, under, peak, around
+
+
+@compiled
+def _is_free(bits: int) -> bool:
+    return (bits & (VALID | BACKGROUND | OVERLAPPED)) == (VALID | BACKGROUND)
+
+
+@compiled
+def _lifts(boxes: Boxes, lowest: float, lift: FloatArray) -> None:
+    """Raise each box that the noise cannot explain, until its mean equals its variance."""
+    for box in range(lift.size):
+        first, last = boxes.start[box], boxes.start[box + 1]
+        counts, mask = boxes.counts[first:last], boxes.mask[first:last]
+        total, size, low = 0.0, 0, 0
+        for i in range(counts.size):
+            if _is_free(mask[i]):
+                total += min(max(counts[i], lowest), -4 * lowest)
+                size += 1
+                low += counts[i] < lowest
+        if low <= STRAY_LOW_SHARE * size and total >= 0:
+            continue
+        mean, reach, variance = 0.0, 1e30, 0.0
+        for _ in range(6):  # clipped, for the sake of outliers
+            total = squares = 0.0
+            for i in range(counts.size):
+                if _is_free(mask[i]):
+                    step = min(max(counts[i] - mean, -reach), reach)
+                    total += step
+                    squares += step * step
+            mean += total / size
+            variance = max(squares / size - (total / size) ** 2, 0.0)
+            reach = 3 * math.sqrt(variance) + 1
+        lift[box] = max(variance + 0.01 - mean, 0.0)

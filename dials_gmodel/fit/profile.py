@@ -1,0 +1,149 @@
+"""The shape of this crystal's spots, learned from the strong ones."""
+
+from __future__ import annotations
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+from scipy import ndimage
+
+from dials_gmodel.arrays import FloatArray
+from dials_gmodel.compiled import compiled
+from dials_gmodel.fit.boxes import OVERLAPPED, VALID, Boxes
+
+# Distances are in radii of a spot's foreground, so that one table serves the whole detector.
+REACH, NODES = 1.5, 37
+FEWEST_SPOTS, MOST_SPOTS = 12, 600  # fewer give a noisy shape; more cost time
+SHARPNESS_MARGIN = 3.0  # over that of real spots; lower shaves them, higher lets zingers pass
+NARROW = 1.2  # a peak pixel over its four neighbours; beyond it, a spot can pass for a zinger
+UNBOUNDED = 1e9
+
+
+class Peaks(NamedTuple):
+    """Where the reflection of each box is expected, measured from the corner of the box."""
+
+    x_px: FloatArray
+    y_px: FloatArray
+    z: FloatArray  # frames
+    sigma_z: FloatArray
+    xx: FloatArray  # the foreground ends at xx dx² + 2 xy dx dy + yy dy² = 1
+    xy: FloatArray
+    yy: FloatArray
+
+
+class Profile(NamedTuple):
+    """The mean spot, and how far real ones depart from it."""
+
+    density: FloatArray  # (NODES, NODES); its integral over the foreground is 1
+    jitter: float  # the rms distance of a spot from its prediction, along one axis
+    core: float  # the distance within which a spot has its brightest pixel
+    sharpness: float  # no real pixel exceeds the sum of its four neighbours by this factor
+
+    @classmethod
+    def unknown(cls) -> Profile:
+        """Return what is assumed of spots that nothing was learned about."""
+        return cls(_normalised(_gaussian(*_nodes(), 0.3)), 0.15, 1.2, UNBOUNDED)
+
+
+@compiled
+def spot_axes(peaks: Peaks, box: int) -> tuple[float, float, float]:
+    """Return a, b, c such that (a dx + b dy, c dy) is in radii of the foreground."""
+    a = math.sqrt(peaks.xx[box])
+    b = peaks.xy[box] / a
+    return a, b, math.sqrt(max(peaks.yy[box] - b * b, 1e-12))
+
+
+@compiled
+def density_at(density: FloatArray, u: float, v: float) -> float:
+    """Interpolate a profile's table."""
+    x, y = (u + REACH) * ((NODES - 1) / (2 * REACH)), (v + REACH) * ((NODES - 1) / (2 * REACH))
+    if not (0 <= x < NODES - 1 and 0 <= y < NODES - 1):
+        return 0.0
+    i, j = int(x), int(y)
+    top = density[j, i] + (x - i) * (density[j, i + 1] - density[j, i])
+    bottom = density[j + 1, i] + (x - i) * (density[j + 1, i + 1] - density[j + 1, i])
+    return top + (y - j) * (bottom - top)
+
+
+@compiled
+def frame_share(frame: float, centre: float, sigma: float) -> float:
+    """Return the part of a Gaussian that falls on the frame that starts at `frame`."""
+    scale = 1 / (math.sqrt(2.0) * sigma)
+    return 0.5 * (math.erf((frame + 1 - centre) * scale) - math.erf((frame - centre) * scale))
+
+
+class StrongSpot(NamedTuple):
+    """The pixels of one spot, summed over its frames."""
+
+    u: FloatArray
+    v: FloatArray
+    density: FloatArray
+    sharpness: float
+
+    @classmethod
+    def of(cls, boxes: Boxes, background: FloatArray, peaks: Peaks, box: int) -> StrongSpot | None:
+        """Take a spot from its box, unless part of it is hidden."""
+        pixels, shape = slice(*boxes.start[box : box + 2]), boxes.shape[box]
+        image = (boxes.counts[pixels] - background[pixels]).reshape(shape).sum(axis=0)
+        free = ((boxes.mask[pixels] & (VALID | OVERLAPPED)) == VALID).reshape(shape).all(axis=0)
+        a, b, c = spot_axes(peaks, box)
+        y, x = np.indices(image.shape) + 0.5
+        u, v = a * (x - peaks.x_px[box]) + b * (y - peaks.y_px[box]), c * (y - peaks.y_px[box])
+        inside = np.hypot(u, v) <= 1 + 0.5 * max(a, c)
+        if not (free[inside].all() and (total := image[inside].sum()) > 0):
+            return None
+        j, i = np.unravel_index(np.where(inside, image, -np.inf).argmax(), image.shape)
+        padded = np.pad(image, 1)
+        around = padded[j, i + 1] + padded[j + 2, i + 1] + padded[j + 1, i] + padded[j + 1, i + 2]
+        kept = free & (np.maximum(np.abs(u), np.abs(v)) < REACH)
+        sharpness = image[j, i] / max(around, 1e-3 * image[j, i])
+        return cls(u[kept], v[kept], image[kept] / (total * a * c), float(sharpness))
+
+
+def learn_profile(spots: list[StrongSpot]) -> Profile:
+    """Fit a Gaussian to the spots, and add the smoothed mean of what it leaves."""
+    if len(spots) < FEWEST_SPOTS:
+        return Profile.unknown()
+    sharpness = np.array([spot.sharpness for spot in spots])
+    # A zinger on an absent reflection is no spot, unless the real ones are that sharp too.
+    spots = [spot for spot in spots if spot.sharpness <= 6 * np.median(sharpness) ** 2 + 2]
+    centres, widths, brightest = [], [], []
+    for spot in spots:
+        weight = spot.density * ((distance := np.hypot(spot.u, spot.v)) < 1.1)
+        weight /= max(weight.sum(), 1e-9)
+        centres.append([weight @ spot.u, weight @ spot.v])
+        widths.append(weight @ distance**2 / 2)
+        brightest.append(distance[(spot.density * (distance < 1.1)).argmax()])
+    width = float(np.sqrt(np.clip(np.median(widths), 0.08**2, 0.6**2)))
+    u, v, density = (np.concatenate([spot[k] for spot in spots]) for k in range(3))
+    node = np.rint((np.array([v, u]) + REACH) * (NODES - 1) / (2 * REACH)).astype(int)
+    rest = np.clip(density - _gaussian(u, v, width), *np.array([-1, 1]) / (np.pi * width**2))
+    total, count = (
+        ndimage.gaussian_filter(
+            np.bincount(node[0] * NODES + node[1], w, NODES**2).reshape(NODES, -1), 0.8
+        )
+        for w in (rest, np.ones_like(rest))
+    )
+    table = np.maximum(_gaussian(*_nodes(), width) + total / (count + 2), 0)
+    table *= np.clip((REACH - np.hypot(*_nodes())) / 0.3, 0, 1)
+    usual = float(np.quantile([spot.sharpness for spot in spots], 0.9))
+    return Profile(
+        _normalised(table),
+        float(np.hypot(np.quantile(np.abs(centres), 0.8) / 1.28, 0.02)),
+        float(np.clip(2 * np.quantile(brightest, 0.93), 0.7, 1.2)),
+        SHARPNESS_MARGIN * usual if usual < NARROW else UNBOUNDED,
+    )
+
+
+def _nodes() -> list[FloatArray]:
+    return list(np.meshgrid(*[np.linspace(-REACH, REACH, NODES)] * 2))
+
+
+def _gaussian(u: FloatArray, v: FloatArray, width: float) -> FloatArray:
+    return np.asarray(np.exp(-(u**2 + v**2) / (2 * width**2)) / (2 * np.pi * width**2))
+
+
+def _normalised(table: FloatArray) -> FloatArray:
+    integral = table[np.hypot(*_nodes()) <= 1.1].sum() * (2 * REACH / (NODES - 1)) ** 2
+    return np.asarray(table / integral)

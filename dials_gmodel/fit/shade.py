@@ -1,0 +1,131 @@
+"""Shadows that the model lacks, such as a goniometer's, fitted to each frame of a box."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from dials_gmodel.arrays import FloatArray, IntArray
+from dials_gmodel.compiled import compiled
+
+DARK = 0.7  # of the expected counts; higher tries many boxes in vain, lower misses a corner
+DIRECTIONS = 16  # of the first search for an edge; fewer miss it, more cost time
+BINS_PER_PIXEL = 2  # across the edge; fewer blur it, more have no pixel in them
+LEVEL_CHI2 = 9.0  # lower, and noise sets a frame's level; higher, and slight shade is missed
+EDGE_CHI2 = 25.0  # likewise for an edge, which has some eight parameters
+DARKEST = 0.003  # of the model; zero would give a pixel no variance
+
+
+@compiled
+def has_dark_corner(
+    counts: FloatArray, expected: FloatArray, used: IntArray, shape: tuple[int, int]
+) -> bool:
+    """Tell whether a quarter of any frame is clearly darker than expected."""
+    rows, columns = shape
+    sums = np.zeros((counts.size // columns, 2, 2))  # (row of the box, half, which)
+    row = row_start = 0
+    for pixel in used:
+        while pixel >= row_start + columns:
+            row, row_start = row + 1, row_start + columns
+        half = int(2 * (pixel - row_start) >= columns)
+        sums[row, half, 0] += counts[pixel]
+        sums[row, half, 1] += expected[pixel]
+    for first in range(0, sums.shape[0], rows):
+        for top, bottom in ((0, rows // 2), (rows // 2, rows)):
+            for half in range(2):
+                seen = due = 0.0
+                for row in range(first + top, first + bottom):
+                    seen, due = seen + sums[row, half, 0], due + sums[row, half, 1]
+                if math.sqrt(max(seen, 0.0) + 0.4) < math.sqrt(DARK * due) - 1.25:
+                    return True
+    return False
+
+
+@compiled
+def fit_shade(
+    counts: FloatArray, model: FloatArray, used: IntArray, shape: tuple[int, int], out: FloatArray
+) -> float:
+    """Fill `out` with the model times a shade, and return the χ² that its freedom is worth.
+
+    On each frame the shade is 1, a constant, or a profile that rises in one direction. That
+    covers an edge of any sharpness, which the pixels on both sides of the peak locate.
+    """
+    rows, columns = shape
+    area, cost, first = rows * columns, 0.0, 0
+    reach = int(BINS_PER_PIXEL * math.hypot(rows, columns) / 2) + 1
+    profile, pixels = np.empty(2 * reach + 1), np.empty((area, 4))
+    for start in range(0, counts.size, area):
+        size, seen, due = 0, 0.0, 1e-9
+        while first + size < used.size and used[first + size] < start + area:
+            seen, due = seen + counts[used[first + size]], due + model[used[first + size]]
+            size += 1
+        ceiling, seen = 3 * max(seen, 0.0) / due, 0.0
+        for i in range(size):
+            pixel = used[first + i]
+            y, x = divmod(pixel - start, columns)
+            most = max(ceiling, 1.0) * model[pixel]
+            pixels[i, 0], pixels[i, 1] = x - (columns - 1) / 2, y - (rows - 1) / 2
+            pixels[i, 2] = min(counts[pixel], most + 3 * math.sqrt(most) + 2)
+            pixels[i, 3] = model[pixel]
+            seen += pixels[i, 2]
+        first += size
+        level = max(seen / due, DARKEST)
+        flat = 2 * (seen * math.log(level) - (level - 1) * due)
+        angle, gain = _best_direction(pixels[:size], profile)
+        if gain - EDGE_CHI2 > max(flat - LEVEL_CHI2, 0.0):
+            cost += EDGE_CHI2
+        else:
+            cost += LEVEL_CHI2 * (flat > LEVEL_CHI2)
+            for i in range(profile.size):
+                profile[i] = level if flat > LEVEL_CHI2 else 1.0
+        cos, sin = BINS_PER_PIXEL * math.cos(angle), BINS_PER_PIXEL * math.sin(angle)
+        for i in range(area):
+            across = (i % columns - (columns - 1) / 2) * cos + (i // columns - (rows - 1) / 2) * sin
+            out[start + i] = max(model[start + i] * profile[int(across + reach + 0.5)], 1e-6)
+    return cost
+
+
+@compiled
+def _best_direction(pixels: FloatArray, profile: FloatArray) -> tuple[float, float]:
+    step, best, most = 2 * math.pi / DIRECTIONS, 0.0, -np.inf
+    for k in range(DIRECTIONS):
+        gain = _rising(pixels, k * step, profile)
+        if gain > most:
+            best, most = k * step, gain
+    for _ in range(4):
+        step /= 2
+        for angle in (best - step, best + step):
+            gain = _rising(pixels, angle, profile)
+            if gain > most:
+                best, most = angle, gain
+    return best, _rising(pixels, best, profile)
+
+
+@compiled
+def _rising(pixels: FloatArray, angle: float, profile: FloatArray) -> float:
+    """Fit a rising profile by pooling adjacent violators; return its gain in χ² over 1."""
+    sums = np.zeros((profile.size, 2))
+    cos, sin = BINS_PER_PIXEL * math.cos(angle), BINS_PER_PIXEL * math.sin(angle)
+    for i in range(pixels.shape[0]):
+        x, y, seen, due = pixels[i, 0], pixels[i, 1], pixels[i, 2], pixels[i, 3]
+        index = int(x * cos + y * sin + profile.size // 2 + 0.5)
+        sums[index, 0] += seen
+        sums[index, 1] += due
+    starts, pools = np.zeros(profile.size + 1, np.int64), 0
+    for index in range(profile.size):
+        seen, due = sums[index, 0], sums[index, 1]
+        if due > 0:
+            starts[pools] = index if pools else 0
+            while pools and sums[pools - 1, 0] * due >= seen * sums[pools - 1, 1]:
+                pools -= 1
+                seen, due = seen + sums[pools, 0], due + sums[pools, 1]
+            sums[pools, 0], sums[pools, 1] = seen, due
+            pools += 1
+    starts[pools], gain = profile.size, 0.0
+    for pool in range(pools):
+        level = max(sums[pool, 0] / sums[pool, 1], DARKEST)
+        gain += 2 * (sums[pool, 0] * math.log(level) - (level - 1) * sums[pool, 1])
+        for index in range(starts[pool], starts[pool + 1]):
+            profile[index] = level
+    return gain

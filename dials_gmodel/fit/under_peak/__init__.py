@@ -1,0 +1,1 @@
+"""Tell a Bragg peak from what else lies in its box."""

@@ -1,0 +1,174 @@
+"""Fit a peak together with the spots and grains around it."""
+
+from __future__ import annotations
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from dials_gmodel.arrays import FloatArray, IntArray
+from dials_gmodel.compiled import compiled
+from dials_gmodel.fit.boxes import VALID
+from dials_gmodel.fit.profile import Profile, density_at
+from dials_gmodel.fit.under_peak import solver as gls
+from dials_gmodel.fit.under_peak.box import Box
+from dials_gmodel.fit.under_peak.grains import Grains, Patch, add_grains, add_sand
+from dials_gmodel.fit.under_peak.solver import Solver
+
+MOST_SLABS = 6  # of frames; fewer blur a grain into the peak, more cost time
+MARGIN_PIXELS = 2.0  # beyond the foreground; less sees only half of a grain, more costs time
+# How far a real spot strays from the mean profile: in each pixel, in its width, and in time.
+# Less, and its own shape is taken for grains; more, and grains hide in a strong peak.
+PIXEL_MISFIT, WIDTH_MISFIT, TIME_MISFIT = 0.08, 0.15, 0.3
+LEAST_LEFT = 0.2  # of the smooth background, where the sand is fitted as negative
+
+
+class Intruders(NamedTuple):
+    """What is to be fitted beside the peak."""
+
+    spots: FloatArray  # from `find_spots`
+    ring: int  # or -1
+    ring_angle: float
+
+
+@compiled
+def fit_together(
+    box: Box,
+    centre: tuple[float, float],
+    profile: Profile,
+    image: FloatArray,
+    intruders: Intruders,
+    grains: Grains,
+) -> float:
+    """Add the intruders to the box's background. Return the variance that they leave the peak."""
+    reach = 1 + MARGIN_PIXELS * math.sqrt(box.pixel_area)
+    for spot in intruders.spots:
+        reach = max(reach, math.hypot(spot[0], spot[1]) + 0.4)
+    near = np.flatnonzero(box.u * box.u + box.v * box.v < reach * reach)
+    frames = box.counts.shape[0]
+    slabs = min(frames, MOST_SLABS)
+    edges = np.arange(slabs + 1) * frames // slabs
+    solver = _weighted(box, near, edges)
+    through, bright, noise = np.zeros(slabs), 0.0, 1.0
+    for z in range(slabs):
+        through[z] = box.through[edges[z] : edges[z + 1]].sum()
+    for i in near:
+        bright += image[0, i] * (box.u[i] ** 2 + box.v[i] ** 2 < 0.5)
+        noise += abs(image[0, i]) + math.sqrt(image[1, i])
+    across, response = box.across[near], np.empty(solver.weight.size)
+    gls.add(solver, across, through, (10 * noise) ** 2)
+    # The peak is no brighter than its middle, nor than the fit, which a grain may have raised.
+    bright = max(min(bright, gls.amount(solver, 0)), 0.0)
+    _add_misfits(solver, box, near, profile, (0.0, 0.0, bright), through)
+    for side in (-1, 1):
+        change = np.zeros(slabs)
+        for z in range(max(-side, 0), slabs - max(side, 0)):
+            moved = math.sqrt(through[z] * through[z + side]) * (1 if z * 2 < slabs else side)
+            change[z], change[z + side] = change[z] - moved, change[z + side] + moved
+        if slabs > 1 + (side > 0):
+            gls.add(solver, across, change, (TIME_MISFIT * bright) ** 2)
+    own, alone = solver.count[0], gls.doubt(solver, 0, response)
+
+    for spot in intruders.spots:
+        _add_spot(solver, box, near, profile, (spot[0], spot[1], spot[2]))
+    hidden = unsure = 0.0
+    if intruders.ring >= 0:
+        patch = _patch(box, near, centre, intruders.ring_angle, edges)
+        add_sand(solver, patch, grains.sand[intruders.ring], grains.sigma_frames)
+        if grains.rates[intruders.ring].max() > 0:
+            hidden, unsure = add_grains(solver, patch, grains, intruders.ring)
+    found = hidden * solver.shapes[0]
+    for k in range(own, solver.count[0]):
+        amount, shape = gls.amount(solver, k), solver.shapes[k]
+        for i in range(found.size):
+            found[i] += amount * shape[i]
+    for z in range(slabs):
+        for frame in range(edges[z], edges[z + 1]):
+            background = box.background[frame]
+            for k, i in enumerate(near):
+                added = found[z * near.size + k] / (edges[z + 1] - edges[z])
+                background[i] = max(background[i] + added, LEAST_LEFT * background[i])
+    return max(gls.doubt(solver, 0, response) - alone, 0.0) + unsure
+
+
+@compiled
+def _weighted(box: Box, near: IntArray, edges: IntArray) -> Solver:
+    """Start a solver. Only an excess beyond doubt enters the weights, or it would bias them."""
+    slabs, area, columns = edges.size - 1, box.u.size, box.columns
+    excess, weight = np.empty(slabs * near.size), np.empty(slabs * near.size)
+    for z in range(slabs):
+        over, level, valid = np.zeros(area), np.zeros(area), np.ones(area)
+        for frame in range(edges[z], edges[z + 1]):
+            for i in range(area):
+                valid[i] *= box.mask[frame, i] & VALID
+                over[i] += box.counts[frame, i] - box.background[frame, i]
+                level[i] += box.background[frame, i]
+        for k, i in enumerate(near):
+            smooth = 0.4 * over[i]
+            for j in (i - 1, i + 1, i - columns, i + columns):
+                smooth += 0.15 * over[j] * valid[j] if 0 <= j < area else 0.0
+            bright = max(smooth - 1.2 * math.sqrt(level[i]) - 0.5, 0.0)
+            excess[z * near.size + k] = over[i]
+            weight[z * near.size + k] = valid[i] / math.sqrt(
+                level[i] + bright + (PIXEL_MISFIT * bright) ** 2
+            )
+    return gls.start(excess, weight)
+
+
+@compiled
+def _add_misfits(
+    solver: Solver,
+    box: Box,
+    near: IntArray,
+    profile: Profile,
+    spot: tuple[float, float, float],
+    through: FloatArray,
+) -> None:
+    """Let a spot at (u, v), with so many photons, move and change its width."""
+    if spot[2] ** 2 * solver.weight.max() ** 2 < 50:  # too faint for that to show
+        return
+    shape, step = np.empty(near.size), profile.jitter
+    for mode in range(3):
+        du, dv = step * (mode == 0), step * (mode == 1)
+        wider = 1 + WIDTH_MISFIT * (mode == 2)
+        for k, i in enumerate(near):
+            u, v = box.u[i] - spot[0], box.v[i] - spot[1]
+            one = density_at(profile.density, (u + du) * wider, (v + dv) * wider) * wider**2
+            other = density_at(profile.density, (u - du) / wider, (v - dv) / wider) / wider**2
+            shape[k] = box.pixel_area * (one - other) / 2
+        gls.add(solver, shape, through, spot[2] ** 2)
+
+
+@compiled
+def _add_spot(
+    solver: Solver, box: Box, near: IntArray, profile: Profile, spot: tuple[float, float, float]
+) -> None:
+    """Take in another spot, with its own amount in each slab."""
+    shape, slabs = np.empty(near.size), solver.weight.size // near.size
+    for k, i in enumerate(near):
+        shape[k] = box.pixel_area * density_at(
+            profile.density, box.u[i] - spot[0], box.v[i] - spot[1]
+        )
+    first, through = solver.count[0], np.zeros(slabs)
+    for z in range(slabs):
+        through[z] = 1
+        gls.add(solver, shape, through, spot[2] ** 2)
+        through[z] = 0
+    for z in range(solver.count[0] - first):
+        through[z] = gls.amount(solver, first + z) / spot[2]
+    _add_misfits(solver, box, near, profile, spot, through)
+
+
+@compiled
+def _patch(
+    box: Box, near: IntArray, centre: tuple[float, float], angle: float, edges: IntArray
+) -> Patch:
+    across, along, ring = np.empty(near.size), np.empty(near.size), np.zeros(near.size)
+    cos, sin = math.cos(angle), math.sin(angle)
+    for k, i in enumerate(near):
+        dx, dy = i % box.columns + 0.5 - centre[0], i // box.columns + 0.5 - centre[1]
+        across[k], along[k] = dx * cos + dy * sin, dy * cos - dx * sin
+        for z in range(box.rings.shape[0]):
+            ring[k] += box.rings[z, i]
+    return Patch(across, along, ring, edges)

@@ -1,0 +1,106 @@
+"""Generalised least squares that takes in one unknown at a time.
+
+The pixels are weighted to unit variance. Each unknown is the amount of one shape, with a
+normal prior. Their covariance C = 1 + Σ variance × shape shapeᵀ is held as C⁻¹ = 1 - UᵀU, so a
+further shape costs one pass over U, and no matrix is ever inverted.
+"""
+
+from __future__ import annotations
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from dials_gmodel.arrays import FloatArray, IntArray
+from dials_gmodel.compiled import compiled
+
+MOST_SHAPES = 72
+
+
+class Solver(NamedTuple):
+    """The state of one solution."""
+
+    weight: FloatArray  # one over each pixel's sigma
+    residual: FloatArray  # C⁻¹ times the weighted data
+    shapes: FloatArray  # (shape, pixel), in photons
+    variances: FloatArray
+    factors: FloatArray  # U
+    count: IntArray  # of the shapes so far, as one element
+
+
+@compiled
+def start(excess: FloatArray, weight: FloatArray) -> Solver:
+    """Begin with no unknown."""
+    shapes, factors = np.empty((MOST_SHAPES, weight.size)), np.empty((MOST_SHAPES, weight.size))
+    residual = np.empty(weight.size)
+    for i in range(weight.size):
+        residual[i] = excess[i] * weight[i]
+    return Solver(weight, residual, shapes, np.empty(MOST_SHAPES), factors, np.zeros(1, np.int64))
+
+
+@compiled
+def dot(a: FloatArray, b: FloatArray) -> float:
+    """Return the scalar product. At these sizes a call to BLAS would cost more."""
+    total = 0.0
+    for i in range(a.size):
+        total += a[i] * b[i]
+    return total
+
+
+@compiled
+def respond(solver: Solver, index: int, out: FloatArray) -> float:
+    """Set `out` to C⁻¹ times a weighted shape, and return the information on its amount."""
+    shape, weight = solver.shapes[index], solver.weight
+    for i in range(out.size):
+        out[i] = shape[i] * weight[i]
+    weighted = out.copy()
+    for k in range(solver.count[0]):
+        factor = solver.factors[k]
+        overlap = dot(factor, weighted)
+        for i in range(out.size):
+            out[i] -= overlap * factor[i]
+    return dot(out, weighted)
+
+
+@compiled
+def add(solver: Solver, in_space: FloatArray, in_time: FloatArray, variance: float) -> bool:
+    """Take in a shape that is a product of two, unless the solver is full."""
+    index = solver.count[0]
+    if index == MOST_SHAPES:
+        return False
+    for z in range(in_time.size):
+        row = solver.shapes[index, z * in_space.size :]
+        for i in range(in_space.size):
+            row[i] = in_space[i] * in_time[z]
+    factor, variance = solver.factors[index], max(variance, 1e-12)
+    scale = 1 / math.sqrt(max(respond(solver, index, factor), 0.0) + 1 / variance)
+    overlap = 0.0
+    for i in range(factor.size):
+        factor[i] *= scale
+    for i in range(factor.size):
+        overlap += solver.shapes[index, i] * solver.weight[i] * solver.residual[i]
+    for i in range(factor.size):
+        solver.residual[i] -= overlap * scale * factor[i]
+    solver.variances[index] = variance
+    solver.count[0] += 1
+    return True
+
+
+@compiled
+def amount(solver: Solver, index: int) -> float:
+    """Return the posterior mean of an unknown."""
+    shape, total = solver.shapes[index], 0.0
+    for i in range(shape.size):
+        total += shape[i] * solver.weight[i] * solver.residual[i]
+    return total * solver.variances[index]
+
+
+@compiled
+def doubt(solver: Solver, index: int, response: FloatArray) -> float:
+    """Return the posterior variance of an unknown. Its mean is `response` · the weighted data."""
+    prior = solver.variances[index]
+    information = respond(solver, index, response)
+    for i in range(response.size):
+        response[i] *= prior
+    return max(prior * (1 - prior * information), 0.0)

@@ -1,0 +1,46 @@
+"""Find the files in which an HDF5 master file keeps its frames."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Iterator
+from typing import Any
+
+SIGNATURE = b"\x89HDF\r\n\x1a\n"
+
+
+def linked_files(path: str) -> list[str]:
+    """Return the files reached by external links and virtual data sets, at any depth."""
+    found, waiting = {os.path.abspath(path)}, [os.path.abspath(path)]
+    for name in waiting:
+        with open(name, "rb") as stream:
+            if stream.read(len(SIGNATURE)) != SIGNATURE:
+                continue
+        import h5py
+
+        try:
+            with h5py.File(name, "r") as file:
+                targets = list(_targets(file, set()))
+        except OSError:  # reading its frames will say why
+            continue
+        for target in targets:
+            target = os.path.abspath(os.path.join(os.path.dirname(name), target))
+            if target not in found and os.path.isfile(target) and os.access(target, os.R_OK):
+                found.add(target)
+                waiting.append(target)
+    return waiting[1:]
+
+
+def _targets(group: Any, visited: set[Any]) -> Iterator[str]:
+    import h5py
+
+    for name in group:
+        link = group.get(name, getlink=True)
+        if isinstance(link, h5py.ExternalLink):
+            yield link.filename
+        elif isinstance(link, h5py.HardLink) and (item := group[name]).id not in visited:
+            visited.add(item.id)
+            if isinstance(item, h5py.Group):
+                yield from _targets(item, visited)
+            elif isinstance(item, h5py.Dataset) and item.is_virtual:
+                yield from (source.file_name for source in item.virtual_sources())

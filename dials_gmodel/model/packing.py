@@ -1,0 +1,59 @@
+"""Arrays of the model file in few bytes."""
+
+from __future__ import annotations
+
+import zlib
+
+import numpy as np
+
+from dials_gmodel.arrays import FloatArray, IntArray
+
+# Sixteen bits keep the logarithm of a pixel to 0.02%, over a range of 2³².
+STEPS_PER_OCTAVE, OCTAVES = 2048, 32
+FIELD_STEP = 1 / 1024
+PIECE = 1 << 20  # values at a time, which keeps the scratch arrays small
+
+
+def pack(array: FloatArray, kind: str) -> tuple[bytes, float]:
+    """Round and compress an "image" or the "fields". Return the bytes, and their scale."""
+    flat = array.ravel()
+    scale = max(float(flat.max()), 1e-30) if kind == "image" else FIELD_STEP
+    stream, pieces = zlib.compressobj(1, strategy=zlib.Z_RLE), []
+    for start in range(0, flat.size, PIECE):
+        values = flat[start : start + PIECE] / np.float32(scale)
+        if kind == "image":
+            values = (
+                np.log2(np.maximum(values, np.float32(2.0**-OCTAVES))) * STEPS_PER_OCTAVE + 32767
+            )
+        codes = np.rint(values).clip(-32768, 32767).astype("<i2").reshape(-1, _stride(kind))
+        steps = np.diff(codes, axis=0, prepend=np.int16(0)).ravel()
+        zigzag = (steps << 1) ^ (steps >> 15)  # small steps of either sign have a zero high byte
+        pieces.append(stream.compress(zigzag.view(np.uint8).reshape(-1, 2).T.tobytes()))
+    return b"".join([*pieces, stream.flush()]), scale
+
+
+def unpack(data: IntArray, size: int, kind: str, scale: float) -> FloatArray:
+    """Undo `pack`. Raise ValueError if the bytes do not hold `size` values."""
+    if kind not in ("image", "fields") or size > 1100 * data.size:  # beyond zlib's best ratio
+        raise ValueError
+    try:
+        raw = np.frombuffer(zlib.decompressobj().decompress(data.data, 2 * size + 1), np.uint8)
+    except zlib.error:
+        raise ValueError from None
+    if raw.size != 2 * size:
+        raise ValueError
+    table = np.arange(1 << 16).astype(np.uint16).view(np.int16).astype(float)
+    if kind == "image":
+        table = np.where(table > -32768, 2 ** ((table - 32767) / STEPS_PER_OCTAVE), 0)
+    table, out = (table * scale).astype(np.float32), np.empty(size, np.float32)
+    for start in range(0, size, PIECE):
+        low, high = raw[2 * start : 2 * (start + PIECE)].reshape(2, -1).astype(np.uint16)
+        zigzag = low | (high << 8)
+        steps = ((zigzag >> 1) ^ -(zigzag & 1)).reshape(-1, _stride(kind))
+        out[start : start + PIECE] = table[steps.cumsum(axis=0, dtype=np.uint16).ravel()]
+    return out
+
+
+def _stride(kind: str) -> int:
+    """The fields' two parts alternate, so each is compared with the value two places before."""
+    return 1 if kind == "image" else 2

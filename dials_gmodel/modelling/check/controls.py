@@ -1,0 +1,121 @@
+"""Place control boxes where no reflection lies, so that their true intensity is zero."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import numpy as np
+from scipy.spatial import KDTree
+
+from dials_gmodel.arrays import BoolArray, FloatArray, IntArray
+from dials_gmodel.compiled import compiled
+from dials_gmodel.model.geometry import Geometry, Panel, as_panel
+from dials_gmodel.modelling.job import Sweep
+from dials_gmodel.modelling.masks import foreground
+from dials_gmodel.modelling.masks.foreground import Spots, as_spot, spot_columns, spot_rows
+from dials_gmodel.modelling.survey.passes import GuidedSurvey
+
+CONTROLS = 3600  # fewer cannot judge a shell; more cost time
+MOST_HIDDEN = 0.05  # of a frame; more would starve the model, less leaves small detectors few boxes
+MOST_RUNS, LONGEST_RUN, MOST_FRAMES = 8, 12, 48  # more see more of the scan, and are read twice
+ON_RINGS = 0.3  # the share of boxes aimed at rings; more leaves the shells between them too few
+TRIES = 25  # for each box; fewer find no room in a crowded pattern
+USUAL_RADIUS = 4.0  # pixels, where no spot is known
+
+
+def check_runs(included: Sequence[int], spots: FloatArray) -> list[range]:
+    """Choose runs of frames through the scan, each as long as most shoeboxes."""
+    named = Spots.of(spots)
+    depth = int(np.quantile(named.z1 - named.z0, 0.7)) if len(spots) else 1
+    depth = int(np.clip(depth, 1, min(LONGEST_RUN, max(len(included) // 2, 1))))
+    runs = []
+    for part in np.array_split(
+        included, min(MOST_RUNS, MOST_FRAMES // depth, len(included) // depth)
+    ):
+        stretch = max(np.split(part, np.flatnonzero(np.diff(part) != 1) + 1), key=len)
+        first = int(stretch[max(len(stretch) - depth, 0) // 2])
+        runs.append(range(first, first + min(depth, len(stretch))))
+    return runs
+
+
+def hide_controls(survey: GuidedSurvey, sweep: Sweep) -> FloatArray:
+    """Place the controls, and mask their peaks in the survey as those of real spots are."""
+    controls = place_controls(sweep, survey.layout.geometry, survey.diffuse, survey.rings)
+    survey.spots = np.concatenate([survey.spots, foreground.widened(controls)])
+    return controls
+
+
+def place_controls(
+    sweep: Sweep, geometry: Geometry, diffuse: FloatArray, rings: FloatArray | None
+) -> FloatArray:
+    """Return the controls' peaks as spots, each shaped like the real spot nearest to it."""
+    random = np.random.default_rng(0)
+    runs = check_runs(sweep.frames.included, sweep.spots)
+    sample = random.integers(geometry.size, size=min(geometry.size, 400_000))
+    crest = sample[:0] if rings is None else sample[rings[sample] > 0.3 * diffuse[sample]]
+    placed = []
+    for run in runs:
+        present = foreground.on_frames(sweep.spots, run.start, run.stop)
+        wanted = CONTROLS // len(runs)
+        pixels = random.choice(sample, TRIES * wanted)
+        if crest.size:
+            aimed = random.uniform(size=pixels.size) < ON_RINGS
+            pixels[aimed] = random.choice(crest, aimed.sum())
+        trials = _shaped(geometry.panels, pixels, present, run, random)
+        area = np.pi * np.median(
+            np.prod(foreground.half_widths(foreground.widened(trials)), axis=0)
+        )
+        wanted = min(wanted, int(MOST_HIDDEN * geometry.size / area))
+        placed.append(trials[are_clear(trials, sweep, run, wanted)])
+    return np.concatenate(placed)
+
+
+def _shaped(
+    panels: IntArray, pixels: IntArray, spots: FloatArray, run: range, random: np.random.Generator
+) -> FloatArray:
+    named = Panel(*panels.T)
+    panel = np.searchsorted(named.first_pixel, pixels, "right") - 1
+    y, x = np.divmod(pixels - named.first_pixel[panel], named.columns[panel])
+    x, y = x + random.uniform(-2, 3, x.size), y + random.uniform(-2, 3, y.size)
+    if not len(spots):
+        return Spots(
+            panel, x, y, run.start, run.stop, USUAL_RADIUS**-2, 0, USUAL_RADIUS**-2
+        ).table()
+    real = Spots.of(spots)
+    tree = KDTree(np.column_stack([1e4 * real.panel, real.x_px, real.y_px]))
+    like = Spots.of(spots[tree.query(np.column_stack([1e4 * panel, x, y]))[1]])
+    stop = run.start + np.minimum(like.z1 - like.z0, len(run))
+    return like._replace(panel=panel, x_px=x, y_px=y, z0=run.start, z1=stop).table()
+
+
+def are_clear(controls: FloatArray, sweep: Sweep, run: range, most: int) -> BoolArray:
+    """Choose up to `most` controls that touch no spot of the run, no edge and not each other."""
+    spots = np.concatenate([foreground.widened(sweep.spots), sweep.unindexed_spots])
+    spots = foreground.on_frames(spots, run.start, run.stop)
+    spots = Spots.of(spots)._replace(z0=0, z1=1).table()
+    free, chosen = np.ones(sweep.geometry.size, np.uint8), np.zeros(len(controls), bool)
+    foreground.mask_spots(free, sweep.geometry.panels, spots, 0)
+    _claim(free, sweep.geometry.panels, foreground.widened(controls), most, chosen)
+    return chosen
+
+
+@compiled
+def _claim(
+    free: IntArray, panels: IntArray, controls: FloatArray, most: int, chosen: BoolArray
+) -> None:
+    for number in range(controls.shape[0]):
+        spot = as_spot(controls[number])
+        panel, (top, bottom) = as_panel(panels[spot.panel]), spot_rows(spot)
+        clear = most > 0 and top >= 0 and bottom <= panel.rows
+        for claiming in (False, True):
+            for row in range(top, bottom if clear else top):
+                left, right = spot_columns(spot, row)
+                clear &= left >= 0 and right <= panel.columns
+                start = panel.first_pixel + row * panel.columns
+                for pixel in range(start + left, start + (right if clear else left)):
+                    if claiming:
+                        free[pixel] = 0
+                    else:
+                        clear &= free[pixel] != 0
+        chosen[number] = clear
+        most -= clear

@@ -1,0 +1,101 @@
+"""Cut shoeboxes out of frames, as DIALS would."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from dials_gmodel.arrays import FloatArray, IntArray
+from dials_gmodel.compiled import compiled
+from dials_gmodel.fit.boxes import BACKGROUND, FOREGROUND, VALID, Boxes
+from dials_gmodel.fit.profile import Peaks
+from dials_gmodel.model.geometry import as_panel
+from dials_gmodel.modelling.masks import foreground
+from dials_gmodel.modelling.masks.foreground import Spots, as_spot, spot_columns, spot_rows
+from dials_gmodel.modelling.survey.statistics import Frame
+
+BOX_RADII = 2.0  # DIALS' default sigma_b_multiplier
+LARGEST_HALF_SIDE = 40  # pixels
+
+
+class Cut(NamedTuple):
+    """Shoeboxes, with their places and their peaks."""
+
+    boxes: Boxes
+    places: IntArray
+    peaks: Peaks
+
+    @classmethod
+    def at(cls, places: IntArray, shapes: IntArray, peaks: Peaks) -> Cut:
+        """Make empty boxes that are all background."""
+        start = np.concatenate([[0], np.cumsum(shapes.prod(axis=1))])
+        mask = np.full(start[-1], BACKGROUND, np.uint8)
+        boxes = Boxes(
+            np.zeros(start[-1], np.float32), mask, start, shapes, np.ones(len(shapes), bool)
+        )
+        return cls(boxes, places, peaks)
+
+    @classmethod
+    def around(cls, spots: FloatArray, run: range) -> Cut:
+        """Make empty boxes for the part of each spot that lies in a run of frames."""
+        s = Spots.of(spots.astype(float))
+        half_x, half_y = np.minimum(
+            BOX_RADII * np.array(foreground.half_widths(spots)), LARGEST_HALF_SIDE
+        )
+        x0, y0 = np.floor(s.x_px - half_x), np.floor(s.y_px - half_y)
+        z0, z1 = np.maximum(s.z0, run.start), np.minimum(s.z1, run.stop)
+        sides = z1 - z0, np.ceil(s.y_px + half_y) - y0, np.ceil(s.x_px + half_x) - x0
+        places = np.column_stack([s.panel, x0, y0, z0, z1]).astype(np.int64)
+        # A shoebox reaches three sigmas to each side, and then to the end of a frame.
+        timing = (s.z0 + s.z1) / 2 - z0, np.maximum(s.z1 - s.z0 - 1, 0.1) / 6
+        peaks = Peaks(s.x_px - x0, s.y_px - y0, *timing, s.xx, s.xy, s.yy)
+        cut = cls.at(places, np.column_stack(sides).astype(np.int64), peaks)
+        _mark_foreground(cut.boxes, places, foreground.widened(spots, 0.6))
+        return cut
+
+    def fill(self, frame: Frame, index: int, panels: IntArray) -> None:
+        """Copy in the pixels of one frame."""
+        frame = frame._replace(lowest=float(frame.lowest), highest=float(frame.highest))
+        _fill(self.boxes, self.places, panels, frame, index)
+
+    def select(self, rows: IntArray) -> Cut:
+        """Return a copy of some boxes."""
+        boxes, peaks = self.boxes, Peaks(*(column[rows] for column in self.peaks))
+        chosen = self.at(self.places[rows], boxes.shape[rows], peaks)
+        start = chosen.boxes.start
+        pixels = np.arange(start[-1]) + np.repeat(boxes.start[rows] - start[:-1], np.diff(start))
+        return chosen._replace(
+            boxes=chosen.boxes._replace(counts=boxes.counts[pixels], mask=boxes.mask[pixels])
+        )
+
+
+@compiled
+def _mark_foreground(boxes: Boxes, places: IntArray, spots: FloatArray) -> None:
+    for box in range(places.shape[0]):
+        spot, x0, y0 = as_spot(spots[box]), places[box, 1], places[box, 2]
+        frames, rows, columns = boxes.shape[box, 0], boxes.shape[box, 1], boxes.shape[box, 2]
+        top, bottom = spot_rows(spot)
+        for row in range(max(top - y0, 0), min(bottom - y0, rows)):
+            left, right = spot_columns(spot, row + y0)
+            for frame in range(frames):
+                start = boxes.start[box] + (frame * rows + row) * columns
+                for column in range(max(left - x0, 0), min(right - x0, columns)):
+                    boxes.mask[start + column] = FOREGROUND
+
+
+@compiled
+def _fill(boxes: Boxes, places: IntArray, panels: IntArray, frame: Frame, index: int) -> None:
+    for box in range(places.shape[0]):
+        if not places[box, 3] <= index < places[box, 4]:
+            continue
+        panel, x0, y0 = as_panel(panels[places[box, 0]]), places[box, 1], places[box, 2]
+        rows, columns = boxes.shape[box, 1], boxes.shape[box, 2]
+        for y in range(max(y0, 0), min(y0 + rows, panel.rows)):
+            source = panel.first_pixel + y * panel.columns
+            target = boxes.start[box] + ((index - places[box, 3]) * rows + y - y0) * columns - x0
+            for x in range(max(x0, 0), min(x0 + columns, panel.columns)):
+                value = frame.values[source + x]
+                if frame.usable[source + x] and frame.lowest <= value <= frame.highest:
+                    boxes.counts[target + x] = value
+                    boxes.mask[target + x] |= VALID

@@ -1,0 +1,140 @@
+"""The self-check: try a model on a few runs of its frames, and calibrate the fit."""
+
+from __future__ import annotations
+
+import dataclasses
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from dials_gmodel.arrays import FloatArray
+from dials_gmodel.fit.noise import Noise
+from dials_gmodel.model.background import SweepModel
+from dials_gmodel.model.calibration import Calibration, Scene
+from dials_gmodel.modelling.check import graininess, judge
+from dials_gmodel.modelling.check.controls import are_clear, check_runs, place_controls
+from dials_gmodel.modelling.check.cutting import Cut
+from dials_gmodel.modelling.check.probe import PROBES, probe
+from dials_gmodel.modelling.check.trial import Recovered, Tried, try_controls, try_peaks
+from dials_gmodel.modelling.job import Sweep
+from dials_gmodel.modelling.masks import foreground
+from dials_gmodel.modelling.masks.foreground import Spots
+from dials_gmodel.modelling.survey.detector import frame_noise
+
+FEWEST_CONTROLS = 100  # of the model's own; with fewer on these frames, new ones are placed
+PEAK_STRIDE = 4  # one control in so many is also tried with a peak; more cost time
+UNPREDICTED_SIGMAS = 4.5  # where no spot is predicted, a brighter control holds a reflection
+
+
+class Examined(NamedTuple):
+    """A model with its prior, graininess and check filled in, and the fit that goes with it."""
+
+    model: SweepModel
+    calibration: Calibration
+
+
+class _Samples(NamedTuple):
+    """For each run of frames."""
+
+    controls: list[Cut]
+    probes: list[Cut]
+    sightings: list[graininess.Sighting]
+
+
+def examine(model: SweepModel, sweep: Sweep, under_peak: bool = True) -> Examined:
+    """Check a model against a sweep whose frames are numbered as its own.
+
+    Without `under_peak`, the check is of the fit that leaves peaks as they are.
+    """
+    noise = model.noise or sweep.noise or frame_noise(sweep.frames, model.shapes)
+    geometry = model.variation.geometry if model.variation else sweep.geometry
+    controls, hidden = _controls(model, sweep)
+    samples = _read(model, sweep, controls, noise)
+    prior, profile = probe(model, samples.probes, noise)
+    grains, rings = graininess.learn_grains(model.found_rings, samples.sightings)
+    ring_inv_d = np.array([1 / ring.d for ring in rings])
+    calibration = Calibration(geometry, noise, prior, profile, grains, ring_inv_d)
+
+    def scene(cut: Cut) -> Scene:
+        parts = model.render(cut.places, cut.boxes.shape)
+        middles = foreground.spot_middles(cut.boxes, cut.places, sweep.spots)
+        return Scene(cut.boxes, cut.places, parts, cut.peaks if under_peak else None, middles)
+
+    def tried_with(calibration: Calibration) -> Tried:
+        found = _joined([try_controls(calibration, scene(cut)) for cut in samples.controls])
+        spotless = np.minimum(found.flat, found.model) < UNPREDICTED_SIGMAS
+        return found.rows(found.usable & (spotless | bool(len(sweep.spots))))
+
+    tried = tried_with(calibration)
+    calibration = dataclasses.replace(calibration, zones=judge.choose_backgrounds(tried))
+    if calibration.zones.flat.any():
+        tried = tried_with(calibration)
+    judge.widen_sigmas(tried, calibration.zones)
+    peaks = None
+    if under_peak and samples.controls:
+        random = np.random.default_rng(0)
+        some = (cut.select(np.arange(0, len(cut.places), PEAK_STRIDE)) for cut in samples.controls)
+        parts = [try_peaks(calibration, scene(cut), random) for cut in some]
+        peaks = Recovered(*map(np.concatenate, zip(*parts, strict=True)))
+    check = judge.summarise(tried, calibration.zones, peaks)
+    check |= {"noise": noise._asdict(), "hidden_from_model": hidden}
+    check["warnings"] = judge.warnings_of(
+        check, tried, bool(grains.rates.any() or grains.sand.any())
+    )
+    model = dataclasses.replace(model, prior=prior, found_rings=rings, check=check)
+    return Examined(model, calibration)
+
+
+def _joined(parts: Sequence[Tried]) -> Tried:
+    nothing = Tried(np.empty(0, bool), *np.empty((7, 0)), np.empty(0, bool))
+    return Tried(*map(np.concatenate, zip(nothing, *parts, strict=True)))
+
+
+def _runs_of(controls: FloatArray) -> list[range]:
+    named = Spots.of(controls)
+    return [range(int(z), int(named.z1[named.z0 == z].max())) for z in np.unique(named.z0)]
+
+
+def _controls(model: SweepModel, sweep: Sweep) -> tuple[FloatArray, bool]:
+    """Return controls for these frames and spots, and whether the modeller was blind to them."""
+    kept, included = [foreground.no_spots()], set(sweep.frames.included)
+    if model.controls is not None:
+        for run in filter(included.issuperset, _runs_of(model.controls)):
+            own = foreground.on_frames(model.controls, run.start, run.stop)
+            kept.append(own[are_clear(own, sweep, run, len(own))])
+    if sum(map(len, kept)) >= FEWEST_CONTROLS:
+        return np.concatenate(kept), True
+    return place_controls(sweep, sweep.geometry, model.diffuse, model.rings), False
+
+
+def _read(model: SweepModel, sweep: Sweep, controls: FloatArray, noise: Noise) -> _Samples:
+    runs = _runs_of(controls) or check_runs(sweep.frames.included, sweep.spots)
+    geometry = model.variation.geometry if model.variation else sweep.geometry
+    tiles, samples = graininess.ring_tiles(model, runs), _Samples([], [], [])
+    for number, run in enumerate(runs):
+        present = foreground.on_frames(sweep.spots, run.start, run.stop)
+        own = foreground.on_frames(controls, run.start, run.stop)
+        probes = (
+            present[:: len(present) * len(runs) // PROBES + 1]
+            if len(present) >= 30
+            else np.concatenate([present, own])
+        )
+        cuts = {
+            name: Cut.around(s, run)
+            for name, s in (("controls", own), ("probes", probes))
+            if len(s)
+        }
+        cuts |= {"tiles": tiles[number]} if tiles else {}
+        for index in run:
+            frame = sweep.frames.read(index)
+            for cut in cuts.values():
+                cut.fill(frame, index, geometry.panels)
+        for name, cut in cuts.items():
+            least = 0 if name == "tiles" else 10
+            foreground.mark_neighbours(cut.boxes, cut.places, foreground.widened(present), least)
+            if name == "tiles":
+                samples.sightings.append(graininess.sight_grains(model, geometry, cut, noise))
+            else:
+                getattr(samples, name).append(cut)
+    return samples

@@ -1,0 +1,218 @@
+"""Learn how grainy each ring is, and the size and duration of the grains."""
+
+from __future__ import annotations
+
+import dataclasses
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+from scipy import ndimage, special
+
+from dials_gmodel.arrays import FloatArray, IntArray
+from dials_gmodel.fit.boxes import OVERLAPPED, VALID
+from dials_gmodel.fit.noise import Noise
+from dials_gmodel.fit.profile import Peaks
+from dials_gmodel.fit.under_peak.grains import SIZES, Grains
+from dials_gmodel.model.background import Ring, SweepModel
+from dials_gmodel.model.geometry import Geometry, split_panels
+from dials_gmodel.modelling.check.cutting import Cut
+
+INNER, RIM = 20, 5  # pixels of a tile that are searched, and around them that a grain may reach
+MOST_TILE_PIXELS = 6_000_000  # more find more grains, and cost time
+BLUR = 1.2  # pixels; the search is most sensitive to grains of this size
+SIGMAS = 4.5  # lower counts noise as grains; higher leaves more of them to the sand
+ON_A_RING = 0.1  # of the diffuse level; lower dilutes the rings, higher misses their flanks
+FEWEST_GRAINS = 8  # beyond those expected; fewer lets stray spots make a ring grainy
+LEAST_SPECKLE = 0.45  # of the counting noise; lower searches smooth rings, higher ignores sand
+FWHM = 2.355
+_Y, _X = np.mgrid[-RIM : RIM + 1, -RIM : RIM + 1]
+
+
+def ring_tiles(model: SweepModel, runs: Sequence[range]) -> list[Cut]:
+    """Make, for each run of frames, empty boxes that tile a sample of the rings."""
+    if model.rings is None or not model.found_rings:
+        return []
+    corners = []
+    panels = (split_panels(image, model.shapes) for image in (model.diffuse, model.rings))
+    for number, (diffuse, rings) in enumerate(zip(*panels, strict=True)):
+        y, x = np.nonzero(rings[::3, ::3] > ON_A_RING * diffuse[::3, ::3])
+        y, x = np.divmod(np.unique(3 * y // INNER * 65536 + 3 * x // INNER), 65536)
+        corners.append(np.column_stack([np.full(x.size, number), INNER * x - RIM, INNER * y - RIM]))
+    every, side = np.concatenate(corners), INNER + 2 * RIM
+    random, cuts = np.random.default_rng(0), []
+    for run in runs if len(every) else []:
+        chosen = random.permutation(every)[: MOST_TILE_PIXELS // (side**2 * sum(map(len, runs)))]
+        places = np.column_stack([chosen, np.tile([run.start, run.stop], (len(chosen), 1))])
+        shapes = np.tile([len(run), side, side], (len(chosen), 1))
+        cuts.append(Cut.at(places, shapes, Peaks(*np.zeros((7, len(chosen))))))
+    return cuts
+
+
+class Sighting(NamedTuple):
+    """What the tiles of one run showed. The last row of `totals` is for off the rings."""
+
+    totals: FloatArray  # (ring, `_Totals`)
+    ring: IntArray  # of each grain; off the rings, their number
+    photons: FloatArray
+    shapes: FloatArray  # of the clearest grains: rms across and along the ring, and duration
+
+
+class _Totals(NamedTuple):
+    pixels: FloatArray
+    ring_photons: FloatArray
+    quiet_pixels: FloatArray  # away from the grains that were seen
+    squares: FloatArray  # of the blurred excess over its sigma, in those
+    sand_gain: FloatArray  # what a sand of 1 would add to `squares`
+
+
+def sight_grains(model: SweepModel, geometry: Geometry, cut: Cut, noise: Noise) -> Sighting:
+    """Find the grains in filled tiles whose spots are marked."""
+    shape = (len(cut.places), *cut.boxes.shape[0])
+    free = ((cut.boxes.mask & (VALID | OVERLAPPED)) == VALID).reshape(shape)
+    diffuse, rings = model.render(cut.places, cut.boxes.shape).reshape(2, *shape)
+    diffuse, rings = np.maximum(noise.to_photons(diffuse), 0), rings / np.float32(noise.gain)
+    excess = (noise.to_photons(cut.boxes.counts).reshape(shape) - diffuse - rings) * free
+    on_ring = rings.sum(axis=1) > ON_A_RING * diffuse.sum(axis=1)
+    image, ring, level = (
+        excess.sum(axis=1),
+        (rings * free).sum(axis=1),
+        ((diffuse + rings) * free).sum(axis=1),
+    )
+    around = ndimage.correlate(image, np.float32([[[0, 1, 0], [1, 0, 1], [0, 1, 0]]]))
+    image = np.where(image > 2 * np.abs(around) + 7 * np.sqrt(level) + 5, around / 4, image)
+    blurred = ndimage.gaussian_filter(image, (0, BLUR, BLUR))
+    area = 4 * np.pi * BLUR**2
+    variance = ndimage.gaussian_filter(level, (0, BLUR / 2**0.5, BLUR / 2**0.5)) / area + 1e-6
+    # Few photons have a long tail.
+    clear = blurred > SIGMAS * np.sqrt(variance) + 3 / area
+    searched = np.zeros(image.shape, bool)
+    searched[:, RIM:-RIM, RIM:-RIM] = free.mean(axis=1)[:, RIM:-RIM, RIM:-RIM] > 0.6
+    tile, y, x = np.nonzero(
+        clear & searched & (blurred == ndimage.maximum_filter(blurred, (1, 5, 5)))
+    )
+    which, angle = _nearest_rings(model, geometry, cut.places)
+    which = np.where(on_ring, which, len(model.found_rings))
+    quiet = searched & ~ndimage.maximum_filter(clear, (1, 5, 5))
+    terms = (
+        searched,
+        ring * searched,
+        quiet,
+        quiet * blurred**2 / variance,
+        quiet * ring / (2.5 * area * variance),
+    )
+    totals = [np.bincount(which.ravel(), t.ravel(), len(model.found_rings) + 1) for t in terms]
+    # A grain of 1 by 1.5 pixels has this many photons for each count at its blurred top.
+    photons = blurred[tile, y, x] * 2 * np.pi * np.hypot(BLUR, 1) * np.hypot(BLUR, 1.5)
+    sigmas = blurred[tile, y, x] / np.sqrt(variance[tile, y, x]) * on_ring[tile, y, x]
+    shapes = [
+        _measure(
+            excess[tile[k], :, y[k] - RIM : y[k] + RIM + 1, x[k] - RIM : x[k] + RIM + 1],
+            angle[tile[k]],
+        )
+        for k in np.argsort(-sigmas)[: min(np.sum(sigmas > 1.5 * SIGMAS), 30)]
+    ]
+    return Sighting(np.transpose(totals), which[tile, y, x], photons, np.reshape(shapes, (-1, 3)))
+
+
+def _nearest_rings(
+    model: SweepModel, geometry: Geometry, places: IntArray
+) -> tuple[IntArray, FloatArray]:
+    """Return the nearest ring to each pixel of the tiles, and the direction across it."""
+    half = INNER / 2 + RIM
+    radius, angle = geometry.locate(places[:, 0], places[:, 1] + half, places[:, 2] + half)
+    y, x = np.indices((int(2 * half),) * 2) + 0.5 - half
+    radius = (
+        radius[:, None, None]
+        + np.multiply.outer(np.cos(angle), x)
+        + np.multiply.outer(np.sin(angle), y)
+    )
+    rings = np.interp(
+        [1 / ring.d for ring in model.found_rings], geometry.inv_d, np.arange(geometry.inv_d.size)
+    )
+    return np.searchsorted((rings[1:] + rings[:-1]) / 2, radius), angle
+
+
+def _measure(excess: FloatArray, angle: float) -> list[float]:
+    """Return a grain's rms width and length in pixels, and its duration in frames."""
+    offsets = np.array(
+        [_X * np.cos(angle) + _Y * np.sin(angle), _Y * np.cos(angle) - _X * np.sin(angle)]
+    )
+    image, centre, sigma = excess.sum(axis=0), np.zeros((2, 1, 1)), np.full((2, 1, 1), 1.5)
+    for _ in range(6):  # under a window of its own shape, a Gaussian has half its variance
+        window = np.exp(-0.5 * (((offsets - centre) / sigma) ** 2).sum(axis=0))
+        weight = image * window / max((image * window).sum(), 1e-9)
+        centre = (offsets * weight).sum(axis=(1, 2), keepdims=True).clip(-2, 2)
+        spread = ((offsets - centre) ** 2 * weight).sum(axis=(1, 2), keepdims=True)
+        sigma = np.sqrt(np.clip(2 * spread, 0.5**2, 4.0**2))
+    course = (excess * window).sum(axis=(1, 2))
+    if len(course) == 1:
+        return [*sigma.ravel(), np.nan]
+    durations = np.geomspace(0.08, 12, 24)[:, None, None]
+    middles = np.arange(-1, len(course) + 1, 0.1)[:, None]
+    bells = np.diff(special.ndtr((np.arange(len(course) + 1) - middles) / durations)) + 1e-9
+    match = (bells @ course) / np.linalg.norm(bells, axis=2) / (np.linalg.norm(course) + 1e-9)
+    evidence = np.exp(200 * (match - match.max())).sum(axis=1)
+    return [*sigma.ravel(), np.exp(np.average(np.log(durations.ravel()), weights=evidence))]
+
+
+def learn_grains(
+    rings: Sequence[Ring], sightings: Sequence[Sighting]
+) -> tuple[Grains, tuple[Ring, ...]]:
+    """Return the grains for the fit, and the rings with their graininess filled in."""
+    count = len(rings)
+    if not sightings:
+        return Grains.none()._replace(
+            rates=np.zeros((count, SIZES.size)), sand=np.zeros(count)
+        ), tuple(rings)
+    totals = _Totals(*np.sum([s.totals for s in sightings], axis=0).T)
+    ring, photons, shapes = (np.concatenate([s[k] for s in sightings]) for k in (1, 2, 3))
+    size = np.rint(np.log2(photons / SIZES[0])).astype(int).clip(0, SIZES.size - 1)
+    seen = np.bincount(ring * SIZES.size + size, minlength=(count + 1) * SIZES.size).reshape(
+        count + 1, -1
+    )
+    # Stray spots and the tails of masked ones lie off the rings just as much as on them.
+    chance = seen[-1].sum() * totals.pixels[:-1] / (totals.pixels[-1] + 1)
+    seen, smooth = seen[:-1], totals.ring_photons[:-1] + 1e-9
+    pooled = ndimage.gaussian_filter1d(seen.sum(axis=0) / smooth.sum(), 0.6, truncate=3)
+    rates = (
+        (ndimage.gaussian_filter1d(seen * 1.0, 0.5) + 1.0)
+        * pooled
+        / (np.outer(smooth, pooled) + 1.0)
+    )
+    found = seen.sum(axis=1)
+    if found.sum() > 2.5 * chance.sum() + FEWEST_GRAINS:
+        grainy = np.ones(count, bool)
+    else:
+        grainy = found > 2.5 * chance + FEWEST_GRAINS
+    rates *= grainy[:, None]
+
+    quiet = np.maximum(totals.quiet_pixels, 1)
+    ordinary = max(totals.squares[-1] / quiet[-1], 1.0)
+    extra = totals.squares[:-1] / quiet[:-1] - ordinary
+    beyond_doubt = extra > np.maximum(LEAST_SPECKLE**2, 3 * np.sqrt(20 / quiet[:-1])) * ordinary
+    extra = np.maximum(extra, 0) * (beyond_doubt | grainy)
+    sand = extra * quiet[:-1] / np.maximum(totals.sand_gain[:-1], 1e-9)
+
+    grains = Grains.none()._replace(rates=rates, sand=sand)
+    length = duration = 0.0
+    if len(shapes) >= 5:
+        grains = grains._replace(
+            width_px=float(np.median(shapes[:, 0])), length_px=float(np.median(shapes[:, 1]))
+        )
+        length = FWHM * grains.length_px
+        if (timed := shapes[np.isfinite(shapes[:, 2]), 2]).size:
+            grains = grains._replace(sigma_frames=float(np.median(timed)))
+            duration = FWHM * grains.sigma_frames
+    in_grains = np.bincount(ring, photons, count + 1)[:-1] * grainy
+    described = (
+        dataclasses.replace(
+            old,
+            grain_share=float(in_grains[k] / (in_grains[k] + smooth[k])),
+            speckle=float(np.sqrt(extra[k])),
+            grain_pixels=length * bool(grainy[k]),
+            grain_images=duration * bool(grainy[k]),
+        )
+        for k, old in enumerate(rings)
+    )
+    return grains, tuple(described)

@@ -1,0 +1,157 @@
+"""Decide from the control boxes where the model is used, and how far sigmas are raised."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from dials_gmodel.arrays import BoolArray, FloatArray
+from dials_gmodel.model.calibration import Zones
+from dials_gmodel.modelling.check.trial import Recovered, Tried
+
+MOST_SHELLS, BOXES_PER_SHELL = 6, 250  # more shells place a fault better, each with more noise
+FEWEST_BOXES = 25  # a zone with fewer is judged with the others of its kind
+CAP = 4.0  # times the usual scatter; lower hides heavy tails, higher lets a few boxes decide
+WORSE = 1.15  # in variance; lower gives up the model for nothing, higher keeps a poor one
+UNSOUND = 2.0  # counting sigmas; lower warns of small losses, higher is silent on large ones
+KINDS = ("off_rings", "on_rings")
+
+
+def _zones(tried: Tried, edges: FloatArray) -> Iterator[tuple[tuple[int, int], BoolArray]]:
+    shell = np.searchsorted(edges, tried.inv_d)
+    for on_ring in (0, 1):
+        kind = tried.on_ring == on_ring
+        for number in range(edges.size + 1):
+            rows = kind & (shell == number)
+            if (rows := rows if rows.sum() >= FEWEST_BOXES else kind).sum() >= FEWEST_BOXES:
+                yield (on_ring, number), rows
+
+
+def _capped_squares(values: FloatArray, usual: FloatArray | None = None) -> FloatArray:
+    scatter = max(float(np.median(np.abs(values if usual is None else usual))) / 0.6745, 1.0)
+    return np.asarray(np.minimum(values**2, (CAP * scatter) ** 2))
+
+
+def _error_of_mean(values: FloatArray) -> float:
+    return float(values.std() / np.sqrt(values.size))
+
+
+def choose_backgrounds(tried: Tried) -> Zones:
+    """Give a flat background to each zone in which the model does clearly worse."""
+    shells = int(np.clip(tried.inv_d.size // BOXES_PER_SHELL, 1, MOST_SHELLS))
+    edges = np.quantile(tried.inv_d, np.arange(1, shells) / shells) if shells > 1 else np.empty(0)
+    zones = Zones(edges, np.zeros((2, shells), bool), np.ones((2, shells)), np.ones((2, shells)))
+    for zone, rows in _zones(tried, edges):
+        flat = _capped_squares(tried.flat[rows])
+        loss = _capped_squares(tried.model[rows], tried.flat[rows]) - flat
+        zones.flat[zone] = loss.mean() > max((WORSE - 1) * flat.mean(), 2.5 * _error_of_mean(loss))
+    return zones
+
+
+def widen_sigmas(tried: Tried, zones: Zones) -> Zones:
+    """Raise each zone's variances by as much as its scatter proves to be needed."""
+    for zone, rows in _zones(tried, zones.edges):
+        for value, sigma, widening in (
+            (tried.model, tried.model_sigma, zones.summed_widening),
+            (tried.fitted, tried.fitted_sigma, zones.fitted_widening),
+        ):
+            if (known := rows & np.isfinite(sigma)).any():
+                squares = _capped_squares(value[known] / sigma[known])
+                excess, error = squares.mean() - 1, _error_of_mean(squares)
+                if excess > 2 * error:
+                    widening[zone] = 1 + excess - 4 * error**2 / excess
+    return zones
+
+
+def _statistics(value: FloatArray, sigma: FloatArray) -> dict[str, float]:
+    z = value / sigma
+    return {
+        "mean": float(value.mean()),
+        "scatter": float(value.std()),
+        "rms_i_over_sigma": float(np.sqrt(np.mean(z**2))),
+        "beyond_4_sigma": float(np.mean(np.abs(z) > 4)),
+    }
+
+
+def summarise(tried: Tried, zones: Zones, peaks: Recovered | None) -> dict[str, Any]:
+    """Return the tables of the check, with the sigmas as they will be reported."""
+    zone = tried.on_ring * 1, np.searchsorted(zones.edges, tried.inv_d)
+    sigma = tried.model_sigma * np.sqrt(zones.summed_widening[zone])
+    summary: dict[str, Any] = {}
+    for on_ring, kind in enumerate(KINDS):
+        rows = tried.on_ring == on_ring
+        summary[kind] = None
+        if rows.sum() >= FEWEST_BOXES:
+            summary[kind] = {
+                "boxes": int(rows.sum()),
+                "flat": _statistics(tried.flat[rows], tried.flat_sigma[rows]),
+                "gmodel": _statistics(tried.model[rows], sigma[rows]),
+                "added_peaks": None
+                if peaks is None
+                else _recovery(peaks, peaks.on_ring == on_ring),
+            }
+    limits = 1 / np.concatenate(
+        [[tried.inv_d.min(initial=9)], zones.edges, [tried.inv_d.max(initial=0.01)]]
+    )
+    summary["zones"] = [
+        {
+            "on_rings": bool(zone[0]),
+            "d_max": float(limits[zone[1]]),
+            "d_min": float(limits[zone[1] + 1]),
+            "flat_background": bool(zones.flat[zone]),
+            "sigma_factor": float(np.sqrt(zones.summed_widening[zone])),
+            "fitted_sigma_factor": float(np.sqrt(zones.fitted_widening[zone])),
+            "error": float(np.sqrt(_capped_squares(tried.model[rows]).mean())),
+        }
+        for zone, rows in _zones(tried, zones.edges)
+        if summary[KINDS[zone[0]]]
+        and (
+            (tried.on_ring == zone[0]) & (np.searchsorted(zones.edges, tried.inv_d) == zone[1])
+        ).any()
+    ]
+    return summary
+
+
+def _recovery(peaks: Recovered, rows: BoolArray) -> dict[str, float] | None:
+    if (rows := rows & np.isfinite(peaks.sigma)).sum() < FEWEST_BOXES:
+        return None
+    added, fitted = peaks.added[rows], peaks.fitted[rows]
+    z = (fitted - added) / peaks.sigma[rows]
+    recovered = float(np.median(fitted / added))
+    return {
+        "boxes": int(rows.sum()),
+        "recovered": recovered,
+        "rms_z": float(np.sqrt(np.mean(z**2))),
+    }
+
+
+def warnings_of(summary: dict[str, Any], tried: Tried, grainy: bool) -> list[str]:
+    """Say where no background is sound, and why that is likely to be."""
+    unsound = [zone for zone in summary["zones"] if zone["error"] > UNSOUND]
+    if not summary["zones"]:
+        return ["Too few control boxes fit between the spots and masks, so nothing was checked."]
+    if not unsound:
+        return []
+    rows = np.zeros(tried.inv_d.size, bool)
+    for zone in unsound:
+        inside = (1 / tried.inv_d <= zone["d_max"]) & (1 / tried.inv_d >= zone["d_min"])
+        rows |= inside & (tried.on_ring == zone["on_rings"])
+    low, middle, high = np.quantile(tried.model[rows], [0.05, 0.5, 0.95])
+    if all(zone["on_rings"] for zone in unsound):
+        cause = (
+            "grains of ice" if grainy else "rings that change quickly, or a model of other images"
+        )
+    elif high - middle > 2 * (middle - low):
+        cause = "spots that were not predicted, or rings that the model lacks"
+    elif len(unsound) > 0.7 * len(summary["zones"]):
+        cause = "a pattern that changes from image to image, or noise shared by neighbouring pixels"
+    else:
+        cause = "shadows or scatter that change from image to image, or a model of other images"
+    span = f"{max(z['d_max'] for z in unsound):.2f} and {min(z['d_min'] for z in unsound):.2f} Å"
+    worst = max(zone["error"] for zone in unsound)
+    return [
+        f"Neither the model nor a flat background is sound between {span}: empty boxes are off by "
+        f"up to {worst:.1f} times their counting noise. The likely cause is {cause}."
+    ]

@@ -1,0 +1,111 @@
+"""Integrate the control boxes, empty and with peaks of known intensity added."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from dials_gmodel.arrays import BoolArray, FloatArray
+from dials_gmodel.compiled import compiled
+from dials_gmodel.fit import gmodel
+from dials_gmodel.fit.boxes import FOREGROUND, VALID, Boxes, Outcome
+from dials_gmodel.fit.glm import Robustness, fit_glm_to_photons
+from dials_gmodel.fit.photons import Photons, peak_sums
+from dials_gmodel.fit.profile import Peaks, Profile, density_at, frame_share, spot_axes
+from dials_gmodel.fit.scale import TUNING_CONSTANT
+from dials_gmodel.model.calibration import ON_A_RING, Calibration, Scene
+
+ADDED_SIGMAS = (2.0, 30.0)  # the range of the added peaks, in the counting noise of their boxes
+
+
+class Tried(NamedTuple):
+    """For each control box. Intensities and sigmas are over its counting noise."""
+
+    on_ring: BoolArray
+    inv_d: FloatArray
+    flat: FloatArray  # the intensity over a flat background
+    flat_sigma: FloatArray
+    model: FloatArray
+    model_sigma: FloatArray
+    fitted: FloatArray  # by the profile; NaN if nothing is sought under the peaks
+    fitted_sigma: FloatArray
+    usable: BoolArray
+
+    def rows(self, chosen: BoolArray) -> Tried:
+        """Return some of the boxes."""
+        return Tried(*(column[chosen] for column in self))
+
+
+def try_controls(calibration: Calibration, scene: Scene) -> Tried:
+    """Integrate boxes with the model and with a flat background."""
+    boxes, placed = scene.boxes, calibration.place(scene)
+    photons = Photons.of(boxes, calibration.noise)
+    robustness = Robustness.of(TUNING_CONSTANT, 10, photons.read_noise)
+    flat = gmodel.estimate(photons, fit_glm_to_photons(photons.boxes, "constant3d", robustness))
+    ours = calibration.fit(scene)
+    # The noise is that of the photons really there, which a spoiled model must not set.
+    sums = peak_sums(photons.boxes, photons.boxes.counts)
+    expected = (peak_sums(boxes, e.fit.background).background for e in (flat, ours))
+    gain, under = (
+        calibration.noise.gain,
+        [(b - photons.floors * sums.peak_pixels) for b in expected],
+    )
+    smooth = under[1] - (0.0 if ours.removed is None else ours.removed)
+    noise = np.sqrt(
+        gain * np.maximum(np.median([gain * sums.counts, under[0], smooth], axis=0), gain / 2)
+    )
+    columns = []
+    for result, background in zip((flat, ours), under, strict=True):
+        value = gain * sums.counts - background
+        columns += [value, np.sqrt(gain * np.abs(value) + result.background_variance)]
+    if ours.fitted is None or ours.fitted_variance is None:
+        columns += [np.full(noise.size, np.nan)] * 2
+    else:
+        columns += [ours.fitted, np.sqrt(ours.fitted_variance)]
+    whole = ~np.logical_or.reduceat(
+        (boxes.mask & (VALID | FOREGROUND)) == FOREGROUND, boxes.start[:-1]
+    )
+    usable = whole & (ours.fit.outcome != Outcome.FAILED) & (sums.peak_pixels > 0)
+    return Tried(placed.ring_share > ON_A_RING, placed.inv_d, *(np.array(columns) / noise), usable)
+
+
+class Recovered(NamedTuple):
+    """For each control box with an added peak, in the detector's units."""
+
+    on_ring: BoolArray
+    added: FloatArray
+    fitted: FloatArray
+    sigma: FloatArray
+
+
+def try_peaks(calibration: Calibration, scene: Scene, random: np.random.Generator) -> Recovered:
+    """Add a peak of the learned profile to each box, and fit it."""
+    assert scene.peaks is not None
+    boxes, noise = scene.boxes, calibration.noise
+    level = peak_sums(boxes, noise.to_photons(scene.parts.sum(axis=0))).background
+    photons = np.sqrt(np.abs(level) + 1) * np.exp(random.uniform(*np.log(ADDED_SIGMAS), level.size))
+    expected = np.zeros(boxes.counts.size)
+    _draw(boxes, scene.peaks, calibration.profile, photons, expected)
+    counts = (boxes.counts + noise.gain * random.poisson(expected)).astype(np.float32)
+    result = calibration.fit(scene._replace(boxes=boxes._replace(counts=counts)))
+    assert result.fitted is not None
+    assert result.fitted_variance is not None
+    on_ring = calibration.place(scene).ring_share > ON_A_RING
+    return Recovered(on_ring, noise.gain * photons, result.fitted, np.sqrt(result.fitted_variance))
+
+
+@compiled
+def _draw(
+    boxes: Boxes, peaks: Peaks, profile: Profile, photons: FloatArray, out: FloatArray
+) -> None:
+    for box in range(photons.size):
+        (a, b, c), i = spot_axes(peaks, box), boxes.start[box]
+        for z in range(boxes.shape[box, 0]):
+            share = photons[box] * a * c * frame_share(float(z), peaks.z[box], peaks.sigma_z[box])
+            for y in range(boxes.shape[box, 1]):
+                dy = y + 0.5 - peaks.y_px[box]
+                for x in range(boxes.shape[box, 2]):
+                    u = a * (x + 0.5 - peaks.x_px[box]) + b * dy
+                    out[i] = share * density_at(profile.density, u, c * dy)
+                    i += 1

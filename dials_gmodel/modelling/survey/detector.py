@@ -1,0 +1,72 @@
+"""Measure the detector's noise from its frames, and read them in photons."""
+
+from __future__ import annotations
+
+import dataclasses
+from collections.abc import Sequence
+
+import numpy as np
+
+from dials_gmodel.arrays import FloatArray
+from dials_gmodel.fit.noise import PATCH, PATCH_PIXELS, Noise, measure_noise
+from dials_gmodel.fit.photons import MOST_PATCHES
+from dials_gmodel.model.geometry import Shape, split_panels
+from dials_gmodel.modelling.survey.statistics import Frame, Frames
+
+MOST_FRAMES = 3  # of a small detector; a large one has enough patches on one
+
+
+def spread_out(frames: Sequence[int], number: int) -> list[int]:
+    """Choose up to `number` frames, evenly through the scan."""
+    number = min(number, len(frames))
+    return [frames[(2 * i + 1) * len(frames) // (2 * number)] for i in range(number)]
+
+
+def frame_noise(frames: Frames, shapes: Sequence[Shape]) -> Noise:
+    """Describe the detector, from a few frames."""
+    on_a_frame = sum(rows * columns for rows, columns in shapes) // PATCH_PIXELS + 1
+    chosen = spread_out(frames.included, min(MOST_FRAMES, MOST_PATCHES // on_a_frame + 1))
+    stride = on_a_frame // MOST_PATCHES + 1
+    patches = [np.empty((0, PATCH_PIXELS))]
+    for frame in map(frames.read, chosen):
+        for panel in zip(*(split_panels(a, shapes) for a in frame[:2]), strict=True):
+            values, usable = (_patches(image, stride) for image in panel)
+            valid = (usable > 0) & (values >= frame.lowest) & (values <= frame.highest)
+            patches.append(values[valid.all(axis=1)])
+    return measure_noise(np.concatenate(patches))
+
+
+def _patches(image: FloatArray, stride: int) -> FloatArray:
+    rows, columns = (side // size for side, size in zip(image.shape, PATCH, strict=True))
+    grid = image[: rows * PATCH[0], : columns * PATCH[1]].reshape(rows, PATCH[0], columns, PATCH[1])
+    y, x = np.divmod(np.arange(0, rows * columns, stride), max(columns, 1))
+    return np.asarray(grid[y, :, x].reshape(-1, PATCH_PIXELS))
+
+
+@dataclasses.dataclass
+class FramesView:
+    """Frames that are changed as they are read. Implements `Frames`."""
+
+    source: Frames
+
+    @property
+    def included(self) -> list[int]:
+        """The frames that may be read."""
+        return self.source.included
+
+    def __len__(self) -> int:
+        return len(self.source)
+
+
+@dataclasses.dataclass
+class InPhotons(FramesView):
+    """Frames on the scale on which a pixel's variance is its mean."""
+
+    noise: Noise
+
+    def read(self, index: int) -> Frame:
+        """Return a frame."""
+        frame = self.source.read(index)
+        if self.noise == Noise():
+            return frame
+        return Frame(self.noise.to_photons(frame.values), frame.valid().view(np.uint8))

@@ -1,0 +1,93 @@
+"""The self-check as text."""
+
+from __future__ import annotations
+
+import dataclasses
+from collections.abc import Sequence
+from typing import Any
+
+from dials_gmodel.fit.noise import Noise
+from dials_gmodel.model.background import SweepModel
+from dials_gmodel.report.text import aligned
+
+PLACES = {"on_rings": "on rings", "off_rings": "off rings"}
+WORTH_SAYING = 1.05  # a factor on the sigmas
+
+
+def check_table(check: dict[str, Any]) -> list[list[str]]:
+    """Return a row of headings, then a row for each place and background."""
+    rows = [["Boxes", "Mean", "Scatter", "rms I/σ", "Beyond 4σ", "Background"]]
+    for kind, place in PLACES.items():
+        for name in ("flat", "gmodel") if check[kind] else ():
+            found = check[kind][name]
+            figures = (
+                f"{found['mean']:+.2f}",
+                f"{found['scatter']:.2f}",
+                f"{found['rms_i_over_sigma']:.2f}",
+            )
+            rows.append(
+                [
+                    str(check[kind]["boxes"]),
+                    *figures,
+                    f"{found['beyond_4_sigma']:.1%}",
+                    f"{name}, {place}",
+                ]
+            )
+    return rows
+
+
+def check_remarks(check: dict[str, Any]) -> list[str]:
+    """Return what the check found beside its table, and what was done about it."""
+    lines = []
+    for kind, place in PLACES.items():
+        if check[kind] and (peaks := check[kind]["added_peaks"]):
+            lines.append(
+                f"Peaks added to {peaks['boxes']} boxes {place} came back at "
+                f"{peaks['recovered']:.1%}, with an rms error of {peaks['rms_z']:.2f}σ."
+            )
+    for kind, place in PLACES.items():
+        zones = [zone for zone in check["zones"] if zone["on_rings"] == (kind == "on_rings")]
+        if flat := [zone for zone in zones if zone["flat_background"]]:
+            lines.append(
+                f"The model does worse than a flat background {place} at {_ranges(flat)}, "
+                "so that is used there."
+            )
+        factors = [max(zone["sigma_factor"], zone["fitted_sigma_factor"]) for zone in zones]
+        if raised := [z for z, factor in zip(zones, factors, strict=True) if factor > WORTH_SAYING]:
+            lines.append(
+                f"Sigmas are raised {place} at {_ranges(raised)}, "
+                f"by a factor of up to {max(factors):.2f}."
+            )
+    if not check["hidden_from_model"]:
+        lines.append("These boxes were not hidden from the model, so they may flatter it.")
+    return lines + [f"Warning: {warning}" for warning in check["warnings"]]
+
+
+def _ranges(zones: list[dict[str, Any]]) -> str:
+    spans: list[list[float]] = []
+    for zone in zones:
+        if spans and spans[-1][1] == zone["d_max"]:
+            spans[-1][1] = zone["d_min"]
+        else:
+            spans.append([zone["d_max"], zone["d_min"]])
+    return ", ".join(f"{low:.2f}-{high:.2f}" for low, high in spans) + " Å"
+
+
+def check_lines(check: dict[str, Any]) -> list[str]:
+    """Return the whole check, for a log."""
+    table = check_table(check)
+    return [
+        f"Detector, after DIALS' corrections: {Noise(**check['noise'])}.",
+        "Self-check on empty boxes, in units of their counting noise. Ideal: mean 0, the rest 1.",
+        *(aligned(table) if len(table) > 1 else []),
+        *check_remarks(check),
+    ]
+
+
+def models_json(models: Sequence[SweepModel]) -> dict[str, Any]:
+    """Return the contents of the `output.json` of dials.model_background."""
+    sweeps = [
+        {"check": model.check, "rings": [dataclasses.asdict(ring) for ring in model.found_rings]}
+        for model in models
+    ]
+    return {"version": 1, "sweeps": sweeps}
