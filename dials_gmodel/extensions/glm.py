@@ -90,9 +90,7 @@ class GLMExtension:
 
         scope, noise = self.scope, batch.readout.noise
         photons = Photons.of(batch.boxes, noise, summed_frames(batch.boxes, batch.places))
-        robustness = Robustness.of(
-            scope.robust.tuning_constant, scope.min_pixels, photons.read_noise
-        )
+        robustness = Robustness.of(scope.robust.tuning_constant, scope.min_pixels, photons.noise)
         fit = fit_glm_to_photons(photons.boxes, scope.model.algorithm, robustness)
         if noise == Noise() and not photons.lift.any():
             return fit, {}

@@ -38,10 +38,11 @@ class Robustness(NamedTuple):
     min_pixels: int
 
     @classmethod
-    def of(cls, tuning_constant: float, min_pixels: int, read_noise: float = 0.0) -> Robustness:
-        """Make the settings, for a read noise in photons."""
+    def of(cls, tuning_constant: float, min_pixels: int, noise: Noise) -> Robustness:
+        """Make the settings for pixels in photons from this detector."""
         clip = float(tuning_constant)
-        return cls(clip, moment_table(clip, read_noise), int(min_pixels))
+        rounded = round(noise.read_noise / noise.gain, 3), round(noise.sharing, 2)
+        return cls(clip, moment_table(clip, *rounded), int(min_pixels))
 
 
 def fit_glm(
@@ -60,7 +61,7 @@ def fit_glm(
     the boxes if it is not given.
     """
     photons = Photons.of(boxes, noise)
-    robustness = Robustness.of(tuning_constant, min_pixels, photons.read_noise)
+    robustness = Robustness.of(tuning_constant, min_pixels, photons.noise)
     return photons.restored(fit_glm_to_photons(photons.boxes, model, robustness))
 
 

@@ -1,4 +1,4 @@
-"""The whole default fit of gmodel: the scale, then what lies under the peak, then the sigmas."""
+"""What follows a fit in photons: its variances, and the way back to the detector's units."""
 
 from __future__ import annotations
 
@@ -10,7 +10,6 @@ from dials_gmodel.arrays import BoolArray, FloatArray
 from dials_gmodel.fit.boxes import Boxes, Fit, Outcome
 from dials_gmodel.fit.glm import Robustness, fit_glm_to_photons
 from dials_gmodel.fit.photons import Photons, peak_sums
-from dials_gmodel.fit.scale import scale_to_photons
 from dials_gmodel.fit.under_peak.separate import Separation
 
 
@@ -33,22 +32,6 @@ class Estimate(NamedTuple):
             gain=np.maximum(self.gain, 1),
             background_variance=np.maximum(self.background_variance, least),
         )
-
-
-def smooth_background(
-    boxes: Boxes,
-    parts: tuple[FloatArray, FloatArray],
-    prior: FloatArray,
-    robustness: Robustness,
-    flat: BoolArray,
-) -> Fit:
-    """Scale the model to boxes in photons, but give those marked `flat` a constant."""
-    fit = scale_to_photons(boxes, parts, prior, robustness)[0]
-    if (flat := flat & (fit.outcome != Outcome.FAILED)).any():
-        local = fit_glm_to_photons(boxes, "constant3d", robustness)
-        np.copyto(fit.background, local.background, where=np.repeat(flat, np.diff(boxes.start)))
-        fit.outcome[flat], fit.variance[flat] = Outcome.FELL_BACK, np.nan
-    return fit
 
 
 def estimate(
@@ -79,3 +62,11 @@ def estimate(
     return result._replace(
         removed=gain * found.removed, fitted=gain * found.fitted, fitted_variance=gain**2 * fitted
     )
+
+
+def make_flat(fit: Fit, boxes: Boxes, robustness: Robustness, flat: BoolArray) -> None:
+    """Give the boxes marked `flat`, which are in photons, a constant in place of their fit."""
+    if (flat := flat & (fit.outcome != Outcome.FAILED)).any():
+        local = fit_glm_to_photons(boxes, "constant3d", robustness)
+        np.copyto(fit.background, local.background, where=np.repeat(flat, np.diff(boxes.start)))
+        fit.outcome[flat], fit.variance[flat] = Outcome.FELL_BACK, np.nan

@@ -19,13 +19,22 @@ NO_CLIPPING = 1e15
 
 
 @functools.lru_cache(maxsize=8)
-def moment_table(tuning_constant: float, read_noise: float = 0.0) -> FloatArray:
+def moment_table(
+    tuning_constant: float, read_noise: float = 0.0, sharing: float = 1.0
+) -> FloatArray:
     """Tabulate E[ψ(r)], E[r ψ(r)] and var[ψ(r)] against the square root of the mean.
 
     With `read_noise`, in photons, the mean includes its square, and so still equals the variance.
+    With `sharing`, a single pixel varies as if it had that many times the photons.
     """
     c = tuning_constant
     root = np.arange(LAST_ROOT_COUNT * STEPS_PER_ROOT_COUNT + 2) / STEPS_PER_ROOT_COUNT
+    if sharing != 1:
+        finer = sharing**0.5
+        first, slope, variance = moment_table(c * finer, read_noise * finer).T
+        columns = [np.interp(root * finer, root, m) for m in (first / finer, slope, variance)]
+        columns[0] /= np.maximum(root * finer / LAST_ROOT_COUNT, 1)
+        return np.ascontiguousarray(np.column_stack(columns), dtype=np.float32)
     if read_noise > 0:
         coarse = np.linspace(0, 1, 400) ** 2 * root[-1]
         columns = [np.interp(root, coarse, m) for m in _noisy_moments(coarse, c, read_noise)]

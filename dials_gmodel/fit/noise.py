@@ -17,6 +17,7 @@ MOST_LEVELS = 8  # groups of like brightness; more find the darkest pixels, each
 # and faint spots pass for a gain; more, and a small error in the header goes unnoticed.
 TOLERANCE = np.array([0.08, 0.3])
 RESPONSE_SPREAD = 0.015  # between pixels; lower takes it for a gain, higher hides a real one
+LEAST_SHARED = 0.12  # correlation of neighbours; lower takes spots for it, higher ignores it
 SIMPLER_WINS_CHI2 = 12.0  # lower, and noise overrules the header; higher, and its errors stay
 
 
@@ -26,11 +27,19 @@ class Noise(NamedTuple):
     offset: float = 0.0
     gain: float = 1.0
     read_noise: float = 0.0
+    # The others hold for sums of many pixels. One alone varies less by this factor.
+    sharing: float = 1.0
 
     @property
     def floor(self) -> float:
         """The mean at which the variance would vanish: variance = gain × (mean - floor)."""
         return self.offset - self.read_noise**2 / self.gain
+
+    @property
+    def lowest_photons(self) -> float:
+        """The least that a live pixel can read, on the scale of `to_photons`."""
+        read = self.read_noise / self.gain
+        return min(read * (read - 5), 0.0) - 0.5
 
     def to_photons(self, values: FloatArray) -> FloatArray:
         """Convert to the scale on which the variance equals the mean."""
@@ -68,7 +77,33 @@ def measure_noise(patches: FloatArray) -> Noise:
     guess is that the header is right, and a simple description is kept unless the pixels
     rule it out. Patches that hold a spot, a ring or a zinger are not used.
     """
-    flat = _flat_patches(np.asarray(patches, float).reshape(-1, *PATCH))
+    patches = np.asarray(patches, float).reshape(-1, *PATCH)
+    noise = _pixel_noise(_flat_patches(patches))
+    if (spread := _sharing(patches)) == 1:
+        return noise
+    return Noise(noise.offset, noise.gain * spread, noise.read_noise * spread**0.5, spread)
+
+
+def _sharing(patches: FloatArray) -> float:
+    """Return how far a sum of many pixels varies more than they would apart.
+
+    A phosphor shares each photon between neighbours, in every patch. A ring or a spot makes
+    them alike too, so the upper half of each patch picks the plainest, and the lower is measured.
+    """
+    halves = patches.reshape(len(patches), 2, PATCH[0] // 2, PATCH[1])
+    one, two, four = (
+        ((halves[..., h:] - halves[..., :-h]) ** 2).mean(axis=(2, 3)) for h in (1, 2, 4)
+    )
+    if (varied := (four > 0).all(axis=1)).sum() < 20 * FEWEST_PATCHES:
+        return 1.0
+    likeness = halves.var(axis=(2, 3))[:, 0] / np.maximum(one[:, 0], 1e-30)
+    plain = varied & (likeness <= np.quantile(likeness[varied], 0.25))
+    near, far = (1 - float(np.median(step[plain, 1] / four[plain, 1])) for step in (one, two))
+    proven = float(np.clip(near / LEAST_SHARED - 1, 0, 1))
+    return (1 + 2 * proven * (near + max(far, 0))) ** 2
+
+
+def _pixel_noise(flat: FloatArray) -> Noise:
     if len(flat) < FEWEST_PATCHES or (cumulants := _cumulants(flat)) is None:
         return Noise()
     anchor, step = _lattice(flat)
@@ -97,6 +132,9 @@ def _simple_descriptions(cumulants: _Cumulants, anchor: float, step: float) -> I
         if (floor := _best_with_gain(cumulants, gain, True).floor) < 0:
             yield Noise(0.0, gain, (-floor * gain) ** 0.5)
     yield fitted
+    weight = cumulants.weight[0] * cumulants.mean
+    if (gain := weight @ cumulants.higher[0] / max(weight @ cumulants.mean, 1e-30)) > 0:
+        yield Noise(0.0, float(gain))
 
 
 def _best_with_gain(cumulants: _Cumulants, gain: float, any_skew: bool = False) -> Noise:

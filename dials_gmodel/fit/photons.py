@@ -36,22 +36,16 @@ class Photons(NamedTuple):
         noise = noise_of_boxes(boxes) if noise is None else noise
         boxes = boxes._replace(counts=noise.to_photons(boxes.counts))
         lift = np.zeros(len(boxes.shape), np.float32)
-        read = noise.read_noise / noise.gain
         if depth is not None:
             lift -= (depth - 1) * noise.floor / noise.gain
         photons = cls(boxes, noise, lift)
         boxes = boxes._replace(counts=photons._lifted(boxes.counts, 1))
         if boxes.counts.min() < 0:
             photons = cls(boxes, noise, np.zeros_like(lift))
-            _lifts(boxes, min(read * (read - 4), 0.0) - 0.5, photons.lift)
+            _lifts(boxes, noise.lowest_photons, photons.lift)
             boxes = boxes._replace(counts=photons._lifted(boxes.counts, 1))
             lift += photons.lift
         return cls(boxes, noise, lift)
-
-    @property
-    def read_noise(self) -> float:
-        """In photons, rounded so that tables of it can be shared."""
-        return round(self.noise.read_noise / self.noise.gain, 3)
 
     @property
     def floors(self) -> FloatArray:

@@ -118,14 +118,19 @@ def learn_profile(spots: list[StrongSpot]) -> Profile:
     width = float(np.sqrt(np.clip(np.median(widths), 0.08**2, 0.6**2)))
     u, v, density = (np.concatenate([spot[k] for spot in spots]) for k in range(3))
     node = np.rint((np.array([v, u]) + REACH) * (NODES - 1) / (2 * REACH)).astype(int)
-    rest = np.clip(density - _gaussian(u, v, width), *np.array([-1, 1]) / (np.pi * width**2))
-    total, count = (
-        ndimage.gaussian_filter(
-            np.bincount(node[0] * NODES + node[1], w, NODES**2).reshape(NODES, -1), 0.8
-        )
-        for w in (rest, np.ones_like(rest))
-    )
-    table = np.maximum(_gaussian(*_nodes(), width) + total / (count + 2), 0)
+    node = node[0] * NODES + node[1]
+
+    def around_nodes(values: FloatArray) -> FloatArray:
+        sums = np.bincount(node, values, NODES**2).reshape(NODES, NODES)
+        return np.asarray(ndimage.gaussian_filter(sums, 0.8))
+
+    rest, count = density - _gaussian(u, v, width), around_nodes(np.ones_like(u))
+    gaussian, mean = _gaussian(*_nodes(), width), np.zeros((NODES, NODES))
+    for reach in (1.0, 0.3, 0.1, 0.03, 0.01):  # a Huber mean, so that other spots leave no mark
+        limit = reach * gaussian.max() + 0.5 * np.abs(gaussian + mean).ravel()[node]
+        near = mean.ravel()[node]
+        mean = around_nodes(near + np.clip(rest - near, -limit, limit)) / (count + 2)
+    table = np.maximum(gaussian + mean, 0)
     table *= np.clip((REACH - np.hypot(*_nodes())) / 0.3, 0, 1)
     usual = float(np.quantile([spot.sharpness for spot in spots], 0.9))
     return Profile(

@@ -52,7 +52,7 @@ def fit_scale(
     `noise`, that is measured from the boxes.
     """
     photons = Photons.of(boxes, noise)
-    robustness = Robustness.of(tuning_constant, min_pixels, photons.read_noise)
+    robustness = Robustness.of(tuning_constant, min_pixels, photons.noise)
     parts = photons.parts(diffuse, rings)
     return photons.restored(scale_to_photons(photons.boxes, parts, prior, robustness)[0])
 
@@ -66,7 +66,7 @@ def scale_evidence(
 ) -> FloatArray:
     """Return what each box that the model fits says about the factors, for `learn_prior`."""
     photons = Photons.of(boxes, noise)
-    robustness = Robustness.of(TUNING_CONSTANT, 10, photons.read_noise)
+    robustness = Robustness.of(TUNING_CONSTANT, 10, photons.noise)
     fit, evidence = scale_to_photons(
         photons.boxes, photons.parts(diffuse, rings), prior, robustness
     )
@@ -74,12 +74,19 @@ def scale_evidence(
 
 
 def scale_to_photons(
-    boxes: Boxes, parts: tuple[FloatArray, FloatArray], prior: FloatArray, robustness: Robustness
+    boxes: Boxes,
+    parts: tuple[FloatArray, FloatArray],
+    prior: FloatArray,
+    robustness: Robustness,
+    shade: float = 1.0,
 ) -> tuple[Fit, FloatArray]:
-    """Do as `fit_scale`, for boxes and a model in photons. Return each box's `Evidence` too."""
+    """Do as `fit_scale`, for boxes and a model in photons. Return each box's `Evidence` too.
+
+    `shade` is what the sweep's moving shadow passes, if that is known.
+    """
     fit = Fit.blank(boxes)
     evidence = np.zeros((len(boxes.shape), len(Evidence._fields)))
-    _fit_boxes(boxes, parts, prior, robustness, largest(boxes), fit, evidence)
+    _fit_boxes(boxes, parts, prior, robustness, float(shade), largest(boxes), fit, evidence)
     return fit, evidence
 
 
@@ -89,6 +96,7 @@ def _fit_boxes(
     parts: tuple[FloatArray, FloatArray],
     prior: FloatArray,
     robustness: Robustness,
+    shade: float,
     room: int,
     fit: Fit,
     evidence: FloatArray,
@@ -128,7 +136,7 @@ def _fit_boxes(
         _combine(diffuse, rings, 1.0, 1.0, model)
         replaced = False
         if has_dark_corner(counts, model, used, shape) or has_dark_corner(counts, out, used, shape):
-            cost = fit_shade(counts, model, used, shape, rival)
+            cost = fit_shade(counts, model, used, shape, shade, rival)
             lead = _deviance(counts, out, used) - _deviance(counts, rival, used) - cost
             if lead > (-LOCAL_MARGIN if useless else 0.0):
                 _combine(rival, rings, 1.0, 0.0, out)

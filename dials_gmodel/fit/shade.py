@@ -44,12 +44,18 @@ def has_dark_corner(
 
 @compiled
 def fit_shade(
-    counts: FloatArray, model: FloatArray, used: IntArray, shape: tuple[int, int], out: FloatArray
+    counts: FloatArray,
+    model: FloatArray,
+    used: IntArray,
+    shape: tuple[int, int],
+    usual: float,
+    out: FloatArray,
 ) -> float:
     """Fill `out` with the model times a shade, and return the χ² that its freedom is worth.
 
     On each frame the shade is 1, a constant, or a profile that rises in one direction. That
     covers an edge of any sharpness, which the pixels on both sides of the peak locate.
+    `usual` is what this sweep's shadow is known to pass, or 1.
     """
     rows, columns = shape
     area, cost, first = rows * columns, 0.0, 0
@@ -70,15 +76,15 @@ def fit_shade(
             pixels[i, 3] = model[pixel]
             seen += pixels[i, 2]
         first += size
-        level = max(seen / due, DARKEST)
-        flat = 2 * (seen * math.log(level) - (level - 1) * due)
+        level, flat = _level(seen, due, usual)
         angle, gain = _best_direction(pixels[:size], profile)
-        if gain - EDGE_CHI2 > max(flat - LEVEL_CHI2, 0.0):
+        if gain - EDGE_CHI2 > flat:
             cost += EDGE_CHI2
+            _rising(pixels[:size], angle, profile, usual)
         else:
-            cost += LEVEL_CHI2 * (flat > LEVEL_CHI2)
+            cost += LEVEL_CHI2 * (level != 1 and level != usual)
             for i in range(profile.size):
-                profile[i] = level if flat > LEVEL_CHI2 else 1.0
+                profile[i] = level
         cos, sin = BINS_PER_PIXEL * math.cos(angle), BINS_PER_PIXEL * math.sin(angle)
         for i in range(area):
             across = (i % columns - (columns - 1) / 2) * cos + (i // columns - (rows - 1) / 2) * sin
@@ -87,24 +93,38 @@ def fit_shade(
 
 
 @compiled
+def _level(seen: float, due: float, usual: float) -> tuple[float, float]:
+    """Choose full light, the usual shade or the level seen. Return it, and its gain in χ²."""
+    best, most = 1.0, 0.0
+    for level, cost in ((usual, 0.0), (max(seen / due, DARKEST), LEVEL_CHI2)):
+        gain = 2 * (seen * math.log(level) - (level - 1) * due) - cost
+        if gain > most:
+            best, most = level, gain
+    return best, most
+
+
+@compiled
 def _best_direction(pixels: FloatArray, profile: FloatArray) -> tuple[float, float]:
     step, best, most = 2 * math.pi / DIRECTIONS, 0.0, -np.inf
     for k in range(DIRECTIONS):
-        gain = _rising(pixels, k * step, profile)
+        gain = _rising(pixels, k * step, profile, 0.0)
         if gain > most:
             best, most = k * step, gain
     for _ in range(4):
         step /= 2
         for angle in (best - step, best + step):
-            gain = _rising(pixels, angle, profile)
+            gain = _rising(pixels, angle, profile, 0.0)
             if gain > most:
                 best, most = angle, gain
-    return best, _rising(pixels, best, profile)
+    return best, most
 
 
 @compiled
-def _rising(pixels: FloatArray, angle: float, profile: FloatArray) -> float:
-    """Fit a rising profile by pooling adjacent violators; return its gain in χ² over 1."""
+def _rising(pixels: FloatArray, angle: float, profile: FloatArray, usual: float) -> float:
+    """Fit a rising profile by pooling adjacent violators; return its gain in χ² over 1.
+
+    With a `usual` shade, each pool takes that or full light unless it clearly differs.
+    """
     sums = np.zeros((profile.size, 2))
     cos, sin = BINS_PER_PIXEL * math.cos(angle), BINS_PER_PIXEL * math.sin(angle)
     for i in range(pixels.shape[0]):
@@ -125,6 +145,8 @@ def _rising(pixels: FloatArray, angle: float, profile: FloatArray) -> float:
     starts[pools], gain = profile.size, 0.0
     for pool in range(pools):
         level = max(sums[pool, 0] / sums[pool, 1], DARKEST)
+        if usual:
+            level = _level(sums[pool, 0], sums[pool, 1], usual)[0]
         gain += 2 * (sums[pool, 0] * math.log(level) - (level - 1) * sums[pool, 1])
         for index in range(starts[pool], starts[pool + 1]):
             profile[index] = level

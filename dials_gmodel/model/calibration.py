@@ -14,7 +14,7 @@ from dials_gmodel.fit.glm import Robustness
 from dials_gmodel.fit.noise import Noise
 from dials_gmodel.fit.photons import Photons, peak_sums
 from dials_gmodel.fit.profile import Peaks, Profile
-from dials_gmodel.fit.scale import TUNING_CONSTANT
+from dials_gmodel.fit.scale import TUNING_CONSTANT, scale_to_photons
 from dials_gmodel.fit.under_peak.grains import Grains
 from dials_gmodel.fit.under_peak.separate import Surroundings, separate
 from dials_gmodel.model.geometry import Geometry
@@ -66,6 +66,7 @@ class Calibration:
     profile: Profile = dataclasses.field(default_factory=Profile.unknown)
     grains: Grains = dataclasses.field(default_factory=Grains.none)
     ring_inv_d: FloatArray = dataclasses.field(default_factory=lambda: np.empty(0))
+    shade: float = 1.0  # what a moving shadow passes
     zones: Zones = dataclasses.field(default_factory=Zones.trusting)
 
     def place(self, scene: Scene) -> Placed:
@@ -87,11 +88,10 @@ class Calibration:
         photons = Photons.of(scene.boxes, self.noise, summed_frames(scene.boxes, scene.places))
         placed, zones = self.place(scene), self.zones
         zone = (placed.ring_share > ON_A_RING) * 1, np.searchsorted(zones.edges, placed.inv_d)
-        robustness = Robustness.of(tuning_constant, min_pixels, photons.read_noise)
+        robustness = Robustness.of(tuning_constant, min_pixels, photons.noise)
         parts = photons.parts(*scene.parts)
-        fit = gmodel.smooth_background(
-            photons.boxes, parts, self.prior, robustness, zones.flat[zone]
-        )
+        fit = scale_to_photons(photons.boxes, parts, self.prior, robustness, self.shade)[0]
+        gmodel.make_flat(fit, photons.boxes, robustness, zones.flat[zone])
         found = None
         if scene.peaks is not None:
             predicted = (

@@ -34,7 +34,10 @@ def describe_rings(
         # Relative to the diffuse part, so that shadows and polarisation cancel.
         even = contrast @ by_cell_d
         seen = even > 0
+        # What the ring does in deep shade says little about the ice.
+        seen &= even > 0.6 * np.median(even[seen])
         around = by_cell_r.sum(axis=0)[seen] / even[seen]
+        around /= np.average(around, weights=even[seen])
         texture = np.sqrt(np.average((around - 1) ** 2, weights=even[seen]))
         exposed = ring.sum(axis=1) > 0
         strength = (ring * fields[:, span, 1]).sum(axis=1)[exposed] / ring.sum(axis=1)[exposed]

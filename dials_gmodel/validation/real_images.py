@@ -15,10 +15,11 @@ from dxtbx.model.experiment_list import ExperimentListFactory
 
 from dials_gmodel.arrays import BoolArray, FloatArray, IntArray
 from dials_gmodel.dials_types import Experiment, Table
+from dials_gmodel.host.geometry import directions
 from dials_gmodel.host.spots import column
 from dials_gmodel.simulate.instrument import BINARY_END, BINARY_START
 from dials_gmodel.simulate.recipe import Recipe
-from dials_gmodel.simulate.scatter import Scatter
+from dials_gmodel.simulate.scatter import RINGS, Scatter
 
 
 def rewrite_images(expt: Path, folder: Path, change: Callable[[int, IntArray], IntArray]) -> None:
@@ -50,12 +51,16 @@ def ring_image(experiment: Experiment, highest: float) -> FloatArray:
     return np.asarray(rings * (highest / rings.max()))
 
 
-def with_added_rings(expt: Path, folder: Path, highest: float = 50) -> Callable[[Any], BoolArray]:
+def with_added_rings(
+    expt: Path, folder: Path, highest: float = 50, uniform: bool = False
+) -> Callable[[Any], BoolArray]:
     """Write a copy of a sweep with Poisson rings added.
 
     Returns a function that tells which reflections of a table have a ring in their shoebox.
     """
-    rings = ring_image(ExperimentListFactory.from_json_file(str(expt))[0], highest)
+    rings = (uniform_rings if uniform else ring_image)(
+        ExperimentListFactory.from_json_file(str(expt))[0], highest
+    )
     random = np.random.default_rng(0)
     rewrite_images(expt, folder, lambda _, counts: counts + (counts >= 0) * random.poisson(rings))
 
@@ -65,3 +70,17 @@ def with_added_rings(expt: Path, folder: Path, highest: float = 50) -> Callable[
         return np.array(peaks) > 0.1 * highest
 
     return near_ring
+
+
+def uniform_rings(experiment: Experiment, highest: float, width_inv_d: float = 0.006) -> FloatArray:
+    """Return rings that are the same all round, and Gaussian in 1/d with that full width."""
+    panel, beam = experiment.detector[0], experiment.beam
+    y, x = np.indices(panel.get_image_size()[::-1]) + 0.5
+    inv_d = (
+        np.linalg.norm(directions(panel, x, y) - beam.get_unit_s0(), axis=-1)
+        / beam.get_wavelength()
+    )
+    rings = sum(
+        height * 0.5 ** (2 * (inv_d - 1 / d) / width_inv_d) ** 2 for d, height in RINGS.items()
+    )
+    return np.asarray(highest * rings)

@@ -32,7 +32,7 @@ class Score:
     """One entry for each scored reflection."""
 
     summed: int  # reflections in the whole table
-    error: FloatArray  # (estimated - true background under the peak) / √true
+    error: FloatArray  # (estimated - true smooth background under the peak) / √true
     on_ring: BoolArray  # whether a ring, at half height, reaches the shoebox
     weak: BoolArray  # and with no zinger, hot pixel or stray spot under the peak
     summed_z: FloatArray  # (I - truth) / σ
@@ -63,14 +63,15 @@ def score(simulation: Simulation, expt: Path, refl: Path, most: int = 12000) -> 
     offset = offsets[column(table, "panel")]
     bbox = column(table, "bbox") + np.repeat(np.pad(offset, ((0, 0), (0, 1))), 2, axis=1)
     background, outliers = _true_background(simulation, experiments, table, bbox)
-    truth = _true_counts(simulation, table, offset, bbox)
+    truth, whole = _true_counts(simulation, table, offset, bbox)
+    removed = column(table, "background.removed") if "background.removed" in table else 0
     profile_z = np.full(len(table), np.nan)
     if "intensity.prf.value" in table:
         fitted = table.get_flags(table.flags.integrated_prf).as_numpy_array()
-        profile_z[fitted] = _z(table, "prf", truth)[fitted]
+        profile_z[fitted] = _z(table, "prf", whole)[fitted]
     return Score(
         count,
-        (column(table, "background.sum.value") - background) / np.sqrt(background),
+        (column(table, "background.sum.value") - removed - background) / np.sqrt(background),
         _crosses_ring(simulation, bbox),
         (truth < WEAK_SIGMAS * np.sqrt(background)) & (outliers < 1),
         _z(table, "sum", truth),
@@ -111,12 +112,14 @@ def _true_background(
 def _true_counts(
     simulation: Simulation, table: Table, offset: IntArray, bbox: IntArray
 ) -> FloatArray:
-    truth = np.zeros(len(table))
+    """Return each reflection's counts in its box, which is summed; and in all, which is fitted."""
+    truth = np.zeros((2, len(table)))
     xyz = column(table, "xyzcal.px") + np.pad(offset, ((0, 0), (0, 1)))
     for number, lattice in enumerate(simulation.lattices):
         rows = column(table, "id") % len(simulation.lattices) == number
         nearest = KDTree(lattice.xyz).query(xyz[rows])[1]
-        truth[rows] = lattice.counts[nearest] * lattice.share(bbox[rows, 4], bbox[rows, 5], nearest)
+        truth[:, rows] = lattice.counts[nearest]
+        truth[0, rows] *= lattice.share(bbox[rows, 4], bbox[rows, 5], nearest)
     return truth
 
 

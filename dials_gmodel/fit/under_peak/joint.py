@@ -21,6 +21,8 @@ MARGIN_PIXELS = 2.0  # beyond the foreground; less sees only half of a grain, mo
 # How far a real spot strays from the mean profile: in each pixel, in its width, and in time.
 # Less, and its own shape is taken for grains; more, and grains hide in a strong peak.
 PIXEL_MISFIT, WIDTH_MISFIT, TIME_MISFIT = 0.08, 0.15, 0.3
+TAIL_MISFIT, HALO_MISFIT = 0.003, 0.05  # likewise, of the top in any pixel, and of all in a halo
+REMOVAL_MISFIT = 0.04  # of what is removed; less trusts a huge grain's shape, more wastes data
 LEAST_LEFT = 0.2  # of the smooth background, where the sand is fitted as negative
 
 
@@ -61,13 +63,11 @@ def fit_together(
     # The peak is no brighter than its middle, nor than the fit, which a grain may have raised.
     bright = max(min(bright, gls.amount(solver, 0)), 0.0)
     _add_misfits(solver, box, near, profile, (0.0, 0.0, bright), through)
-    for side in (-1, 1):
-        change = np.zeros(slabs)
-        for z in range(max(-side, 0), slabs - max(side, 0)):
-            moved = math.sqrt(through[z] * through[z + side]) * (1 if z * 2 < slabs else side)
-            change[z], change[z + side] = change[z] - moved, change[z + side] + moved
-        if slabs > 1 + (side > 0):
-            gls.add(solver, across, change, (TIME_MISFIT * bright) ** 2)
+    for z in range(slabs if slabs > 1 and _shows(solver, bright) else 0):
+        change = -through  # one slab gains at the cost of all
+        change[z] += 1
+        beside = through[max(z - 1, 0) : z + 2].max()
+        gls.add(solver, across, change, (TIME_MISFIT * bright * (through[z] + 0.4 * beside)) ** 2)
     own, alone = solver.count[0], gls.doubt(solver, 0, response)
 
     for spot in intruders.spots:
@@ -83,13 +83,16 @@ def fit_together(
         amount, shape = gls.amount(solver, k), solver.shapes[k]
         for i in range(found.size):
             found[i] += amount * shape[i]
+    close = 0.0
     for z in range(slabs):
+        for k, i in enumerate(near):
+            close += found[z * near.size + k] * (box.u[i] ** 2 + box.v[i] ** 2 < 0.5)
         for frame in range(edges[z], edges[z + 1]):
             background = box.background[frame]
             for k, i in enumerate(near):
                 added = found[z * near.size + k] / (edges[z + 1] - edges[z])
                 background[i] = max(background[i] + added, LEAST_LEFT * background[i])
-    return max(gls.doubt(solver, 0, response) - alone, 0.0) + unsure
+    return max(gls.doubt(solver, 0, response) - alone, 0.0) + unsure + (REMOVAL_MISFIT * close) ** 2
 
 
 @compiled
@@ -104,6 +107,9 @@ def _weighted(box: Box, near: IntArray, edges: IntArray) -> Solver:
                 valid[i] *= box.mask[frame, i] & VALID
                 over[i] += box.counts[frame, i] - box.background[frame, i]
                 level[i] += box.background[frame, i]
+        top = 0.0
+        for i in near:
+            top = max(top, over[i] * valid[i])
         for k, i in enumerate(near):
             smooth = 0.4 * over[i]
             for j in (i - 1, i + 1, i - columns, i + columns):
@@ -111,9 +117,15 @@ def _weighted(box: Box, near: IntArray, edges: IntArray) -> Solver:
             bright = max(smooth - 1.2 * math.sqrt(level[i]) - 0.5, 0.0)
             excess[z * near.size + k] = over[i]
             weight[z * near.size + k] = valid[i] / math.sqrt(
-                level[i] + bright + (PIXEL_MISFIT * bright) ** 2
+                level[i] + bright + (PIXEL_MISFIT * bright) ** 2 + (TAIL_MISFIT * top) ** 2
             )
     return gls.start(excess, weight)
+
+
+@compiled
+def _shows(solver: Solver, photons: float) -> bool:
+    """Tell whether a spot is bright enough for a misfit of its shape to be seen."""
+    return photons**2 * gls.dot(solver.weight, solver.weight) > 400 * solver.weight.size
 
 
 @compiled
@@ -125,8 +137,8 @@ def _add_misfits(
     spot: tuple[float, float, float],
     through: FloatArray,
 ) -> None:
-    """Let a spot at (u, v), with so many photons, move and change its width."""
-    if spot[2] ** 2 * solver.weight.max() ** 2 < 50:  # too faint for that to show
+    """Let a spot at (u, v), with so many photons, move, change its width and have a halo."""
+    if not _shows(solver, spot[2]):
         return
     shape, step = np.empty(near.size), profile.jitter
     for mode in range(3):
@@ -138,6 +150,10 @@ def _add_misfits(
             other = density_at(profile.density, (u - du) / wider, (v - dv) / wider) / wider**2
             shape[k] = box.pixel_area * (one - other) / 2
         gls.add(solver, shape, through, spot[2] ** 2)
+    for k, i in enumerate(near):
+        u, v = box.u[i] - spot[0], box.v[i] - spot[1]
+        shape[k] = box.pixel_area * density_at(profile.density, u / 2.5, v / 2.5) / 2.5**2
+    gls.add(solver, shape, through, (HALO_MISFIT * spot[2]) ** 2)
 
 
 @compiled

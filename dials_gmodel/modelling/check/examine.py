@@ -15,7 +15,7 @@ from dials_gmodel.model.calibration import Calibration, Scene
 from dials_gmodel.modelling.check import graininess, judge
 from dials_gmodel.modelling.check.controls import are_clear, check_runs, place_controls
 from dials_gmodel.modelling.check.cutting import Cut
-from dials_gmodel.modelling.check.probe import PROBES, probe
+from dials_gmodel.modelling.check.probe import PROBES, probe, usual_shade
 from dials_gmodel.modelling.check.trial import Recovered, Tried, try_controls, try_peaks
 from dials_gmodel.modelling.job import Sweep
 from dials_gmodel.modelling.masks import foreground
@@ -53,31 +53,34 @@ def examine(model: SweepModel, sweep: Sweep, under_peak: bool = True) -> Examine
     samples = _read(model, sweep, controls, noise)
     prior, profile = probe(model, samples.probes, noise)
     grains, rings = graininess.learn_grains(model.found_rings, samples.sightings)
+    shade = usual_shade(model, samples.controls, noise)
     ring_inv_d = np.array([1 / ring.d for ring in rings])
-    calibration = Calibration(geometry, noise, prior, profile, grains, ring_inv_d)
+    calibration = Calibration(geometry, noise, prior, profile, grains, ring_inv_d, shade)
 
     def scene(cut: Cut) -> Scene:
         parts = model.render(cut.places, cut.boxes.shape)
         middles = foreground.spot_middles(cut.boxes, cut.places, sweep.spots)
         return Scene(cut.boxes, cut.places, parts, cut.peaks if under_peak else None, middles)
 
-    def tried_with(calibration: Calibration) -> Tried:
-        found = _joined([try_controls(calibration, scene(cut)) for cut in samples.controls])
-        spotless = np.minimum(found.flat, found.model) < UNPREDICTED_SIGMAS
-        return found.rows(found.usable & (spotless | bool(len(sweep.spots))))
+    def tried_with(calibration: Calibration) -> list[Tried]:
+        found = [try_controls(calibration, scene(cut)) for cut in samples.controls]
+        for run in found if not len(sweep.spots) else ():
+            run.usable[np.minimum(run.flat, run.model) > UNPREDICTED_SIGMAS] = False
+        return found
 
-    tried = tried_with(calibration)
-    calibration = dataclasses.replace(calibration, zones=judge.choose_backgrounds(tried))
+    runs = tried_with(calibration)
+    calibration = dataclasses.replace(calibration, zones=judge.choose_backgrounds(_joined(runs)))
     if calibration.zones.flat.any():
-        tried = tried_with(calibration)
+        runs = tried_with(calibration)
+    tried = _joined(runs)
     judge.widen_sigmas(tried, calibration.zones)
-    peaks = None
-    if under_peak and samples.controls:
-        random = np.random.default_rng(0)
-        some = (cut.select(np.arange(0, len(cut.places), PEAK_STRIDE)) for cut in samples.controls)
-        parts = [try_peaks(calibration, scene(cut), random) for cut in some]
-        peaks = Recovered(*map(np.concatenate, zip(*parts, strict=True)))
-    check = judge.summarise(tried, calibration.zones, peaks)
+    peaks, random = [], np.random.default_rng(0)
+    for cut, run in zip(samples.controls, runs, strict=True):
+        if under_peak and run.usable.any():
+            some = cut.select(np.flatnonzero(run.usable)[::PEAK_STRIDE])
+            peaks.append(try_peaks(calibration, scene(some), random))
+    recovered = Recovered(*map(np.concatenate, zip(*peaks, strict=True))) if peaks else None
+    check = judge.summarise(tried, calibration.zones, recovered)
     check |= {"noise": noise._asdict(), "hidden_from_model": hidden}
     check["warnings"] = judge.warnings_of(
         check, tried, bool(grains.rates.any() or grains.sand.any())
@@ -88,7 +91,8 @@ def examine(model: SweepModel, sweep: Sweep, under_peak: bool = True) -> Examine
 
 def _joined(parts: Sequence[Tried]) -> Tried:
     nothing = Tried(np.empty(0, bool), *np.empty((7, 0)), np.empty(0, bool))
-    return Tried(*map(np.concatenate, zip(nothing, *parts, strict=True)))
+    every = Tried(*map(np.concatenate, zip(nothing, *parts, strict=True)))
+    return every.rows(every.usable)
 
 
 def _runs_of(controls: FloatArray) -> list[range]:

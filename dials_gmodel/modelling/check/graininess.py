@@ -10,16 +10,20 @@ import numpy as np
 from scipy import ndimage, special
 
 from dials_gmodel.arrays import FloatArray, IntArray
-from dials_gmodel.fit.boxes import OVERLAPPED, VALID
+from dials_gmodel.fit.boxes import OVERLAPPED, VALID, Outcome
+from dials_gmodel.fit.glm import Robustness
 from dials_gmodel.fit.noise import Noise
+from dials_gmodel.fit.photons import Photons
+from dials_gmodel.fit.prior import vague_prior
 from dials_gmodel.fit.profile import Peaks
+from dials_gmodel.fit.scale import TUNING_CONSTANT, scale_to_photons
 from dials_gmodel.fit.under_peak.grains import SIZES, Grains
 from dials_gmodel.model.background import Ring, SweepModel
 from dials_gmodel.model.geometry import Geometry, split_panels
 from dials_gmodel.modelling.check.cutting import Cut
 
 INNER, RIM = 20, 5  # pixels of a tile that are searched, and around them that a grain may reach
-MOST_TILE_PIXELS = 6_000_000  # more find more grains, and cost time
+MOST_TILE_PIXELS = 4_000_000  # more find more grains, and cost time
 BLUR = 1.2  # pixels; the search is most sensitive to grains of this size
 SIGMAS = 4.5  # lower counts noise as grains; higher leaves more of them to the sand
 ON_A_RING = 0.1  # of the diffuse level; lower dilutes the rings, higher misses their flanks
@@ -69,10 +73,14 @@ class _Totals(NamedTuple):
 def sight_grains(model: SweepModel, geometry: Geometry, cut: Cut, noise: Noise) -> Sighting:
     """Find the grains in filled tiles whose spots are marked."""
     shape = (len(cut.places), *cut.boxes.shape[0])
+    photons = Photons.of(cut.boxes, noise)
+    parts = photons.parts(*model.render(cut.places, cut.boxes.shape))
+    robustness = Robustness.of(TUNING_CONSTANT, 10, photons.noise)
+    fit = scale_to_photons(photons.boxes, parts, vague_prior(), robustness)[0]
     free = ((cut.boxes.mask & (VALID | OVERLAPPED)) == VALID).reshape(shape)
-    diffuse, rings = model.render(cut.places, cut.boxes.shape).reshape(2, *shape)
-    diffuse, rings = np.maximum(noise.to_photons(diffuse), 0), rings / np.float32(noise.gain)
-    excess = (noise.to_photons(cut.boxes.counts).reshape(shape) - diffuse - rings) * free
+    free[~np.isin(fit.outcome, [Outcome.FITTED, Outcome.MODEL_AS_IS])] = False  # as in a shadow
+    diffuse, rings = (part.reshape(shape) for part in parts)
+    excess = (photons.boxes.counts - fit.background).reshape(shape) * free
     on_ring = rings.sum(axis=1) > ON_A_RING * diffuse.sum(axis=1)
     image, ring, level = (
         excess.sum(axis=1),
@@ -103,16 +111,16 @@ def sight_grains(model: SweepModel, geometry: Geometry, cut: Cut, noise: Noise) 
     )
     totals = [np.bincount(which.ravel(), t.ravel(), len(model.found_rings) + 1) for t in terms]
     # A grain of 1 by 1.5 pixels has this many photons for each count at its blurred top.
-    photons = blurred[tile, y, x] * 2 * np.pi * np.hypot(BLUR, 1) * np.hypot(BLUR, 1.5)
+    sizes = blurred[tile, y, x] * 2 * np.pi * np.hypot(BLUR, 1) * np.hypot(BLUR, 1.5)
     sigmas = blurred[tile, y, x] / np.sqrt(variance[tile, y, x]) * on_ring[tile, y, x]
     shapes = [
         _measure(
             excess[tile[k], :, y[k] - RIM : y[k] + RIM + 1, x[k] - RIM : x[k] + RIM + 1],
             angle[tile[k]],
         )
-        for k in np.argsort(-sigmas)[: min(np.sum(sigmas > 1.5 * SIGMAS), 30)]
+        for k in np.argsort(-sigmas)[: min(np.sum(sigmas > 1.5 * SIGMAS), 12)]
     ]
-    return Sighting(np.transpose(totals), which[tile, y, x], photons, np.reshape(shapes, (-1, 3)))
+    return Sighting(np.transpose(totals), which[tile, y, x], sizes, np.reshape(shapes, (-1, 3)))
 
 
 def _nearest_rings(

@@ -7,17 +7,19 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from dials_gmodel.arrays import FloatArray
-from dials_gmodel.fit.boxes import Outcome
+from dials_gmodel.fit.boxes import OVERLAPPED, VALID, Outcome
 from dials_gmodel.fit.glm import Robustness
 from dials_gmodel.fit.noise import Noise
 from dials_gmodel.fit.photons import Photons, peak_sums
 from dials_gmodel.fit.prior import learn_prior, vague_prior
 from dials_gmodel.fit.profile import MOST_SPOTS, Profile, StrongSpot, learn_profile
 from dials_gmodel.fit.scale import TUNING_CONSTANT, scale_to_photons
+from dials_gmodel.fit.shade import DARK, DARKEST
 from dials_gmodel.model.background import SweepModel
 from dials_gmodel.modelling.check.cutting import Cut
 
 PROBES = 2400  # fewer learn the tails of the prior badly; more cost time
+FEWEST_DARK_BOXES = 15  # fewer measure a shadow badly; more miss a small one
 STRONG_SIGMAS = 7.0  # lower blurs the profile with noise; higher finds no spot in weak data
 CLEAR_OF_RINGS = (
     0.3  # of the diffuse counts; higher lets grains into the profile, lower loses spots
@@ -34,7 +36,7 @@ def probe(model: SweepModel, cuts: Sequence[Cut], noise: Noise) -> tuple[FloatAr
     for cut in cuts:
         photons = Photons.of(cut.boxes, noise)
         parts = photons.parts(*model.render(cut.places, cut.boxes.shape))
-        robustness = Robustness.of(TUNING_CONSTANT, 10, photons.read_noise)
+        robustness = Robustness.of(TUNING_CONSTANT, 10, photons.noise)
         fit, found = scale_to_photons(photons.boxes, parts, vague_prior(), robustness)
         fitted = np.isin(fit.outcome, [Outcome.FITTED, Outcome.MODEL_AS_IS])
         evidence.append(found[fitted])
@@ -50,3 +52,26 @@ def _strong(cut: Cut, background: FloatArray, rings: FloatArray) -> Iterator[Str
     for box in np.argsort(-sigmas * clear)[: np.sum(clear & (sigmas > STRONG_SIGMAS))].tolist():
         if spot := StrongSpot.of(cut.boxes, background, cut.peaks, box):
             yield spot
+
+
+def usual_shade(model: SweepModel, cuts: Sequence[Cut], noise: Noise) -> float:
+    """Return the share of the model that is seen in a moving shadow, or 1 if there is none."""
+    sums = [np.empty((2, 0))]
+    for cut in cuts:
+        photons = Photons.of(cut.boxes, noise)
+        due = sum(photons.parts(*model.render(cut.places, cut.boxes.shape)))
+        free = (cut.boxes.mask & (VALID | OVERLAPPED)) == VALID
+        seen = np.minimum(photons.boxes.counts, due + 3 * np.sqrt(due) + 2)
+        sums.append(
+            np.add.reduceat([seen * free, due * free], cut.boxes.start[:-1], axis=1, dtype=float)
+        )
+    seen, due = np.concatenate(sums, axis=1)
+    if (dark := seen + 4 * np.sqrt(due) < DARK * due).sum() < FEWEST_DARK_BOXES:
+        return 1.0
+    seen, due = seen[dark], due[dark]
+    shade = float(np.quantile(seen / due, 0.3))  # a box that is partly lit reads higher
+    for _ in range(5):
+        if not (alike := np.abs(seen - shade * due) < 2.5 * np.sqrt(shade * due + 1)).any():
+            return 1.0
+        shade = float(seen[alike].sum() / due[alike].sum())
+    return max(shade, DARKEST)

@@ -41,7 +41,7 @@ def try_controls(calibration: Calibration, scene: Scene) -> Tried:
     """Integrate boxes with the model and with a flat background."""
     boxes, placed = scene.boxes, calibration.place(scene)
     photons = Photons.of(boxes, calibration.noise)
-    robustness = Robustness.of(TUNING_CONSTANT, 10, photons.read_noise)
+    robustness = Robustness.of(TUNING_CONSTANT, 10, photons.noise)
     flat = gmodel.estimate(photons, fit_glm_to_photons(photons.boxes, "constant3d", robustness))
     ours = calibration.fit(scene)
     # The noise is that of the photons really there, which a spoiled model must not set.

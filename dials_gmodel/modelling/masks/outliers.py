@@ -11,7 +11,7 @@ from scipy import ndimage
 
 from dials_gmodel.arrays import FloatArray, IntArray
 from dials_gmodel.compiled import compiled
-from dials_gmodel.model.cells import Cells, cell_sums
+from dials_gmodel.model.cells import BINS_PER_PIXEL, Cells, cell_sums
 from dials_gmodel.model.geometry import (
     Panel,
     Shape,
@@ -25,6 +25,7 @@ DIFFUSE_ALLOWANCE, RING_ALLOWANCE = 1.12, 1.35  # lower cuts real texture; highe
 LONE_PIXEL_ALLOWANCE = 1.6  # lower, and sharp crests are cut; higher, and warm pixels stay
 HALO = 2  # pixels dropped around a spot; fewer leave its tails, more leave little data
 RIDGE_STEPS = np.array([[0, 7], [3, 6], [5, 5], [6, 3], [7, 0], [6, -3], [5, -5], [3, -6]])
+AT_THE_BEAM = 24  # pixels where nothing is dropped; less cuts the beam's peak, more keeps zingers
 EDGE_DOUBT = 15  # pixels; less, and a misplaced edge stays; more, and spots hide in shade
 PRIOR_COUNTS = 8.0  # fewer, and empty cells are noisy; more, and weak texture is cut
 
@@ -73,7 +74,14 @@ def clear_outliers(
         _spare_ridges(c, e, marks)
         if broad:
             mark_broad_spots(c, e, d, r, level_d, level_r, dispersion, marks)
-    _drop(found, counts, exposure, guide, sums)
+    _drop(
+        found,
+        cells.row_table[min(AT_THE_BEAM * BINS_PER_PIXEL, len(cells.row_table) - 1), 0],
+        counts,
+        exposure,
+        guide,
+        sums,
+    )
     return sums, np.outer(ratio, [level_d, level_r])
 
 
@@ -228,7 +236,12 @@ def _goes_on(
 
 @compiled
 def _drop(
-    found: IntArray, counts: FloatArray, exposure: FloatArray, guide: Guide, sums: FloatArray
+    found: IntArray,
+    first_cell: int,
+    counts: FloatArray,
+    exposure: FloatArray,
+    guide: Guide,
+    sums: FloatArray,
 ) -> None:
     diffuse, rings, cell, panels, _ = guide
     for entry in panels:
@@ -243,7 +256,7 @@ def _drop(
                 for j in range(max(y - halo, 0), min(y + halo + 1, rows)):
                     for i in range(max(x - halo, 0), min(x + halo + 1, columns)):
                         pixel = first + j * columns + i
-                        if exposure[pixel] > 0:
+                        if exposure[pixel] > 0 and cell[pixel] >= first_cell:
                             sums[cell[pixel], 0] -= counts[pixel]
                             sums[cell[pixel], 1] -= exposure[pixel] * diffuse[pixel]
                             sums[cell[pixel], 2] -= exposure[pixel] * rings[pixel]

@@ -56,9 +56,10 @@ def _basis(azimuth: FloatArray, reach_share: FloatArray) -> FloatArray:
 
 
 @compiled
-def _sector_sums(
+def sector_sums(
     radius: FloatArray, turn: FloatArray, counts: FloatArray, exposure: FloatArray, bins: int
 ) -> FloatArray:
+    """Sum the counts and the exposure by sector and radius."""
     sums = np.zeros((2, SECTORS, bins))
     for i in range(radius.size):
         sector, ring = int(turn[i] * SECTORS), int(radius[i] * BINS_PER_PIXEL)
@@ -72,7 +73,7 @@ def _sectors(
 ) -> tuple[FloatArray, FloatArray, int]:
     """Return the photons and the exposure by sector and radius, and a span wider than a ring."""
     bins = geometry.reach * BINS_PER_PIXEL
-    seen, area = _sector_sums(*geometry.polar_maps(), counts, exposure, bins)
+    seen, area = sector_sums(*geometry.polar_maps(), counts, exposure, bins)
     span = 2 * int(max(0.008 * geometry.pixels_per_inv_d, 5) * BINS_PER_PIXEL) + 1
     return seen / dispersion, area, span
 

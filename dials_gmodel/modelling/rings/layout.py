@@ -11,8 +11,12 @@ from dials_gmodel.compiled import compiled
 from dials_gmodel.model.cells import BINS_PER_PIXEL, Cells
 from dials_gmodel.model.geometry import Geometry
 from dials_gmodel.modelling.masks.outliers import Guide, clear_outliers
-from dials_gmodel.modelling.rings import radial
-from dials_gmodel.modelling.rings.centring import bend_to_rings, move_to_centre
+from dials_gmodel.modelling.rings import centring, radial
+from dials_gmodel.modelling.rings.centring import bend_to_rings, move_to_centre, sector_sums
+
+FLANK_RATIO = 3.0  # lower drops a ring beside a stronger one; higher takes an edge for a ring
+LEAST_ARC = 0.15  # of the longest on the detector; less lets corners make a ring, more loses rings
+RISE_SIGMAS = 2.0  # lower passes ripples; higher drops the faintest rings
 
 
 @dataclasses.dataclass(frozen=True)
@@ -50,6 +54,10 @@ def find_layout(
     radius, turn = geometry.polar_maps()
     sums = radial.radial_sums(radius, counts, exposure, geometry.reach * BINS_PER_PIXEL)
     peaks = radial.find_peaks(sums, geometry, dispersion)
+    by_sector = sector_sums(
+        radius, turn, counts, exposure, geometry.reach * centring.BINS_PER_PIXEL
+    )
+    peaks = [peak for peak in peaks if _rises_in_place(peak, by_sector, dispersion)]
     cells = Cells.around([peak.band for peak in peaks], geometry.reach)
     cell = cells.of_pixels(radius, turn)
     profiles = radial.split_profile(sums, peaks, geometry, dispersion)
@@ -57,6 +65,39 @@ def find_layout(
     layout = Layout(geometry, peaks, cells, cell, dispersion)
     clear_outliers(counts, exposure, layout.guide(diffuse, rings), cells)
     return layout
+
+
+def _rises_in_place(peak: radial.Peak, by_sector: FloatArray, dispersion: float) -> bool:
+    """Tell a ring from the ripple that an edge or a corner leaves in the radial profile.
+
+    Sector by sector, a ring stands above the pixels on both sides of it, and those are alike.
+    """
+    scale = centring.BINS_PER_PIXEL / BINS_PER_PIXEL
+    centre, half = peak.centre * scale, max(peak.width * scale / 2, 1.0)
+    start, stop = peak.band.start * scale, peak.band.stop * scale
+    flank = max(half, 2.0)
+    windows = (
+        (start - 1, min(start + flank, centre - half)),
+        (centre - half, centre + half),
+        (max(stop - flank, centre + half), stop + 1),
+    )
+    counts, exposure = np.stack(
+        [by_sector[..., max(round(a), 0) : round(b) + 1].sum(axis=2) for a, b in windows], axis=1
+    )
+    mean = counts / np.maximum(exposure, 1e-9)
+    margin = 2 * np.sqrt(dispersion * (np.abs(counts) + dispersion)) / np.maximum(exposure, 1e-9)
+    alike = (mean - margin)[::2].max(axis=0) < FLANK_RATIO * (mean + margin)[::2].min(axis=0)
+    kept = alike & (exposure > 0).all(axis=0)
+    beside = counts[::2].sum(axis=0)[kept] / exposure[::2].sum(axis=0)[kept]
+    excess = counts[1, kept] - exposure[1, kept] * beside
+    variance = dispersion * (np.abs(counts[1, kept]).sum() + dispersion)
+    enough = (
+        kept.sum() >= LEAST_ARC * (by_sector[1] > 0).sum(axis=0).max()
+        and 2 * kept.sum() > (exposure[1] > 0).sum()
+    )
+    return bool(
+        enough and excess.sum() > RISE_SIGMAS * np.sqrt(variance) and np.mean(excess > 0) > 0.3
+    )
 
 
 def _rough_image(

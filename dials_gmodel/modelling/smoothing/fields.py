@@ -3,11 +3,14 @@
 from __future__ import annotations
 
 import numpy as np
+from scipy import ndimage
 
 from dials_gmodel.arrays import FloatArray
 from dials_gmodel.model.cells import Band, Cells
 from dials_gmodel.modelling.smoothing.spectral import smooth_field
 
+LONE_SECTORS = 11  # fewer let a wide shadow pass; more cut down real texture
+LONE_SIGMAS = 2.5  # lower cuts real texture; higher leaves more of a lone feature
 RING_MODES = 4  # height, position, width and skew
 DIFFUSE_MODES_ON_RING = 2  # more would compete with the ring's own modes
 DIFFUSE_MODES = 3  # more follow narrower arcs, and each costs a fit
@@ -58,10 +61,32 @@ def _fit_band(
             others = sum(information[j, k] * amounts[k] for k in modes if k != j)
             start = amounts[j].reshape(grid) if sweep else None
             own_score, own_information = score[j] - others, information[j, j]
-            smooth = smooth_field(own_score.reshape(grid), own_information.reshape(grid), start)
+            own_score, own_information = own_score.reshape(grid), own_information.reshape(grid)
+            if grid[0] == 1:
+                own_score = _without_lone_features(own_score, own_information)
+            smooth = smooth_field(own_score, own_information, start)
             amounts[j] = smooth.ravel()
     nodes = _cell_means_to_nodes(amounts.reshape(len(on_d), *grid))
     return np.tensordot(nodes, np.stack([on_d, on_r], axis=-1), (0, 0)).transpose(0, 2, 1, 3)
+
+
+def _without_lone_features(score: FloatArray, information: FloatArray) -> FloatArray:
+    """Cut down what stands out in a few sectors only, such as the edge of a shadow.
+
+    It would spread its power over all frequencies, and let the noise in everywhere. An image
+    pyramid can follow it afterwards.
+    """
+    root = np.sqrt(np.maximum(information[0], 1e-12))
+    if (known := root > 0.2 * root.mean()).sum() < 2 * LONE_SECTORS:
+        return score
+    local = ndimage.median_filter(
+        score[0, known] / information[0, known], LONE_SECTORS, mode="wrap"
+    )
+    local = np.interp(np.arange(root.size), np.flatnonzero(known), local, period=root.size)
+    sigmas = score[0] / root - local * root
+    limit = LONE_SIGMAS * max(float(np.quantile(np.abs(sigmas[known]), 0.68)), 1.0)
+    sigmas *= np.minimum((limit / np.maximum(np.abs(sigmas), 1e-9)) ** 2, 1)
+    return np.asarray((sigmas + local * root) * root, np.float32)[None]
 
 
 def _pairs(on_d: FloatArray, on_r: FloatArray) -> FloatArray:

@@ -60,13 +60,16 @@ class FramesView:
 
 @dataclasses.dataclass
 class InPhotons(FramesView):
-    """Frames on the scale on which a pixel's variance is its mean."""
+    """Frames on the scale on which a pixel's variance is its mean.
+
+    A pixel that reads less than darkness would, as in an unlit border, is not valid.
+    """
 
     noise: Noise
 
     def read(self, index: int) -> Frame:
         """Return a frame."""
-        frame = self.source.read(index)
+        frame, lowest = self.source.read(index), self.noise.lowest_photons
         if self.noise == Noise():
-            return frame
-        return Frame(self.noise.to_photons(frame.values), frame.valid().view(np.uint8))
+            return frame._replace(lowest=max(frame.lowest, lowest))
+        return Frame(self.noise.to_photons(frame.values), frame.valid().view(np.uint8), lowest)
