@@ -140,8 +140,25 @@ def plan_run(params: Params, experiments: Experiments, reflections: Table) -> Pl
             plan.calibrations.update(dict.fromkeys(ids, calibration))
             noise = calibration.noise
             _log_check(model, f"Sweep {number}")
+        if group.spots is not None:  # the table lacks the reflections that are not integrated
+            plan.neighbours.update(_all_spots(group, plan.placements))
         plan.readouts.update(dict.fromkeys(ids, Readout.of(group, params, noise)))
     return plan
+
+
+def _all_spots(
+    group: SweepGroup, placements: dict[int, Placement]
+) -> dict[tuple[int, int], FloatArray]:
+    assert group.spots is not None
+    spots = widened(group.spots[0][np.argsort(Spots.of(group.spots[0]).z0)])
+    found = {}
+    for member in group.members:
+        own = Spots.of(on_frames(spots, member.frames[0], member.frames[-1] + 1))
+        shift = member.first - member.frames[0]
+        found[placements[member.id].images] = own._replace(
+            z0=own.z0 + shift, z1=own.z1 + shift
+        ).table()
+    return found
 
 
 def _log_check(model: SweepModel, name: str) -> None:

@@ -21,8 +21,9 @@ def find_spots(
 ) -> int:
     """List the (u, v, photons) of the spots that spill into the foreground; return their number.
 
-    `image` is from `remove_spikes`, and `predicted` marks the middles of predicted spots. Any
-    other spot must lie clear of the peak and outshine it, or it may be the peak's own satellite.
+    `image` is from `remove_spikes`, and `predicted` marks the middles of predicted spots. A
+    spot must outshine the peak, or it may be the peak's own tail or satellite. One that was not
+    predicted must also lie clear of it.
     """
     excess, level, columns = image[0], image[1], box.columns
     own = variance = 0.0
@@ -49,7 +50,9 @@ def find_spots(
         is_predicted = False
         for z in range(predicted.shape[0]):
             is_predicted |= predicted[z, i] != 0
-        if not (is_predicted or (distance > profile.core and excess[i] > 1.5 * own)):
+        if excess[i] < own * (1 if is_predicted else 1.5) or not (
+            is_predicted or distance > profile.core
+        ):
             continue
         near = spilt = 0.0
         for j in range(excess.size):
