@@ -2,8 +2,12 @@
 
 from __future__ import annotations
 
+import contextlib
 import math
+from collections.abc import Iterator
 from typing import Any
+
+from dials.util import Sorry
 
 from dials_gmodel.dials_types import Params
 from dials_gmodel.errors import InputError
@@ -21,3 +25,16 @@ def refuse_image_volume(name: str, image_volume: Any) -> None:
     """No DIALS command passes an image volume, and our fits need shoeboxes."""
     if image_volume is not None:
         raise InputError(f"{name} needs shoeboxes. For an image volume, use stock_{name}.")
+
+
+class RefusalError(InputError, Sorry):
+    """Bad input, in the one form that all of DIALS' programs print without a traceback."""
+
+
+@contextlib.contextmanager
+def without_traceback() -> Iterator[None]:
+    """Raise each InputError as a `RefusalError`."""
+    try:
+        yield
+    except InputError as error:
+        raise RefusalError(*error.args) from None

@@ -10,9 +10,9 @@ from dials_gmodel.extensions.columns import REMOVED_COLUMN, SCALE_COLUMN, varian
 from dials_gmodel.extensions.gmodel import GModelExtension
 from dials_gmodel.extensions.preparation import Plan, decontaminates
 from dials_gmodel.fit.boxes import Fit, summed_frames
-from dials_gmodel.fit.gmodel import Estimate, estimate
+from dials_gmodel.fit.gmodel import Estimate
 from dials_gmodel.fit.photons import Photons
-from dials_gmodel.fit.published import fit_published
+from dials_gmodel.fit.published import published_estimate
 from dials_gmodel.host.geometry import ring_geometry
 from dials_gmodel.host.shoeboxes import Batch, Columns, fit_table
 from dials_gmodel.host.spots import column, expected_peaks
@@ -58,9 +58,9 @@ class ModelFitter:
         photons = Photons.of(
             batch.boxes, batch.readout.noise, summed_frames(batch.boxes, batch.places)
         )
-        diffuse, rings = photons.parts(*scene.parts)
-        fit = fit_published(photons.boxes, diffuse + rings, bool(self.extension.robust), *settings)
-        return estimate(photons, fit).at_least_poisson(batch.boxes)
+        return published_estimate(
+            batch.boxes, photons, scene.parts, bool(self.extension.robust), settings
+        )
 
     def _default(self, batch: Batch, scene: Scene, model: SweepModel) -> Estimate:
         scope, experiment = self.extension.scope, self.extension.experiments[batch.experiment]

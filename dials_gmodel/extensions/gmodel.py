@@ -7,8 +7,9 @@ from typing import TYPE_CHECKING, Any, ClassVar
 
 from dials_gmodel.dials_types import Experiments, Params, Table
 from dials_gmodel.errors import InputError
-from dials_gmodel.extensions.common import check_parameters, refuse_image_volume
+from dials_gmodel.extensions.common import check_parameters, refuse_image_volume, without_traceback
 from dials_gmodel.extensions.takeover import claim_name
+from dials_gmodel.requirements import require_numba
 
 if TYPE_CHECKING:
     from dials_gmodel.extensions.preparation import Plan
@@ -31,6 +32,7 @@ min_pixels = 10
 model = None
   .type = str
   .help = "A file from dials.model_background. Unset: build a model, and save it for reuse."
+          "Stills are modelled one by one, and take only fixed shadows from this file."
 decontaminate = True
   .type = bool
   .help = "Remove ice grains, zingers, hot pixels and other spots from under each peak, and give"
@@ -63,9 +65,12 @@ class GModelExtension:
         cls, params: Params, experiments: Experiments, reflections: Table
     ) -> functools.partial[Any]:
         """Build or read the model and check it, once for all workers."""
-        from dials_gmodel.extensions import preparation
+        require_numba()
+        from dials_gmodel.extensions import preparation, stills
 
-        cls(params, experiments)
+        if (extension := cls(params, experiments))._fits_shots():
+            stills.set_up_of(experiments[0], extension.scope.model)  # a bad file stops it here
+            return functools.partial(cls, params)
         return functools.partial(
             cls, params, plan=preparation.plan_run(params, experiments, reflections)
         )
@@ -79,14 +84,28 @@ class GModelExtension:
             self.tuning_constant = 3.0 if self.robust else 1.345
         check_parameters("gmodel", scope, self.tuning_constant)
 
+    def _fits_shots(self) -> bool:
+        """Stills get a model each, unless a published fit of a given model is asked for."""
+        from dials_gmodel.host.sweeps import is_rotation
+
+        published = self.robust is not None and isinstance(self.scope.model, str)
+        return bool(self.experiments) and not is_rotation(self.experiments[0]) and not published
+
     def compute_background(self, reflections: Table, image_volume: Any = None) -> Any:
         """Fill in the background of each shoebox, and return which fits succeeded."""
-        from dials_gmodel.extensions import preparation
-        from dials_gmodel.extensions.fitting import ModelFitter
-
         refuse_image_volume("gmodel", image_volume)
-        if self.plan is None:  # called by a program other than DIALS' integrators
-            if not isinstance(self.scope.model, str):
-                raise InputError("Here gmodel.model must name a file from dials.model_background.")
-            self.plan = preparation.plan_for_file(self.scope.model, self.experiments, reflections)
-        return ModelFitter(self, self.plan, reflections).run()
+        with without_traceback():
+            require_numba()
+            from dials_gmodel.extensions import fitting, preparation, stills
+
+            if self.plan is None and self._fits_shots():
+                return stills.StillFitter(self, reflections).run()
+            if self.plan is None:  # called by a program other than DIALS' integrators
+                if not isinstance(self.scope.model, str):
+                    raise InputError(
+                        "Here gmodel.model must name a file from dials.model_background."
+                    )
+                self.plan = preparation.plan_for_file(
+                    self.scope.model, self.experiments, reflections
+                )
+            return fitting.ModelFitter(self, self.plan, reflections).run()

@@ -49,6 +49,11 @@ def _cached_models(path: str, stamp: Stamp) -> list[SweepModel]:
     return models
 
 
+def read_models(path: str) -> list[SweepModel]:
+    """Return the models of a file, which is read once in each process."""
+    return _cached_models(os.path.abspath(path), _stamp(path))
+
+
 class Placement(NamedTuple):
     """How the images of one experiment map to the file."""
 

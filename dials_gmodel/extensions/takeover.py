@@ -9,6 +9,8 @@ from __future__ import annotations
 
 import functools
 import importlib
+import importlib.abc
+import importlib.util
 import inspect
 import sys
 import types
@@ -18,12 +20,13 @@ from typing import Any
 from dials_gmodel import __version__
 from dials_gmodel.dials_types import Params, Table
 from dials_gmodel.log import logger
+from dials_gmodel.requirements import numba_problem, require_numba
 
 BUILT_INS = {
     "glm": ("dials.extensions.glm_background_ext", "GLMBackgroundExt"),
     "gmodel": ("dials.extensions.gmodel_background_ext", "GModelBackgroundExt"),
 }
-TRAVELLING_SCOPES = ("background", "profile", "summation")  # of `integration`
+TRAVELLING_SCOPES = ("background", "profile", "summation", "lookup")  # of `integration`
 
 
 def _warn(consequence: str, error: Exception) -> None:
@@ -70,6 +73,7 @@ def _rename_built_ins() -> bool:
         extension.name = f"stock_{name}"
         extension.phil = _PrivatePhil(scopes[name])  # they read our scopes, which are supersets
     Background.load = classmethod(_loader(Background.load))
+    _AfterImport("dials.algorithms.integration.ssx.ssx_integrate", _choosing_for_ssx)
     return True
 
 
@@ -77,10 +81,62 @@ def _loader(stock_load: Callable[..., Any]) -> Callable[..., Any]:
     def load(cls: Any, name: str, *args: Any, **kwargs: Any) -> Any:
         """Find an extension by its class's name: the names of the entry points are doubled."""
         _hook_integration()
+        if name == "glm" and not _can_compile():
+            name = "stock_glm"
         named = (e for e in cls.extensions() if getattr(e, "name", None) == name)
         return next(named, None) or stock_load(name, *args, **kwargs)
 
     return load
+
+
+@functools.cache
+def _can_compile() -> bool:
+    """xia2 always asks for glm, and must go on working."""
+    if problem := numba_problem():
+        logger.warning("Warning: DIALS' own glm is used, not that of dials_gmodel, as %s", problem)
+    return not problem
+
+
+def _choosing_for_ssx(module: types.ModuleType) -> None:
+    """Before DIALS 3.14, the ellipsoid integrator ignores `background.algorithm`."""
+    initialise = module.SimpleIntegrator.__init__
+
+    @functools.wraps(initialise)
+    def wrapper(self: Any, params: Params, *args: Any, **kwargs: Any) -> None:
+        from dials.extensions import Background
+
+        initialise(self, params, *args, **kwargs)
+        if str(name := params.integration.background.algorithm).removeprefix("stock_") in BUILT_INS:
+            choose(functools.partial(Background.load(name), params))
+
+    module.SimpleIntegrator.__init__ = wrapper
+
+
+class _AfterImport(importlib.abc.MetaPathFinder):
+    """Changes a module once DIALS has imported it, so that other commands need not."""
+
+    def __init__(self, name: str, change: Callable[[types.ModuleType], None]):
+        self.name, self.change = name, change
+        if name in sys.modules:
+            self._apply(sys.modules[name])
+        else:
+            sys.meta_path.insert(0, self)
+
+    def find_spec(self, name: str, path: Any = None, target: Any = None) -> Any:
+        if name != self.name:
+            return None
+        sys.meta_path.remove(self)
+        spec: Any = importlib.util.find_spec(name)
+        if spec is not None:
+            execute = spec.loader.exec_module
+            spec.loader.exec_module = lambda module: (execute(module), self._apply(module))
+        return spec
+
+    def _apply(self, module: types.ModuleType) -> None:
+        try:
+            self.change(module)
+        except Exception as error:
+            _warn("dials.ssx_integrate may not use it", error)
 
 
 def current_choice() -> Any:
@@ -131,6 +187,7 @@ def _around_integration(integrate: Callable[..., Any]) -> Callable[..., Any]:
     def wrapper(self: Any, *args: Any, **kwargs: Any) -> Any:
         if not _is_ours(choice := current_choice()):
             return integrate(self, *args, **kwargs)
+        require_numba()
         from dials_gmodel.extensions.outcomes import log_outcomes
         from dials_gmodel.host.variances import FITTED, SUMMED, take
 
@@ -159,6 +216,7 @@ def _around_threaded(integrate: Callable[..., Any]) -> Callable[..., Any]:
             if name in BUILT_INS:
                 logger.info("\n3d_threaded bypasses dials_gmodel: it uses DIALS' own %s fit.", name)
             if name == "gmodel":
+                require_numba()
                 from dials_gmodel.extensions.preparation import static_model_file
 
                 scope.gmodel.model = static_model_file(self.params, self.experiments)

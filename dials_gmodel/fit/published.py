@@ -19,6 +19,8 @@ from dials_gmodel.fit.boxes import (
     mark_used,
 )
 from dials_gmodel.fit.glm import EMPTY_BOX_PHOTONS
+from dials_gmodel.fit.gmodel import Estimate, estimate
+from dials_gmodel.fit.photons import Photons
 
 
 def fit_published(
@@ -99,3 +101,12 @@ def _anscombe_scale(
         if abs(beta - previous) < 1e-5:
             break
     return scale
+
+
+def published_estimate(
+    boxes: Boxes, photons: Photons, parts: FloatArray, robust: bool, settings: tuple[float, int]
+) -> Estimate:
+    """Do `fit_published` for any detector, given the tuning constant and `min_pixels`."""
+    diffuse, rings = photons.parts(*parts)
+    fit = fit_published(photons.boxes, diffuse + rings, robust, *settings)
+    return estimate(photons, fit).at_least_poisson(boxes)

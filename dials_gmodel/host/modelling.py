@@ -14,13 +14,13 @@ from dials_gmodel.host.dispatch import DialsRunner
 from dials_gmodel.host.geometry import ring_geometry
 from dials_gmodel.host.origin import describe_origin
 from dials_gmodel.host.spots import Observed, sweep_spots
-from dials_gmodel.host.sweeps import SweepGroup
+from dials_gmodel.host.sweeps import SweepGroup, is_rotation
 from dials_gmodel.log import logger
 from dials_gmodel.model.background import SweepModel
 from dials_gmodel.modelling.build import build_model
 from dials_gmodel.modelling.check.examine import Examined, examine
 from dials_gmodel.modelling.job import Built, Settings, Sweep
-from dials_gmodel.modelling.masks.foreground import Spots
+from dials_gmodel.modelling.masks.foreground import Spots, no_spots
 from dials_gmodel.modelling.survey.statistics import Frame, Frames
 
 
@@ -38,7 +38,9 @@ def sweep_of(
     if group.spots is None or observed:
         group.spots = sweep_spots(group, observed or {}, force_static(params))
     experiment = group.experiment
-    return Sweep(frames, ring_geometry(experiment.detector, experiment.beam), *group.spots)
+    geometry = ring_geometry(experiment.detector, experiment.beam)
+    predicted = is_rotation(experiment) and experiment.crystal is not None
+    return Sweep(frames, geometry, *group.spots, all_predicted=predicted)
 
 
 def model_sweep(
@@ -72,7 +74,13 @@ def examine_sweep(
     spots = spots._replace(z0=first, z1=first + spots.z1 - spots.z0)
     renumbered = _Renumbered(sweep.frames, {int(frames[i]): i for i in sweep.frames.included})
     with threadpool_limits(1):
-        return examine(model, Sweep(renumbered, sweep.geometry, spots.table()), under_peak)
+        return examine(
+            model,
+            dataclasses.replace(
+                sweep, frames=renumbered, spots=spots.table(), unindexed_spots=no_spots()
+            ),
+            under_peak,
+        )
 
 
 @dataclasses.dataclass

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from dials_gmodel.arrays import IntArray
+from dials_gmodel.dials_types import Beam, Detector
 from dials_gmodel.errors import InputError
 from dials_gmodel.host.geometry import beam_frame, directions, panel_shapes
 from dials_gmodel.host.sweeps import SweepGroup, is_rotation
@@ -26,11 +27,6 @@ LARGEST_ANGLE_CHANGE_DEG = 0.01
 def describe_origin(group: SweepGroup) -> dict[str, Any]:
     """Return the `origin` of a model of this sweep."""
     experiment = group.experiment
-    to_beam = beam_frame(experiment.beam).T
-    corners = []
-    for panel in experiment.detector:
-        width, height = panel.get_image_size()
-        corners.append(directions(panel, np.array([0, width]), np.array([0, height])) @ to_beam)
     member = group.members[0]
     angles = None
     if is_rotation(experiment):
@@ -41,10 +37,44 @@ def describe_origin(group: SweepGroup) -> dict[str, Any]:
         "images": [list(image) for image in group.images],
         "first_image": member.first + 1,
         "oscillation_deg": angles,
-        "wavelength": experiment.beam.get_wavelength(),
-        "corner_directions": np.round(corners, 6).tolist(),
-        "gain_and_pedestal": [[p.get_gain(), p.get_pedestal()] for p in experiment.detector],
+        **_describe_set_up(experiment.detector, experiment.beam),
     }
+
+
+def _describe_set_up(detector: Detector, beam: Beam) -> dict[str, Any]:
+    to_beam, corners = beam_frame(beam).T, []
+    for panel in detector:
+        width, height = panel.get_image_size()
+        corners.append(directions(panel, np.array([0, width]), np.array([0, height])) @ to_beam)
+    return {
+        "wavelength": beam.get_wavelength(),
+        "corner_directions": np.round(corners, 6).tolist(),
+        "gain_and_pedestal": [[panel.get_gain(), panel.get_pedestal()] for panel in detector],
+    }
+
+
+def match_set_up(
+    path: str, models: Sequence[SweepModel], detector: Detector, beam: Beam
+) -> SweepModel:
+    """Return a model of this set-up, whichever images it was built from."""
+    wanted, shapes = (
+        _describe_set_up(detector, beam) | {"oscillation_deg": None},
+        panel_shapes(detector),
+    )
+    for model in models:
+        try:
+            if model.shapes != shapes:
+                raise _Mismatch(
+                    0, f"{_panels(model.shapes)}, but these images have {_panels(shapes)}"
+                )
+            if model.origin:
+                _check_set_up(model.origin, wanted, 0)
+            return model
+        except _Mismatch as mismatch:
+            problem = mismatch.args[1]
+        except (KeyError, TypeError, ValueError):
+            problem = "an experiment whose record is damaged"
+    raise InputError(f"The background model {path} was built for {problem}.\n{WAY_OUT}")
 
 
 def match_model(path: str, models: Sequence[SweepModel], group: SweepGroup) -> tuple[int, IntArray]:

@@ -56,6 +56,7 @@ class SweepGroup:
     images: dict[Image, int] = dataclasses.field(default_factory=dict)
     sources: list[tuple[ImageSet, int]] = dataclasses.field(default_factory=list)
     spots: tuple[FloatArray, FloatArray] | None = None  # from `sweep_spots`, once they are known
+    _frames: dict[Any, IntArray] = dataclasses.field(default_factory=dict)  # shared by members
 
     @property
     def experiment(self) -> Any:
@@ -64,17 +65,26 @@ class SweepGroup:
 
     def add(self, number: int, experiment: Experiment, images: list[Image]) -> None:
         """Take in an experiment, and those of its images that are new."""
-        for position, image in enumerate(images):
-            if self.images.setdefault(image, len(self.images)) == len(self.sources):
-                self.sources.append((experiment.imageset, position))
-        frames = np.array([self.images[image] for image in images])
-        self.members.append(Member(number, experiment, first_frame(experiment.imageset), frames))
+        first, positions = first_frame(experiment.imageset), range(len(images))
+        if experiment.scan is not None and not is_rotation(experiment):
+            # Stills may share one long imageset, each with a scan of its own image.
+            start, stop = (z - first for z in experiment.scan.get_array_range())
+            if 0 <= start < stop <= len(images):
+                first, positions = first + start, range(start, stop)
+        key = images[positions[0]], images[positions[-1]], len(positions)
+        if key not in self._frames:
+            for position in positions:
+                if self.images.setdefault(images[position], len(self.images)) == len(self.sources):
+                    self.sources.append((experiment.imageset, position))
+            self._frames[key] = np.array([self.images[images[position]] for position in positions])
+        self.members.append(Member(number, experiment, first, self._frames[key]))
 
     def frames(self, mask: Any = None) -> ImageFrames:
         """Return the reader of the sweep's images, given the parameter `lookup.mask`."""
-        valid = np.zeros(len(self.sources), bool)
+        valid = np.full(len(self.sources), not is_rotation(self.experiment))
         for member in self.members:
-            valid[member.frames[_in_valid_ranges(member)]] = True
+            if is_rotation(member.experiment):
+                valid[member.frames[_in_valid_ranges(member)]] = True
         included = [
             frame
             for frame, (imageset, position) in enumerate(self.sources)
@@ -85,7 +95,7 @@ class SweepGroup:
 
 def _in_valid_ranges(member: Member) -> BoolArray:
     scan, numbers = member.experiment.scan, member.first + 1 + np.arange(len(member.frames))
-    ranges = scan.get_valid_image_ranges(member.experiment.identifier) if scan else None
+    ranges = scan.get_valid_image_ranges(member.experiment.identifier)
     return np.any(
         [(a <= numbers) & (numbers <= b) for a, b in ranges or [(-np.inf, np.inf)]], axis=0
     )

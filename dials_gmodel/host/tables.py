@@ -9,7 +9,7 @@ from dials_gmodel.dials_types import Experiments, Table
 from dials_gmodel.errors import InputError
 from dials_gmodel.host.geometry import panel_shapes
 from dials_gmodel.host.spots import Observed, column
-from dials_gmodel.host.sweeps import SweepGroup
+from dials_gmodel.host.sweeps import SweepGroup, is_rotation
 
 EDGE_PIXELS = 30  # a prediction may lie a little off its panel
 
@@ -34,16 +34,24 @@ def observed_spots(
         indexed |= column(table, "miller_index").any(axis=1)
     owner = _owners(name, table, experiments, groups, bool(indexed.any()))
     result, on_scan = {}, 0
+    owner[~np.isfinite(xyz).all(axis=1)] = -1
+    order = np.argsort(owner, kind="stable")
+    starts = np.searchsorted(owner[order], np.arange(len(experiments) + 1))
     for member in (member for group in groups for member in group.members):
-        rows = np.flatnonzero((owner == member.id) & np.isfinite(xyz).all(axis=1))
+        rows = order[starts[member.id] : starts[member.id + 1]]
         sizes = np.array(panel_shapes(member.experiment.detector))[:, ::-1]
         if (panel[rows] >= len(sizes)).any() or (
             xyz[rows, :2] > sizes[panel[rows]] + EDGE_PIXELS
         ).any():
             raise _foreign(name, "its spots lie off this detector")
-        z = xyz[rows, 2] - member.first
+        seen = Observed(panel[rows], xyz[rows], bbox[rows], indexed[rows])
+        if len(member.frames) == 1 and not is_rotation(member.experiment):
+            # A still's spots are on its image, whatever z they were given.
+            seen.xyz[:, 2] = member.first + 0.5
+            seen.bbox[seen.bbox.any(axis=1), 4:] = member.first, member.first + 1
+        z = seen.xyz[:, 2] - member.first
         on_scan += int(((z >= 0) & (z <= len(member.frames))).sum())
-        result[member.id] = Observed(panel[rows], xyz[rows], bbox[rows], indexed[rows])
+        result[member.id] = seen
     if not on_scan:
         raise _foreign(name, "none of its spots lies on these images")
     return result
@@ -63,7 +71,11 @@ def _owners(
     ids = column(table, "id") if "id" in table else np.zeros(len(table), int)
     ours = {e.identifier: i for i, e in enumerate(experiments) if e.identifier}
     theirs = dict(table.experiment_identifiers())
-    leaders = [group.members[0].id for group in groups]
+    # The experiments of dials.import: one for each sweep, and one for each still.
+    leaders = []
+    for group in groups:
+        firsts = {int(member.frames[0]): member.id for member in reversed(group.members)}
+        leaders += sorted(firsts.values())
     if ours.keys() & theirs.values():
         numbers = {key: ours.get(identifier, -1) for key, identifier in theirs.items()}
     elif is_indexed and ours and theirs:

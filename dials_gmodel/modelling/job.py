@@ -39,6 +39,7 @@ class Sweep:
     unindexed_spots: FloatArray = dataclasses.field(default_factory=foreground.no_spots)
     counting: bool = True  # not read: the noise is measured
     noise: Noise | None = None  # if it is known already
+    all_predicted: bool = True  # whether `spots` are all the reflections, as on stills they are not
 
 
 @dataclasses.dataclass(frozen=True)

@@ -91,3 +91,14 @@ def models_json(models: Sequence[SweepModel]) -> dict[str, Any]:
         for model in models
     ]
     return {"version": 1, "sweeps": sweeps}
+
+
+def check_summary(check: dict[str, Any]) -> str:
+    """Return the check of one still: a line, and whatever was done about it."""
+    parts = [
+        f"{place} {found['gmodel']['mean']:+.2f} ± {found['gmodel']['scatter']:.2f} "
+        f"(flat {found['flat']['mean']:+.2f} ± {found['flat']['scatter']:.2f})"
+        for kind, place in PLACES.items()
+        if (found := check[kind])
+    ]
+    return "\n ".join([f"gmodel on empty boxes: {', '.join(parts)}", *check_remarks(check)])

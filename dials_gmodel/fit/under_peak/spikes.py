@@ -16,60 +16,62 @@ SIGMAS = 4.5  # lower, and noise is shaved off peaks; higher, and faint zingers 
 
 
 @compiled
-def remove_spikes(box: Box, profile: Profile, image: FloatArray) -> bool:
-    """Put each spike into the background, and tell whether there was one.
+def remove_spikes(box: Box, profile: Profile, image: FloatArray) -> None:
+    """Put each spike into the background.
 
     Leaves in `image` (2, pixel) the excess and the background, summed over the frames.
     """
     frames, area = box.counts.shape
-    excess, found = np.empty(area, np.float32), False
+    excess, total, level = np.empty(box.counts.shape, np.float32), image[0], image[1]
     for i in range(area):
-        image[0, i] = image[1, i] = 0
+        total[i] = level[i] = 0
+    suspects, limit = 0, np.float32(SIGMAS**2)
     for z in range(frames):
-        counts, background, mask = box.counts[z], box.background[z], box.mask[z]
-        suspects = 0
+        counts, background, mask, over = box.counts[z], box.background[z], box.mask[z], excess[z]
         for i in range(area):
-            excess[i] = (counts[i] - background[i]) * np.float32(mask[i] & VALID)
-            suspects += (excess[i] > 4) & (excess[i] ** 2 > SIGMAS**2 * background[i])
-        for i in range(area if suspects else 0):
-            spike = _spike(box, profile, excess, background, z, i) if excess[i] > 4 else 0.0
-            if spike:
-                background[i] += spike
-                excess[i] -= spike
-                found = True
+            over[i] = (counts[i] - background[i]) * np.float32(mask[i] & VALID)
+            total[i] += over[i]
+            level[i] += background[i]
+            suspects += (over[i] > 4) & (over[i] * over[i] > limit * background[i])
+    for z in range(frames if suspects else 0):
         for i in range(area):
-            image[0, i] += excess[i]
-            image[1, i] += background[i]
+            if excess[z, i] > 4 + SIGMAS * math.sqrt(box.background[z, i]):
+                spike = _spike(box, profile, excess[z], total, box.background[z, i], z, i)
+                box.background[z, i] += spike
+                excess[z, i] -= spike
+                total[i], level[i] = total[i] - spike, level[i] + spike
     for i in range(area if frames > 1 else 0):  # a warm pixel shows only in the sum
-        spike = _spike(box, profile, image[0], image[1], frames // 2, i) if image[0, i] > 4 else 0.0
-        if spike:
+        if total[i] > 4 and (total[i] - 4) ** 2 > limit * level[i]:
+            spike = _spike(box, profile, total, total, level[i], frames // 2, i)
             for z in range(frames):
                 box.background[z, i] += spike / frames
-            image[0, i] -= spike
-            image[1, i] += spike
-            found = True
-    return found
+            total[i], level[i] = total[i] - spike, level[i] + spike
 
 
 @compiled
 def _spike(
-    box: Box, profile: Profile, excess: FloatArray, background: FloatArray, z: int, i: int
+    box: Box, profile: Profile, excess: FloatArray, total: FloatArray, level: float, z: int, i: int
 ) -> float:
-    """Return the counts by which a pixel stands above its neighbours, if no spot could."""
-    noise, distance2 = math.sqrt(background[i]), box.u[i] ** 2 + box.v[i] ** 2
-    if excess[i] < SIGMAS * noise + 4 or distance2 > REACH**2:
+    """Return the counts by which a pixel stands above its neighbours, if no spot could.
+
+    On its first and last frames a real spot can be one pixel, so the `total` of all counts too.
+    """
+    column, distance2 = i % box.columns, box.u[i] ** 2 + box.v[i] ** 2
+    inside = 0 < column < box.columns - 1 and box.columns <= i < excess.size - box.columns
+    if distance2 > REACH**2 or not inside:
         return 0.0
-    column, around = i % box.columns, 0.0
-    if column == 0 or column == box.columns - 1 or not box.columns <= i < excess.size - box.columns:
-        return 0.0
+    around = in_all = 0.0
     for j in (i - 1, i + 1, i - box.columns, i + box.columns):
+        around += excess[j]
         # A neighbour that is not valid may be overloaded.
-        around += excess[j] if box.mask[z, j] & VALID else excess[i] * (distance2 < 1)
-    most = max(around, 0.0) + math.sqrt(4 * background[i] + max(around, 0.0) + 1)
+        in_all += total[j] if box.mask[z, j] & VALID else excess[i] * (distance2 < 1)
+    most = max(around, in_all, 0.0)
+    most += math.sqrt(4 * level + most + 1)
     allowed = profile.sharpness * most
     if distance2 > profile.core**2 and allowed > excess[i]:
         allowed = 1.5 * most  # out here, even a sharp satellite is no brighter than its spot
         for j in range(excess.size):
             if box.u[j] ** 2 + box.v[j] ** 2 <= profile.core**2:
-                allowed = max(allowed, excess[j])
-    return excess[i] - around / 4 if excess[i] > allowed + SIGMAS * noise + 4 else 0.0
+                allowed = max(allowed, total[j])
+    is_spike = excess[i] > allowed + SIGMAS * math.sqrt(level) + 4
+    return excess[i] - around / 4 if is_spike else 0.0

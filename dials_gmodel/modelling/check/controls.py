@@ -40,23 +40,29 @@ def check_runs(included: Sequence[int], spots: FloatArray) -> list[range]:
 
 def hide_controls(survey: GuidedSurvey, sweep: Sweep) -> FloatArray:
     """Place the controls, and mask their peaks in the survey as those of real spots are."""
-    controls = place_controls(sweep, survey.layout.geometry, survey.diffuse, survey.rings)
+    controls = place_controls(sweep, survey.layout.geometry, (survey.diffuse, survey.rings))
     survey.spots = np.concatenate([survey.spots, foreground.widened(controls)])
     return controls
 
 
 def place_controls(
-    sweep: Sweep, geometry: Geometry, diffuse: FloatArray, rings: FloatArray | None
+    sweep: Sweep,
+    geometry: Geometry,
+    parts: tuple[FloatArray, FloatArray] | None,
+    number: int = CONTROLS,
 ) -> FloatArray:
-    """Return the controls' peaks as spots, each shaped like the real spot nearest to it."""
+    """Return the controls' peaks as spots, each shaped like the real spot nearest to it.
+
+    `parts` holds a diffuse image and one of the rings, at which more boxes are aimed.
+    """
     random = np.random.default_rng(0)
     runs = check_runs(sweep.frames.included, sweep.spots)
-    sample = random.integers(geometry.size, size=min(geometry.size, 400_000))
-    crest = sample[:0] if rings is None else sample[rings[sample] > 0.3 * diffuse[sample]]
+    sample = random.integers(geometry.size, size=100 * number)
+    crest = sample[:0] if parts is None else sample[parts[1][sample] > 0.3 * parts[0][sample]]
     placed = []
     for run in runs:
         present = foreground.on_frames(sweep.spots, run.start, run.stop)
-        wanted = CONTROLS // len(runs)
+        wanted = number // len(runs)
         pixels = random.choice(sample, TRIES * wanted)
         if crest.size:
             aimed = random.uniform(size=pixels.size) < ON_RINGS

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import dataclasses
-from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -24,7 +23,6 @@ from dials_gmodel.modelling.survey.detector import frame_noise
 
 FEWEST_CONTROLS = 100  # of the model's own; with fewer on these frames, new ones are placed
 PEAK_STRIDE = 4  # one control in so many is also tried with a peak; more cost time
-UNPREDICTED_SIGMAS = 4.5  # where no spot is predicted, a brighter control holds a reflection
 
 
 class Examined(NamedTuple):
@@ -57,42 +55,26 @@ def examine(model: SweepModel, sweep: Sweep, under_peak: bool = True) -> Examine
     ring_inv_d = np.array([1 / ring.d for ring in rings])
     calibration = Calibration(geometry, noise, prior, profile, grains, ring_inv_d, shade)
 
+    predicted = len(sweep.spots) > 0 and sweep.all_predicted
+
     def scene(cut: Cut) -> Scene:
         parts = model.render(cut.places, cut.boxes.shape)
         middles = foreground.spot_middles(cut.boxes, cut.places, sweep.spots)
         return Scene(cut.boxes, cut.places, parts, cut.peaks if under_peak else None, middles)
 
     def tried_with(calibration: Calibration) -> list[Tried]:
-        found = [try_controls(calibration, scene(cut)) for cut in samples.controls]
-        for run in found if not len(sweep.spots) else ():
-            run.usable[np.minimum(run.flat, run.model) > UNPREDICTED_SIGMAS] = False
-        return found
+        return [try_controls(calibration, scene(cut), predicted) for cut in samples.controls]
 
-    runs = tried_with(calibration)
-    calibration = dataclasses.replace(calibration, zones=judge.choose_backgrounds(_joined(runs)))
-    if calibration.zones.flat.any():
-        runs = tried_with(calibration)
-    tried = _joined(runs)
-    judge.widen_sigmas(tried, calibration.zones)
+    calibration, runs = judge.calibrate(calibration, tried_with)
     peaks, random = [], np.random.default_rng(0)
     for cut, run in zip(samples.controls, runs, strict=True):
         if under_peak and run.usable.any():
             some = cut.select(np.flatnonzero(run.usable)[::PEAK_STRIDE])
             peaks.append(try_peaks(calibration, scene(some), random))
     recovered = Recovered(*map(np.concatenate, zip(*peaks, strict=True))) if peaks else None
-    check = judge.summarise(tried, calibration.zones, recovered)
-    check |= {"noise": noise._asdict(), "hidden_from_model": hidden}
-    check["warnings"] = judge.warnings_of(
-        check, tried, bool(grains.rates.any() or grains.sand.any())
-    )
+    check = judge.report(calibration, runs, recovered, hidden)
     model = dataclasses.replace(model, prior=prior, found_rings=rings, check=check)
     return Examined(model, calibration)
-
-
-def _joined(parts: Sequence[Tried]) -> Tried:
-    nothing = Tried(np.empty(0, bool), *np.empty((7, 0)), np.empty(0, bool))
-    every = Tried(*map(np.concatenate, zip(nothing, *parts, strict=True)))
-    return every.rows(every.usable)
 
 
 def _runs_of(controls: FloatArray) -> list[range]:
@@ -109,7 +91,8 @@ def _controls(model: SweepModel, sweep: Sweep) -> tuple[FloatArray, bool]:
             kept.append(own[are_clear(own, sweep, run, len(own))])
     if sum(map(len, kept)) >= FEWEST_CONTROLS:
         return np.concatenate(kept), True
-    return place_controls(sweep, sweep.geometry, model.diffuse, model.rings), False
+    parts = None if model.rings is None else (model.diffuse, model.rings)
+    return place_controls(sweep, sweep.geometry, parts), False
 
 
 def _read(model: SweepModel, sweep: Sweep, controls: FloatArray, noise: Noise) -> _Samples:

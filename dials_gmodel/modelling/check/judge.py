@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+import dataclasses
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import numpy as np
 
 from dials_gmodel.arrays import BoolArray, FloatArray
-from dials_gmodel.model.calibration import Zones
+from dials_gmodel.model.calibration import Calibration, Zones
 from dials_gmodel.modelling.check.trial import Recovered, Tried
 
 MOST_SHELLS, BOXES_PER_SHELL = 6, 250  # more shells place a fault better, each with more noise
@@ -17,6 +18,36 @@ CAP = 4.0  # times the usual scatter; lower hides heavy tails, higher lets a few
 WORSE = 1.15  # in variance; lower gives up the model for nothing, higher keeps a poor one
 UNSOUND = 2.0  # counting sigmas; lower warns of small losses, higher is silent on large ones
 KINDS = ("off_rings", "on_rings")
+
+
+def calibrate(
+    calibration: Calibration, try_with: Callable[[Calibration], list[Tried]]
+) -> tuple[Calibration, list[Tried]]:
+    """Return the calibration with its zones decided, and the controls as it integrates them."""
+    runs = try_with(calibration)
+    calibration = dataclasses.replace(calibration, zones=_choose_backgrounds(_joined(runs)))
+    if calibration.zones.flat.any():
+        runs = try_with(calibration)
+    _widen_sigmas(_joined(runs), calibration.zones)
+    return calibration, runs
+
+
+def report(
+    calibration: Calibration, runs: list[Tried], peaks: Recovered | None, hidden: bool
+) -> dict[str, Any]:
+    """Return the result of the check; docs/self-check.md describes it."""
+    tried, grains = _joined(runs), calibration.grains
+    check = _summarise(tried, calibration.zones, peaks)
+    check |= {"noise": calibration.noise._asdict(), "hidden_from_model": hidden}
+    return check | {
+        "warnings": _warnings(check, tried, bool(grains.rates.any() or grains.sand.any()))
+    }
+
+
+def _joined(parts: Sequence[Tried]) -> Tried:
+    nothing = Tried(np.empty(0, bool), *np.empty((7, 0)), np.empty(0, bool))
+    every = Tried(*map(np.concatenate, zip(nothing, *parts, strict=True)))
+    return every.rows(every.usable)
 
 
 def _zones(tried: Tried, edges: FloatArray) -> Iterator[tuple[tuple[int, int], BoolArray]]:
@@ -38,7 +69,7 @@ def _error_of_mean(values: FloatArray) -> float:
     return float(values.std() / np.sqrt(values.size))
 
 
-def choose_backgrounds(tried: Tried) -> Zones:
+def _choose_backgrounds(tried: Tried) -> Zones:
     """Give a flat background to each zone in which the model does clearly worse."""
     shells = int(np.clip(tried.inv_d.size // BOXES_PER_SHELL, 1, MOST_SHELLS))
     edges = np.quantile(tried.inv_d, np.arange(1, shells) / shells) if shells > 1 else np.empty(0)
@@ -50,7 +81,7 @@ def choose_backgrounds(tried: Tried) -> Zones:
     return zones
 
 
-def widen_sigmas(tried: Tried, zones: Zones) -> Zones:
+def _widen_sigmas(tried: Tried, zones: Zones) -> None:
     """Raise each zone's variances by as much as its scatter proves to be needed."""
     for zone, rows in _zones(tried, zones.edges):
         for value, sigma, widening in (
@@ -62,7 +93,6 @@ def widen_sigmas(tried: Tried, zones: Zones) -> Zones:
                 excess, error = squares.mean() - 1, _error_of_mean(squares)
                 if excess > 2 * error:
                     widening[zone] = 1 + excess - 4 * error**2 / excess
-    return zones
 
 
 def _statistics(value: FloatArray, sigma: FloatArray) -> dict[str, float]:
@@ -75,7 +105,7 @@ def _statistics(value: FloatArray, sigma: FloatArray) -> dict[str, float]:
     }
 
 
-def summarise(tried: Tried, zones: Zones, peaks: Recovered | None) -> dict[str, Any]:
+def _summarise(tried: Tried, zones: Zones, peaks: Recovered | None) -> dict[str, Any]:
     """Return the tables of the check, with the sigmas as they will be reported."""
     zone = tried.on_ring * 1, np.searchsorted(zones.edges, tried.inv_d)
     sigma = tried.model_sigma * np.sqrt(zones.summed_widening[zone])
@@ -127,7 +157,7 @@ def _recovery(peaks: Recovered, rows: BoolArray) -> dict[str, float] | None:
     }
 
 
-def warnings_of(summary: dict[str, Any], tried: Tried, grainy: bool) -> list[str]:
+def _warnings(summary: dict[str, Any], tried: Tried, grainy: bool) -> list[str]:
     """Say where no background is sound, and why that is likely to be."""
     unsound = [zone for zone in summary["zones"] if zone["error"] > UNSOUND]
     if not summary["zones"]:

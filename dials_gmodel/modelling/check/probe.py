@@ -26,7 +26,9 @@ CLEAR_OF_RINGS = (
 )
 
 
-def probe(model: SweepModel, cuts: Sequence[Cut], noise: Noise) -> tuple[FloatArray, Profile]:
+def probe(
+    model: SweepModel, cuts: Sequence[Cut], noise: Noise, with_profile: bool = True
+) -> tuple[FloatArray, Profile]:
     """Return the prior for the scale factors, and the profile.
 
     The boxes sit on the spots, because that is where real images stray from a smooth
@@ -41,7 +43,10 @@ def probe(model: SweepModel, cuts: Sequence[Cut], noise: Noise) -> tuple[FloatAr
         fitted = np.isin(fit.outcome, [Outcome.FITTED, Outcome.MODEL_AS_IS])
         evidence.append(found[fitted])
         chosen = _strong(cut._replace(boxes=photons.boxes), fit.background, parts[1])
-        spots += [spot for _, spot in zip(range(MOST_SPOTS // len(cuts)), chosen, strict=False)]
+        spots += [
+            spot
+            for _, spot in zip(range(with_profile * MOST_SPOTS // len(cuts)), chosen, strict=False)
+        ]
     return learn_prior(np.concatenate(evidence)), learn_profile(spots)
 
 

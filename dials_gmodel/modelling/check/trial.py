@@ -16,6 +16,7 @@ from dials_gmodel.fit.profile import Peaks, Profile, density_at, frame_share, sp
 from dials_gmodel.fit.scale import TUNING_CONSTANT
 from dials_gmodel.model.calibration import ON_A_RING, Calibration, Scene
 
+SPOT_SIGMAS = 4.0  # of 2 × 2 pixels; lower drops boxes for their noise, higher keeps faint spots
 ADDED_SIGMAS = (2.0, 30.0)  # the range of the added peaks, in the counting noise of their boxes
 
 
@@ -37,8 +38,11 @@ class Tried(NamedTuple):
         return Tried(*(column[chosen] for column in self))
 
 
-def try_controls(calibration: Calibration, scene: Scene) -> Tried:
-    """Integrate boxes with the model and with a flat background."""
+def try_controls(calibration: Calibration, scene: Scene, all_predicted: bool) -> Tried:
+    """Integrate boxes with the model and with a flat background.
+
+    Unless `all_predicted`, a box with a spot in it is taken to hold a reflection, and not used.
+    """
     boxes, placed = scene.boxes, calibration.place(scene)
     photons = Photons.of(boxes, calibration.noise)
     robustness = Robustness.of(TUNING_CONSTANT, 10, photons.noise)
@@ -67,7 +71,34 @@ def try_controls(calibration: Calibration, scene: Scene) -> Tried:
         (boxes.mask & (VALID | FOREGROUND)) == FOREGROUND, boxes.start[:-1]
     )
     usable = whole & (ours.fit.outcome != Outcome.FAILED) & (sums.peak_pixels > 0)
+    if not all_predicted:
+        higher = calibration.noise.to_photons(
+            np.maximum(flat.fit.background, scene.parts.sum(axis=0))
+        )
+        usable &= _brightest_patch(photons.boxes, higher) < SPOT_SIGMAS
     return Tried(placed.ring_share > ON_A_RING, placed.inv_d, *(np.array(columns) / noise), usable)
+
+
+@compiled
+def _brightest_patch(boxes: Boxes, background: FloatArray) -> FloatArray:
+    """Return, in sigmas, the largest excess of any 2 × 2 pixels that touch each foreground."""
+    result = np.zeros(boxes.shape.shape[0])
+    for box in range(result.size):
+        first, columns = boxes.start[box], boxes.shape[box, 2]
+        area = boxes.shape[box, 1] * columns
+        for corner in range(first, first + area - columns - 1):
+            seen = due = 0.0
+            touches = 0
+            for pixel in (corner, corner + 1, corner + columns, corner + columns + 1):
+                touches |= boxes.mask[pixel] & FOREGROUND
+                for i in range(pixel, boxes.start[box + 1], area):
+                    if boxes.mask[i] & VALID:
+                        seen, due = seen + boxes.counts[i], due + background[i]
+            if touches and seen > due > 0:
+                result[box] = max(
+                    result[box], np.sqrt(2 * (seen * np.log(seen / due) - seen + due))
+                )
+    return result
 
 
 class Recovered(NamedTuple):

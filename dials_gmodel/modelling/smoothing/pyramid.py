@@ -29,6 +29,13 @@ def smooth_ratio(counts: FloatArray, expected: FloatArray, dispersion: float = 1
     return ratio
 
 
+def enlarged(image: FloatArray, factor: int, shape: tuple[int, ...]) -> FloatArray:
+    """Interpolate an image of tiles, each a power of two across, at every pixel."""
+    while (factor := factor // 2) >= 1:
+        image = _double(image, *(-(-side // factor) for side in shape))
+    return image
+
+
 @compiled
 def _halve(image: FloatArray) -> FloatArray:
     rows, columns = image.shape

@@ -22,11 +22,13 @@ def spread_out(frames: Sequence[int], number: int) -> list[int]:
     return [frames[(2 * i + 1) * len(frames) // (2 * number)] for i in range(number)]
 
 
-def frame_noise(frames: Frames, shapes: Sequence[Shape]) -> Noise:
+def frame_noise(
+    frames: Frames, shapes: Sequence[Shape], patches_wanted: int = MOST_PATCHES
+) -> Noise:
     """Describe the detector, from a few frames."""
     on_a_frame = sum(rows * columns for rows, columns in shapes) // PATCH_PIXELS + 1
-    chosen = spread_out(frames.included, min(MOST_FRAMES, MOST_PATCHES // on_a_frame + 1))
-    stride = on_a_frame // MOST_PATCHES + 1
+    chosen = spread_out(frames.included, min(MOST_FRAMES, patches_wanted // on_a_frame + 1))
+    stride = on_a_frame // patches_wanted + 1
     patches = [np.empty((0, PATCH_PIXELS))]
     for frame in map(frames.read, chosen):
         for panel in zip(*(split_panels(a, shapes) for a in frame[:2]), strict=True):

@@ -1,0 +1,173 @@
+"""The model of one still. Its ice, jet and shadows are its own, so it is fitted to the shot.
+
+It takes the steps of `build.py` in a form that is quick enough for every image: tiles in
+place of single pixels, and fields on the rings alone.
+"""
+
+from __future__ import annotations
+
+import dataclasses
+import functools
+
+import numpy as np
+
+from dials_gmodel.arrays import FloatArray, IntArray
+from dials_gmodel.compiled import compiled
+from dials_gmodel.fit.noise import Noise
+from dials_gmodel.model.background import SweepModel
+from dials_gmodel.model.cells import BINS_PER_PIXEL, Cells, cell_sums
+from dials_gmodel.model.geometry import Geometry, split_panels
+from dials_gmodel.model.variation import Variation
+from dials_gmodel.modelling.masks.foreground import mask_spots
+from dials_gmodel.modelling.masks.tiles import TILE, drop_bright_tiles, tile_sums
+from dials_gmodel.modelling.rings import radial
+from dials_gmodel.modelling.rings.centring import LOWEST_INV_D, bend_to_rings, move_to_centre
+from dials_gmodel.modelling.smoothing.average import CLEAR_OF_RINGS
+from dials_gmodel.modelling.smoothing.fields import fit_fields
+from dials_gmodel.modelling.smoothing.pyramid import enlarged, smooth_ratio
+from dials_gmodel.modelling.survey.statistics import Frame
+
+FIRST_LOOK_PIXELS = 600_000  # fewer miss a faint ring; more cost time
+# A ring is given fields of its own from here on; a fainter one stays in the radial profile.
+# Lower, and ripples cost time; higher, and the texture of weak ice is not followed.
+RING_SIGMAS, RING_HEIGHT = 8.0, 0.1
+
+
+@dataclasses.dataclass(frozen=True)
+class SetUp:
+    """What all the shots of an experiment share."""
+
+    geometry: Geometry
+    response: FloatArray | None = None  # of each pixel, with fixed shadows, if it is known
+
+    @classmethod
+    def with_model(cls, geometry: Geometry, model: SweepModel) -> SetUp:
+        """Take the response from a model of many shots: its departure from its radial profile."""
+        radius, ones = geometry.polar_maps()[0], np.ones_like(model.diffuse)
+        sums = radial.radial_sums(radius, model.diffuse, ones, geometry.reach * BINS_PER_PIXEL)
+        profile = radial.from_profile((sums[0] + 1e-9) / (sums[1] + 1e-9), radius)
+        return cls(geometry, np.maximum(model.diffuse / profile, np.float32(0.01)))
+
+    @functools.cached_property
+    def polar_maps(self) -> tuple[FloatArray, FloatArray]:
+        """As `Geometry.polar_maps`."""
+        return self.geometry.polar_maps()
+
+
+def model_shot(set_up: SetUp, frame: Frame, spots: FloatArray, noise: Noise) -> SweepModel:
+    """Model a frame that is in photons, with these spots of frame 0 masked."""
+    geometry, radius = set_up.geometry, set_up.polar_maps[0]
+    counts, exposure = _background_pixels(frame, spots, set_up)
+    bins = geometry.reach * BINS_PER_PIXEL
+    rough = radial.from_profile(_rough_profile(radius, counts, exposure, bins), radius)
+    _shade(geometry, counts, exposure, rough, drop=True)
+    sums = radial.radial_sums(radius, counts, exposure, bins)
+    if _strong_rings(sums, geometry):
+        model = _with_rings(geometry, counts, exposure)
+    else:
+        diffuse = radial.from_profile(radial.smooth_profile(sums, 1.0), radius)
+        diffuse *= _shade(geometry, counts, exposure, diffuse)
+        model = SweepModel(geometry.shapes, diffuse)
+    for image in (model.diffuse, model.rings):
+        if image is not None and (set_up.response is not None or noise.gain != 1):
+            image *= noise.gain * (1 if set_up.response is None else set_up.response)
+    return dataclasses.replace(model, noise=noise)
+
+
+def _background_pixels(frame: Frame, spots: FloatArray, set_up: SetUp) -> FloatArray:
+    usable = frame.usable.copy()
+    mask_spots(usable, set_up.geometry.panels, spots, 0)
+    out = np.empty((2, usable.size), np.float32)
+    _copy_valid(
+        frame.values, usable, np.float32(frame.lowest), np.float32(frame.highest), out[0], out[1]
+    )
+    if set_up.response is not None:
+        out[1] *= set_up.response
+    return out
+
+
+@compiled
+def _copy_valid(
+    values: FloatArray,
+    usable: IntArray,
+    lowest: float,
+    highest: float,
+    counts: FloatArray,
+    exposure: FloatArray,
+) -> None:
+    for i in range(values.size):
+        value = np.float32(values[i])
+        valid = (usable[i] != 0) & (value >= lowest) & (value <= highest)
+        counts[i], exposure[i] = value if valid else np.float32(0), np.float32(valid)
+
+
+def _rough_profile(
+    radius: FloatArray, counts: FloatArray, exposure: FloatArray, bins: int
+) -> FloatArray:
+    """Return the radial average of a sample of the pixels, with the brightest cut down."""
+    every = slice(None, None, radius.size // FIRST_LOOK_PIXELS | 1)
+    radius, counts, exposure = (np.ascontiguousarray(a[every]) for a in (radius, counts, exposure))
+    for _ in range(3):
+        profile = radial.smooth_profile(radial.radial_sums(radius, counts, exposure, bins), 1.0)
+        counts = np.minimum(counts, 3 * radial.from_profile(profile, radius) + 4)
+    return profile
+
+
+def _shade(
+    geometry: Geometry,
+    counts: FloatArray,
+    exposure: FloatArray,
+    image: FloatArray,
+    drop: bool = False,
+) -> FloatArray:
+    """Return the smooth ratio of the counts to `image`, where that is above zero.
+
+    With `drop`, only empty the tiles that hold a spot.
+    """
+    ratios = [np.empty(0, np.float32)]
+    for panel in zip(
+        *(split_panels(a, geometry.shapes) for a in (counts, exposure, image)), strict=True
+    ):
+        sums = tile_sums(*panel)
+        if drop:
+            drop_bright_tiles(sums, *panel[:2])
+        else:
+            ratios.append(enlarged(smooth_ratio(*sums), TILE, panel[0].shape).ravel())
+    return ratios[-1] if len(ratios) <= 2 else np.concatenate(ratios)
+
+
+def _strong_rings(sums: FloatArray, geometry: Geometry) -> list[radial.Peak]:
+    peaks = [peak for peak in radial.find_peaks(sums, geometry, 1.0) if peak.sigmas > RING_SIGMAS]
+    peaks = [
+        peak for peak in peaks if geometry.inv_d_at(peak.centre / BINS_PER_PIXEL) > LOWEST_INV_D
+    ]
+    if not peaks:
+        return []
+    diffuse, rings = radial.split_profile(sums, peaks, geometry, 1.0)
+    return [
+        peak for peak in peaks if rings[int(peak.centre)] > RING_HEIGHT * diffuse[int(peak.centre)]
+    ]
+
+
+def _with_rings(geometry: Geometry, counts: FloatArray, exposure: FloatArray) -> SweepModel:
+    geometry = bend_to_rings(move_to_centre(geometry, counts, exposure, 1.0), counts, exposure, 1.0)
+    (radius, turn), bins = geometry.polar_maps(), geometry.reach * BINS_PER_PIXEL
+    sums = radial.radial_sums(radius, counts, exposure, bins)
+    peaks = _strong_rings(sums, geometry)
+    diffuse, rings = radial.split_profile(sums, peaks, geometry, 1.0)
+    between = radial.from_profile((diffuse + rings) * (rings < CLEAR_OF_RINGS * diffuse), radius)
+    between[between < 0.9 * radial.from_profile(diffuse, radius)] = 0
+    shade = _shade(geometry, counts, exposure, between)
+    profiles = radial.split_profile(
+        radial.radial_sums(radius, counts, exposure * shade, bins), peaks, geometry, 1.0
+    )
+    diffuse, rings = (radial.from_profile(profile, radius) * shade for profile in profiles)
+    cells = Cells.around([peak.band for peak in peaks], geometry.reach)
+    by_cell = cell_sums(
+        cells.of_pixels(radius, turn), cells.count, counts, exposure, diffuse, rings
+    )
+    for band, span in cells.spans():
+        by_cell[span] *= band.is_ring  # a band without counts is not fitted
+    fields = fit_fields(cells, by_cell[None].astype(np.float32), 1.0)
+    variation = Variation(geometry, cells, np.ones((1, 2), np.float32), np.zeros(1), fields)
+    return SweepModel(geometry.shapes, diffuse, rings, variation)
