@@ -61,9 +61,9 @@ output {
     .type = str
     .help = "The file for the log."
 }
-nproc = 1
+nproc = Auto
   .type = int(value_min=1)
-  .help = "The processes that read images."
+  .help = "The cores to use on images."
 """
 )
 

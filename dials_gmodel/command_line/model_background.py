@@ -15,6 +15,7 @@ Examples::
 
 from __future__ import annotations
 
+import dataclasses
 import json
 import shlex
 import time
@@ -36,7 +37,9 @@ from dials_gmodel.dials_types import Experiments, Params
 from dials_gmodel.errors import InputError
 from dials_gmodel.files import require_file
 from dials_gmodel.fit.prior import rms_departure
+from dials_gmodel.host.dispatch import thread_count
 from dials_gmodel.host.exclusion import exclude_images
+from dials_gmodel.host.geometry import panel_shapes
 from dials_gmodel.host.inputs import is_experiment_file, read_experiments, read_reflections
 from dials_gmodel.host.modelling import model_sweep
 from dials_gmodel.host.spots import Observed
@@ -48,8 +51,9 @@ from dials_gmodel.model.background import SweepModel
 from dials_gmodel.model.file import save_models
 from dials_gmodel.modelling.job import Settings
 from dials_gmodel.report.check_text import check_lines, models_json
-from dials_gmodel.report.diagnostics import save_diagnostics
+from dials_gmodel.report.diagnostics import picture_step, save_diagnostics
 from dials_gmodel.report.text import verdict_lines
+from dials_gmodel.threads import using_threads
 
 PICTURES = {
     "mean": "the mean of each pixel",
@@ -132,7 +136,7 @@ include scope dials.algorithms.integration.integrator.phil_scope
 include scope dials.algorithms.spot_prediction.reflection_predictor.phil_scope
 """,
     process_includes=True,
-)
+).fetch(phil.parse("integration.mp.nproc = Auto"))
 
 
 def _settings(modeller: Params) -> Settings:
@@ -161,7 +165,7 @@ def _observed(
 
 
 def _summarise(model: SweepModel, name: str) -> None:
-    mean = sum(float(image.sum(dtype=float)) for image in model.average()) / model.diffuse.size
+    mean = model.floor + sum(float(a.mean()) for a in (model.diffuse, model.rings) if a is not None)
     logger.info(
         "\n%s: %d image(s), %.3g counts per pixel.", name, len(model.origin["images"]), mean
     )
@@ -219,10 +223,13 @@ def run(args: Sequence[str] | None = None) -> None:
     models, pictures = [], []
     for number, group in enumerate(groups, 1):
         logger.info("Modelling sweep %d of %d", number, len(groups))
+        shapes = panel_shapes(group.experiment.detector)
+        settings = dataclasses.replace(settings, row_step=picture_step(shapes))
         built = model_sweep(group, params, settings, observed, diagnostics=bool(prefixes))
         models.append(built.model)
         names = {k: p if number == 1 else f"{p}_sweep{number}" for k, p in prefixes.items()}
-        pictures += save_diagnostics(built, names, f", sweep {number}" * (len(groups) > 1))
+        with using_threads(min(thread_count(params.integration.mp.nproc, built.geometry.size), 4)):
+            pictures += save_diagnostics(built, names, f", sweep {number}" * (len(groups) > 1))
         del built
     save_models(params.output.model, models)
     if params.output.json:

@@ -5,6 +5,7 @@ from __future__ import annotations
 import functools
 import os
 import pickle
+import threading
 from collections.abc import Callable, Sequence
 from typing import Any, TypeVar
 
@@ -26,6 +27,7 @@ from dials_gmodel.host.geometry import (
 from dials_gmodel.host.hdf5 import linked_files
 from dials_gmodel.modelling.survey.statistics import Frame
 
+_READING = threading.Lock()  # dxtbx keeps its open file and its last image for all threads
 Result = TypeVar("Result")
 
 
@@ -138,7 +140,8 @@ class ImageFrames:
     def _guarded(self, read: Callable[[ImageSet, int], Result], index: int) -> Result:
         imageset, position = self.images[index]
         try:
-            return read(imageset, position)
+            with _READING:
+                return read(imageset, position)
         except Exception as error:  # each image format fails in its own way
             raise InputError(
                 f"Cannot read the image {imageset.get_path(position)}: {first_line(error)}"

@@ -10,7 +10,7 @@ from threadpoolctl import threadpool_limits
 from dials_gmodel.arrays import IntArray
 from dials_gmodel.dials_types import Params
 from dials_gmodel.errors import InputError
-from dials_gmodel.host.dispatch import DialsRunner
+from dials_gmodel.host.dispatch import DialsRunner, thread_count
 from dials_gmodel.host.geometry import ring_geometry
 from dials_gmodel.host.origin import describe_origin
 from dials_gmodel.host.spots import Observed, sweep_spots
@@ -22,6 +22,7 @@ from dials_gmodel.modelling.check.examine import Examined, examine
 from dials_gmodel.modelling.job import Built, Settings, Sweep
 from dials_gmodel.modelling.masks.foreground import Spots, no_spots
 from dials_gmodel.modelling.survey.statistics import Frame, Frames
+from dials_gmodel.threads import using_threads
 
 
 def force_static(params: Params) -> bool:
@@ -56,7 +57,7 @@ def model_sweep(
     spots = len(sweep.spots) + len(sweep.unindexed_spots)
     logger.info(" Masking %d spots on %d image(s)", spots, len(sweep.frames.included))
     runner = DialsRunner(params.integration.mp, sweep.geometry.size)
-    with threadpool_limits(1):  # nproc says how many cores to use; BLAS would take them all
+    with threadpool_limits(1), using_threads(runner.threads):  # BLAS would take every core
         built = build_model(sweep, settings, runner, diagnostics, check)
     model = dataclasses.replace(built.model, origin=describe_origin(group))
     return dataclasses.replace(built, model=model)
@@ -73,7 +74,8 @@ def examine_sweep(
     first = frames[spots.z0.astype(int)]
     spots = spots._replace(z0=first, z1=first + spots.z1 - spots.z0)
     renumbered = _Renumbered(sweep.frames, {int(frames[i]): i for i in sweep.frames.included})
-    with threadpool_limits(1):
+    threads = thread_count(params.integration.mp.nproc, sweep.geometry.size)
+    with threadpool_limits(1), using_threads(threads):
         return examine(
             model,
             dataclasses.replace(

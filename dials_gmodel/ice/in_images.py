@@ -16,6 +16,7 @@ UNSHIFTED = 0.006  # wider lets two chance rings prove ice; narrower asks three 
 ONCE_ESTABLISHED = 0.007  # how near to a spacing of ice a ring must lie, once others prove ice
 HUMP_INV_D, HUMP_HEIGHT = 0.009, 0.15  # wider and lower than this is the crest of the solvent ring
 LOWEST_HEIGHT = 0.06  # the leavings of unmasked Bragg spots make ripples of a few per cent
+LEAST_ARC = 0.15  # less lets the corners of a detector make a ring; more ignores real arcs
 STRONG = 0.15  # the strength of the ice rings that count as evidence
 CERTAIN_SIGMAS = 7.0  # for a ring that no other supports
 NARROWEST_OTHER_D = 8.0  # Å; at lower resolution the edge of the beam stop makes false rings
@@ -46,7 +47,8 @@ def judge_rings(rings: Sequence[Ring], d_range: tuple[float, float]) -> Verdict:
     rings = [r for r in rings if r.width_inv_d < HUMP_INV_D or r.height > HUMP_HEIGHT]
     rings = [ring for ring in rings if ring.height > LOWEST_HEIGHT]
     shifts = sorted(np.linspace(-LARGEST_SHIFT, LARGEST_SHIFT, 121).tolist(), key=abs)
-    trials = [(shift, _matches(rings, shift)) for shift in shifts]
+    whole = [ring for ring in rings if ring.arc > LEAST_ARC]
+    trials = [(shift, _matches(whole, shift)) for shift in shifts]
     credible = [trial for trial in trials if _is_credible(*trial)]
     matches: dict[Ring, IceRing] = {}
     if credible:
@@ -56,7 +58,8 @@ def judge_rings(rings: Sequence[Ring], d_range: tuple[float, float]) -> Verdict:
     findings = [
         _finding(ring, "ice" if ring in matches else "other")
         for ring in rings
-        if ring in matches or (ring.sigmas > CERTAIN_SIGMAS and ring.d < NARROWEST_OTHER_D)
+        if ring in matches
+        or (ring in whole and ring.sigmas > CERTAIN_SIGMAS and ring.d < NARROWEST_OTHER_D)
     ]
     seen = [(ice, ring.sigmas) for ring, ice in matches.items()]
     form = ice_form(seen, any(not ring.in_cubic for ring in in_reach))

@@ -36,6 +36,7 @@ class Ring:
     speckle: float = 0.0  # the rms of the smaller grains, over the counting noise
     grain_pixels: float = 0.0  # their full length at half height; zero if none was measured
     grain_images: float = 0.0  # likewise, how long they last
+    arc: float = 1.0  # the part of it that is seen, over the longest arc on the detector
 
 
 @dataclasses.dataclass(frozen=True)

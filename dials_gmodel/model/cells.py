@@ -6,6 +6,7 @@ import dataclasses
 import functools
 import itertools
 import math
+import operator
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
@@ -13,6 +14,7 @@ import numpy as np
 
 from dials_gmodel.arrays import FloatArray, IntArray
 from dials_gmodel.compiled import compiled
+from dials_gmodel.threads import in_pieces
 
 BINS_PER_PIXEL = 4  # of radius; radial profiles and band edges use these bins
 RING_ARC, DIFFUSE_ARC = 6, 20  # pixels along a cell; shorter follow finer texture, and cost memory
@@ -87,7 +89,8 @@ class Cells:
     def of_pixels(self, radius: FloatArray, turn: FloatArray) -> IntArray:
         """Return the cell that holds each pixel."""
         cell = np.empty(radius.size, np.uint32)
-        _locate(self.row_table, radius, turn, cell)
+        table = self.row_table
+        in_pieces(lambda part: _locate(table, radius[part], turn[part], cell[part]), cell.size)
         return cell
 
 
@@ -110,7 +113,6 @@ def between_cells(row_table: IntArray, radius: float, turn: float) -> tuple[int,
     return first + before, first + (after if after < sectors else 0), position - after
 
 
-@compiled
 def cell_sums(
     cell: IntArray,
     cell_count: int,
@@ -120,6 +122,24 @@ def cell_sums(
     rings: FloatArray,
 ) -> FloatArray:
     """Sum over each cell: the counts, and those expected of the diffuse part and the rings."""
+
+    def of_piece(part: slice) -> FloatArray:
+        return _cell_sums(
+            cell[part], cell_count, counts[part], exposure[part], diffuse[part], rings[part]
+        )
+
+    return np.asarray(functools.reduce(operator.iadd, in_pieces(of_piece, cell.size)))
+
+
+@compiled
+def _cell_sums(
+    cell: IntArray,
+    cell_count: int,
+    counts: FloatArray,
+    exposure: FloatArray,
+    diffuse: FloatArray,
+    rings: FloatArray,
+) -> FloatArray:
     sums = np.zeros((cell_count, 3))
     for i in range(cell.size):
         sums[cell[i], 0] += counts[i]

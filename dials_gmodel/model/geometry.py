@@ -17,6 +17,7 @@ import numpy as np
 
 from dials_gmodel.arrays import FloatArray, IntArray
 from dials_gmodel.compiled import compiled
+from dials_gmodel.threads import PIECES, each
 
 Shape = tuple[int, int]  # rows, columns
 
@@ -132,7 +133,8 @@ class Geometry:
     def polar_maps(self) -> tuple[FloatArray, FloatArray]:
         """Return the radius, and the azimuth in turns, of the centre of every pixel."""
         radius, turn = np.empty((2, self.size), np.float32)
-        _polar_maps(self.panels, self.nodes, radius, turn)
+        panels = self.panels
+        each(lambda k: _polar_maps(panels, self.nodes, k, radius, turn), range(PIECES))
         return radius, turn
 
 
@@ -172,12 +174,14 @@ def position_on(panel: Panel, nodes: FloatArray, y: float, x: float) -> tuple[fl
 
 
 @compiled
-def _polar_maps(panels: IntArray, nodes: FloatArray, radius: FloatArray, turn: FloatArray) -> None:
+def _polar_maps(
+    panels: IntArray, nodes: FloatArray, piece: int, radius: FloatArray, turn: FloatArray
+) -> None:
     for entry in panels:
         panel = as_panel(entry)
         columns = panel.columns
         xs, ys = np.empty(columns), np.empty(columns)
-        for y in range(panel.rows):
+        for y in range(panel.rows * piece // PIECES, panel.rows * (piece + 1) // PIECES):
             for first in range(0, columns, NODE_SPACING):  # linear from one node to the next
                 x0, y0 = position_on(panel, nodes, float(y), float(first))
                 x1, y1 = position_on(panel, nodes, float(y), first + 0.5)

@@ -40,7 +40,12 @@ def build_model(
 
 
 def _build_adaptive(sweep: Sweep, settings: Settings, runner: Runner, diagnostics: bool) -> Built:
-    survey = plan_survey(sweep, runner, diagnostics or settings.min_images > 1)
+    survey = plan_survey(
+        sweep,
+        runner,
+        diagnostics or settings.min_images > 1,
+        settings.row_step if settings.min_images <= 1 else 1,
+    )
     controls = hide_controls(survey, sweep)
     totals = read_totals(survey, sweep, settings, runner)
     average = fit_average(survey.layout, totals.counts, totals.exposure)

@@ -46,7 +46,7 @@ def describe_rings(
         radius, width = (peak.centre + 0.5) / BINS_PER_PIXEL, peak.width / BINS_PER_PIXEL
         inner, centre, outer = layout.geometry.inv_d_at(radius + width * np.array([-0.5, 0, 0.5]))
         measures = outer - inner, width, contrast.max(), texture, strength[-1] / strength[0]
-        rings.append(Ring(*map(float, (1 / centre, *measures, peak.sigmas))))
+        rings.append(Ring(*map(float, (1 / centre, *measures, peak.sigmas)), arc=peak.arc))
     return tuple(rings)
 
 

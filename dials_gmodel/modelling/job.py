@@ -25,6 +25,7 @@ class Settings:
     kernel_size: int = 50
     niter: int = 100
     image_type: str = "mean"
+    row_step: int = 1  # the statistics for the pictures may keep one row in so many
 
 
 @dataclasses.dataclass(frozen=True)

@@ -36,7 +36,7 @@ MOVED = {
     "model.pyramid": "modelling.smoothing.pyramid",
     "model.radial": "modelling.rings.radial",
     "model.spectral": "modelling.smoothing.spectral",
-    "model.statistics": "modelling.survey.statistics",
+    "model.statistics": "modelling.survey.statistics released.survey",
     "model.survey": "modelling.survey.passes",
     "simulate.agreement": "validation.agreement",
     "simulate.processing": "validation.processing",

@@ -2,91 +2,67 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
-from typing import Any, NamedTuple
+from collections.abc import Callable, Iterator, Sequence
 
 import numpy as np
-from matplotlib.backends.backend_agg import FigureCanvasAgg
-from matplotlib.figure import Figure
-from matplotlib.ticker import FuncFormatter
-from PIL import Image
 
 from dials_gmodel.arrays import FloatArray, IntArray
 from dials_gmodel.compiled import compiled
 from dials_gmodel.files import atomic_write
 from dials_gmodel.fit.noise import Noise
-from dials_gmodel.model.geometry import split_panels
+from dials_gmodel.model.background import SweepModel
+from dials_gmodel.model.geometry import Shape, split_panels
 from dials_gmodel.modelling.job import Built
+from dials_gmodel.report.raster import SIDE, Picture, contrast, draw
+from dials_gmodel.threads import each
 
 LARGEST_SIDE = 700  # values across a picture; larger images are averaged down
 AZIMUTH_STEPS = 240
 COUNTS = "Counts per pixel"
 WHOLE_DETECTOR = ("polar_model", "radial")  # the others have one picture for each panel
+TITLES = {
+    "min": ("Minimum over the images", COUNTS),
+    "max": ("Maximum over the images", COUNTS),
+    "mean": ("Mean over the images", COUNTS),
+    "variance": ("Variance over the images", "Counts²"),
+    "dispersion": ("Index of dispersion (1 for steady counts)", "Variance / mean"),
+    "mask": ("Pixels that went into the model", "Share used"),
+    "model": ("Model, averaged over the scan", COUNTS),
+    "residual": ("Residual of the data from the model", "(Data − model) / σ"),
+}
+LIMITS = {"mask": (0.0, 1.0), "dispersion": (0.0, 3.0), "residual": (-5.0, 5.0)}
 
 
-class Picture(NamedTuple):
-    """An image to draw. NaN is shown grey."""
-
-    values: FloatArray
-    title: str
-    units: str
-    limits: tuple[float, float]
-    extent: tuple[float, float, float, float]
-    labels: tuple[str, str] = ("x (pixels)", "y (pixels)")
-    colours: str = "viridis"
-    against_inv_d: bool = False
+def picture_step(shapes: Sequence[Shape]) -> int:
+    """Return how many pixels go into one value of a picture, along each side."""
+    return -(-max(map(max, shapes)) // LARGEST_SIDE)
 
 
 def save_diagnostics(built: Built, prefixes: dict[str, str], note: str = "") -> list[str]:
     """Write PREFIX_PANEL.png for each kind of picture in `prefixes`; return the file names."""
-    canvas, written = _Canvas(), []
-    for kind, prefix in prefixes.items():
+
+    def save(kind: str) -> list[str]:
+        written = []
         for panel, picture in enumerate(_pictures(built, kind)):
-            written.append(f"{prefix}_{panel}.png")
-            canvas.save(picture._replace(title=picture.title + note), written[-1])
-    return written
+            written.append(f"{prefixes[kind]}_{panel}.png")
+            with atomic_write(written[-1]) as stream:
+                stream.write(draw(picture._replace(title=picture.title + note)))
+        return written
+
+    return [name for names in each(save, prefixes) for name in names]
 
 
 def _pictures(built: Built, kind: str) -> Iterator[Picture]:
-    statistics, model = built.statistics, built.model
-    assert statistics is not None
-    average = np.concatenate(model.average(), axis=None)
     if kind in WHOLE_DETECTOR:
-        yield from _polar(built, average) if kind == "polar_model" else _radial(built)
+        picture = _polar(built) if kind == "polar_model" else history_picture(built.model)
+        yield from [picture] if picture else []
         return
-    seen, twice = statistics.images > 0, statistics.images > 1
-    # Each entry gives the sums and the weights to average them with.
-    kinds: dict[str, tuple[str, str, Callable[[], tuple[FloatArray, FloatArray]]]] = {
-        "min": ("Minimum over the images", COUNTS, lambda: (statistics.minimum, seen)),
-        "max": ("Maximum over the images", COUNTS, lambda: (statistics.maximum, seen)),
-        "mean": ("Mean over the images", COUNTS, lambda: (statistics.mean(), seen)),
-        "variance": ("Variance over the images", "Counts²", lambda: (statistics.variance(), twice)),
-        "dispersion": (
-            "Index of dispersion (1 for steady counts)",
-            "Variance / mean",
-            lambda: (statistics.variance(), statistics.mean() * twice),
-        ),
-        "mask": (
-            "Pixels that went into the model",
-            "Share used",
-            lambda: (built.exposure > 0, np.ones_like(seen)),
-        ),
-        "model": ("Model, averaged over the scan", COUNTS, lambda: (average, np.ones_like(seen))),
-        "residual": (
-            "Residual of the data from the model",
-            "(Data − model) / σ",
-            lambda: (built.counts, built.exposure * (model.noise or Noise()).to_photons(average)),
-        ),
-    }
-    title, units, source = kinds[kind]
-    step = -(-max(map(max, model.shapes)) // LARGEST_SIDE) * (4 if kind == "residual" else 1)
-    panels = zip(*(split_panels(np.asarray(a, "f4"), model.shapes) for a in source()), strict=True)
-    images = []
-    for total, weight in (_block_sums(a, b, step) for a, b in panels):
-        weight[weight == 0] = np.nan
-        images.append((total - weight) / np.sqrt(weight) if kind == "residual" else total / weight)
-    limits = {"mask": (0.0, 1.0), "dispersion": (0.0, 3.0), "residual": (-5.0, 5.0)}.get(kind)
-    limits = limits or _contrast(np.concatenate(images, axis=None))
+    title, units = TITLES[kind]
+    step = picture_step(built.model.shapes) * (4 if kind == "residual" else 1)
+    images = [
+        in_sigmas(*s) if kind == "residual" else ratio(*s) for s in panel_sums(built, kind, step)
+    ]
+    limits = LIMITS.get(kind) or contrast(np.concatenate(images, axis=None))
     colours = {"mask": "gray", "residual": "RdBu_r"}.get(kind, "viridis")
     for panel, image in enumerate(images):
         extent = (0, image.shape[1] * step, image.shape[0] * step, 0)
@@ -94,38 +70,108 @@ def _pictures(built: Built, kind: str) -> Iterator[Picture]:
         yield Picture(image, named, units, limits, extent, colours=colours)
 
 
-def _contrast(values: FloatArray) -> tuple[float, float]:
-    """Choose limits that leave out hot pixels and the crest of the strongest ring."""
-    sample = values.ravel()[:: values.size // 50_000 | 1]
-    if not (sample := sample[np.isfinite(sample)]).size:
-        return 0.0, 1.0
-    low, high = np.quantile(sample, [0.002, 0.99])
-    return float(low), float(high if high > low else low + 1)
+def ratio(total: FloatArray, weight: FloatArray) -> FloatArray:
+    """Return total / weight, and NaN where there is no weight."""
+    return np.asarray(total / np.where(weight > 0, weight, np.nan))
+
+
+def in_sigmas(seen: FloatArray, due: FloatArray) -> FloatArray:
+    """Return the residuals of photon counts."""
+    return ratio(seen - due, np.sqrt(np.maximum(due, 0)))
+
+
+def panel_sums(built: Built, kind: str, step: int) -> list[FloatArray]:
+    """Return for each panel the sums and the weights of a kind of picture, in square blocks."""
+    model, statistics = built.model, built.statistics
+    if kind == "model":
+        return model_sums(model, step)
+    if kind == "mask":
+        return _sums(built.exposure > 0, np.ones(built.exposure.size, bool), model.shapes, step)
+    if kind == "data":
+        return _sums(built.counts, built.exposure, model.shapes, step)
+    if kind == "residual":
+        due = model.diffuse.copy() if model.rings is None else model.diffuse + model.rings
+        due *= built.exposure
+        due /= (model.noise or Noise()).gain
+        return _sums(built.counts, due, model.shapes, step)
+    assert statistics is not None
+    source: dict[str, Callable[[], tuple[FloatArray, FloatArray]]] = {
+        "min": lambda: (statistics.minimum, statistics.images > 0),
+        "max": lambda: (statistics.maximum, statistics.images > 0),
+        "mean": lambda: (statistics.mean(), statistics.images > 0),
+        "variance": lambda: (statistics.variance(), statistics.images > 1),
+        "dispersion": lambda: (statistics.variance(), statistics.mean() * (statistics.images > 1)),
+    }
+    every_row = statistics.images.size == model.diffuse.size
+    shapes = model.shapes if every_row else [(-(-rows // step), n) for rows, n in model.shapes]
+    return _sums(*source[kind](), shapes, step, step if every_row else 1)
+
+
+def model_sums(model: SweepModel, step: int) -> list[FloatArray]:
+    """Do as `panel_sums` for the average model."""
+    ones = np.ones(model.diffuse.size, bool)
+    panels = _sums(model.diffuse, ones, model.shapes, step)
+    for sums, rings in zip(
+        panels,
+        [] if model.rings is None else _sums(model.rings, ones, model.shapes, step),
+        strict=False,
+    ):
+        sums[0] += rings[0]
+    for sums in panels:
+        sums[0] += model.floor * sums[1]
+    return panels
+
+
+def _sums(
+    values: FloatArray, weights: FloatArray, shapes: Sequence[Shape], step: int, row_step: int = 0
+) -> list[FloatArray]:
+    pairs = zip(split_panels(values, shapes), split_panels(weights, shapes), strict=True)
+    return [_block_sums(a, b, row_step or step, step) for a, b in pairs]
 
 
 @compiled
-def _block_sums(values: FloatArray, weights: FloatArray, step: int) -> FloatArray:
+def _block_sums(values: FloatArray, weights: FloatArray, row_step: int, step: int) -> FloatArray:
     rows, columns = values.shape
-    sums = np.zeros((2, (rows + step - 1) // step, (columns + step - 1) // step), np.float32)
-    for y in range(rows):
-        total, weight = sums[0, y // step], sums[1, y // step]
-        for block in range(total.size):
-            for x in range(block * step, min((block + 1) * step, columns)):
-                if weights[y, x] > 0:
-                    total[block] += values[y, x]
-                    weight[block] += weights[y, x]
+    sums = np.zeros((2, -(-rows // row_step), -(-columns // step)), np.float32)
+    line = np.zeros((2, sums.shape[2] * step), np.float32)
+    total, weight = line[0], line[1]
+    for block in range(sums.shape[1]):
+        for x in range(columns):
+            total[x] = weight[x] = 0
+        for y in range(block * row_step, min((block + 1) * row_step, rows)):
+            value, given = values[y], weights[y]
+            for x in range(columns):
+                total[x] += np.float32(value[x]) if given[x] > 0 else np.float32(0)
+                weight[x] += np.float32(given[x]) if given[x] > 0 else np.float32(0)
+        for x in range(sums.shape[2]):
+            for i in range(x * step, (x + 1) * step):
+                sums[0, block, x] += total[i]
+                sums[1, block, x] += weight[i]
     return sums
 
 
-def _polar(built: Built, average: FloatArray) -> Iterator[Picture]:
-    geometry = built.geometry
+def history_picture(model: SweepModel) -> Picture | None:
+    """Return the radial profile against image number, if the model has it."""
+    if (history := model.history) is None:
+        return None
+    even = np.linspace(history.inv_d[0], history.inv_d[-1], 3 * SIDE)
+    values = np.array([np.interp(even, history.inv_d, row) for row in history.counts])
+    values = np.fmax.reduce(values.reshape(len(values), SIDE, 3), axis=2)  # keeps each crest
+    first = model.origin.get("first_image", 1) - 0.5
+    extent = (even[0], even[-1], first + history.frames[-1], first)
+    title, labels = "Radial profile through the scan", ("Resolution (Å)", "Image")
+    return Picture(values, title, COUNTS, contrast(values), extent, labels, against_inv_d=True)
+
+
+def _polar(built: Built) -> Picture:
+    geometry, model = built.geometry, built.model
     radius, turn = geometry.polar_maps()
     inv_d = geometry.inv_d.take(np.arange(geometry.reach), mode="clip")
-    steps = min(LARGEST_SIDE, geometry.reach // 2 + 1)
+    steps = min(SIDE, geometry.reach // 2 + 1)
     low, high = inv_d[int(radius.min())], inv_d[-1] * 1.0001
     column = ((inv_d - low) / (high - low) * steps).astype(np.int64).clip(0)
-    total, area = _polar_sums(radius, turn, average, column, steps)
-    values = total / np.where(area > 0, area, np.nan)
+    average = model.diffuse if model.rings is None else model.diffuse + model.rings
+    values = ratio(*_polar_sums(radius, turn, average, column, steps)) + model.floor
     # Next to the beam there are fewer pixels than azimuths.
     sparse = np.flatnonzero(np.isfinite(values).any(axis=0))
     for i in sparse[sparse < column[: AZIMUTH_STEPS // 4].max()]:
@@ -133,7 +179,7 @@ def _polar(built: Built, average: FloatArray) -> Iterator[Picture]:
         values[:, i] = np.interp(np.arange(AZIMUTH_STEPS), known, values[known, i])
     labels = "Resolution (Å)", "Azimuth (°)"
     title, extent = "Model on the polar grid", (low, high, 360, 0)
-    yield Picture(values, title, COUNTS, _contrast(values), extent, labels, against_inv_d=True)
+    return Picture(values, title, COUNTS, contrast(values), extent, labels, against_inv_d=True)
 
 
 @compiled
@@ -146,43 +192,3 @@ def _polar_sums(
         sums[0, y, x] += image[i]
         sums[1, y, x] += 1
     return sums
-
-
-def _radial(built: Built) -> Iterator[Picture]:
-    if (history := built.model.history) is None:
-        return
-    even = np.linspace(history.inv_d[0], history.inv_d[-1], history.inv_d.size)
-    values = np.array([np.interp(even, history.inv_d, row) for row in history.counts])
-    first = built.model.origin.get("first_image", 1) - 0.5
-    extent = (even[0], even[-1], first + history.frames[-1], first)
-    labels = "Resolution (Å)", "Image"
-    title = "Radial profile through the scan"
-    yield Picture(values, title, COUNTS, _contrast(values), extent, labels, against_inv_d=True)
-
-
-class _Canvas:
-    """One figure, redrawn for every picture: making its axes costs as much as drawing them."""
-
-    def __init__(self) -> None:
-        self.figure = Figure(figsize=(9, 7.6), dpi=100)
-        self.canvas = FigureCanvasAgg(self.figure)
-        self.axes = self.figure.add_axes((0.09, 0.07, 0.76, 0.88), facecolor="0.75")
-        self.image = self.axes.imshow([[0.0]], interpolation="nearest")
-        self.bar = self.figure.colorbar(self.image, self.figure.add_axes((0.87, 0.07, 0.025, 0.88)))
-        self.pixel_ticks: Any = self.axes.xaxis.get_major_formatter()
-
-    def save(self, picture: Picture, path: str) -> None:
-        self.image.set(cmap=picture.colours, clim=picture.limits, extent=picture.extent)
-        self.image.set_data(self.image.to_rgba(np.ma.masked_invalid(picture.values), bytes=True))
-        self.bar.set_label(picture.units)
-        self.axes.set(xlabel=picture.labels[0], ylabel=picture.labels[1])
-        self.axes.set_title(picture.title, y=1.0)
-        self.axes.set_aspect("auto" if picture.against_inv_d else "equal")
-        in_angstrom = FuncFormatter(lambda inv_d, _: f"{1 / inv_d:.2f}" if inv_d > 0 else "∞")
-        self.axes.xaxis.set_major_formatter(
-            in_angstrom if picture.against_inv_d else self.pixel_ticks
-        )
-        self.canvas.draw()
-        with atomic_write(path) as stream:
-            pixels = np.asarray(self.canvas.buffer_rgba())
-            Image.fromarray(pixels).convert("RGB").save(stream, "png", compress_level=1)

@@ -14,12 +14,13 @@ from dials_gmodel.modelling.job import Sweep
 from dials_gmodel.modelling.masks import foreground
 from dials_gmodel.modelling.masks.foreground import Spots, as_spot, spot_columns, spot_rows
 from dials_gmodel.modelling.survey.passes import GuidedSurvey
+from dials_gmodel.threads import each
 
 CONTROLS = 3600  # fewer cannot judge a shell; more cost time
 MOST_HIDDEN = 0.05  # of a frame; more would starve the model, less leaves small detectors few boxes
 MOST_RUNS, LONGEST_RUN, MOST_FRAMES = 8, 12, 48  # more see more of the scan, and are read twice
 ON_RINGS = 0.3  # the share of boxes aimed at rings; more leaves the shells between them too few
-TRIES = 25  # for each box; fewer find no room in a crowded pattern
+TRIES = 15  # for each box; fewer find no room in a crowded pattern
 USUAL_RADIUS = 4.0  # pixels, where no spot is known
 
 
@@ -59,8 +60,9 @@ def place_controls(
     runs = check_runs(sweep.frames.included, sweep.spots)
     sample = random.integers(geometry.size, size=100 * number)
     crest = sample[:0] if parts is None else sample[parts[1][sample] > 0.3 * parts[0][sample]]
-    placed = []
-    for run in runs:
+
+    def in_run(run: range) -> FloatArray:
+        random = np.random.default_rng([1, run.start])
         present = foreground.on_frames(sweep.spots, run.start, run.stop)
         wanted = number // len(runs)
         pixels = random.choice(sample, TRIES * wanted)
@@ -72,8 +74,9 @@ def place_controls(
             np.prod(foreground.half_widths(foreground.widened(trials)), axis=0)
         )
         wanted = min(wanted, int(MOST_HIDDEN * geometry.size / area))
-        placed.append(trials[are_clear(trials, sweep, run, wanted)])
-    return np.concatenate(placed)
+        return np.asarray(trials[are_clear(trials, sweep, run, wanted)])
+
+    return np.concatenate(each(in_run, runs))
 
 
 def _shaped(

@@ -20,8 +20,10 @@ from dials_gmodel.modelling.job import Sweep
 from dials_gmodel.modelling.masks import foreground
 from dials_gmodel.modelling.masks.foreground import Spots
 from dials_gmodel.modelling.survey.detector import frame_noise
+from dials_gmodel.threads import each
 
 FEWEST_CONTROLS = 100  # of the model's own; with fewer on these frames, new ones are placed
+FEWEST_PROBES = 30  # in a run; with fewer spots, the controls help to learn the prior
 PEAK_STRIDE = 4  # one control in so many is also tried with a peak; more cost time
 
 
@@ -63,14 +65,15 @@ def examine(model: SweepModel, sweep: Sweep, under_peak: bool = True) -> Examine
         return Scene(cut.boxes, cut.places, parts, cut.peaks if under_peak else None, middles)
 
     def tried_with(calibration: Calibration) -> list[Tried]:
-        return [try_controls(calibration, scene(cut), predicted) for cut in samples.controls]
+        return each(lambda cut: try_controls(calibration, scene(cut), predicted), samples.controls)
 
     calibration, runs = judge.calibrate(calibration, tried_with)
-    peaks, random = [], np.random.default_rng(0)
-    for cut, run in zip(samples.controls, runs, strict=True):
-        if under_peak and run.usable.any():
-            some = cut.select(np.flatnonzero(run.usable)[::PEAK_STRIDE])
-            peaks.append(try_peaks(calibration, scene(some), random))
+
+    def with_peaks(number: int) -> Recovered:
+        some = samples.controls[number].select(np.flatnonzero(runs[number].usable)[::PEAK_STRIDE])
+        return try_peaks(calibration, scene(some), np.random.default_rng(number))
+
+    peaks = each(with_peaks, [k for k, run in enumerate(runs) if under_peak and run.usable.any()])
     recovered = Recovered(*map(np.concatenate, zip(*peaks, strict=True))) if peaks else None
     check = judge.report(calibration, runs, recovered, hidden)
     model = dataclasses.replace(model, prior=prior, found_rings=rings, check=check)
@@ -98,30 +101,29 @@ def _controls(model: SweepModel, sweep: Sweep) -> tuple[FloatArray, bool]:
 def _read(model: SweepModel, sweep: Sweep, controls: FloatArray, noise: Noise) -> _Samples:
     runs = _runs_of(controls) or check_runs(sweep.frames.included, sweep.spots)
     geometry = model.variation.geometry if model.variation else sweep.geometry
-    tiles, samples = graininess.ring_tiles(model, runs), _Samples([], [], [])
-    for number, run in enumerate(runs):
+    corners = graininess.ring_corners(model)
+
+    def read_run(run: range) -> _Samples:
         present = foreground.on_frames(sweep.spots, run.start, run.stop)
         own = foreground.on_frames(controls, run.start, run.stop)
-        probes = (
-            present[:: len(present) * len(runs) // PROBES + 1]
-            if len(present) >= 30
-            else np.concatenate([present, own])
-        )
-        cuts = {
-            name: Cut.around(s, run)
-            for name, s in (("controls", own), ("probes", probes))
-            if len(s)
-        }
-        cuts |= {"tiles": tiles[number]} if tiles else {}
+        probes = present[:: len(present) * len(runs) // PROBES + 1]
+        probes = probes if len(probes) >= FEWEST_PROBES else np.concatenate([probes, own])
+        boxes = [[Cut.around(spots, run)] if len(spots) else [] for spots in (own, probes)]
+        tiles = [graininess.ring_tiles(corners, run, sum(map(len, runs)))] if len(corners) else []
         for index in run:
             frame = sweep.frames.read(index)
-            for cut in cuts.values():
+            for cut in (*boxes[0], *boxes[1], *tiles):
                 cut.fill(frame, index, geometry.panels)
-        for name, cut in cuts.items():
-            least = 0 if name == "tiles" else 10
-            foreground.mark_neighbours(cut.boxes, cut.places, foreground.widened(present), least)
-            if name == "tiles":
-                samples.sightings.append(graininess.sight_grains(model, geometry, cut, noise))
-            else:
-                getattr(samples, name).append(cut)
-    return samples
+        for least, cuts in ((10, boxes[0] + boxes[1]), (0, tiles)):
+            for cut in cuts:
+                foreground.mark_neighbours(
+                    cut.boxes, cut.places, foreground.widened(present), least
+                )
+        return _Samples(
+            boxes[0],
+            boxes[1],
+            [graininess.sight_grains(model, geometry, cut, noise) for cut in tiles],
+        )
+
+    found = each(read_run, runs)
+    return _Samples(*([item for run in found for item in run[k]] for k in range(3)))

@@ -33,24 +33,26 @@ FWHM = 2.355
 _Y, _X = np.mgrid[-RIM : RIM + 1, -RIM : RIM + 1]
 
 
-def ring_tiles(model: SweepModel, runs: Sequence[range]) -> list[Cut]:
-    """Make, for each run of frames, empty boxes that tile a sample of the rings."""
+def ring_corners(model: SweepModel) -> IntArray:
+    """Return the panel, x0 and y0 of the tiles that cover the rings."""
     if model.rings is None or not model.found_rings:
-        return []
+        return np.empty((0, 3), int)
     corners = []
     panels = (split_panels(image, model.shapes) for image in (model.diffuse, model.rings))
     for number, (diffuse, rings) in enumerate(zip(*panels, strict=True)):
         y, x = np.nonzero(rings[::3, ::3] > ON_A_RING * diffuse[::3, ::3])
         y, x = np.divmod(np.unique(3 * y // INNER * 65536 + 3 * x // INNER), 65536)
         corners.append(np.column_stack([np.full(x.size, number), INNER * x - RIM, INNER * y - RIM]))
-    every, side = np.concatenate(corners), INNER + 2 * RIM
-    random, cuts = np.random.default_rng(0), []
-    for run in runs if len(every) else []:
-        chosen = random.permutation(every)[: MOST_TILE_PIXELS // (side**2 * sum(map(len, runs)))]
-        places = np.column_stack([chosen, np.tile([run.start, run.stop], (len(chosen), 1))])
-        shapes = np.tile([len(run), side, side], (len(chosen), 1))
-        cuts.append(Cut.at(places, shapes, Peaks(*np.zeros((7, len(chosen))))))
-    return cuts
+    return np.concatenate(corners)
+
+
+def ring_tiles(corners: IntArray, run: range, all_frames: int) -> Cut:
+    """Make empty boxes at a sample of the corners, for a run among so many frames."""
+    side, random = INNER + 2 * RIM, np.random.default_rng(run.start)
+    chosen = random.permutation(corners)[: MOST_TILE_PIXELS // (side**2 * all_frames)]
+    places = np.column_stack([chosen, np.tile([run.start, run.stop], (len(chosen), 1))])
+    shapes = np.tile([len(run), side, side], (len(chosen), 1))
+    return Cut.at(places, shapes, Peaks(*np.zeros((7, len(chosen)))))
 
 
 class Sighting(NamedTuple):

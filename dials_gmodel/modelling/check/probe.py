@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 from collections.abc import Iterator, Sequence
 
 import numpy as np
@@ -17,6 +18,7 @@ from dials_gmodel.fit.scale import TUNING_CONSTANT, scale_to_photons
 from dials_gmodel.fit.shade import DARK, DARKEST
 from dials_gmodel.model.background import SweepModel
 from dials_gmodel.modelling.check.cutting import Cut
+from dials_gmodel.threads import each
 
 PROBES = 2400  # fewer learn the tails of the prior badly; more cost time
 FEWEST_DARK_BOXES = 15  # fewer measure a shadow badly; more miss a small one
@@ -34,20 +36,19 @@ def probe(
     The boxes sit on the spots, because that is where real images stray from a smooth
     model: diffuse scatter gathers around the Bragg peaks.
     """
-    evidence, spots = [np.empty((0, 5))], []
-    for cut in cuts:
+
+    def of_run(cut: Cut) -> tuple[FloatArray, list[StrongSpot]]:
         photons = Photons.of(cut.boxes, noise)
         parts = photons.parts(*model.render(cut.places, cut.boxes.shape))
         robustness = Robustness.of(TUNING_CONSTANT, 10, photons.noise)
         fit, found = scale_to_photons(photons.boxes, parts, vague_prior(), robustness)
         fitted = np.isin(fit.outcome, [Outcome.FITTED, Outcome.MODEL_AS_IS])
-        evidence.append(found[fitted])
         chosen = _strong(cut._replace(boxes=photons.boxes), fit.background, parts[1])
-        spots += [
-            spot
-            for _, spot in zip(range(with_profile * MOST_SPOTS // len(cuts)), chosen, strict=False)
-        ]
-    return learn_prior(np.concatenate(evidence)), learn_profile(spots)
+        return found[fitted], list(itertools.islice(chosen, with_profile * MOST_SPOTS // len(cuts)))
+
+    runs = each(of_run, cuts)
+    evidence = np.concatenate([np.empty((0, 5)), *(run[0] for run in runs)])
+    return learn_prior(evidence), learn_profile([spot for run in runs for spot in run[1]])
 
 
 def _strong(cut: Cut, background: FloatArray, rings: FloatArray) -> Iterator[StrongSpot]:

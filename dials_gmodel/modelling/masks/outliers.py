@@ -65,8 +65,8 @@ def clear_outliers(
         level_d, level_r = refit_levels(sums, level_d, level_r, dispersion, True)
     ratio = _local_ratio(sums, level_d, level_r, cells.row_table, dispersion)
     weight_d, weight_r = level_d * DIFFUSE_ALLOWANCE, level_r * RING_ALLOWANCE
-    lifted = exposure if lift is None else exposure * lift
-    found = _scan(counts, lifted, guide, np.maximum(ratio, 1), weight_d, weight_r)
+    lift = np.empty(0, np.float32) if lift is None else lift
+    found = _scan(counts, exposure, lift, guide, np.maximum(ratio, 1), weight_d, weight_r)
     named = Panel(*panels.T)
     shapes = list(zip(named.rows, named.columns, strict=True))
     images = (split_panels(a, shapes) for a in (counts, exposure, diffuse, rings, found))
@@ -91,8 +91,12 @@ def shadow_lift(diffuse: FloatArray, shapes: Sequence[Shape]) -> FloatArray:
     A rough model may put the edge of a shadow a little wrong. Without this, the lit pixels
     there would be rejected, and the error could never be mended.
     """
-    light = [ndimage.maximum_filter(panel, EDGE_DOUBT) for panel in split_panels(diffuse, shapes)]
-    return np.asarray(np.maximum(0.8 * np.concatenate(light, axis=None) / diffuse, 1), np.float32)
+    lift = np.empty(diffuse.size, np.float32)
+    for panel, light in zip(split_panels(diffuse, shapes), split_panels(lift, shapes), strict=True):
+        ndimage.maximum_filter(panel, EDGE_DOUBT, output=light)
+    lift *= 0.8
+    lift /= diffuse
+    return np.maximum(lift, 1, out=lift)
 
 
 @compiled
@@ -156,6 +160,7 @@ def _local_ratio(
 def _scan(
     counts: FloatArray,
     exposure: FloatArray,
+    lift: FloatArray,
     guide: Guide,
     ratio: FloatArray,
     weight_d: float,
@@ -181,6 +186,9 @@ def _scan(
             for x in range(columns):
                 new_seen[x] = inside * c[x]
                 new_limit[x] = inside * e[x] * (on_d * d[x] + on_r * r[x])
+            raised = lift[start:]
+            for x in range(columns if lift.size else 0):
+                new_limit[x] *= raised[x]
             for x in range(columns):
                 new_limit[x] *= ratio[k[x]]
             if y == 0:
@@ -205,7 +213,7 @@ def _spare_ridges(counts: FloatArray, exposure: FloatArray, found: IntArray) -> 
     """Unmark what goes on as brightly in two opposite directions: a ring that the model lacks."""
     spared = 3
     for y in range(found.shape[0]):
-        for x in range(found.shape[1]):
+        for x in range(found.shape[1] if _any(found[y]) else 0):
             if found[y, x] != 2:
                 continue
             least = 0.5 * counts[y, x] / max(exposure[y, x], 1e-9)
@@ -216,9 +224,18 @@ def _spare_ridges(counts: FloatArray, exposure: FloatArray, found: IntArray) -> 
                 ):
                     found[y, x] = spared
                     break
-    for y in range(found.shape[0]):
-        for x in range(found.shape[1]):
-            found[y, x] = 0 if found[y, x] == spared else found[y, x]
+    for row in found:
+        for x in range(row.size):
+            row[x] = 0 if row[x] == spared else row[x]
+
+
+@compiled
+def _any(marks: IntArray) -> bool:
+    """Tell whether any is set, without a branch for each."""
+    seen = np.uint8(0)
+    for x in range(marks.size):
+        seen |= marks[x]
+    return seen != 0
 
 
 @compiled
@@ -249,7 +266,7 @@ def _drop(
         first, rows, columns = panel.first_pixel, panel.rows, panel.columns
         for y in range(rows):
             row = found[first + y * columns : first + (y + 1) * columns]
-            for x in range(columns):
+            for x in range(columns if _any(row) else 0):
                 if row[x] == 0:
                     continue
                 halo = HALO if row[x] == 2 else 0

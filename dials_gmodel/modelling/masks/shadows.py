@@ -12,7 +12,7 @@ from dials_gmodel.arrays import BoolArray, FloatArray, IntArray
 from dials_gmodel.compiled import compiled
 from dials_gmodel.model.geometry import Geometry, Shape, split_panels
 from dials_gmodel.modelling.survey.detector import FramesView
-from dials_gmodel.modelling.survey.statistics import Frame
+from dials_gmodel.modelling.survey.statistics import Frame, inclusive_limits
 
 TILE = 16  # pixels; smaller tiles hold too few photons, larger ones mask more light
 DARK = 0.6  # of a tile's light; higher takes a change of the ice for shade, lower misses shade
@@ -25,26 +25,25 @@ def tile_means(frame: Frame, shapes: Sequence[Shape]) -> FloatArray:
     """Return the mean of each tile, panel after panel; NaN where over half is not valid."""
     means = []
     for values, usable in zip(*(split_panels(a, shapes) for a in frame[:2]), strict=True):
-        total, area = _tile_sums(values, usable, float(frame.lowest), float(frame.highest))
+        total, area = _tile_sums(values, usable, inclusive_limits(frame))
         means.append(total / np.where(area > TILE**2 / 2, area, np.nan))
     return np.concatenate(means, axis=None)
 
 
 @compiled
-def _tile_sums(values: FloatArray, usable: IntArray, lowest: float, highest: float) -> FloatArray:
+def _tile_sums(values: FloatArray, usable: IntArray, limits: FloatArray) -> FloatArray:
     rows, columns = values.shape
     sums = np.zeros((2, -(-rows // TILE), -(-columns // TILE)), np.float32)
     total, area = np.empty(columns, np.float32), np.empty(columns, np.float32)
-    low, high = np.float32(lowest), np.float32(highest)
+    low, high = limits[0], limits[1]
     for top in range(0, rows, TILE):
         for x in range(columns):
             total[x] = area[x] = 0
         for y in range(top, min(top + TILE, rows)):
             line, allowed = values[y], usable[y]
             for x in range(columns):
-                value = np.float32(line[x])
-                valid = (allowed[x] != 0) & (value >= low) & (value <= high)
-                total[x] += value if valid else np.float32(0)
+                valid = (allowed[x] != 0) & (line[x] >= low) & (line[x] <= high)
+                total[x] += np.float32(line[x]) if valid else np.float32(0)
                 area[x] += np.float32(valid)
         for x in range(columns):
             sums[0, top // TILE, x // TILE] += total[x]
@@ -90,8 +89,10 @@ class Light:
         for tiles, unknown in zip(
             split_panels(dark, grids), split_panels(np.isnan(means), grids), strict=True
         ):
-            found.append(ndimage.binary_erosion(tiles | unknown, square, border_value=1) & tiles)
-            found[-1] &= ndimage.uniform_filter(tiles * 1.0, 3) > 0.6
+            around = ndimage.correlate(tiles.view(np.uint8), square.view(np.uint8))
+            found.append(tiles & (around > 5))
+            if found[-1].any():
+                found[-1] &= ndimage.binary_erosion(tiles | unknown, square, border_value=1)
             if found[-1].any():
                 spread = ndimage.binary_propagation(found[-1], square, tiles)
                 found[-1] = ndimage.binary_dilation(spread, square, 2)

@@ -15,6 +15,7 @@ from scipy import ndimage
 from dials_gmodel.arrays import BoolArray, FloatArray, IntArray
 from dials_gmodel.compiled import compiled
 from dials_gmodel.model.geometry import Geometry
+from dials_gmodel.threads import in_pieces
 
 SECTORS = 72  # fewer blur an off-centre ring; more have too few photons each
 BINS_PER_PIXEL = 2
@@ -55,11 +56,20 @@ def _basis(azimuth: FloatArray, reach_share: FloatArray) -> FloatArray:
     return np.stack([w * (2 * reach_share - 1) ** p for p in range(3) for w in waves], axis=-1)
 
 
-@compiled
 def sector_sums(
     radius: FloatArray, turn: FloatArray, counts: FloatArray, exposure: FloatArray, bins: int
 ) -> FloatArray:
     """Sum the counts and the exposure by sector and radius."""
+    parts = in_pieces(
+        lambda p: _sector_sums(radius[p], turn[p], counts[p], exposure[p], bins), radius.size
+    )
+    return np.asarray(sum(parts))
+
+
+@compiled
+def _sector_sums(
+    radius: FloatArray, turn: FloatArray, counts: FloatArray, exposure: FloatArray, bins: int
+) -> FloatArray:
     sums = np.zeros((2, SECTORS, bins))
     for i in range(radius.size):
         sector, ring = int(turn[i] * SECTORS), int(radius[i] * BINS_PER_PIXEL)

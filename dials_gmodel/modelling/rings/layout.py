@@ -13,9 +13,9 @@ from dials_gmodel.model.geometry import Geometry
 from dials_gmodel.modelling.masks.outliers import Guide, clear_outliers
 from dials_gmodel.modelling.rings import centring, radial
 from dials_gmodel.modelling.rings.centring import bend_to_rings, move_to_centre, sector_sums
+from dials_gmodel.threads import in_pieces
 
 FLANK_RATIO = 3.0  # lower drops a ring beside a stronger one; higher takes an edge for a ring
-LEAST_ARC = 0.15  # of the longest on the detector; less lets corners make a ring, more loses rings
 RISE_SIGMAS = 2.0  # lower passes ripples; higher drops the faintest rings
 
 
@@ -41,6 +41,7 @@ def find_layout(
     image = _rough_image(geometry, counts, exposure, dispersion)
     tamed = np.minimum(counts, 4 * exposure * image + np.float32(4 * dispersion))
     centred = move_to_centre(geometry, tamed, exposure, dispersion)
+    del tamed
     if (centred.nodes != geometry.nodes).any():
         geometry, image = centred, _rough_image(centred, counts, exposure, dispersion)
     # Any part of this image may be a ring, so half of it gets a ring's allowance.
@@ -50,6 +51,7 @@ def find_layout(
     clear_outliers(
         counts, exposure, Guide(image, image, cell, geometry.panels, dispersion), rows, False
     )
+    del image, cell
     geometry = bend_to_rings(geometry, counts, exposure, dispersion)
     radius, turn = geometry.polar_maps()
     sums = radial.radial_sums(radius, counts, exposure, geometry.reach * BINS_PER_PIXEL)
@@ -57,7 +59,7 @@ def find_layout(
     by_sector = sector_sums(
         radius, turn, counts, exposure, geometry.reach * centring.BINS_PER_PIXEL
     )
-    peaks = [peak for peak in peaks if _rises_in_place(peak, by_sector, dispersion)]
+    peaks = [peak._replace(arc=arc) for peak in peaks if (arc := _arc(peak, by_sector, dispersion))]
     cells = Cells.around([peak.band for peak in peaks], geometry.reach)
     cell = cells.of_pixels(radius, turn)
     profiles = radial.split_profile(sums, peaks, geometry, dispersion)
@@ -67,8 +69,8 @@ def find_layout(
     return layout
 
 
-def _rises_in_place(peak: radial.Peak, by_sector: FloatArray, dispersion: float) -> bool:
-    """Tell a ring from the ripple that an edge or a corner leaves in the radial profile.
+def _arc(peak: radial.Peak, by_sector: FloatArray, dispersion: float) -> float:
+    """Return a ring's arc over the longest on the detector; zero for the ripple of an edge.
 
     Sector by sector, a ring stands above the pixels on both sides of it, and those are alike.
     """
@@ -91,13 +93,9 @@ def _rises_in_place(peak: radial.Peak, by_sector: FloatArray, dispersion: float)
     beside = counts[::2].sum(axis=0)[kept] / exposure[::2].sum(axis=0)[kept]
     excess = counts[1, kept] - exposure[1, kept] * beside
     variance = dispersion * (np.abs(counts[1, kept]).sum() + dispersion)
-    enough = (
-        kept.sum() >= LEAST_ARC * (by_sector[1] > 0).sum(axis=0).max()
-        and 2 * kept.sum() > (exposure[1] > 0).sum()
-    )
-    return bool(
-        enough and excess.sum() > RISE_SIGMAS * np.sqrt(variance) and np.mean(excess > 0) > 0.3
-    )
+    enough = 2 * kept.sum() > (exposure[1] > 0).sum()
+    rises = enough and excess.sum() > RISE_SIGMAS * np.sqrt(variance) and np.mean(excess > 0) > 0.3
+    return float(rises * kept.sum() / max((by_sector[1] > 0).sum(axis=0).max(), 1))
 
 
 def _rough_image(
@@ -106,9 +104,15 @@ def _rough_image(
     """Return an image of the radial average, with the brightest pixels cut down."""
     radius = geometry.polar_maps()[0]
     profile = np.full(geometry.reach * BINS_PER_PIXEL, 1e30)
+
+    def clipped_sums(limit: FloatArray) -> FloatArray:
+        def of_piece(part: slice) -> FloatArray:
+            return _clipped_sums(radius[part], counts[part], exposure[part], limit, dispersion)
+
+        return np.asarray(sum(in_pieces(of_piece, radius.size)))
+
     for _ in range(4):
-        sums = _clipped_sums(radius, counts, exposure, profile, dispersion)
-        profile = radial.smooth_profile(sums, dispersion)
+        profile = radial.smooth_profile(clipped_sums(profile), dispersion)
     return radial.from_profile(profile, radius)
 
 

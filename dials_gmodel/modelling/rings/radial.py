@@ -14,6 +14,7 @@ from dials_gmodel.compiled import compiled
 from dials_gmodel.model.cells import BINS_PER_PIXEL, RING_ARC, Band, make_band
 from dials_gmodel.model.geometry import Geometry
 from dials_gmodel.modelling.smoothing.pyramid import smooth_ratio
+from dials_gmodel.threads import in_pieces
 
 FAINTEST = 1e-6  # counts per pixel
 RING_SIGMAS = 4.5  # lower, and noise makes rings; higher, and faint ones are left as diffuse
@@ -30,13 +31,21 @@ class Peak(NamedTuple):
     width: float  # full width at half height
     sigmas: float
     band: Band
+    arc: float = 1.0  # its length in azimuth, over the longest on the detector
 
 
-@compiled
 def radial_sums(
     radius: FloatArray, counts: FloatArray, expected: FloatArray, bins: int
 ) -> FloatArray:
     """Sum `counts` and `expected` over each radial bin."""
+    parts = in_pieces(lambda p: _radial_sums(radius[p], counts[p], expected[p], bins), radius.size)
+    return np.asarray(sum(parts))
+
+
+@compiled
+def _radial_sums(
+    radius: FloatArray, counts: FloatArray, expected: FloatArray, bins: int
+) -> FloatArray:
     sums = np.zeros((2, bins))
     for i in range(radius.size):
         index = int(radius[i] * BINS_PER_PIXEL)
@@ -45,15 +54,23 @@ def radial_sums(
     return sums
 
 
-@compiled
 def from_profile(profile: FloatArray, radius: FloatArray) -> FloatArray:
     """Interpolate a radial profile at every pixel."""
-    image = np.empty(radius.size, np.float32)
-    for i in range(radius.size):
-        position = max(radius[i] * BINS_PER_PIXEL - 0.5, 0.0)
-        index = int(position)
-        image[i] = profile[index] + (position - index) * (profile[index + 1] - profile[index])
+    image, table = (
+        np.empty(radius.size, np.float32),
+        np.append(profile, profile[-1]).astype(np.float32),
+    )
+    in_pieces(lambda part: _from_profile(table, radius[part], image[part]), radius.size)
     return image
+
+
+@compiled
+def _from_profile(profile: FloatArray, radius: FloatArray, image: FloatArray) -> None:
+    for i in range(radius.size):
+        position = max(radius[i] * np.float32(BINS_PER_PIXEL) - np.float32(0.5), np.float32(0))
+        index = np.uint32(position)
+        below = profile[index]
+        image[i] = below + (position - np.float32(index)) * (profile[index + np.uint32(1)] - below)
 
 
 def smooth_profile(sums: FloatArray, dispersion: float) -> FloatArray:

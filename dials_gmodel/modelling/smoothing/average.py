@@ -13,6 +13,7 @@ from dials_gmodel.modelling.rings import radial
 from dials_gmodel.modelling.rings.layout import Layout
 from dials_gmodel.modelling.smoothing.fields import fit_fields
 from dials_gmodel.modelling.smoothing.pyramid import smooth_ratio
+from dials_gmodel.threads import each, in_pieces
 
 CLEAR_OF_RINGS = 0.15  # of the diffuse level; higher takes texture for shade, lower leaves gaps
 
@@ -37,21 +38,33 @@ def fit_average(
 
     def ratio(observed: FloatArray, expected: FloatArray) -> FloatArray:
         pairs = zip(*(split_panels(a, geometry.shapes) for a in (observed, expected)), strict=True)
-        return np.concatenate([smooth_ratio(a, b, dispersion) for a, b in pairs], axis=None)
+        ratios = each(lambda pair: smooth_ratio(pair[0], pair[1], dispersion), pairs)
+        return ratios[0].ravel() if len(ratios) == 1 else np.concatenate(ratios, axis=None)
 
     diffuse, rings = from_profiles(exposure)
     clear = rings < CLEAR_OF_RINGS * diffuse
-    shade = ratio(counts * clear, (diffuse + rings) * exposure * clear)
+    diffuse += rings  # in place, here and below: these arrays are large
+    diffuse *= exposure
+    diffuse *= clear
+    shade = ratio(np.multiply(counts, clear, out=rings), diffuse)
+    del diffuse, rings, clear
     diffuse, rings = from_profiles(exposure * shade)
     diffuse *= shade
     rings *= shade
+    del shade
     sums = cell_sums(layout.cell, cells.count, counts, exposure, diffuse, rings)
     fields = fit_fields(cells, sums[None].astype(np.float32), dispersion)
-    _apply_fields(fields[0], cells.row_table, radius, turn, diffuse, rings)
-    expected = (diffuse + rings) * exposure
+    table = cells.row_table
+    in_pieces(
+        lambda p: _apply_fields(fields[0], table, radius[p], turn[p], diffuse[p], rings[p]),
+        radius.size,
+    )
+    expected = np.add(diffuse, rings, out=turn)
+    expected *= exposure
     profile = radial.smooth_profile(radial.radial_sums(radius, counts, expected, bins), dispersion)
     rest = radial.from_profile(profile, radius)
-    rest *= ratio(counts, expected * rest)
+    expected *= rest
+    rest *= ratio(counts, expected)
     diffuse *= rest
     rings *= rest
     return diffuse, rings

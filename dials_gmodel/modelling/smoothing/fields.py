@@ -8,6 +8,7 @@ from scipy import ndimage
 from dials_gmodel.arrays import FloatArray
 from dials_gmodel.model.cells import Band, Cells
 from dials_gmodel.modelling.smoothing.spectral import smooth_field
+from dials_gmodel.threads import each
 
 LONE_SECTORS = 11  # fewer let a wide shadow pass; more cut down real texture
 LONE_SIGMAS = 2.5  # lower cuts real texture; higher leaves more of a lone feature
@@ -27,7 +28,9 @@ def fit_fields(
     multiplied by their `levels` (time, 2), if given.
     """
     fields = np.ones((len(sums), cells.count, 2), np.float32)
-    for band, span in cells.spans():
+
+    def fit(place: tuple[Band, slice]) -> None:
+        band, span = place
         shape = (len(sums), band.rows, band.sectors)
         counts, diffuse, rings = np.moveaxis(sums[:, span].reshape(*shape, 3), (3, 1), (0, 1))
         if levels is not None:  # band by band, because a copy of all the sums would be large
@@ -35,6 +38,8 @@ def fit_fields(
         if diffuse.sum() > 0:
             change = _fit_band(band, counts, diffuse, rings, dispersion)
             fields[:, span] += change.reshape(len(sums), -1, 2)
+
+    each(fit, cells.spans())
     return fields
 
 

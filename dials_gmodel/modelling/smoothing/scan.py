@@ -40,15 +40,15 @@ def _sums_against(
     average: tuple[FloatArray, FloatArray],
 ) -> FloatArray:
     """Return the survey's sums as (block, cell, 3), with `average` in place of the `guide`."""
-    sums = np.zeros((block_count, layout.cells.count, 3), np.float32)
-    for number in list(tally.block_sums):
-        sums[number] = tally.block_sums.pop(number)
     old, new = (
-        cell_sums(layout.cell, layout.cells.count, exposure, exposure, *images)[:, 1:]
+        cell_sums(layout.cell, layout.cells.count, exposure, exposure, *images)
         for images in (guide, average)
     )
-    sums[..., 1:] *= np.divide(new, old, out=np.ones_like(new), where=old > 0).astype(np.float32)
-    np.maximum(sums[..., 1:], 0, out=sums[..., 1:])
+    change = np.divide(new, old, out=np.ones_like(new), where=old > 0).astype(np.float32)
+    least = np.tile(np.float32([-np.inf, 0, 0]), (len(change), 1))
+    sums = np.zeros((block_count, *change.shape), np.float32)
+    for number in list(tally.block_sums):
+        np.maximum(tally.block_sums.pop(number) * change, least, out=sums[number])
     return sums
 
 

@@ -5,6 +5,7 @@ from __future__ import annotations
 import dataclasses
 import functools
 import math
+import threading
 from collections.abc import Callable, Iterator, Sequence
 
 import numpy as np
@@ -16,10 +17,13 @@ from dials_gmodel.model.geometry import Geometry
 from dials_gmodel.modelling.masks.outliers import clear_outliers, refit_levels
 from dials_gmodel.modelling.rings.layout import Layout
 from dials_gmodel.modelling.survey.statistics import Frames, PixelStatistics, Stack
+from dials_gmodel.threads import each
 
 MOST_STACKED = 16  # frames; fewer cost more searches for outliers, more dilute brief ones
 SUDDEN = 1.4  # a step in brightness; lower rereads stacks for flicker, higher biases masks
 LEVEL_SAMPLE = 100_000  # pixels; fewer make a frame's level noisy, more cost time
+
+_TALLY = threading.Lock()
 
 Tick = Callable[[], object]
 
@@ -28,6 +32,17 @@ def _stacks(frames: Sequence[int]) -> Iterator[Sequence[int]]:
     count = math.ceil(len(frames) / MOST_STACKED)
     for i in range(count):
         yield frames[len(frames) * i // count : len(frames) * (i + 1) // count]
+
+
+class _ThreadStacks(threading.local):
+    """A stack for each thread, made when it first asks."""
+
+    def __init__(self, geometry: Geometry, statistics: PixelStatistics | None):
+        self.geometry, self.statistics = geometry, statistics
+
+    @functools.cached_property
+    def own(self) -> Stack:
+        return Stack(self.geometry.panels, self.geometry.size, self.statistics)
 
 
 @dataclasses.dataclass
@@ -41,12 +56,14 @@ class PlainSurvey:
 
     def __call__(self, blocks: dict[int, list[int]], tick: Tick = lambda: None) -> PixelStatistics:
         statistics = PixelStatistics.empty(self.geometry.size, self.spread)
-        stack = Stack(self.geometry.panels, self.geometry.size, statistics)
-        for block in blocks.values():
-            for batch in _stacks(block):
-                stack.add(self.frames, batch, self.spots, lambda *_: tick())
-                stack.record()
-                stack.clear()
+        stacks = _ThreadStacks(self.geometry, statistics)
+
+        def add(batch: Sequence[int]) -> None:
+            stacks.own.add(self.frames, batch, self.spots, lambda *_: tick())
+            stacks.own.record()
+            stacks.own.clear()
+
+        each(add, (batch for block in blocks.values() for batch in _stacks(block)))
         return statistics
 
 
@@ -77,7 +94,9 @@ class Tally:
         A pixel that was masked while the ice was thin has seen more than its share.
         """
         per_weight = (len(self.levels) / self.weighted_frames).astype(np.float32)
-        return self.weighted_exposure.astype(np.float32) * per_weight[cell]
+        exposure = per_weight[cell]
+        exposure *= self.weighted_exposure
+        return exposure
 
 
 @dataclasses.dataclass
@@ -91,6 +110,7 @@ class GuidedSurvey:
     rings: FloatArray
     lift: FloatArray
     with_statistics: bool
+    row_step: int = 1  # of the statistics
 
     @functools.cached_property
     def _shares(self) -> FloatArray:
@@ -108,18 +128,27 @@ class GuidedSurvey:
     def __call__(self, blocks: dict[int, list[int]], tick: Tick = lambda: None) -> Tally:
         geometry, cell_count = self.layout.geometry, self.layout.cells.count
         size = geometry.size
-        statistics = PixelStatistics.empty(size, True) if self.with_statistics else None
+        statistics = None
+        if self.with_statistics:
+            statistics = PixelStatistics.of_rows(geometry.shapes, self.row_step)
+        stacks, shares = _ThreadStacks(geometry, statistics), self._shares
         tally = Tally(np.zeros(size), np.zeros(size), np.zeros(cell_count), {}, {}, statistics)
-        stack = Stack(geometry.panels, size, statistics)
         # Short runs of pixels, which are quick to fetch, spread over the whole detector.
-        starts = np.arange(0, size - 7, max(8 * size // LEVEL_SAMPLE, 8) | 1)
-        sample = (starts[:, None] + np.arange(8)).ravel()
-        for number, block in blocks.items():
-            parts = []
-            for frames, (sums, factors) in self._stacked(block, stack, sample, tally, tick):
+        starts = np.arange(0, size - 15, max(16 * size // LEVEL_SAMPLE, 16) | 1)
+        sample = (starts[:, None] + np.arange(16)).ravel()
+
+        def read_block(number: int) -> None:
+            parts, stack = [], stacks.own
+            for frames, (sums, factors) in self._stacked(
+                blocks[number], stack, sample, tally, tick
+            ):
                 parts.append((frames, sums))
-                self._keep(len(frames), factors, stack, tally)
+                self._keep(
+                    len(frames), (factors * shares).sum(axis=1, dtype=np.float32), stack, tally
+                )
             tally.block_sums[number] = _block_sums(parts, tally.levels)
+
+        each(read_block, blocks)
         return tally
 
     def _stacked(
@@ -177,13 +206,17 @@ class GuidedSurvey:
             tally.levels[index] = _frame_levels(values, background, *guide, layout.dispersion)
         return sums, factors
 
-    def _keep(self, frames: int, factors: FloatArray, stack: Stack, tally: Tally) -> None:
-        brightness = (factors * self._shares).sum(axis=1).astype(np.float32)
-        tally.weighted_frames += np.float32(frames) * brightness
-        _move_out(
-            stack.counts, stack.exposure, self.layout.cell, brightness,
-            tally.counts, tally.weighted_exposure,
-        )  # fmt: skip
+    def _keep(self, frames: int, brightness: FloatArray, stack: Stack, tally: Tally) -> None:
+        with _TALLY:
+            tally.weighted_frames += np.float32(frames) * brightness
+            _move_out(
+                stack.counts,
+                stack.exposure,
+                self.layout.cell,
+                brightness,
+                tally.counts,
+                tally.weighted_exposure,
+            )
 
 
 def _block_sums(

@@ -25,6 +25,7 @@ from dials_gmodel.modelling.survey.statistics import Frame, Frames, noise_disper
 PILOT_FRAMES, PILOT_SHARE = 16, 1 / 10  # fewer miss faint rings; more are read twice
 MOST_PILOT_FRAMES = 48  # fewer make a noisy guide for weak data; more only cost time
 PILOT_COVERAGE = 0.8  # of the frames; lower lets growing ice bias a pixel; higher leaves too few
+GROUP_FRAMES = 8  # for one thread; fewer are each added to the total, more leave cores idle
 ON_A_RING = 0.3  # of the diffuse level; lower lets spots in; higher cuts crests out
 
 
@@ -41,7 +42,9 @@ class _Watched(FramesView):
         return frame
 
 
-def plan_survey(sweep: Sweep, runner: Runner, with_statistics: bool) -> GuidedSurvey:
+def plan_survey(
+    sweep: Sweep, runner: Runner, with_statistics: bool, row_step: int = 1
+) -> GuidedSurvey:
     """Find the rings, and a rough model to guide the survey, from a sample of the frames."""
     spots = foreground.widened(sweep.spots)
     frames, counts, exposure = _sample(sweep, spots, runner)
@@ -51,7 +54,7 @@ def plan_survey(sweep: Sweep, runner: Runner, with_statistics: bool) -> GuidedSu
     pixel = foreground.centre_pixels(stray, layout.geometry.panels)
     spots = np.concatenate([spots, stray[rings[pixel] < ON_A_RING * diffuse[pixel]]])
     lift = shadow_lift(diffuse, layout.geometry.shapes)
-    return GuidedSurvey(frames, spots, layout, diffuse, rings, lift, with_statistics)
+    return GuidedSurvey(frames, spots, layout, diffuse, rings, lift, with_statistics, row_step)
 
 
 def _sample(
@@ -61,19 +64,18 @@ def _sample(
     included, geometry = sweep.frames.included, sweep.geometry
     number = min(max(PILOT_FRAMES, math.ceil(PILOT_SHARE * len(included))), MOST_PILOT_FRAMES)
     chosen = spread_out(included, number)
+    groups = {k: chosen[k : k + GROUP_FRAMES] for k in range(0, len(chosen), GROUP_FRAMES)}
     watched = _Watched(sweep.frames, geometry.shapes)
     frames, pilot = (
         sweep.frames,
-        runner.run_here("Sampling", PlainSurvey(watched, spots, geometry, False), {0: chosen}),
+        runner.run_here("Sampling", PlainSurvey(watched, spots, geometry, False), groups),
     )
     if light := Light.learn(geometry, [watched.means[index] for index in chosen]):
         logger.info(" A shadow moves over the detector. It is kept out of the model.")
         frames = Unshadowed(frames, light)
-        pilot = runner.run_here(
-            "Sampling", PlainSurvey(frames, spots, geometry, False), {0: chosen}
-        )
+        pilot = runner.run_here("Sampling", PlainSurvey(frames, spots, geometry, False), groups)
     counts, exposure = pilot.total.astype(np.float32), pilot.images
-    del pilot
+    del pilot, watched
     seen_enough(exposure, sweep, Settings())
     steady = _well_covered(geometry, exposure, len(chosen))
     counts *= steady

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
+import threading
 from collections.abc import Callable, Sequence
 from typing import NamedTuple, Protocol
 
@@ -11,10 +12,10 @@ import numpy as np
 from dials_gmodel.arrays import BoolArray, FloatArray, IntArray
 from dials_gmodel.compiled import compiled
 from dials_gmodel.fit.noise import Noise
+from dials_gmodel.model.geometry import Panel, Shape, panel_table
 from dials_gmodel.modelling.masks.foreground import mask_spots, on_frames
 
-# Memory is the bottleneck, so several frames are added to a strip while it is in the cache.
-HELD_FRAMES, STRIP_PIXELS = 5, 1 << 15
+_STATISTICS = threading.Lock()
 
 
 class Frame(NamedTuple):
@@ -58,6 +59,22 @@ class PixelStatistics:
     squares: FloatArray
     minimum: FloatArray
     maximum: FloatArray
+    rows: IntArray | None = None  # if only some rows are kept, their `stretches`
+
+    @classmethod
+    def of_rows(cls, shapes: Sequence[Shape], step: int) -> PixelStatistics:
+        """Start all the statistics, for one row in `step` of each panel."""
+        starts, sizes = [], []
+        for panel in (Panel(*row) for row in panel_table(shapes)):
+            starts.append(panel.first_pixel + panel.columns * np.arange(0, panel.rows, step))
+            sizes.append(np.full(starts[-1].size, panel.columns))
+        size = np.concatenate(sizes)
+        rows = np.column_stack([np.concatenate(starts), size.cumsum() - size, size])
+        return dataclasses.replace(cls.empty(int(size.sum()), True), rows=rows)
+
+    def stretches(self, size: int) -> IntArray:
+        """Return where each run of pixels starts on the frame and here, and its length."""
+        return np.array([[0, 0, size]]) if self.rows is None else self.rows
 
     @classmethod
     def empty(cls, size: int, spread: bool) -> PixelStatistics:
@@ -106,10 +123,10 @@ class Stack:
 
     def __init__(self, panels: IntArray, size: int, statistics: PixelStatistics | None = None):
         self.panels = panels
-        self.statistics = statistics
+        self.statistics = statistics  # the stacks of other threads may share it
         self.counts = np.zeros(size, np.float32)
         self.exposure = np.zeros(size, np.float32)
-        self._background = np.empty((HELD_FRAMES, size), np.uint8)
+        self._background = np.empty(size, np.uint8)
 
     def add(
         self,
@@ -122,34 +139,42 @@ class Stack:
 
         `after_each` is given each frame's values, and which of them were added.
         """
-        spots = on_frames(spots, indices[0], indices[-1] + 1)
-        for first in range(0, len(indices), HELD_FRAMES):
-            held = []
-            for index, background in zip(indices[first:], self._background, strict=False):
-                frame = frames.read(index)
-                np.copyto(background, frame.usable)
-                mask_spots(background, self.panels, spots, index)
-                held.append(frame._replace(usable=background))
-            for start in range(0, self.counts.size, STRIP_PIXELS):
-                for frame in held:
-                    self._add_strip(frame, slice(start, start + STRIP_PIXELS))
-            for frame in held:
-                after_each(frame.values, frame.usable)
-
-    def _add_strip(self, frame: Frame, strip: slice) -> None:
-        values, background = frame.values[strip], frame.usable[strip]
-        limits = float(frame.lowest), float(frame.highest)
-        _add(values, *limits, background, self.counts[strip], self.exposure[strip])
-        if (kept := self.statistics) is not None and kept.squares.size:
-            _add_spread(
-                values, background, kept.squares[strip], kept.minimum[strip], kept.maximum[strip]
+        spots, background = on_frames(spots, indices[0], indices[-1] + 1), self._background
+        for index in indices:
+            frame = frames.read(index)
+            limits = inclusive_limits(frame)
+            _add(
+                frame.values,
+                frame.usable,
+                limits,
+                (self.panels, spots, index),
+                background,
+                self.counts,
+                self.exposure,
             )
+            if (kept := self.statistics) is not None and kept.squares.size:
+                with _STATISTICS:
+                    _add_spread(
+                        frame.values,
+                        background,
+                        kept.stretches(background.size),
+                        kept.squares,
+                        kept.minimum,
+                        kept.maximum,
+                    )
+            after_each(frame.values, background)
 
     def record(self) -> None:
         """Pass the sums to the statistics. Call this once, before changing or clearing them."""
-        if self.statistics is not None:
-            self.statistics.images += self.exposure
-            self.statistics.total += self.counts
+        if (kept := self.statistics) is not None:
+            with _STATISTICS:
+                _record(
+                    self.counts,
+                    self.exposure,
+                    kept.stretches(self.counts.size),
+                    kept.total,
+                    kept.images,
+                )
 
     def clear(self) -> None:
         """Start again."""
@@ -157,26 +182,70 @@ class Stack:
         self.exposure.fill(0)
 
 
+def inclusive_limits(frame: Frame) -> FloatArray:
+    """Return the valid range in the type of the pixels, in which it is quickest to test."""
+    if frame.values.dtype.kind == "f":
+        return np.array([frame.lowest, frame.highest], frame.values.dtype)
+    widest = np.iinfo(frame.values.dtype)
+    limits = np.clip([np.ceil(frame.lowest), np.floor(frame.highest)], widest.min, widest.max)
+    return np.asarray(limits, frame.values.dtype)
+
+
 @compiled
 def _add(
     values: FloatArray,
-    lowest: float,
-    highest: float,
+    usable: IntArray,
+    limits: FloatArray,
+    spots: tuple[IntArray, FloatArray, int],
     background: IntArray,
     counts: FloatArray,
     exposure: FloatArray,
 ) -> None:
-    # Doubles get a loop of their own, here and below, or they would halve the vectors.
     for i in range(values.size):
-        background[i] = (background[i] != 0) & (values[i] >= lowest) & (values[i] <= highest)
+        background[i] = usable[i]
+    mask_spots(background, spots[0], spots[1], spots[2])
+    lowest, highest = limits[0], limits[1]
     for i in range(values.size):
-        value = np.float32(values[i])
-        counts[i] += value if background[i] else np.float32(0)
-        exposure[i] += np.float32(background[i])
+        valid = (background[i] != 0) & (values[i] >= lowest) & (values[i] <= highest)
+        background[i] = valid
+        counts[i] += np.float32(values[i]) if valid else np.float32(0)
+        exposure[i] += np.float32(valid)
+
+
+@compiled
+def _record(
+    counts: FloatArray,
+    exposure: FloatArray,
+    stretches: IntArray,
+    total: FloatArray,
+    images: FloatArray,
+) -> None:
+    for k in range(stretches.shape[0]):
+        source, target, size = stretches[k, 0], stretches[k, 1], stretches[k, 2]
+        c, e, t, n = counts[source:], exposure[source:], total[target:], images[target:]
+        for i in range(size):
+            t[i] += c[i]
+            n[i] += e[i]
 
 
 @compiled
 def _add_spread(
+    values: FloatArray,
+    background: IntArray,
+    stretches: IntArray,
+    squares: FloatArray,
+    minimum: FloatArray,
+    maximum: FloatArray,
+) -> None:
+    for k in range(stretches.shape[0]):
+        source, target = slice(stretches[k, 0], stretches[k, 0] + stretches[k, 2]), stretches[k, 1]
+        _add_stretch(
+            values[source], background[source], squares[target:], minimum[target:], maximum[target:]
+        )
+
+
+@compiled
+def _add_stretch(
     values: FloatArray,
     background: IntArray,
     squares: FloatArray,

@@ -24,13 +24,14 @@ def read_totals(survey: GuidedSurvey, sweep: Sweep, settings: Settings, runner: 
     """Run the survey over all the frames."""
     tally = runner.run("Reading", survey, frame_blocks(sweep.frames))
     layout = survey.layout
-    counts, exposure = tally.counts.astype(np.float32), tally.exposure(layout.cell)
-    tally.counts = tally.weighted_exposure = np.empty(0)  # large, and no longer needed
-    if tally.statistics:
+    counts, tally.counts = tally.counts.astype(np.float32), np.empty(0)  # these are large
+    exposure, tally.weighted_exposure = tally.exposure(layout.cell), np.empty(0)
+    if tally.statistics and settings.min_images > 1:
         enough = seen_enough(tally.statistics.images, sweep, settings)
         counts *= enough
         exposure *= enough
     # What stays in one place, such as a warm pixel, may stand out only in the whole sum.
     guide = layout.guide(survey.diffuse, survey.rings)
     clear_outliers(counts, exposure, guide, layout.cells, lift=survey.lift)
+    survey.lift = np.empty(0, np.float32)
     return Totals(counts, exposure, tally)
