@@ -17,12 +17,20 @@ setup(
     packages=[*find_packages(include=["dials_gmodel*"]), "dials_gmodel.phil"],
     package_dir={"dials_gmodel.phil": "phil"},
     package_data={"dials_gmodel.phil": ["*.phil"], "dials_gmodel.report": ["*.html"]},
-    install_requires=[
-        "numba>=0.59",
-        "gemmi>=0.6.4",
-        # DIALS has these already.
-        *("scipy", "matplotlib", "pillow", "jinja2", "tqdm", "psutil", "threadpoolctl"),
-    ],
-    extras_require={"test": ["pytest", "pytest-xdist", "hypothesis", "ruff", "mypy", "wheel"]},
+    # No install_requires: up to DIALS 3.23, one that is unmet stops every DIALS command.
+    # DIALS has SciPy, Matplotlib, Pillow, Jinja2, tqdm, psutil and threadpoolctl already.
+    extras_require={
+        "numba": ["numba>=0.59"],
+        "test": [
+            "numba>=0.59",
+            "gemmi",
+            "pytest",
+            "pytest-xdist",
+            "hypothesis",
+            "ruff",
+            "mypy",
+            "wheel",
+        ],
+    },
     entry_points=runpy.run_path(str(HERE / "dials_gmodel" / "entry_points.py"))["ENTRY_POINTS"],
 )

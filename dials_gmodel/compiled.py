@@ -7,6 +7,8 @@ import sys
 from collections.abc import Callable
 from typing import Any, TypeVar, cast
 
+from dials_gmodel import code_cache
+
 
 def _import_numba() -> Any:
     """numba uses `coverage` if it is installed, and fails on the old one in Debian 12."""
@@ -19,6 +21,8 @@ def _import_numba() -> Any:
 
 
 numba = _import_numba()
+# A family of processors, not this one, so that other machines can run the same code.
+numba.config.CPU_NAME, numba.config.CPU_FEATURES = code_cache.targets()[0], ""
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -31,12 +35,12 @@ _OPTIONS: dict[str, Any] = {
 
 
 def compiled(function: Function) -> Function:
-    """Compile `function` on its first call, and keep the result on disk if possible.
-
-    numba caches beside the source, or in the user's cache folder if the installation is
-    read-only. Where neither can be written, every process compiles afresh.
-    """
-    try:
-        return cast(Function, numba.njit(cache=True, **_OPTIONS)(function))
-    except RuntimeError:
+    """Compile `function` on its first call, unless `code_cache` holds the result."""
+    if not function.__module__.startswith("dials_gmodel."):
         return cast(Function, numba.njit(**_OPTIONS)(function))
+    try:
+        dispatcher = numba.njit(**_OPTIONS)(function)
+        dispatcher._cache = code_cache.SharedCache(function)
+    except (AttributeError, TypeError):  # this numba has changed what that relies on
+        dispatcher = numba.njit(cache=True, **_OPTIONS)(function)
+    return cast(Function, dispatcher)

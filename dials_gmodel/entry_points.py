@@ -6,12 +6,17 @@ COMMANDS = {
     "dials.ice_report": "ice_report",
     "dials_gmodel.phil_file": "phil_file",
     "dials_gmodel.demo": "demo",
+    "dials_gmodel.compile": "compile",
+    "dials_gmodel.check": "check",
     "dials_gmodel.uninstall": "uninstall",
 }
+NEED_NUMBA = ("model_background", "ice_report", "demo")
 
 ENTRY_POINTS = {
     "console_scripts": [
-        f"{name} = dials_gmodel.command_line.{module}:run" for name, module in COMMANDS.items()
+        f"{name} = dials_gmodel.command_line."
+        + (f"common.entry:{module}" if module in NEED_NUMBA else f"{module}:run")
+        for name, module in COMMANDS.items()
     ],
     "dials.integration.background": [
         "glm = dials_gmodel.extensions.glm:GLMExtension",

@@ -6,11 +6,14 @@ Where both share an environment, pip writes our script over DIALS', and deletes 
 from __future__ import annotations
 
 import argparse
+import shutil
 import subprocess
 import sys
 import sysconfig
 from collections.abc import Sequence
 from pathlib import Path
+
+from dials_gmodel import code_cache
 
 # The second line is a command to the shell and a string to Python, so any path will do.
 STOCK_SCRIPT = """#!/bin/sh
@@ -25,6 +28,7 @@ run()
 def run(args: Sequence[str] | None = None) -> None:
     """Run dials_gmodel.uninstall."""
     argparse.ArgumentParser(prog="dials_gmodel.uninstall", description=__doc__).parse_args(args)
+    shutil.rmtree(code_cache.INSTALLED, ignore_errors=True)  # pip does not know of it
     command = [sys.executable, "-m", "pip", "uninstall", "--yes", "dials_gmodel"]
     if status := subprocess.run(command, check=False).returncode:
         sys.exit(status)

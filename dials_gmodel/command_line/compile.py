@@ -1,0 +1,48 @@
+"""Compile the package's loops now, so that no run has to wait for that.
+
+Run it once, as the owner of the installation. Every user and every cluster node then shares
+the result.
+"""
+
+from __future__ import annotations
+
+import argparse
+import os
+import subprocess
+import sys
+from collections.abc import Sequence
+
+from dials_gmodel import code_cache
+from dials_gmodel.command_line.common import short_errors
+from dials_gmodel.errors import InputError
+from dials_gmodel.requirements import require_numba
+
+CODE = "from dials_gmodel.validation.exercise import exercise; exercise()"
+
+
+@short_errors()
+def run(args: Sequence[str] | None = None) -> None:
+    """Run dials_gmodel.compile."""
+    parser = argparse.ArgumentParser(prog="dials_gmodel.compile", description=__doc__)
+    parser.add_argument("--here", action="store_true", help="only for processors like this one")
+    targets = slice(1 if parser.parse_args(args).here else None)
+    require_numba()
+    print("Compiling what is not compiled yet. That can take two minutes...", flush=True)
+    jobs = [
+        subprocess.Popen([sys.executable, "-c", CODE], env=os.environ | {"NUMBA_CPU_NAME": target})
+        for target in code_cache.targets()[targets]
+    ]
+    statuses = [job.wait() for job in jobs]
+    if any(statuses):
+        raise InputError("Compiling failed. dials_gmodel.check may say why.")
+    shared, own = code_cache.folders()
+    if any(shared.glob("*.nbi")):
+        print(f"The compiled code is in {shared.parent}")
+    elif any(own.glob("*.nbi")):
+        print(f"The installation is read-only, so the code is in {own.parent}, for you alone.")
+    else:
+        raise InputError("No folder could be written. Name one with NUMBA_CACHE_DIR.")
+
+
+if __name__ == "__main__":
+    run()

@@ -1,0 +1,74 @@
+"""A small job that calls every compiled loop, with each type that the commands give it."""
+
+from __future__ import annotations
+
+import dataclasses
+import tempfile
+from pathlib import Path
+
+import numpy as np
+
+from dials_gmodel.arrays import FloatArray
+from dials_gmodel.fit.glm import fit_glm
+from dials_gmodel.fit.noise import Noise
+from dials_gmodel.fit.published import fit_published
+from dials_gmodel.model.file import load_models, save_models
+from dials_gmodel.model.geometry import NODE_SPACING, Geometry, node_shape
+from dials_gmodel.model.stock_pickle import write_stock
+from dials_gmodel.modelling.build import build_model
+from dials_gmodel.modelling.check.cutting import Cut
+from dials_gmodel.modelling.check.shot import checked_shot
+from dials_gmodel.modelling.job import Settings, Sweep
+from dials_gmodel.modelling.masks.foreground import Spots, mark_neighbours
+from dials_gmodel.modelling.shot import SetUp
+from dials_gmodel.modelling.survey.statistics import Frame
+from dials_gmodel.report.diagnostics import TITLES, WHOLE_DETECTOR, save_diagnostics
+
+SIDE, DISTANCE, RING_RADIUS, LEVEL, RING_HEIGHT = 256, 220.0, 70.0, 4.0, 20.0
+
+
+@dataclasses.dataclass
+class _Frames:
+    images: FloatArray
+    included: list[int]
+
+    def __len__(self) -> int:
+        return len(self.images)
+
+    def read(self, index: int) -> Frame:
+        return Frame(self.images[index].ravel(), np.ones(SIDE * SIDE, np.uint8))
+
+
+def exercise() -> float:
+    """Model a ring in every way. Return the worst mean relative error, which should be small."""
+    y, x = np.indices(node_shape((SIDE, SIDE))) * NODE_SPACING + 0.5 - SIDE / 2
+    rays = np.stack([x, y, np.full(x.shape, DISTANCE)], axis=-1)
+    geometry = Geometry.from_directions(
+        [(SIDE, SIDE)], [rays / np.linalg.norm(rays, axis=-1)[..., None]], 1.0
+    )
+    radius = np.hypot(*(np.indices((SIDE, SIDE)) + 0.5 - SIDE / 2))
+    truth = LEVEL + RING_HEIGHT * np.exp(-((radius - RING_RADIUS) ** 2) / 4)
+    random = np.random.default_rng(0)
+    images = random.poisson(truth, (6, SIDE, SIDE))
+    x, y = random.uniform(0, SIDE, (2, 60))
+    spots = Spots(0, x, y, 0, 2, 0.1, 0, 0.1).table()
+    images[:2, y.astype(int), x.astype(int)] += 300
+    models = []
+    with tempfile.TemporaryDirectory() as folder:
+        for kind, published in ((np.int32, False), (np.float32, False), (np.int32, True)):
+            frames = _Frames(images.astype(kind), list(range(len(images))))
+            sweep = Sweep(frames, geometry, spots, all_predicted=False)
+            built = build_model(sweep, Settings(published), diagnostics=True)
+            save_diagnostics(built, {k: str(Path(folder, k)) for k in (*TITLES, *WHOLE_DETECTOR)})
+            models += [built.model, checked_shot(SetUp(geometry), frames.read(0), spots).model]
+        save_models(path := Path(folder, "model"), models[:1])
+        models += load_models(path)
+        with open(path, "wb") as stream:
+            write_stock(stream, models[0].average())
+        models += load_models(path)
+    cut = Cut.around(spots, range(2))
+    cut.fill(frames.read(0), 0, geometry.panels)
+    mark_neighbours(cut.boxes, cut.places, spots, 10)
+    fit_glm(cut.boxes._replace(counts=cut.boxes.counts - 9), noise=Noise())
+    fit_published(cut.boxes, models[0].render(cut.places, cut.boxes.shape).sum(axis=0), True)
+    return max(float(np.abs(model.frame(0) / truth - 1).mean()) for model in models)
