@@ -169,6 +169,8 @@ def _hook_integration() -> None:
         ]
         if hasattr(integrator, "Integrator3DThreaded"):
             hooks.append((integrator.Integrator3DThreaded, "integrate", _around_threaded))
+        processor.Executor.__getstate_manages_dict__ = True  # or DIALS 3.12 cannot pickle a task
+        _ = processor.multi_node_parallel_map
         wrapped = [(owner, name, hook(getattr(owner, name))) for owner, name, hook in hooks]
     except Exception as error:
         _warn("gmodel.model must be set, and workers that are not forked use DIALS' glm", error)
@@ -188,15 +190,21 @@ def _around_integration(integrate: Callable[..., Any]) -> Callable[..., Any]:
         if not _is_ours(choice := current_choice()):
             return integrate(self, *args, **kwargs)
         require_numba()
+        from dials.algorithms.integration import processor
+
         from dials_gmodel.extensions.outcomes import log_outcomes
+        from dials_gmodel.host.cluster import parallel_map
         from dials_gmodel.host.variances import FITTED, SUMMED, take
 
         extension, params = choice.func, choice.args[0]
         logger.info("\nBackground algorithm: %s from dials_gmodel %s", extension.name, __version__)
         choose(extension.prepare(params, self.experiments, self.reflections))
+        stock_map = processor.multi_node_parallel_map
+        processor.multi_node_parallel_map = parallel_map
         try:
             reflections = integrate(self, *args, **kwargs)
         finally:
+            processor.multi_node_parallel_map = stock_map
             choose(choice)
         take(reflections, SUMMED + FITTED)
         log_outcomes(reflections, extension.outcomes)

@@ -5,11 +5,9 @@ from __future__ import annotations
 import dataclasses
 from typing import Any
 
-import dials.util.mp
-
 from dials_gmodel.dials_types import Params
 from dials_gmodel.errors import InputError
-from dials_gmodel.host.cluster import explaining_failures
+from dials_gmodel.host.cluster import parallel_map
 from dials_gmodel.host.progress import Progress
 from dials_gmodel.host.resources import available_cores, available_memory
 from dials_gmodel.log import logger
@@ -76,15 +74,7 @@ class DialsRunner(Runner):
         shares = [dict(items[i::njobs]) for i in range(njobs)]
         # DIALS books `nproc` slots for a job, and gives it as many items.
         slots: list[Any] = [item for share in shares for item in (share, *[{}] * (self.nproc - 1))]
-        with explaining_failures(self.method):
-            results = dials.util.mp.multi_node_parallel_map(
-                func=_Job(survey, self.nproc),
-                iterable=slots,
-                njobs=njobs,
-                nproc=self.nproc,
-                cluster_method=self.method,
-                preserve_order=True,
-            )
+        results = parallel_map(_Job(survey, self.nproc), slots, njobs, self.nproc, self.method)
         total = None
         for share, result in zip(shares, results[:: self.nproc], strict=True):
             if isinstance(found := result.pop(), InputError):

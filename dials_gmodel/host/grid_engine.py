@@ -1,0 +1,116 @@
+"""Run jobs on Grid Engine, for `mp.method=sge`.
+
+DIALS' own way there needs a cctbx build's setpaths.sh, and on 3.12 fails under Python 3.
+"""
+
+from __future__ import annotations
+
+import concurrent.futures
+import errno
+import pickle
+import shlex
+import shutil
+import subprocess
+import sys
+import tempfile
+import threading
+from collections.abc import Callable, Sequence
+from pathlib import Path
+from typing import Any
+
+# It imports nothing of ours, so that it can say so if that is what the node lacks.
+WORKER = f"""
+import os, pickle, sys
+from dials.util.mp import multi_node_parallel_map
+try:
+    with open(sys.argv[1] + ".in", "rb") as stream:
+        function, items = pickle.load(stream)
+    results = multi_node_parallel_map(function, items, 1, len(items), "multiprocessing")
+    with open(sys.argv[1] + ".part", "wb") as stream:
+        pickle.dump(results, stream, pickle.HIGHEST_PROTOCOL)
+    os.replace(sys.argv[1] + ".part", sys.argv[1] + ".out")
+except OSError as error:
+    if error.errno in ({errno.ENOSPC}, {errno.EDQUOT}):  # then no log could say it
+        os._exit({errno.ENOSPC})
+    raise
+"""
+
+
+class JobError(RuntimeError):
+    """A job ended without a result."""
+
+
+class _Jobs:
+    """The jobs of one map, with their files in a folder that the nodes can see."""
+
+    def __init__(self, folder: Path, function: Callable[[Any], Any], nproc: int):
+        self.folder, self.function, self.nproc = folder, function, nproc
+        self.running: set[str] = set()
+        self.cancelled, self.lock = False, threading.Lock()
+
+    def run(self, number: int, items: Sequence[Any]) -> Path:
+        stem = self.folder / str(number)
+        script, log = stem.with_suffix(".sh"), stem.with_suffix(".log")
+        with self.lock:
+            if self.cancelled:
+                raise JobError("cancelled")
+            with open(stem.with_suffix(".in"), "wb") as stream:
+                pickle.dump((self.function, items), stream, pickle.HIGHEST_PROTOCOL)
+            script.write_text(f"exec {shlex.join([sys.executable, '-c', WORKER, str(stem)])}\n")
+            options = f"-sync y -terse -cwd -V -S /bin/sh -j y -N dials_gmodel -pe smp {self.nproc}"
+            command = ["qsub", *options.split(), "-o", str(log), str(script)]
+            qsub = subprocess.Popen(
+                command, stdout=subprocess.PIPE, stderr=subprocess.STDOUT, text=True
+            )
+            assert qsub.stdout is not None
+            job = qsub.stdout.readline().strip()
+            self.running.add(job)
+        said = job + " " + qsub.communicate()[0]
+        self.running.discard(job)
+        if stem.with_suffix(".out").exists():
+            return stem.with_suffix(".out")
+        if qsub.returncode == errno.ENOSPC:
+            raise OSError(errno.ENOSPC, "No space left on device")
+        if not job.isdigit():
+            raise JobError(f"qsub said {said.strip()}")
+        last = log.read_text(errors="replace").strip().splitlines()[-1:] if log.exists() else []
+        raise JobError(last[0] if last and "signal" not in said else "killed")
+
+    def cancel(self) -> None:
+        with self.lock:
+            self.cancelled = True
+            if jobs := [job for job in list(self.running) if job.isdigit()]:
+                subprocess.run(["qdel", *jobs], capture_output=True, check=False)
+
+
+def parallel_map(
+    function: Callable[[Any], Any],
+    items: Sequence[Any],
+    njobs: int,
+    nproc: int,
+    callback: Callable[[Any], Any] | None,
+) -> list[Any]:
+    """Run `function` on each item, `nproc` to a job and `njobs` jobs at a time."""
+    if not shutil.which("qsub"):
+        raise JobError("there is no qsub on the path")
+    results = []
+    with (
+        tempfile.TemporaryDirectory(prefix="dials_gmodel_jobs_", dir=".") as folder,
+        concurrent.futures.ThreadPoolExecutor(njobs) as pool,
+    ):
+        jobs = _Jobs(Path(folder).resolve(), function, nproc)
+        futures = [
+            pool.submit(jobs.run, k, items[k : k + nproc]) for k in range(0, len(items), nproc)
+        ]
+        try:
+            for future in concurrent.futures.as_completed(futures):
+                future.result()
+        finally:
+            jobs.cancel()
+        for future in futures:
+            with open(future.result(), "rb") as stream:
+                results += pickle.load(stream)
+    for result in results:
+        if callback is not None:
+            callback(result)
+    return results
