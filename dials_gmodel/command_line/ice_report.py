@@ -1,13 +1,16 @@
 """Say whether there is ice in a data set, and where. Given two, say what improved.
+Given more, list them by harm.
 
-It reads MTZ, structure-factor mmCIF, XDS_ASCII and Scalepack files, integrated or scaled
-DIALS reflections, background models, and imported images.
+It reads MTZ, structure-factor mmCIF, XDS_ASCII, Scalepack and SHELX files, integrated or
+scaled DIALS reflections, background models, and imported images.
 
 Examples::
 
   dials.ice_report merged.mtz
 
   dials.ice_report before/scaled.refl after/scaled.refl
+
+  dials.ice_report crystal_*/merged.mtz output.json=screen.json
 
   dials.ice_report background.pickle
 
@@ -17,10 +20,13 @@ Examples::
 from __future__ import annotations
 
 import json
+import os
 from collections.abc import Sequence
 
+import numpy as np
 from dials.util.options import ArgumentParser
 from libtbx import phil
+from tqdm import tqdm
 
 from dials_gmodel.command_line.common import (
     check_outputs,
@@ -29,15 +35,18 @@ from dials_gmodel.command_line.common import (
     start_log,
     write_text,
 )
+from dials_gmodel.dials_types import Params
 from dials_gmodel.errors import InputError
 from dials_gmodel.files import require_file
-from dials_gmodel.host.datasets import is_dials_table
+from dials_gmodel.host.datasets import is_dials_table, write_without
 from dials_gmodel.host.inputs import is_experiment_file
 from dials_gmodel.ice.comparison import compare
 from dials_gmodel.log import logger
+from dials_gmodel.report.check_text import check_lines
 from dials_gmodel.report.inputs import subjects_of
-from dials_gmodel.report.page import render_page
-from dials_gmodel.report.subject import leading, report_json
+from dials_gmodel.report.page import render_page, render_screen
+from dials_gmodel.report.screen import Screen
+from dials_gmodel.report.subject import Subject, leading, report_json
 from dials_gmodel.report.text import aligned, changes_table, verdict_lines
 
 phil_scope = phil.parse(
@@ -49,6 +58,9 @@ input {
   unit_cell = None
     .type = floats(size=6, value_min=0.1)
     .help = "The cell, for a file that has none or a wrong one."
+  space_group = None
+    .type = str
+    .help = "The space group, likewise."
 }
 output {
   html = dials.ice_report.html
@@ -57,6 +69,9 @@ output {
   json = None
     .type = str
     .help = "A file for the results as JSON."
+  mtz = None
+    .type = str
+    .help = "An MTZ file for the data without their ice spots."
   log = dials.ice_report.log
     .type = str
     .help = "The file for the log."
@@ -68,33 +83,14 @@ nproc = Auto
 )
 
 
-@short_errors()
-def run(args: Sequence[str] | None = None) -> None:
-    """Run dials.ice_report."""
-    usage = "dials.ice_report [options] FILE [FILE_AFTER]"
-    parser = ArgumentParser(usage=usage, phil=phil_scope, epilog=__doc__)
-    params, options, paths = parse(parser, args)
-    if not paths:
-        parser.print_help()
-        return
-    for path in paths:
-        require_file(path)
-    check_outputs([params.output.html, params.output.json, params.output.log], paths)
-    # Beside a reflection table, experiments give its symmetry; alone, they give images.
-    has_table = any(map(is_dials_table, paths))
-    companions = [path for path in paths if has_table and is_experiment_file(path)]
-    inputs = [path for path in paths if path not in companions]
-    if len(inputs) > 2:
-        raise InputError(f"Give one data set, or two to compare, not {len(inputs)}.")
-    start_log(params.output.log, options, parser)
-
-    choices = params.input.labels, params.input.unit_cell, companions, params.nproc
-    subjects = [subject for path in inputs for subject in subjects_of(path, *choices)]
+def _report_few(subjects: list[Subject], paths: list[str], params: Params) -> None:
     for subject in subjects:
         logger.info("\n%s\n%s\n", subject.name, subject.summary)
+        if subject.model and subject.model.check:
+            logger.info("%s\n", "\n".join(check_lines(subject.model.check)))
         logger.info("%s", "\n".join(verdict_lines(subject.verdict)))
     changes = None
-    if len(inputs) == len(subjects) == 2 and len({s.verdict.from_images for s in subjects}) == 1:
+    if len(paths) == len(subjects) == 2 and len({s.verdict.from_images for s in subjects}) == 1:
         changes = compare(subjects[0].verdict, subjects[1].verdict)
         table = aligned(changes_table(changes)) if changes else ["Neither has a ring to compare."]
         logger.info("\n%s", "\n".join(table))
@@ -103,6 +99,57 @@ def run(args: Sequence[str] | None = None) -> None:
         write_text(params.output.json, json.dumps(report_json(subjects, changes), indent=2))
     if params.output.html:
         write_text(params.output.html, render_page(subjects, changes))
+    if params.output.mtz:
+        if (data := subjects[0].data) is None:
+            raise InputError(f"output.mtz needs reflections, and {paths[0]} holds none.")
+        dropped = np.reshape([spot.hkl for spot in subjects[0].verdict.spots], (-1, 3))
+        write_without(params.output.mtz, paths[0], data, dropped)
+        logger.info("Saved %s, without %d ice spot(s)", params.output.mtz, len(dropped))
+
+
+def _report_many(screen: Screen, params: Params) -> None:
+    logger.info("\n%s\n\n%s\n", "\n".join(aligned(screen.table())), screen.headline)
+    if params.output.json:
+        write_text(params.output.json, json.dumps(screen.json(), indent=2))
+    if params.output.html:
+        write_text(params.output.html, render_screen(screen))
+
+
+def _is_companion(path: str) -> bool:
+    return os.path.isfile(path) and os.access(path, os.R_OK) and is_experiment_file(path)
+
+
+@short_errors()
+def run(args: Sequence[str] | None = None) -> None:
+    """Run dials.ice_report."""
+    usage = "dials.ice_report [options] FILE [FILE_AFTER | MANY FILES]"
+    parser = ArgumentParser(usage=usage, phil=phil_scope, epilog=__doc__)
+    params, options, paths = parse(parser, args)
+    if not paths:
+        parser.print_help()
+        return
+    # Beside a reflection table, experiments give its symmetry; alone, they give images.
+    has_table = any(map(is_dials_table, paths))
+    companions = [path for path in paths if has_table and _is_companion(path)]
+    inputs = [path for path in paths if path not in companions]
+    for path in inputs:
+        if len(inputs) <= 2 or "=" in path:  # which may be a mistyped parameter
+            require_file(path)
+    output, given = params.output, params.input
+    if output.mtz and len(inputs) > 1:
+        raise InputError(f"output.mtz takes one data set, not {len(inputs)}.")
+    check_outputs([output.html, output.json, output.mtz, output.log], paths)
+    start_log(output.log, options, parser)
+
+    def read(path: str) -> list[Subject]:
+        return subjects_of(
+            path, given.labels, given.unit_cell, companions, params.nproc, given.space_group
+        )
+
+    if len(inputs) > 2:
+        _report_many(Screen.of(tqdm(inputs, unit="file", disable=None, leave=False), read), params)
+    else:
+        _report_few([subject for path in inputs for subject in read(path)], inputs, params)
 
 
 if __name__ == "__main__":

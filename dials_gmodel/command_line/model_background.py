@@ -51,7 +51,10 @@ from dials_gmodel.model.background import SweepModel
 from dials_gmodel.model.file import save_models
 from dials_gmodel.modelling.job import Settings
 from dials_gmodel.report.check_text import check_lines, models_json
+from dials_gmodel.report.detector import detector_pictures
 from dials_gmodel.report.diagnostics import picture_step, save_diagnostics
+from dials_gmodel.report.page import render_models
+from dials_gmodel.report.subject import Subject
 from dials_gmodel.report.text import verdict_lines
 from dials_gmodel.threads import using_threads
 
@@ -96,6 +99,9 @@ output {{
   log = dials.model_background.log
     .type = str
     .help = "The file for the log."
+  html = dials.model_background.html
+    .type = str
+    .help = "The file for the page of pictures and the self-check. None leaves it out."
   json = None
     .type = str
     .help = "A file for the self-check and the rings, as JSON."
@@ -199,7 +205,14 @@ def run(args: Sequence[str] | None = None) -> None:
         raise InputError("output.model must name a file.")
     first_pictures = [f"{prefix}_0.png" for prefix in prefixes.values()]
     check_outputs(
-        [params.output.model, params.output.log, params.output.json, *first_pictures], paths
+        [
+            params.output.model,
+            params.output.log,
+            params.output.json,
+            params.output.html,
+            *first_pictures,
+        ],
+        paths,
     )
     start_log(params.output.log, options, parser)
     reuse_freed_memory()
@@ -220,7 +233,7 @@ def run(args: Sequence[str] | None = None) -> None:
         group.frames(params.integration.lookup.mask).check_present()
     observed = _observed(tables, experiments, groups)
 
-    models, pictures = [], []
+    models, pictures, subjects = [], [], []
     for number, group in enumerate(groups, 1):
         logger.info("Modelling sweep %d of %d", number, len(groups))
         shapes = panel_shapes(group.experiment.detector)
@@ -230,6 +243,11 @@ def run(args: Sequence[str] | None = None) -> None:
         names = {k: p if number == 1 else f"{p}_sweep{number}" for k, p in prefixes.items()}
         with using_threads(min(thread_count(params.integration.mp.nproc, built.geometry.size), 4)):
             pictures += save_diagnostics(built, names, f", sweep {number}" * (len(groups) > 1))
+        if params.output.html:
+            subject = Subject.of_model(f"{params.output.model}, sweep {number}", built.model)
+            subjects.append(
+                dataclasses.replace(subject, pictures=detector_pictures(built.model, built))
+            )
         del built
     save_models(params.output.model, models)
     if params.output.json:
@@ -240,11 +258,11 @@ def run(args: Sequence[str] | None = None) -> None:
     )
     if pictures:
         logger.info("Saved %d pictures, such as %s.", len(pictures), pictures[0])
-    logger.info(
-        "Next, integrate with it:\n  dials.integrate refined.expt refined.refl "
-        "background.algorithm=gmodel %s",
-        shlex.quote(f"gmodel.model={params.output.model}"),
-    )
+    command = "dials.integrate refined.expt refined.refl background.algorithm=gmodel "
+    command += shlex.quote(f"gmodel.model={params.output.model}")
+    if params.output.html:
+        write_text(params.output.html, render_models(subjects, command))
+    logger.info("Next, integrate with it:\n  %s", command)
     for number, model in enumerate(models, 1):
         _summarise(model, f"Sweep {number}")
 

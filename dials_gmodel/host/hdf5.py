@@ -1,10 +1,13 @@
-"""Find the files in which an HDF5 master file keeps its frames."""
+"""HDF5 files: where a master file keeps its frames, and the columns of a reflection table."""
 
 from __future__ import annotations
 
 import os
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
+from pathlib import Path
 from typing import Any
+
+import numpy as np
 
 SIGNATURE = b"\x89HDF\r\n\x1a\n"
 
@@ -44,3 +47,19 @@ def _targets(group: Any, visited: set[Any]) -> Iterator[str]:
                 yield from _targets(item, visited)
             elif isinstance(item, h5py.Dataset) and item.is_virtual:
                 yield from (source.file_name for source in item.virtual_sources())
+
+
+def table_columns(path: Path, names: Collection[str]) -> tuple[dict[str, Any], set[str]]:
+    """Return those of these columns that an HDF5 reflection table has, and its identifiers.
+
+    DIALS 3.12 cannot read one itself.
+    """
+    import h5py
+
+    with h5py.File(path, "r") as file:
+        if "dials" not in file:
+            raise ValueError("it is HDF5, but no reflection table. Give images to dials.import")
+        groups = list(list(file["dials"].values())[-1].values())
+        shared = [name for name in names if all(name in group for group in groups)]
+        columns = {name: np.concatenate([group[name][()] for group in groups]) for name in shared}
+        return columns, {str(name) for group in groups for name in group.attrs["identifiers"]}

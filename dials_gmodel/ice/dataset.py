@@ -31,6 +31,8 @@ class Dataset:
     description: str = ""  # the format and columns that were read
     observations: int = 0
     skipped: int = 0  # rows without a usable value
+    cell: tuple[float, ...] | None = None
+    hall_symbol: str = "P 1"
 
     def best_intensity(self) -> Measured:
         """Return the intensities, or the squares of the amplitudes for want of them."""

@@ -10,19 +10,22 @@ from scipy import ndimage, special
 
 from dials_gmodel.arrays import FloatArray
 from dials_gmodel.ice.dataset import Dataset
-from dials_gmodel.ice.gaps import find_gaps
+from dials_gmodel.ice.gaps import find_gaps, resolution_limit
 from dials_gmodel.ice.icefinder import icefinder
 from dials_gmodel.ice.normalise import trend
 from dials_gmodel.ice.scan import HALF_WIDTHS, STEP, Scan, scan_for_rings
+from dials_gmodel.ice.spots import find_spots
 from dials_gmodel.ice.table import AUSPEX_RANGES, IceRing, ice_rings
 from dials_gmodel.ice.verdict import Finding, Verdict, ice_form
 
-FALSE_ALARM_RATE = 0.001  # for each of the three searches below, on a data set without rings
+FALSE_ALARM_RATE = 0.001  # for each of the searches, on a data set without rings
 # About how many independent places each search looks in.
 TRIALS = {"in place": 150, "shifted": 300, "anywhere": 2000}
 IN_PLACE, LARGEST_SHIFT = 0.012, 0.06  # as shares of the spacing
 LOCAL_SHIFT = 0.0015  # by which one ring may stray from the others
 SUPPORTING_SIGMAS = 3.0  # for a ring to be named once ice has been established
+LAST_SHELL = 0.04  # of the limit in 1/d; less takes its ripples for rings, more hides real ones
+FEWEST_RESOLUTIONS = 25  # near a ring; fewer pass a small molecule, more refuse a peptide
 STRONG = 0.25  # the strength from which a ring alone can establish ice
 
 
@@ -41,9 +44,13 @@ def judge_intensities(data: Dataset) -> Verdict:
     scan, gaps = scan_for_rings(data), find_gaps(data)
     rings = ice_rings()
     inv_d = np.array([1 / ring.d for ring in rings])
-    if not scan.tested[:, scan.position(inv_d)].any():
+    if not (scan.tested[:, scan.position(inv_d)].any() and _is_dense(data)):
         return Verdict(False, tuple(gaps), cannot_tell=_why_not(data, bool(gaps)))
-    near, far = _best_matches(scan, rings, inv_d)
+    # Truncation and French-Wilson priors distort the last shell, so it proves nothing alone.
+    inner = scan.inv_d < (1 - LAST_SHELL) * resolution_limit(data)
+    near, far = _best_matches(
+        Scan(scan.inv_d, scan.sigmas * inner, scan.tested & inner), rings, inv_d
+    )
     shifted = far.sigmas > max(threshold("shifted"), near.sigmas)
     ice = shifted or near.sigmas > threshold("in place")
     shift = far.shift if shifted else near.shift if ice else 0.0
@@ -63,7 +70,7 @@ def judge_intensities(data: Dataset) -> Verdict:
         return Finding(*limits, float(scan.sigmas[row, at]), flag, kind, details)
 
     findings, seen = [], []
-    explained = np.zeros(scan.inv_d.size, bool)
+    explained = ~inner
     for limits in AUSPEX_RANGES:
         inside = [ring for ring in rings if limits[1] - 0.002 < ring.d < limits[0] + 0.002]
         if not inside:
@@ -90,8 +97,31 @@ def judge_intensities(data: Dataset) -> Verdict:
         limits = (1 / (scan.inv_d[at] - HALF_WIDTHS[row]), 1 / (scan.inv_d[at] + HALF_WIDTHS[row]))
         findings.append(finding(limits, row, at, "other", True))
         explained |= np.abs(scan.inv_d - scan.inv_d[at]) < 4 * HALF_WIDTHS[row] + 0.003
+    others = [found for found in findings if found.kind == "other"]
+    findings = [
+        f
+        for f in findings
+        if f.flagged or not any(o.d_min < f.d_max and f.d_min < o.d_max for o in others)
+    ]
     ordered = sorted([*findings, *gaps], key=lambda found: -found.d_max)
-    return Verdict(ice, tuple(ordered), ice_form(seen, True), shift if len(seen) > 1 else 0.0)
+    spots, gathered = find_spots(data, FALSE_ALARM_RATE)
+    shift = shift if len(seen) > 1 else 0.0
+    doubtful = () if ice or gathered else spots
+    return Verdict(
+        ice or gathered,
+        tuple(ordered),
+        ice_form(seen, True),
+        shift,
+        spots=() if doubtful else spots,
+        doubtful_spots=doubtful,
+    )
+
+
+def _is_dense(data: Dataset) -> bool:
+    """Tell whether any strong ring lies among many resolutions. In a small cell none does."""
+    shells = np.unique((data.inv_d / STEP).astype(int)) * STEP
+    strong = [1 / ring.d for ring in ice_rings() if ring.strength > STRONG]
+    return any(np.sum(np.abs(shells - ring) < 0.012) >= FEWEST_RESOLUTIONS for ring in strong)
 
 
 def _why_not(data: Dataset, has_gaps: bool) -> str:

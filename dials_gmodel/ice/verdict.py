@@ -5,11 +5,15 @@ from __future__ import annotations
 import dataclasses
 import math
 from collections.abc import Sequence
+from typing import NamedTuple
 
-from dials_gmodel.ice.table import IceRing
+from dials_gmodel.ice.table import IceRing, ice_rings
 
 SHIFT_WORTH_REPORTING = 0.006  # lower remarks on the ordinary spread of ice; higher hides errors
 HEXAGONAL_SIGMAS = 5.0  # lower names a form from noise; higher seldom names one
+# The least harm for each word. Lower alarms users for little; higher plays down a real bias.
+SEVERITIES = {"severe": 0.6, "moderate": 0.2, "slight": 0.0}
+HARM_OF_SPOTS, HARM_OF_A_CUT, HARM_OF_HEIGHT = 0.4, 0.5, 0.5  # conventions, to sort many files by
 
 
 @dataclasses.dataclass(frozen=True)
@@ -24,6 +28,14 @@ class Finding:
     details: dict[str, float] = dataclasses.field(default_factory=dict)
 
 
+class IceSpot(NamedTuple):
+    """A reflection that a spot of ice has made far too strong."""
+
+    hkl: tuple[int, ...]
+    d: float
+    strength: float  # over the mean intensity at that resolution
+
+
 @dataclasses.dataclass(frozen=True)
 class Verdict:
     """What was found in one data set."""
@@ -34,6 +46,8 @@ class Verdict:
     shift: float = 0.0  # by which the spacings of the rings exceed those of ice, as a share
     cannot_tell: str | None = None  # the reason, if the data do not reach any ring
     from_images: bool = False
+    spots: tuple[IceSpot, ...] = ()
+    doubtful_spots: tuple[IceSpot, ...] = ()  # at ice spacings, but too few to rule out chance
 
     def of_kind(self, kind: str) -> list[Finding]:
         """Return the flagged findings of one kind."""
@@ -44,13 +58,16 @@ class Verdict:
         """The verdict in one sentence."""
         if self.cannot_tell:
             return f"Cannot tell: {self.cannot_tell}."
+        if self.spots and not self.of_kind("ice"):
+            return f"Ice spots found: {_spots_at(self.spots)}."
         if self.ice:
             form = {"hexagonal": " (hexagonal)", "cubic": " (like cubic ice)"}.get(
                 self.form or "", ""
             )
             return f"Ice found{form}, at {_listed(self.of_kind('ice'))}."
         if self.of_kind("cut"):
-            return "No ice is left in the data, but shells were cut out."
+            how = "partly emptied" if all(map(_is_thinned, self.of_kind("cut"))) else "cut out"
+            return f"No ice is left in the data, but shells were {how}."
         return "No ice found."
 
     @property
@@ -68,9 +85,18 @@ class Verdict:
             )
             length = grainy[0]["grain_pixels"]
             remarks.append(f"The rings are grainy. Grains are {length:.1f} pixels long{lasting}.")
-        if cut := self.of_kind("cut"):
+        if self.spots and self.of_kind("ice"):
+            remarks.append(f"There are ice spots too: {_spots_at(self.spots)}.")
+        if self.doubtful_spots:
+            remarks.append(f"These may be ice spots, or chance: {_spots_at(self.doubtful_spots)}.")
+        if cut := [shell for shell in self.of_kind("cut") if not _is_thinned(shell)]:
             ranges = ", ".join(f"{shell.d_max:.2f}-{shell.d_min:.2f}" for shell in cut)
             remarks.append(f"Shells were cut out at {ranges} Å.")
+        remarks += [
+            f"{shell.d_max:.2f}-{shell.d_min:.2f} Å is {shell.details['completeness']:.0%} "
+            f"complete, against {shell.details['completeness_nearby']:.0%} nearby."
+            for shell in filter(_is_thinned, self.of_kind("cut"))
+        ]
         if other := self.of_kind("other"):
             remarks.append(
                 f"Rings that are not ice lie at {_listed(other)}. Salt, the mount or the plate "
@@ -79,16 +105,76 @@ class Verdict:
         return remarks
 
     @property
+    def harm(self) -> float:
+        """How much it matters, on the scale of a ring's bias over the mean intensity."""
+        harms = [0.0, *[HARM_OF_SPOTS] * bool(self.spots)]
+        for found in (finding for finding in self.findings if finding.flagged):
+            if found.kind == "cut":
+                harms.append(HARM_OF_A_CUT * (1 - found.details.get("completeness", 0.0)))
+            else:
+                harms.append(
+                    max(
+                        found.details.get(
+                            "bias", HARM_OF_HEIGHT * found.details.get("height", 0.0)
+                        ),
+                        0.01,
+                    )
+                )
+        return max(harms)
+
+    @property
+    def severity(self) -> str:
+        """The harm as a word: none, slight, moderate or severe."""
+        return next((word for word, least in SEVERITIES.items() if self.harm > least), "none")
+
+    @property
+    def consequence(self) -> str | None:
+        """The harm as a sentence, if there is any."""
+        if not self.harm:
+            return None
+        rings = [f.details for f in self.of_kind("ice") + self.of_kind("other")]
+        if self.from_images:
+            worst = max(rings, key=lambda ring: ring["height"])
+            effect = f"the ring at {worst['d']:.2f} Å adds {worst['height']:.0%} to the background"
+        elif (
+            rings
+            and max((worst := max(rings, key=lambda ring: ring["bias"]))["bias"], 0.01) >= self.harm
+        ):
+            effect = f"intensities at {worst['d']:.2f} Å are up by {worst['bias']:.0%} of the mean"
+        elif self.spots:
+            effect = "so few reflections, but so strong, can ripple a map and mislead refinement"
+        else:
+            effect = "missing shells lower the completeness and can ripple a map"
+        return f"The harm is {self.severity}: {effect}."
+
+    @property
     def advice(self) -> str:
         """What to do next."""
         if self.cannot_tell:
             return "Run dials.ice_report on the images, or on data to higher resolution."
         if self.of_kind("cut"):
             return "Integrate again with background.algorithm=gmodel, and keep those shells."
+        if self.spots and self.harm <= HARM_OF_SPOTS:
+            return "Drop them with output.mtz=FILE, or integrate with background.algorithm=gmodel."
+        if self.severity == "slight" and not self.from_images:
+            return "The data can be used as they are; background.algorithm=gmodel would help a bit."
         if self.ice or self.of_kind("other"):
             again = "" if self.from_images else " again"
             return f"Integrate{again} with background.algorithm=gmodel, and compare the results."
         return "Nothing needs doing about ice."
+
+
+def _is_thinned(shell: Finding) -> bool:
+    return "completeness_nearby" in shell.details
+
+
+def _spots_at(spots: Sequence[IceSpot]) -> str:
+    rings: dict[IceRing, float] = {}
+    for spot in spots:
+        rings.setdefault(min(ice_rings(), key=lambda ring: abs(ring.d - spot.d)), spot.d)
+    places = ", ".join(f"{d:.2f}" for d in sorted(rings.values(), reverse=True))
+    most = spots[0].strength
+    return f"{len(spots)} reflection(s) at {places} Å, up to {most:.0f} times the mean intensity"
 
 
 def _listed(findings: Sequence[Finding]) -> str:

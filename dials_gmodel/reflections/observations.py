@@ -6,17 +6,27 @@ import dataclasses
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
-import gemmi
 import numpy as np
 
-from dials_gmodel.arrays import FloatArray, IntArray
+from dials_gmodel.arrays import BoolArray, FloatArray, IntArray
 from dials_gmodel.errors import InputError
 from dials_gmodel.ice.dataset import Dataset, Measured, index_keys
+from dials_gmodel.reflections.symmetry import (
+    Cell,
+    Symmetry,
+    cell_from_resolutions,
+    cell_of,
+    inv_d_of,
+)
 
 FEWEST_REFLECTIONS = 200
 MOST_ROWS = 100_000_000
 MOST_POSSIBLE = 40_000_000  # unique reflections that are listed to find missing shells
 FINEST_D = 0.2  # Å
+
+
+class CutShortError(Exception):
+    """The file ends before it should."""
 
 
 class Choice(NamedTuple):
@@ -39,9 +49,10 @@ class Observations:
     hkl: IntArray
     choices: list[Choice]  # best first
     column: Callable[[str], FloatArray]
-    cell: Any = None  # gemmi.UnitCell
-    space_group: Any = None  # gemmi.SpaceGroup
+    cell: Any = None  # its six parameters, or a cell of cctbx or gemmi
+    space_group: Any = None  # of cctbx or gemmi
     inv_d: FloatArray | None = None  # for want of a cell
+    summed_parts: int = 0  # rows whose values were added to another part of their reflection
 
 
 def _chosen(path: str, rows: Observations, labels: Sequence[str]) -> list[Choice]:
@@ -74,15 +85,6 @@ def _usable(values: FloatArray, sigmas: FloatArray) -> FloatArray:
     return np.asarray((np.abs(values) < 1e30) & (sigmas > 1e-30) & (sigmas < 1e30))
 
 
-def _into_asu(hkl: IntArray, space_group: Any) -> IntArray:
-    """Return for each index one key, shared by all its symmetry and Friedel mates."""
-    keys = np.zeros(len(hkl), np.int64)
-    for operation in space_group.operations().sym_ops:
-        packing = index_keys(np.array(operation.rot) // operation.DEN)
-        np.maximum(keys, np.abs(hkl.astype(np.int64) @ packing), out=keys)
-    return keys
-
-
 def _unpacked(keys: IntArray) -> IntArray:
     half, shifted = 1 << 19, keys + index_keys(np.full(3, 1 << 19))
     return np.column_stack([(shifted >> s) % (1 << 20) - half for s in (40, 20, 0)]).astype("i4")
@@ -96,12 +98,12 @@ def merge(path: str, rows: Observations, labels: Sequence[str] = ()) -> Dataset:
     """
     if len(rows.hkl) > MOST_ROWS:
         raise InputError(f"{path} has more than the limit of {MOST_ROWS:,} reflections.")
-    has_cell = rows.cell is not None and rows.cell.is_crystal() and rows.cell.volume > 1
-    if not has_cell and rows.inv_d is None:
+    cell = None if rows.cell is None else cell_of(rows.cell)
+    if cell is None and rows.inv_d is None:
         raise InputError(f"{path} has no unit cell. Give one with unit_cell=a,b,c,α,β,γ.")
     choices = _chosen(path, rows, labels) if len(rows.hkl) else []
-    group = rows.space_group or gemmi.SpaceGroup("P 1")
-    keys, unique = np.unique(_into_asu(rows.hkl, group), return_inverse=True)
+    symmetry = Symmetry(rows.space_group)
+    keys, unique = np.unique(symmetry.keys(rows.hkl), return_inverse=True)
     merged: dict[bool, Measured] = {}
     used = np.zeros(len(unique), bool)
     for choice in choices:
@@ -114,18 +116,24 @@ def merge(path: str, rows: Observations, labels: Sequence[str] = ()) -> Dataset:
         mean = np.bincount(unique, (weights * np.where(usable, values, 0)).sum(axis=0)) / weight
         known = 1.0 if all(sigma for _, sigma in choice.pairs) else np.nan
         merged[choice.is_intensity] = Measured(mean, known * weight**-0.5)
-    hkl, operations = _unpacked(keys), group.operations()
-    kept = (np.bincount(unique, used) > 0) & (keys != 0) & ~operations.systematic_absences(hkl)
+    hkl = _unpacked(keys)
+    epsilon, centric, absent = symmetry.classify(hkl)
+    kept = (np.bincount(unique, used) > 0) & (keys != 0) & ~absent
     if kept.sum() < FEWEST_REFLECTIONS:
         raise InputError(
             f"{path} has too few reflections: {kept.sum()} usable unique ones, where at least "
             f"{FEWEST_REFLECTIONS} are needed."
         )
     hkl = hkl[kept]
-    if has_cell:
-        inv_d = np.sqrt(rows.cell.calculate_1_d2_array(hkl).astype(float))
+    if cell is None:
+        assert rows.inv_d is not None
+        inv_d = (
+            np.bincount(unique, np.where(used, rows.inv_d, 0))[kept]
+            / np.bincount(unique, used)[kept]
+        )
+        cell = cell_from_resolutions(hkl, inv_d)
     else:
-        inv_d = (np.bincount(unique, rows.inv_d) / np.bincount(unique))[kept]
+        inv_d = inv_d_of(cell, hkl)
     if not inv_d.max() < 1 / FINEST_D:
         raise InputError(
             f"{path} has reflections beyond {FINEST_D} Å: its cell or indices are wrong."
@@ -140,18 +148,31 @@ def merge(path: str, rows: Observations, labels: Sequence[str] = ()) -> Dataset:
         inv_d,
         intensity,
         amplitude,
-        operations.epsilon_factor_without_centering_array(hkl),
-        operations.centric_flag_array(hkl),
-        _possible(rows.cell, group, inv_d) if has_cell else None,
-        f"{rows.format}, columns {columns}",
+        epsilon[kept],
+        centric[kept],
+        _possible(cell, symmetry, inv_d),
+        f"{rows.format}, columns {columns}"
+        + ", in P1 for want of a space group" * (not rows.space_group),
         len(used),
-        int((~used).sum()),
+        int((~used).sum()) - rows.summed_parts,
+        cell,
+        symmetry.group.type().hall_symbol(),
     )
 
 
-def _possible(cell: Any, group: Any, inv_d: FloatArray) -> FloatArray | None:
+def _possible(cell: Cell | None, symmetry: Symmetry, inv_d: FloatArray) -> FloatArray | None:
     reach = inv_d.max() * 1.0001
-    if 4.2 * reach**3 * cell.volume > MOST_POSSIBLE:
+    if cell is None or 4.2 * reach**3 * symmetry.crystal(cell).unit_cell().volume() > MOST_POSSIBLE:
         return None  # so dense that a smooth count is as good
-    every = gemmi.make_miller_array(cell, group, 1 / reach)
-    return np.asarray(np.sqrt(cell.calculate_1_d2_array(every)))
+    return symmetry.possible(cell, reach)
+
+
+def sum_parts(
+    values: FloatArray, whole: IntArray, good: BoolArray, is_sigma: bool = False
+) -> FloatArray:
+    """Add the `good` values that share a number in `whole`. The first gets the sum; others NaN."""
+    rows, result = np.flatnonzero(good), np.full(len(values), np.nan)
+    _, first, inverse = np.unique(whole[rows], return_index=True, return_inverse=True)
+    power = 2 if is_sigma else 1
+    result[rows[first]] = np.bincount(inverse, values[rows].astype(float) ** power) ** (1 / power)
+    return result

@@ -19,7 +19,8 @@ MOVED = {
     "fit.non_poisson": "released.fits",
     "host.reflection_files": "",
     "host.reflection_files.dials_table": "host.dials_table",
-    "host.reflection_files.formats": "reflections.formats",
+    "host.reflection_files.formats": "reflections.formats reflections.mtz reflections.mmcif "
+    "released.gemmi_groups",
     "host.reflection_files.observations": "reflections.observations",
     "host.reflection_files.reading": "reflections.reading host.datasets",
     "model.average": "modelling.smoothing.average modelling.rings.layout",

@@ -8,6 +8,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from matplotlib.figure import Figure
+from matplotlib.patches import Patch
+from matplotlib.ticker import MaxNLocator
 from PIL import Image
 
 from dials_gmodel.arrays import FloatArray
@@ -15,12 +17,17 @@ from dials_gmodel.ice import icefinder, twinning
 from dials_gmodel.ice.dataset import Dataset
 from dials_gmodel.ice.in_intensities import threshold
 from dials_gmodel.ice.scan import scan_for_rings
+from dials_gmodel.ice.spots import normalised
 from dials_gmodel.ice.table import AUSPEX_RANGES
+from dials_gmodel.report.raster import resolution_ticks
 from dials_gmodel.report.subject import Subject
 
 MOST_POINTS = 60_000
-COLOURS = {"ice": "#d62728", "other": "#ff9500", "cut": "#7b3fa0"}
-INK = "#14406b"
+COLOURS = {"ice": "#d62728", "other": "#2a9d8f", "cut": "#7b3fa0"}
+INK, MEAN = "#14406b", "#f28e00"
+KEY = {"ice": "ice found", "other": "other ring", "cut": "missing data"}
+CLOSE_UP, MOST_CLOSE_UPS = 0.014, 9  # 1/Å to each side of a ring
+HIGHEST_RELATIVE = 5.0
 QUANTITIES = {"intensity": "I", "amplitude": "F"}
 
 Draw = Callable[[Any, Subject], bool | None]  # returns False if the subject lacks the data
@@ -40,8 +47,7 @@ def ice_plots(subjects: Sequence[Subject]) -> list[Plot]:
     for title, caption, draw, by_resolution in _kinds():
         axes: list[Any] = []
         for subject in subjects:
-            figure = Figure(figsize=(9, 3.6), dpi=100)
-            own = figure.add_axes((0.1, 0.14, 0.88, 0.83))
+            own = _new_axes()
             axes.append(None if draw(own, subject) is False else own)
         drawn = [(own, s) for own, s in zip(axes, subjects, strict=True) if own is not None]
         if not drawn:
@@ -56,9 +62,126 @@ def ice_plots(subjects: Sequence[Subject]) -> list[Plot]:
     return plots
 
 
+def _new_axes(size: tuple[float, float] = (7.5, 3.7)) -> Any:
+    axes = Figure(figsize=size, dpi=128).add_axes(
+        (0.85 / size[0], 0.58 / size[1], 1 - 0.97 / size[0], 1 - 1.45 / size[1])
+    )
+    axes.tick_params(labelsize=11)
+    for label in (axes.xaxis.label, axes.yaxis.label):
+        label.set_size(12)
+    return axes
+
+
+def leading_plot(subject: Subject) -> bytes | None:
+    """Draw the one plot that shows a subject's ice best."""
+    if not (_normalised(axes := _new_axes(), subject) or _profile(axes, subject)):
+        return None
+    _resolution_axis(axes, subject, _reach(subject))
+    return _png(axes.figure)
+
+
+def close_ups(subjects: Sequence[Subject]) -> list[list[bytes]]:
+    """Draw, for each subject with reflections, each ring that is flagged in any of them."""
+    rings: list[float] = []
+    for verdict in (subject.verdict for subject in subjects if subject.data):
+        flagged = [f.details["d"] for f in verdict.findings if f.flagged and f.kind != "cut"]
+        for d in [*flagged, *(spot.d for spot in verdict.spots)]:
+            rings += [d] * all(abs(1 / d - 1 / other) > CLOSE_UP / 3 for other in rings)
+    shown = sorted(rings[:MOST_CLOSE_UPS], reverse=True)
+    return [[_close_up(subject, d) for d in shown if subject.data] for subject in subjects]
+
+
+def _close_up(subject: Subject, d: float) -> bytes:
+    axes = _new_axes((3.8, 3.0))
+    axes.set_position((0.17, 0.19, 0.8, 0.68))
+    _normalised(axes, subject, (1 / d - CLOSE_UP, 1 / d + CLOSE_UP))
+    ticks = MaxNLocator(4, steps=[1, 2, 5, 10]).tick_values(
+        1 / (1 / d + CLOSE_UP), 1 / (1 / d - CLOSE_UP)
+    )
+    axes.set_xticks(ticks**-2.0, [f"{tick:g}" for tick in ticks])
+    axes.axvline(d**-2, color=COLOURS["ice"], lw=0.8, ls=":")
+    axes.set(
+        xlim=((1 / d - CLOSE_UP) ** 2, (1 / d + CLOSE_UP) ** 2),
+        xlabel="Resolution (Å)",
+        title=f"{d:.2f} Å",
+    )
+    return _png(axes.figure)
+
+
+def _normalised(axes: Any, subject: Subject, span: tuple[float, float] = (0, np.inf)) -> bool:
+    if (data := subject.data) is None:
+        return False
+    inside = (data.inv_d > span[0]) & (data.inv_d < span[1])
+    inv_d, relative = data.inv_d[inside], normalised(data)[inside]
+    rows = np.random.default_rng(0).permutation(inv_d.size)[:MOST_POINTS]
+    alpha = float(np.clip(4000 / max(rows.size, 1), 0.15, 0.6))
+    axes.plot(inv_d[rows] ** 2, relative[rows], ".", color=INK, ms=2.4, mew=0, alpha=alpha)
+    # Shells of a ring's width, or wider where that would leave the mean all noise.
+    order, starts, fewest = np.argsort(inv_d), [0], 40 if span[0] else 100
+    while (
+        inv_d.size
+        and (
+            stop := max(
+                np.searchsorted(inv_d, inv_d[order[starts[-1]]] + 0.001, sorter=order),
+                starts[-1] + fewest,
+            )
+        )
+        < inv_d.size - fewest
+    ):
+        starts.append(int(stop))
+    if inv_d.size:
+        sizes = np.diff([*starts, inv_d.size])
+        x, mean = (
+            np.add.reduceat(a[order], starts) / sizes for a in (inv_d, np.minimum(relative, 20))
+        )
+        axes.plot(x**2, mean, color=MEAN, lw=1.5, label="mean of each shell")
+    axes.axhline(1, color="black", lw=0.6)
+    low = np.quantile(np.append(relative, 0), 0.005)
+    axes.set(ylim=(float(np.clip(low, -2.5, 0)) - 0.15, HIGHEST_RELATIVE), ylabel="I / <I>")
+    _off_scale(axes, inv_d[rows][relative[rows] > HIGHEST_RELATIVE] ** 2, subject)
+    return True
+
+
+def _off_scale(axes: Any, x: FloatArray, subject: Subject) -> None:
+    """Mark along the top what lies above it."""
+    style = {"transform": axes.get_xaxis_transform(), "ls": "", "marker": "^", "mew": 0}
+    if x.size:
+        axes.plot(
+            x, np.full(x.size, 0.985), color=INK, ms=3.5, alpha=0.5, label="off the scale", **style
+        )
+    if spots := [spot.d**-2 for spot in subject.verdict.spots]:
+        axes.plot(
+            spots, [0.96] * len(spots), color=COLOURS["ice"], ms=10, label="ice spot", **style
+        )
+
+
+def _completeness(axes: Any, subject: Subject) -> bool:
+    if (data := subject.data) is None or data.possible_inv_d is None:
+        return False
+    edges = np.arange(0, data.inv_d.max() + 0.002, 0.002)
+    found, possible = (np.histogram(a, edges)[0] for a in (data.inv_d, data.possible_inv_d))
+    known = possible >= 8
+    axes.plot(
+        (edges[:-1] + 0.001)[known] ** 2, 100 * found[known] / possible[known], color=INK, lw=1
+    )
+    axes.set(ylim=(0, 105), ylabel="Completeness (%)")
+    return True
+
+
 def _kinds() -> Iterator[tuple[str, str, Draw, bool]]:
+    yield (
+        "Intensities over their local mean",
+        "Without ice the line stays at 1, and the floor of the cloud is flat.",
+        _normalised,
+        True,
+    )
+    yield (
+        "Completeness",
+        "The share of the possible reflections that are there.",
+        _completeness,
+        True,
+    )
     yield "Radial profile", "The mean background of a pixel.", _profile, True
-    yield "Rings through the scan", "The radial profile against image number.", _history, True
     yield "Ring score", "Evidence for a peak with dips beside it.", _scan, True
     sample = f"One dot for each reflection, or a sample of {MOST_POINTS:,}."
     for attribute, symbol in QUANTITIES.items():
@@ -75,21 +198,46 @@ def _reach(subject: Subject) -> float:
 
 
 def _resolution_axis(axes: Any, subject: Subject, reach: float) -> None:
-    if not axes.images:
-        for d_max, d_min in AUSPEX_RANGES:
-            axes.axvspan(d_max**-2, d_min**-2, color="0.88", lw=0, zorder=0)
-        for found in (finding for finding in subject.verdict.findings if finding.flagged):
-            span = found.d_max**-2, found.d_min**-2
-            axes.axvspan(*span, color=COLOURS[found.kind], alpha=0.3, lw=0, zorder=0.5)
-    ticks = np.linspace(0, reach**2, 10)[1:-1]
-    axes.set_xticks(ticks, [f"{tick**-0.5:.2f}" for tick in ticks])
+    """Add the ticks, the key, and the bands: in a strip above the plot, where they hide nothing."""
+    for d_max, d_min in AUSPEX_RANGES:
+        axes.axvspan(d_max**-2, d_min**-2, color="0.92", lw=0, zorder=0)
+    flagged = [finding for finding in subject.verdict.findings if finding.flagged]
+    last = -np.inf
+    for found in flagged:
+        span = found.d_max**-2, found.d_min**-2
+        axes.axvspan(*span, 1.0, 1.05, color=COLOURS[found.kind], lw=0.8, clip_on=False)
+        if (middle := sum(span) / 2) - last > 0.065 * reach**2:
+            style = {"transform": axes.get_xaxis_transform(), "ha": "center", "size": 9.5}
+            axes.text(
+                last := middle,
+                1.07,
+                f"{found.details.get('d', middle**-0.5):.2f}",
+                color=COLOURS[found.kind],
+                **style,
+            )
+    ticks = resolution_ticks(0, reach**2, 2)
+    axes.set_xticks([tick**-2.0 for tick in ticks], [f"{tick:g}" for tick in ticks])
     axes.set(xlim=(0, reach**2), xlabel="Resolution (Å)")
+    key = [
+        Patch(color=COLOURS[kind], label=KEY[kind])
+        for kind in dict.fromkeys(f.kind for f in flagged)
+    ]
+    key += [Patch(color="0.88", label="where ice diffracts"), *axes.get_legend_handles_labels()[0]]
+    axes.figure.legend(
+        handles=key,
+        loc="upper center",
+        ncol=4,
+        frameon=False,
+        fontsize=10,
+        borderaxespad=0,
+        columnspacing=1.2,
+    )
 
 
 def _png(figure: Any) -> bytes:
     raw, small = io.BytesIO(), io.BytesIO()
     figure.savefig(raw, format="rgba")
-    size = tuple(round(side) for side in figure.bbox.size)
+    size = tuple(int(side) for side in figure.bbox.size)
     picture = Image.frombytes("RGBA", (size[0], size[1]), raw.getvalue()).convert("RGB")
     picture.quantize(128, method=Image.Quantize.FASTOCTREE).save(small, "png")
     return small.getvalue()
@@ -111,6 +259,7 @@ def _scatter(attribute: str, label: str) -> Draw:
         axes.plot(inv_d**2, y, ".", color=INK, ms=2.2, mew=0, alpha=alpha)
         low, high = min(low, 0), max(high, 1e-9)
         axes.set(ylim=(low - 0.04 * (high - low), high), ylabel=label)
+        _off_scale(axes, inv_d[y > high] ** 2, subject)
         return True
 
     return draw
@@ -118,7 +267,7 @@ def _scatter(attribute: str, label: str) -> Draw:
 
 def _limits(axes: Any, *levels: float) -> None:
     for level in levels:
-        axes.axhline(level, color=COLOURS["ice"], lw=0.8, ls="--")
+        axes.axhline(level, color=COLOURS["ice"], lw=0.8, ls="--", label="limit" * (level > 0))
 
 
 def _scan(axes: Any, subject: Subject) -> bool:
@@ -141,7 +290,6 @@ def _score(axes: Any, subject: Subject) -> bool:
             axes.plot(result.inv_d**2, result.score, color=colour, lw=0.8, label=f"on {symbol}")
     _limits(axes, -icefinder.THRESHOLD, icefinder.THRESHOLD)
     axes.set_ylabel("Icefinder score")
-    axes.legend(loc="upper left")
     return True
 
 
@@ -152,7 +300,6 @@ def _moments(axes: Any, subject: Subject) -> bool:
     axes.plot(moments.inv_d**2, moments.expected, color="black", lw=1, label="expected from noise")
     top = np.quantile(np.nan_to_num(moments.observed), 0.9)
     axes.set(ylim=(0.8, float(np.clip(1.5 * top, 4, 12))), ylabel="<E⁴>")
-    axes.legend(loc="upper left")
     return True
 
 
@@ -177,18 +324,4 @@ def _profile(axes: Any, subject: Subject) -> bool:
     axes.plot(history.inv_d**2, mean, color=INK, lw=0.8)
     outer = mean[history.inv_d >= min(0.1, history.inv_d[-1])].filled(0)
     axes.set(ylim=(0, 1.1 * max(outer.max(), 1e-9)), ylabel="Counts per pixel")
-    return True
-
-
-def _history(axes: Any, subject: Subject) -> bool:
-    if (history := subject.history) is None or len(history.counts) < 2:
-        return False
-    inv_d2 = np.linspace(0, history.inv_d[-1] ** 2, 1600)
-    values = np.array([np.interp(inv_d2, history.inv_d**2, row, np.nan) for row in history.counts])
-    first = subject.first_image - 0.5
-    extent = (0, inv_d2[-1], first, first + history.frames[-1])
-    top = np.quantile(np.nan_to_num(values), 0.995)
-    image = axes.imshow(values, aspect="auto", origin="lower", extent=extent, vmin=0, vmax=top)
-    axes.figure.colorbar(image, label="Counts per pixel", fraction=0.06, pad=0.01)
-    axes.set_ylabel("Image")
     return True

@@ -20,6 +20,7 @@ def subjects_of(
     unit_cell: Sequence[float] | None = None,
     experiment_files: Sequence[str] = (),
     nproc: int | None = 1,
+    space_group: str | None = None,
 ) -> list[Subject]:
     """Analyse one input: a subject for its reflections, or one for each of its sweeps."""
     require_file(path)
@@ -31,7 +32,9 @@ def subjects_of(
     else:
         names = (labels or "").replace(",", " ").split()
         return [
-            Subject.of_reflections(path, read_dataset(path, names, unit_cell, experiment_files))
+            Subject.of_reflections(
+                path, read_dataset(path, names, unit_cell, experiment_files, space_group)
+            )
         ]
     if len(models) == 1:
         return [Subject.of_model(path, models[0])]

@@ -13,6 +13,7 @@ from dials_gmodel.ice.in_intensities import judge_intensities
 from dials_gmodel.ice.twinning import l_values
 from dials_gmodel.ice.verdict import Verdict
 from dials_gmodel.model.background import RadialHistory, SweepModel
+from dials_gmodel.report.raster import Picture
 
 JSON_VERSION = 1
 
@@ -28,6 +29,14 @@ class Subject:
     mean_l: float | None = None
     history: RadialHistory | None = None
     first_image: int = 1
+    model: SweepModel | None = None
+    pictures: tuple[Picture, ...] = ()  # of the detector, if more is known than the model
+    counts: tuple[int, int] | None = None  # of reflections and skipped rows, once `data` is gone
+
+    def without_data(self) -> Subject:
+        """Return only what a table of many subjects needs."""
+        counts = self.data and (len(self.data.hkl), self.data.skipped)
+        return dataclasses.replace(self, data=None, model=None, counts=counts or self.counts)
 
     @classmethod
     def of_reflections(cls, name: str, data: Dataset) -> Subject:
@@ -47,11 +56,14 @@ class Subject:
         count = len(model.origin.get("images", []))
         summary = f"The background of {count} image(s)." if count else "A model from stock DIALS."
         first = model.origin.get("first_image", 1)
-        return cls(name, summary, judge_model(model), history=model.history, first_image=first)
+        return cls(
+            name, summary, judge_model(model), history=model.history, first_image=first, model=model
+        )
 
 
 def _verdict_json(subject: Subject) -> dict[str, Any]:
     verdict = subject.verdict
+    reflections, skipped = subject.without_data().counts or (None, None)
 
     def listed(kind: str) -> list[dict[str, Any]]:
         return [
@@ -76,9 +88,13 @@ def _verdict_json(subject: Subject) -> dict[str, Any]:
         "rings": listed("ice"),
         "other_rings": listed("other"),
         "cut_shells": listed("cut"),
+        "ice_spots": [spot._asdict() for spot in verdict.spots],
+        "harm": verdict.harm,
+        "severity": verdict.severity,
+        "check": subject.model.check if subject.model else None,
         "source": subject.summary,
-        "reflections": len(subject.data.hkl) if subject.data else None,
-        "skipped": subject.data.skipped if subject.data else None,
+        "reflections": reflections,
+        "skipped": skipped,
         "mean_l": subject.mean_l,
     }
 

@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
+
 from dials_gmodel.ice.comparison import Change
-from dials_gmodel.ice.verdict import Finding, Verdict
+from dials_gmodel.ice.verdict import Finding, IceSpot, Verdict
 
 # The heading and the format of each detail that a finding may have.
 DETAILS = {
@@ -17,6 +19,7 @@ DETAILS = {
     "icefinder": ("Icefinder", "{:.1f}"),
     "completeness": ("Present", "{:.0%}"),
 }
+MOST_SPOTS = 40  # that are listed; the JSON file has them all
 STATUS = {"ice": "ICE", "other": "OTHER RING", "cut": "CUT OUT"}
 
 
@@ -31,7 +34,11 @@ def findings_table(findings: tuple[Finding, ...]) -> list[list[str]]:
                 f"{finding.d_max:.3f}-{finding.d_min:.3f}",
                 f"{finding.score:.1f}",
                 *(DETAILS[key][1].format(details[key]) if key in details else "" for key in keys),
-                STATUS[finding.kind] if finding.flagged else "",
+                "PARTLY EMPTIED"
+                if "completeness_nearby" in details
+                else STATUS[finding.kind]
+                if finding.flagged
+                else "",
             ]
         )
     return rows
@@ -49,7 +56,18 @@ def aligned(rows: list[list[str]]) -> list[str]:
 def verdict_lines(verdict: Verdict) -> list[str]:
     """Return the table of findings, if there are any, and the verdict."""
     table = [*aligned(findings_table(verdict.findings)), ""] if verdict.findings else []
-    return [*table, verdict.headline, *verdict.remarks]
+    spots = [*aligned(spots_table(verdict.spots)), ""] if verdict.spots else []
+    harm = [verdict.consequence] if verdict.consequence and not verdict.from_images else []
+    return [*table, *spots, verdict.headline, *harm, *verdict.remarks]
+
+
+def spots_table(spots: Sequence[IceSpot]) -> list[list[str]]:
+    """Return a row of headings, then a row for each of the strongest ice spots."""
+    rows = [
+        [f"{s.d:.3f}", f"{s.strength:.0f}", " ".join(map(str, s.hkl))] for s in spots[:MOST_SPOTS]
+    ]
+    more = [["", "", f"and {len(spots) - MOST_SPOTS} more"]] * (len(spots) > MOST_SPOTS)
+    return [["d (Å)", "I / <I>", "Ice spot"], *rows, *more]
 
 
 def changes_table(changes: list[Change]) -> list[list[str]]:

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from typing import Any
 
-import gemmi
 import numpy as np
 from dials.algorithms.spot_prediction import (
     ScanStaticReflectionPredictor,
@@ -17,6 +16,7 @@ from dials_gmodel.dials_types import Experiment
 from dials_gmodel.host.datasets import read_dataset
 from dials_gmodel.host.spots import SpotSize, column, spots_at
 from dials_gmodel.modelling.masks.foreground import Spots
+from dials_gmodel.reflections.symmetry import Symmetry, group_named, inv_d_of
 from dials_gmodel.simulate.recipe import Recipe
 
 
@@ -27,8 +27,8 @@ def index_keys(hkl: IntArray) -> IntArray:
 
 def unique_keys(recipe: Recipe, hkl: IntArray) -> IntArray:
     """Return a key that is the same for reflections related by symmetry or Friedel's law."""
-    operations = gemmi.SpaceGroup(recipe.space_group).operations().sym_ops
-    mates = [hkl @ (np.array(op.rot) // op.DEN) * sign for op in operations for sign in (1, -1)]
+    operations = Symmetry(group_named(recipe.space_group)).rotations
+    mates = [hkl @ op * sign for op in operations for sign in (1, -1)]
     return np.asarray(np.max([index_keys(mate) for mate in mates], axis=0))
 
 
@@ -46,9 +46,9 @@ def true_intensities(recipe: Recipe, hkl: IntArray) -> FloatArray:
     for multiplier in (0x9E3779B97F4A7C15, 0xBF58476D1CE4E5B9, 0x94D049BB133111EB):
         mixed = (mixed ^ (mixed >> np.uint64(29))) * np.uint64(multiplier)
     uniform = ((mixed >> np.uint64(12)).astype(float) + 0.5) / 2**52
-    centric = gemmi.SpaceGroup(recipe.space_group).operations().centric_flag_array(hkl.astype("i4"))
+    centric = Symmetry(group_named(recipe.space_group)).classify(hkl)[1]
     wilson = np.where(centric, special.ndtri(uniform / 2) ** 2, -np.log(uniform))
-    inv_d2 = gemmi.UnitCell(*recipe.cell).calculate_1_d2_array(hkl.astype("i4"))
+    inv_d2 = inv_d_of(recipe.cell, hkl) ** 2
     return np.asarray(recipe.spot_counts * wilson * np.exp(-recipe.b_factor * inv_d2 / 2))
 
 

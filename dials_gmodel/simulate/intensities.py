@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import dataclasses
 from collections.abc import Mapping
+from typing import Any
 
-import gemmi
 import numpy as np
 
 from dials_gmodel.arrays import FloatArray
@@ -36,8 +36,10 @@ def with_ice(data: Dataset, size: float, rings: Mapping[float, float] = RINGS) -
 
 def wilson_mtz(
     cell: tuple[float, ...], space_group: str, d_min: float, ice: float = 0.0, seed: int = 0
-) -> gemmi.Mtz:
-    """Return an MTZ file of noisy intensities from Wilson's distribution, with that much ice."""
+) -> Any:
+    """Return a gemmi.Mtz of noisy intensities from Wilson's distribution, with that much ice."""
+    import gemmi
+
     random = np.random.default_rng(seed)
     mtz = gemmi.Mtz(with_base=True)
     mtz.spacegroup = gemmi.SpaceGroup(space_group)

@@ -53,6 +53,10 @@ def check_outputs(outputs: Sequence[str | None], inputs: Sequence[str]) -> None:
     taken = dict.fromkeys(map(os.path.realpath, inputs), "an input")
     for path in filter(None, outputs):
         check_writable(path)
+        if os.path.exists(path) and any(
+            os.path.exists(i) and os.path.samefile(path, i) for i in inputs
+        ):
+            raise InputError(f"Cannot write {path}: it is also an input.")
         if (real := os.path.realpath(path)) in taken and real != os.devnull:
             raise InputError(f"Cannot write {path}: it is also {taken[real]}.")
         taken[real] = "another output"

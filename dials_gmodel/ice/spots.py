@@ -1,0 +1,61 @@
+"""Ice spots: single reflections far too strong for Wilson statistics, at the spacings of ice."""
+
+from __future__ import annotations
+
+import numpy as np
+from scipy import special
+
+from dials_gmodel.arrays import BoolArray, FloatArray
+from dials_gmodel.ice.dataset import Dataset
+from dials_gmodel.ice.icefinder import in_ice_ranges
+from dials_gmodel.ice.normalise import trend
+from dials_gmodel.ice.table import ice_rings
+from dials_gmodel.ice.verdict import IceSpot
+
+WINDOW = 0.003  # 1/Å to each side of a ring; narrower misses spots, wider makes chance likelier
+STRONG = 0.1  # the rings whose spots count as evidence; more rings also make chance likelier
+GROSS = (1.0, 2.5)  # times the limit. Ice spots may stand out among the worst outliers only.
+
+
+def normalised(data: Dataset) -> FloatArray:
+    """Return each intensity over the mean that is expected at its resolution."""
+    values = data.best_intensity().value / data.epsilon
+    return np.asarray(values / trend(data.inv_d, values))
+
+
+def _on_strong_rings(inv_d: FloatArray) -> BoolArray:
+    rings = np.array([1 / ring.d for ring in ice_rings() if ring.strength > STRONG])
+    nearest = np.searchsorted((rings[1:] + rings[:-1]) / 2, inv_d)
+    return np.asarray(np.abs(inv_d - rings[nearest]) < WINDOW)
+
+
+def find_spots(data: Dataset, false_alarm_rate: float) -> tuple[tuple[IceSpot, ...], bool]:
+    """Return the outliers at ice spacings, and whether they gather there beyond chance.
+
+    The test asks only where the outliers lie, so it holds whatever else makes outliers.
+    """
+    relative = normalised(data)
+    tail = relative / (1 + data.centric)  # exponential, if Wilson's distribution holds
+    near = _on_strong_rings(data.inv_d)
+    if near.all():
+        return (), False
+    # Anisotropy and translational symmetry stretch the whole tail.
+    stretch = max(float(np.quantile(tail[~near], 0.99)) / np.log(100), 1.0)
+    limit = stretch * np.log(tail.size / false_alarm_rate)
+    chance = 1.0
+    for factor in GROSS:
+        outlier = tail > factor * limit
+        if hits := int(np.sum(outlier & near)):
+            chance = min(chance, float(special.bdtrc(hits - 1, outlier.sum(), near.mean())))
+    gathered = chance * len(GROSS) < false_alarm_rate
+    listed = (
+        (tail > limit) & (near | in_ice_ranges(data.inv_d))
+        if gathered
+        else (tail > GROSS[-1] * limit) & near
+    )
+    rows = np.flatnonzero(listed)
+    spots = (
+        IceSpot(tuple(data.hkl[i].tolist()), float(1 / data.inv_d[i]), float(relative[i]))
+        for i in rows
+    )
+    return tuple(sorted(spots, key=lambda spot: -spot.strength)), gathered
