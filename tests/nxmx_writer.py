@@ -28,13 +28,19 @@ def _axis(group, name, value, vector, depends_on=".", kind="translation"):
     _field(group, name, value, units, transformation_type=kind, **extras)
 
 
-def write_nxmx(path, simulation, images, pixel_mask):
+def write_nxmx(path, simulation, images, pixel_mask, kind=np.uint16, data_file=None):
     recipe, panel = simulation.recipe, simulation.experiments[0].detector[0]
     with h5py.File(path, "w") as file:
         entry = _group(
             file, "entry", "NXentry", definition="NXmx", start_time="2020-01-01T00:00:00Z"
         )
-        data = _group(entry, "data", "NXdata", data=images.astype(np.uint16))
+        data = _group(entry, "data", "NXdata")
+        if data_file:
+            with h5py.File(path.with_name(data_file), "w") as frames:
+                frames["data"] = images.astype(kind)
+            data["data"] = h5py.ExternalLink(data_file, "data")
+        else:
+            data["data"] = images.astype(kind)
         data.attrs["signal"] = np.bytes_("data")
         _group(entry, "source", "NXsource")
         instrument = _group(entry, "instrument", "NXinstrument")
@@ -54,8 +60,8 @@ def write_nxmx(path, simulation, images, pixel_mask):
             x_pixel_size=(PIXEL_MM, "mm"),
             y_pixel_size=(PIXEL_MM, "mm"),
             saturation_value=SATURATION,
-            bit_depth_readout=16,
-            bit_depth_image=16,
+            bit_depth_readout=8 * np.dtype(kind).itemsize,
+            bit_depth_image=8 * np.dtype(kind).itemsize,
             count_time=(1.0, "s"),
             pixel_mask=pixel_mask.astype(np.uint32),
         )

@@ -145,7 +145,8 @@ class Verdict:
             effect = "so few reflections, but so strong, can ripple a map and mislead refinement"
         else:
             effect = "missing shells lower the completeness and can ripple a map"
-        return f"The harm is {self.severity}: {effect}."
+        start = "With a flat background the harm would be" if self.from_images else "The harm is"
+        return f"{start} {self.severity}: {effect}."
 
     @property
     def advice(self) -> str:

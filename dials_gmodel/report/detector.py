@@ -64,7 +64,7 @@ def detector_pictures(model: SweepModel, built: Built | None = None) -> tuple[Pi
 
 def _assembled(geometry: Geometry, panels: list[FloatArray], step: int) -> tuple[FloatArray, Any]:
     """Add the blocks of each panel to the cells of one image, in the plane of the rings."""
-    low, cell = geometry.nodes.min(axis=0), 1.3 * step  # cells this large leave no holes
+    low, cell = geometry.nodes.min(axis=0), 1.3 * step
     columns, rows = (np.ptp(geometry.nodes, axis=0) / cell).astype(int) + 1
     image = np.zeros((2, rows, columns))
     for entry, shape, sums in zip(geometry.panels, geometry.shapes, panels, strict=True):
@@ -80,4 +80,7 @@ def _assembled(geometry: Geometry, panels: list[FloatArray], step: int) -> tuple
         )
         for total, part in zip(image, sums, strict=True):
             np.add.at(total, (y.clip(0, rows - 1), x.clip(0, columns - 1)), part)
+    for view in (image, image.swapaxes(1, 2)):  # where the plane stretches a panel, it has holes
+        hole = ~view[:, 1:-1].any(axis=0) & view[:, :-2].any(axis=0) & view[:, 2:].any(axis=0)
+        view[:, 1:-1] += hole * view[:, :-2]
     return image, (low[0], low[0] + columns * cell, low[1] + rows * cell, low[1])

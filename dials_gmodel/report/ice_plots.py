@@ -202,18 +202,16 @@ def _resolution_axis(axes: Any, subject: Subject, reach: float) -> None:
     for d_max, d_min in AUSPEX_RANGES:
         axes.axvspan(d_max**-2, d_min**-2, color="0.92", lw=0, zorder=0)
     flagged = [finding for finding in subject.verdict.findings if finding.flagged]
-    last = -np.inf
+    last = [-np.inf, -np.inf]  # in each of two rows of labels
     for found in flagged:
         span = found.d_max**-2, found.d_min**-2
         axes.axvspan(*span, 1.0, 1.05, color=COLOURS[found.kind], lw=0.8, clip_on=False)
-        if (middle := sum(span) / 2) - last > 0.065 * reach**2:
+        middle = sum(span) / 2
+        if free := [row for row in (0, 1) if middle - last[row] > 0.06 * reach**2]:
+            last[free[0]], d = middle, found.details.get("d", middle**-0.5)
             style = {"transform": axes.get_xaxis_transform(), "ha": "center", "size": 9.5}
             axes.text(
-                last := middle,
-                1.07,
-                f"{found.details.get('d', middle**-0.5):.2f}",
-                color=COLOURS[found.kind],
-                **style,
+                middle, 1.07 + 0.065 * free[0], f"{d:.2f}", color=COLOURS[found.kind], **style
             )
     ticks = resolution_ticks(0, reach**2, 2)
     axes.set_xticks([tick**-2.0 for tick in ticks], [f"{tick:g}" for tick in ticks])

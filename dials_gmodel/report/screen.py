@@ -51,10 +51,9 @@ class Screen(NamedTuple):
         rows = [["File", "Harm", "Severity", "Verdict"]]
         for subject in self.subjects:
             verdict = subject.verdict
+            severity = "unknown" if verdict.cannot_tell and not verdict.harm else verdict.severity
             other = " Other rings." * bool(verdict.of_kind("other"))
-            rows.append(
-                [subject.name, f"{verdict.harm:.2f}", verdict.severity, verdict.headline + other]
-            )
+            rows.append([subject.name, f"{verdict.harm:.2f}", severity, verdict.headline + other])
         return rows + [
             [path, "", "not read", error.splitlines()[0]] for path, error in self.errors.items()
         ]

@@ -84,3 +84,12 @@ def uniform_rings(experiment: Experiment, highest: float, width_inv_d: float = 0
         height * 0.5 ** (2 * (inv_d - 1 / d) / width_inv_d) ** 2 for d, height in RINGS.items()
     )
     return np.asarray(highest * rings)
+
+
+def redeclare(expt: Path, factor: float = 1, offset: float = 0, **panel: float) -> None:
+    """Set a panel's `gain` or `pedestal` in a file, for images that were scaled and shifted."""
+    content = json.loads(expt.read_text())
+    for entry in content["detector"][0]["panels"]:
+        entry["trusted_range"][1] = entry["trusted_range"][1] * factor + offset
+        entry |= panel
+    expt.write_text(json.dumps(content))

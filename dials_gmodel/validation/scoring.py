@@ -72,7 +72,7 @@ def score(simulation: Simulation, expt: Path, refl: Path, most: int = 12000) -> 
     return Score(
         count,
         (column(table, "background.sum.value") - removed - background) / np.sqrt(background),
-        _crosses_ring(simulation, bbox),
+        crosses_ring(simulation, bbox),
         (truth < WEAK_SIGMAS * np.sqrt(background)) & (outliers < 1),
         _z(table, "sum", truth),
         profile_z,
@@ -123,7 +123,8 @@ def _true_counts(
     return truth
 
 
-def _crosses_ring(simulation: Simulation, bbox: IntArray) -> BoolArray:
+def crosses_ring(simulation: Simulation, bbox: IntArray) -> BoolArray:
+    """Tell whether a ring, at half height, reaches each shoebox."""
     if not simulation.recipe.ice:
         return np.zeros(len(bbox), bool)
     experiment = simulation.experiments[0]

@@ -9,6 +9,7 @@ from PIL import Image
 from support import NO_PICTURES, refusal
 
 from dials_gmodel.host.commands import run_ours
+from dials_gmodel.host.inputs import read_experiments
 from dials_gmodel.model.file import load_models
 from dials_gmodel.validation.real_images import rewrite_images
 
@@ -30,7 +31,7 @@ def test_it_writes_a_model_pictures_and_a_summary(tiny, tiny_truth):
     assert mean_error(load_models(tiny / "background.pickle")[0], tiny_truth) < 0.02
     for name in PICTURES:
         picture = np.asarray(Image.open(tiny / f"{name}_0.png").convert("L"))
-        assert picture[150:600, 250:600].std() > 10, name
+        assert picture[100:440, 150:600].std() > 10, name
     log = (tiny / "dials.model_background.log").read_text(encoding="utf-8")
     assert "Reading: 12 of 12 images" in log
     assert "background.algorithm=gmodel gmodel.model=background.pickle" in log
@@ -61,7 +62,7 @@ def test_stock_parameters_choose_the_published_method(tiny, tiny_truth, tmp_path
     )
     assert found.variation is None
     assert np.median(found.frame(0) / tiny_truth.scatter.frame(5)) == pytest.approx(1, abs=0.03)
-    assert "Reading in 2 processes" in log
+    assert "Reading in 2 thread(s)" in log
     assert (tmp_path / "m_0.png").exists()
 
 
@@ -102,6 +103,8 @@ def test_a_curved_detector_of_24_panels(imported, tmp_path):
         (["refined.expt", "kernel_size=-1"], "kernel_size"),
         (["refined.expt", "filter_type=mode"], "filter_type"),
         (["refined.expt", "smoothing=adaptive", "niter=3"], "niter"),
+        (["refined.expt", "exclude_images=0:50:60"], "names no image"),
+        (["refined.expt", "exclude_images=a:b"], "must have the form"),
         (["refined.expt", "no_such=1"], "no_such"),
         (["refined.expt", "lookup.mask=refined.refl"], "cannot be read"),
     ],
@@ -139,4 +142,39 @@ def test_a_table_of_other_experiments(work):
     table.as_file(str(work / "later.refl"))
     assert "other experiments" in refusal(
         "model_background", "refined.expt", "later.refl", cwd=work
+    )
+
+
+@pytest.mark.parametrize(
+    "how", ["exclude_images=0:6:6", "exclude_images=5", "exclude_images_multiple=6", "scan"]
+)
+def test_excluded_images_stay_out_of_the_model(work, how):
+    rewrite_images(work / "refined.expt", work, lambda i, n: n + 300 * (i == 5) * (n >= 0))
+    if how == "scan":
+        experiments = read_experiments(str(work / "refined.expt"))
+        experiments[0].scan.set_valid_image_ranges(experiments[0].identifier, [(1, 5), (7, 12)])
+        experiments.as_file(str(work / "refined.expt"))
+    options = [how] * (how != "scan")
+    _, found = model("refined.expt", *options, *NO_PICTURES, "output.json=check.json", cwd=work)
+    assert found.variation.levels.max() < 1.2
+    (sweep,) = json.loads((work / "check.json").read_text())["sweeps"]
+    assert (
+        sweep["check"]["on_rings"]["gmodel"]["scatter"]
+        < 0.2 * sweep["check"]["on_rings"]["flat"]["scatter"]
+    )
+
+
+@pytest.mark.parametrize("pattern", ["other_frames/rayonix*", "ccd/*0[123].*"])
+def test_corners_and_borders_are_no_rings(imported, tmp_path, pattern):
+    log, _ = model(imported(pattern), *NO_PICTURES, cwd=tmp_path)
+    assert log.strip().endswith("No ice found.")
+
+
+def test_the_peak_of_an_electron_beam_is_followed(imported, tmp_path):
+    path = imported("other_frames/TIMEPIX*")
+    (experiment,) = read_experiments(str(path))
+    x, y = map(int, experiment.detector[0].get_beam_centre_px(experiment.beam.get_s0()))
+    data = experiment.imageset.get_corrected_data(0)[0].as_numpy_array()
+    assert model(path, *NO_PICTURES, cwd=tmp_path)[1].frame(0)[y, x] == pytest.approx(
+        data[y, x], rel=0.1
     )

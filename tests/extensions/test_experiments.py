@@ -9,15 +9,12 @@ import pytest
 from dials.algorithms.background.gmodel import StaticBackgroundModel
 from dials.array_family import flex
 from dials.command_line.integrate import working_phil
-from dxtbx.model.experiment_list import ExperimentListFactory
 from nxmx_writer import BAD, OVERLOADED, write_nxmx
-from scipy.ndimage import uniform_filter
 from support import GMODEL, QUICK, TINY
 
 from dials_gmodel.host.commands import run_dials
 from dials_gmodel.host.spots import column
 from dials_gmodel.model.file import load_models
-from dials_gmodel.simulate.sweep import Simulation
 from dials_gmodel.validation.agreement import in_common, shifts, summed
 from dials_gmodel.validation.processing import integrate, simulate_sweep
 from dials_gmodel.validation.real_images import rewrite_images
@@ -170,29 +167,7 @@ def test_integrators(work, tiny, tiny_truth, integrator, algorithm):
     assert np.median(np.abs(result.error[~result.on_ring])) < 0.6
     if algorithm == "gmodel":
         assert np.median(np.abs(result.error[result.on_ring])) < 0.8
-
-
-def test_stills(tmp_path):
-    truth = Simulation(
-        dataclasses.replace(TINY, step_deg=0.0, frames=4, cell=(80, 90, 99, 90, 90, 90))
-    )
-    images = truth.write_images(tmp_path)
-    run_dials("import", *images, "convert_sequences_to_stills=True", cwd=tmp_path)
-    experiments = ExperimentListFactory.from_json_file(str(tmp_path / "imported.expt"))
-    for experiment in experiments:
-        experiment.crystal = truth.experiments[0].crystal
-    experiments.as_file(str(tmp_path / "stills.expt"))
-    shape = "parameters.sigma_b=0.08", "parameters.sigma_m=0.1", "profile.fitting=False", "nproc=1"
-    scatter = {}
-    for name in ("glm", "gmodel"):
-        run_dials("integrate", "stills.expt", f"background.algorithm={name}", *shape, cwd=tmp_path)
-        table = summed(tmp_path / "integrated.refl")
-        assert set(table["id"]) == {0, 1, 2, 3}
-        x, y = column(table, "xyzcal.px")[:, :2].astype(int).T
-        mean = column(table, "background.sum.value") / column(table, "num_pixels.foreground")
-        scatter[name] = np.std(np.log(mean / uniform_filter(truth.scatter.frame(0), 7)[y, x]))
-    assert len(saved_model(tmp_path)) == 1
-    assert scatter["gmodel"] < 0.4 * scatter["glm"]
+        assert result.off_rings < 1.5
 
 
 def test_a_model_from_stock_dials_gives_what_stock_gives(work, tiny):
@@ -205,4 +180,7 @@ def test_a_model_from_stock_dials_gives_what_stock_gives(work, tiny):
     integrate(work, "theirs", "background.algorithm=stock_gmodel", ours_file, *QUICK)
     a, b = in_common(summed(work / "theirs.refl"), summed(work / "ours.refl"))
     assert len(a) > 1000
-    assert np.median(np.abs(shifts(a, b))) < 0.1  # we leave out the neighbours' pixels
+    np.testing.assert_allclose(
+        column(a, "background.mean"), column(b, "background.mean"), rtol=1e-5
+    )
+    assert np.abs(shifts(a, b)).max() < 0.01

@@ -9,8 +9,10 @@ import pytest
 from support import GMODEL, QUICK, assert_same_intensities, refusal
 
 from dials_gmodel.command_line.phil_file import phil_file
+from dials_gmodel.extensions.outcomes import log_outcomes
 from dials_gmodel.host.commands import dials_command, run_dials
-from dials_gmodel.model.file import load_models
+from dials_gmodel.model.file import load_models, save_models
+from dials_gmodel.validation.agreement import summed
 from dials_gmodel.validation.processing import integrate
 from dials_gmodel.validation.real_images import rewrite_images
 from dials_gmodel.validation.scoring import score
@@ -19,8 +21,6 @@ INPUTS = ("refined.expt", "refined.refl")
 SPAWNED = """
 import multiprocessing
 from dials.command_line.integrate import run
-from dials.algorithms.integration.processor import Executor
-Executor.__getstate_manages_dict__ = True  # without it, DIALS 3.12 cannot pickle its own tasks
 multiprocessing.set_start_method("spawn", force=True)
 run()
 """
@@ -92,11 +92,19 @@ def test_the_result_does_not_depend_on_the_processes(work, one_step, how):
 @pytest.mark.parametrize("algorithm", ["gmodel", "glm"])
 def test_spawned_workers_keep_the_algorithm(work, tiny, algorithm):
     options = [f"background.algorithm={algorithm}", f"gmodel.model={tiny / 'background.pickle'}"]
-    options += [*QUICK, "nproc=2", "block.size=6", "block.units=frames", "block.force=True"]
+    options += [
+        *QUICK,
+        "nproc=2",
+        "njobs=2",
+        "block.size=4",
+        "block.units=frames",
+        "block.force=True",
+    ]
     log = run_dials("integrate", *INPUTS, *options, "output.reflections=forked.refl", cwd=work)
-    assert "2 parallel job" in log
+    assert "2 parallel job(s) and 2 processes" in log
     subprocess.run([sys.executable, "-c", SPAWNED, *INPUTS, *options], cwd=work, check=True)
     assert_same_intensities(work / "integrated.refl", work / "forked.refl")
+    assert set(summed(work / "integrated.refl")["background.outcome"]) <= {1, 2, 3}
 
 
 def test_the_command_line_that_xia2_builds(work, tiny_truth):
@@ -146,3 +154,29 @@ def test_a_model_of_other_images_is_refused(work, insulin, tiny):
         "integrate", *inputs, GMODEL, "gmodel.model=background.pickle", *QUICK, cwd=work
     )
     assert "another scan" in message
+
+
+def test_reflections_that_another_background_integrated_are_remarked(tiny, caplog):
+    table = summed(tiny / "gmodel.refl")
+    log_outcomes(table, {})
+    assert "without dials_gmodel" not in caplog.text
+    del table["background.outcome"]
+    log_outcomes(table, {})
+    assert f"{len(table)} reflections were integrated without dials_gmodel" in caplog.text
+
+
+def test_a_spoiled_model_is_caught_in_the_run(work, tiny, tiny_truth):
+    (model,) = load_models(tiny / "background.pickle")
+    y, x = np.indices(model.shapes[0])
+    model.diffuse[:] *= (1 + 0.3 * np.sin(x / 2.5) * np.sin(y / 2.5)).ravel()
+    save_models(work / "spoiled.pickle", [model])
+    log = integrate(work, "out", GMODEL, "gmodel.model=spoiled.pickle", *QUICK)
+    assert "The model does worse than a flat background off rings" in log
+    result = score(tiny_truth, work / "out.expt", work / "out.refl")
+    assert np.median(np.abs(result.error[~result.on_ring])) < 0.6
+    assert np.std(result.summed_z[result.weak]) < 1.25
+
+
+def test_the_saved_model_is_small(one_step, tiny_truth):
+    (saved,) = one_step.glob("background_*.pickle")
+    assert saved.stat().st_size < 4 * tiny_truth.exists.size

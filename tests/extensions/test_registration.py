@@ -1,3 +1,4 @@
+import importlib.metadata
 import subprocess
 import sys
 
@@ -6,10 +7,12 @@ import pytest
 from dials.command_line import integrate, model_background
 from dials.extensions.glm_background_ext import GLMBackgroundExt
 from dials.extensions.gmodel_background_ext import GModelBackgroundExt
-from support import QUICK, assert_same_intensities
+from libtbx.phil import parse
+from support import GMODEL, QUICK, assert_same_intensities
 
 from dials_gmodel.command_line.model_background import phil_scope
 from dials_gmodel.validation import processing
+from dials_gmodel.validation.agreement import summed
 
 IN_ORDER = """
 import dials.extensions as e
@@ -79,11 +82,10 @@ def test_every_short_form_of_the_stock_command_keeps_its_meaning():
 
 
 @pytest.mark.parametrize("stock", [GLMBackgroundExt, GModelBackgroundExt])
-def test_extensions_have_exactly_the_stock_parameters(stock):
-    """With no parameter added, no short form can become ambiguous."""
+def test_extensions_have_the_stock_parameters(stock):
     ours = dials.extensions.Background.load(stock.name.removeprefix("stock_"))
     theirs = stock.__new__(stock).phil()
-    assert [d.path for d in ours.phil().all_definitions()] == [
+    assert [d.path for d in ours.phil().all_definitions() if d.path != "decontaminate"] == [
         d.path for d in theirs.all_definitions()
     ]
 
@@ -121,3 +123,33 @@ command.run()
     )
     assert (result.stdout + result.stderr).count("does not fit this version of DIALS") == 1
     assert (work / "integrated.refl").exists()
+
+
+def test_the_one_new_parameter_makes_no_short_form_ambiguous():
+    paths = [d.path for d in integrate.working_phil.all_definitions()]
+    ours = "integration.background.gmodel.decontaminate"
+    stock = parse("".join(f"{path} = None\n" for path in paths if path != ours))
+    for path in set(paths) - {ours}:
+        for name in short_forms(path):
+            assert resolved(integrate.working_phil, name) == resolved(stock, name), name
+    assert resolved(integrate.working_phil, "decontaminate") == ours
+
+
+WITHOUT_NUMBA = "import sys; sys.modules['numba'] = None\n"
+
+
+def test_without_numba_glm_is_stocks_and_gmodel_says_what_to_install(work):
+    code = WITHOUT_NUMBA + "from dials.command_line.integrate import run; run()"
+    inputs = "refined.expt", "refined.refl", *QUICK
+    result = python(code, *inputs, "background.algorithm=glm", cwd=work)
+    assert (result.stdout + result.stderr).count("DIALS' own glm is used") == 1
+    assert "background.outcome" not in summed(work / "integrated.refl")
+    for command in (code, WITHOUT_NUMBA + "from dials_gmodel.command_line.check import run; run()"):
+        with pytest.raises(subprocess.CalledProcessError) as failure:
+            python(command, *[*inputs, GMODEL] * (command is code), cwd=work)
+        assert "pip install --upgrade numba numpy==" in failure.value.stderr + failure.value.stdout
+        assert "Traceback" not in failure.value.stderr
+
+
+def test_no_requirement_can_stop_dials():
+    assert all("extra ==" in line for line in importlib.metadata.requires("dials_gmodel"))

@@ -10,6 +10,7 @@ from dials_gmodel.ice.dataset import Measured
 from dials_gmodel.ice.icefinder import icefinder
 from dials_gmodel.ice.in_images import judge_rings
 from dials_gmodel.ice.in_intensities import judge_intensities
+from dials_gmodel.ice.spots import find_spots, normalised
 from dials_gmodel.ice.table import AUSPEX_RANGES, ice_rings
 from dials_gmodel.model.background import Ring
 from dials_gmodel.simulate.intensities import wilson_mtz, with_ice
@@ -160,3 +161,27 @@ def test_a_faint_ice_ring_a_little_out_of_place_is_not_called_salt():
     spacings = [3.883, 3.666, 2.246, 1.9203, 2.82]  # the last is rock salt's
     verdict = judge_rings([Ring(d, 0.001, 4, 0.2, 0.1, 1, 10) for d in spacings], (50, 1.5))
     assert [finding.details["d"] for finding in verdict.of_kind("other")] == [2.82]
+
+
+def test_outliers_are_ice_spots_only_where_they_gather_at_ice(clean, rng):
+    def with_outliers(rows):
+        factor = np.ones(len(clean.hkl))
+        factor[rows] = 80 / normalised(clean)[rows]
+        return times(clean, factor)
+
+    positive = np.flatnonzero(clean.intensity.value > 0)
+    trials = (with_outliers(rng.choice(positive, rng.integers(1, 30))) for _ in range(150))
+    assert not any(find_spots(data, 0.001)[1] for data in trials)
+    at_ice = positive[
+        np.abs(clean.inv_d[positive, None] - [1 / 3.66, 1 / 2.25]).min(axis=1) < 0.001
+    ]
+    rows = rng.choice(at_ice, 6, replace=False)
+    verdict = judge_intensities(with_outliers(rows))
+    assert verdict.ice
+    assert {spot.hkl for spot in verdict.spots} == set(map(tuple, clean.hkl[rows]))
+
+
+def test_a_slight_ring_gets_other_advice_than_a_severe_one(clean):
+    slight, severe = (judge_intensities(with_ice(clean, size)) for size in (0.12, 1.5))
+    assert (slight.ice, slight.severity, severe.severity) == (True, "slight", "severe")
+    assert slight.advice != severe.advice

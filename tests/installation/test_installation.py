@@ -14,6 +14,7 @@ import pytest
 from support import QUICK, ROOT
 
 import dials_gmodel
+from dials_gmodel.host.commands import our_command
 
 
 def run(*command, **options):
@@ -30,7 +31,7 @@ def environment(tmp_path):
     (venv / "lib" / "cctbx").symlink_to(Path(sys.prefix, "lib", "cctbx").resolve())
     ours, theirs = Path(sysconfig.get_path("purelib")), next(venv.glob("lib/python*/site-packages"))
     for entry in ours.iterdir():
-        if entry.name.startswith(("numba", "llvmlite", "gemmi", "wheel")):
+        if entry.name.startswith(("numba", "llvmlite", "wheel")):
             (theirs / entry.name).symlink_to(entry)
     source.mkdir()
     for name in ("dials_gmodel", "phil"):
@@ -43,32 +44,57 @@ def environment(tmp_path):
     return venv / "bin", source
 
 
-def test_a_read_only_installation_from_a_wheel_runs_the_main_job(environment, work):
+def test_a_wheel_beside_a_read_only_dials_needs_no_compiling(environment, work, tiny):
+    """The route of docs/installation.md: a folder on PYTHONPATH, and DIALS left as it is."""
     scripts, source = environment
     run(scripts / "pip", "wheel", "--no-deps", "--wheel-dir", source / "dist", source)
-    run(scripts / "pip", "install", *source.glob("dist/*.whl"), f"numpy=={np.__version__}")
+    before, plugin = set(scripts.parent.rglob("*")), work / "plugin"
+    run(scripts / "pip", "install", "--no-deps", "--target", plugin, *source.glob("dist/*.whl"))
     shutil.rmtree(source)
-    package = next(scripts.parent.glob("lib/python*/site-packages/dials_gmodel"))
-    assert not (package.parent / "numpy").exists()
-    # Permissions do not stop root, but a file in the place of each cache folder stops anyone.
-    for cache in list(package.rglob("__pycache__")):
-        shutil.rmtree(cache)
-        cache.touch()
-    options = {"cwd": work, "env": os.environ | {"XDG_CACHE_HOME": str(work / "cache")}}
-    run(scripts / "dials_gmodel.model_background", "refined.expt", **options)
-    phil = run(scripts / "dials_gmodel.phil_file").strip()
-    assert Path(phil).is_relative_to(package.resolve())
-    inputs = "refined.expt", "refined.refl", phil, "gmodel.model=background.pickle", *QUICK
-    log = run(scripts / "python", "-m", "dials.command_line.integrate", *inputs, **options)
-    assert "gmodel from dials_gmodel" in log
+    path = os.pathsep.join([str(plugin / "bin"), str(scripts), os.environ["PATH"]])
+    added = {"PYTHONPATH": str(plugin), "PATH": path, "XDG_CACHE_HOME": str(work / "cache")}
+    options = {"cwd": work, "env": os.environ | added}
+    run("dials_gmodel.compile", "--here", **options)
+    # Permissions do not stop root, so see that nothing more is written.
+    compiled = {file: file.stat().st_mtime_ns for file in plugin.rglob("*.nb[ic]")}
+    assert len(compiled) > 100
+
+    run("dials_gmodel.model_background", "refined.expt", tiny / "strong.refl", **options)
+    phil = run("dials_gmodel.phil_file", **options).strip()
+    assert Path(phil).is_relative_to(plugin.resolve())
+    command = (
+        scripts / "python",
+        "-m",
+        "dials.command_line.integrate",
+        "refined.expt",
+        "refined.refl",
+    )
+    assert "gmodel from dials_gmodel" in run(*command, phil, "nproc=2", **options)
+    assert "glm from dials_gmodel" in run(*command, "background.algorithm=glm", *QUICK, **options)
+    run("dials.ice_report", "integrated.refl", "background.pickle", **options)
+    assert {file: file.stat().st_mtime_ns for file in plugin.rglob("*.nb[ic]")} == compiled
+    assert not list((work / "cache").rglob("*.nb[ic]"))
+    assert {
+        file for file in set(scripts.parent.rglob("*")) - before if "__pycache__" not in file.parts
+    } == set()
+
+    # Where the installation holds no code and can take none, the user's own cache does.
+    shutil.rmtree(plugin / "dials_gmodel" / "__pycache__")
+    (plugin / "dials_gmodel" / "__pycache__").touch()
+    small = "from dials_gmodel.fit.boxes import fill; import numpy; fill(numpy.ones(2), 0.0)"
+    run(scripts / "python", "-c", small, **options)
     assert list((work / "cache").rglob("*.nbi"))
-    run(scripts / "dials.ice_report", "integrated.refl", **options)
 
 
 def test_installing_from_git_and_the_way_back(environment, work):
     scripts, source = environment
     (scripts / "dials.integrate").touch()  # as where DIALS shares the environment
-    run(scripts / "pip", "install", f"git+{source.as_uri()}", f"numpy=={np.__version__}")
+    run(
+        scripts / "pip",
+        "install",
+        f"dials_gmodel[numba] @ git+{source.as_uri()}",
+        f"numpy=={np.__version__}",
+    )
     assert "smoothing" in run(scripts / "dials.model_background", "-c", cwd=work)
     run(scripts / "dials_gmodel.uninstall", cwd=work)
     stock = run(scripts / "dials.model_background", "-c", cwd=work)
@@ -79,3 +105,10 @@ def test_installing_from_git_and_the_way_back(environment, work):
 def test_every_module_imports():
     names = [m.name for m in pkgutil.walk_packages(dials_gmodel.__path__, "dials_gmodel.")]
     assert len([importlib.import_module(name) for name in names]) > 60
+
+
+def test_the_check_passes_this_installation():
+    path = os.pathsep.join([str(Path(sys.executable).parent), os.environ["PATH"]])
+    report = run(*our_command("check"), env=os.environ | {"PATH": path})
+    assert report.count("from dials_gmodel") == 2
+    assert "Nothing needs mending" in report

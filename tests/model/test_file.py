@@ -13,6 +13,7 @@ from support import ROOT
 from dials_gmodel.errors import InputError
 from dials_gmodel.model import file
 from dials_gmodel.model.file import MAGIC, PREAMBLE, load_models, save_models
+from dials_gmodel.model.packing import pack, unpack
 from dials_gmodel.model.stock_pickle import write_stock
 
 DATA = ROOT / "tests" / "data"
@@ -132,3 +133,28 @@ def test_an_interrupted_save_leaves_the_earlier_model(tmp_path, monkeypatch):
     with pytest.raises(KeyboardInterrupt):
         save_models(tmp_path / "model", load_models(tmp_path / "model"))
     assert [path.read_bytes() for path in tmp_path.iterdir()] == [FORMAT_1]
+
+
+@pytest.mark.parametrize("name", ["format_2.pickle", "format_2_compact.pickle"])
+def test_format_2_opens_whole(name):
+    """These hold the model of format_1.pickle, on a detector with a floor of -3."""
+    (old,), (model,) = load_models(DATA / "format_1.pickle"), load_models(DATA / name)
+    np.testing.assert_allclose(model.frame(9), old.frame(9) - 3, rtol=2e-3, atol=5e-3)
+    assert model.noise[:3] == (1, 1, 2)
+    assert model.controls.shape == (1, 8)
+    assert model.check == {"warnings": []}
+    assert model.found_rings == old.found_rings
+
+
+def test_packing_keeps_every_scale(rng):
+    values = (10.0 ** rng.uniform(-4, 4, 2_500_000)).astype(np.float32)
+    values[::5] = 0
+    data, scale = pack(values, "image")
+    np.testing.assert_allclose(
+        unpack(np.frombuffer(data, "u1"), values.size, "image", scale), values, rtol=2e-4
+    )
+
+
+@pytest.mark.parametrize("size", [3, 20, 200, -1])
+def test_a_cut_compact_file_is_refused(tmp_path, size):
+    assert "cut short" in refused(tmp_path, (DATA / "format_2_compact.pickle").read_bytes()[:size])

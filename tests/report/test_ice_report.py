@@ -11,6 +11,7 @@ from reflection_writers import MTZ
 from support import refusal
 
 from dials_gmodel.host.commands import run_dials, run_ours
+from dials_gmodel.simulate.intensities import wilson_mtz
 
 
 def report(*arguments, cwd):
@@ -51,10 +52,11 @@ def test_the_page_shows_the_verdict_first_and_keeps_names_as_text(tmp_path):
     assert "&lt;img src=x onerror=alert(1)&gt; $a_b$ {{7}}.mtz" in body
     assert "&lt;b&gt;I&amp;" in body
     sources = re.findall(r'<img [^>]*src="(.{15})', body)
-    assert sources == ["data:image/png;"] * 7
+    assert len(sources) > 10
+    assert set(sources) == {"data:image/png;"}
     in_chromium(page, f"--screenshot={tmp_path / 'page.png'}")
-    red, green, _ = np.asarray(Image.open(tmp_path / "page.png").convert("RGB"), int)[800:].T
-    assert (red - green > 40).mean() > 0.01  # the flagged ranges of a plot
+    red, green, blue = np.asarray(Image.open(tmp_path / "page.png").convert("RGB"), int)[330:800].T
+    assert ((red > 220) & (abs(green - 145) < 25) & (blue < 60)).sum() > 500  # the mean's line
 
 
 def test_it_flags_glm_and_clears_gmodel(growing, tmp_path):
@@ -94,5 +96,50 @@ def test_imported_images(tiny, tmp_path):
 def test_bad_input(tiny, tmp_path):
     MTZ.write_to_file(str(tmp_path / "a.mtz"))
     assert "also an input" in refusal("ice_report", "a.mtz", "output.html=a.mtz", cwd=tmp_path)
-    assert "two to compare" in refusal("ice_report", *["a.mtz"] * 3, cwd=tmp_path)
+    assert "also an input" in refusal("ice_report", "a.mtz", "output.mtz=./a.mtz", cwd=tmp_path)
     assert "no integrated" in refusal("ice_report", tiny / "refined.refl", cwd=tmp_path)
+
+
+def overflow(page, width):
+    """Return how far a page is wider than a frame of this width."""
+    holder = page.with_name("holder.html")
+    script = "document.title = this.contentDocument.documentElement.scrollWidth"
+    holder.write_text(f'<iframe src="{page.name}" width={width} onload="{script}"></iframe>')
+    shown = in_chromium(holder, "--allow-file-access-from-files", "--dump-dom")
+    return int(re.search(r"<title>(\d+)", shown)[1]) - width
+
+
+def test_many_files_are_sorted_by_harm_and_a_bad_one_stops_nothing(tmp_path):
+    names = ["clean.mtz", "<i>worst.mtz", "slight.mtz"]
+    for name, ice in zip(names, (0, 2, 0.25), strict=True):
+        wilson_mtz((60, 70, 80, 90, 90, 90), "P212121", 2.0, ice).write_to_file(
+            str(tmp_path / name)
+        )
+    (tmp_path / "broken.mtz").write_bytes(b"MTZ and no more")
+    log, result = report("broken.mtz", *names, "absent.mtz", cwd=tmp_path)
+    assert [found["file"] for found in result["datasets"]] == [names[1], names[2], names[0]]
+    assert [found["file"] for found in result["errors"]] == ["broken.mtz", "absent.mtz"]
+    assert all(found["reflections"] > 1000 for found in result["datasets"])
+    assert "Ice found in 2 of 3 data sets. 2 file(s) could not be read." in log
+    assert "&lt;i&gt;worst.mtz" in in_chromium(tmp_path / "dials.ice_report.html", "--dump-dom")
+    assert overflow(tmp_path / "dials.ice_report.html", 375) <= 0
+
+
+@pytest.mark.parametrize("width", [375, 1280])
+def test_the_pages_fit_a_phone_and_a_laptop(tiny, tmp_path, width):
+    shutil.copy(tiny / "dials.model_background.html", tmp_path)
+    report(tiny / "background.pickle" if width > 1000 else tiny / "gmodel.refl", cwd=tmp_path)
+    for page in tmp_path.glob("dials.*.html"):
+        assert overflow(page, width) <= 0
+    own = (tmp_path / "dials.model_background.html").read_text(encoding="utf-8")
+    shown = [
+        "Data, without the spots",
+        "Model, averaged over the scan",
+        "Residual",
+        "Radial profile through the scan",
+    ]
+    assert re.findall(r'<img alt="([^"]+)"', own) == shown
+    assert "gmodel, on rings" in own
+    if width > 1000:
+        from_file = (tmp_path / "dials.ice_report.html").read_text(encoding="utf-8")
+        assert all(part in from_file for part in (shown[1], shown[3], "gmodel, on rings"))

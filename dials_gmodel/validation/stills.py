@@ -1,0 +1,61 @@
+"""Simulated stills whose ice and jet differ from shot to shot, and their score."""
+
+from __future__ import annotations
+
+from pathlib import Path
+
+import numpy as np
+from dials.array_family import flex
+
+from dials_gmodel.arrays import BoolArray, FloatArray
+from dials_gmodel.fit.boxes import FOREGROUND
+from dials_gmodel.host.commands import run_dials
+from dials_gmodel.host.inputs import read_experiments
+from dials_gmodel.host.spots import column
+from dials_gmodel.simulate.recipe import Recipe
+from dials_gmodel.simulate.sweep import Simulation
+from dials_gmodel.validation.agreement import summed
+from dials_gmodel.validation.scoring import crosses_ring
+
+SHOTS = Recipe(
+    step_deg=0.0,
+    frames=8,
+    cell=(80.0, 90.0, 99.0, 90.0, 90.0, 90.0),
+    ice=4.0,
+    shot_spread=0.8,
+    jet=6.0,
+    seed=7,
+)
+
+
+def simulate_stills(recipe: Recipe, folder: Path) -> Simulation:
+    """Write images/, imported.expt, and stills.expt with the true crystal."""
+    simulation = Simulation(recipe)
+    images = simulation.write_images(folder.resolve() / "images")
+    run_dials("import", *images, "convert_sequences_to_stills=True", cwd=folder)
+    experiments = read_experiments(str(folder / "imported.expt"))
+    for experiment in experiments:
+        experiment.crystal = simulation.experiments[0].crystal
+    experiments.as_file(str(folder / "stills.expt"))
+    return simulation
+
+
+def integrate_stills(recipe: Recipe, source: Path, folder: Path, *options: str) -> str:
+    """Integrate the stills of `source` into integrated.refl in `folder`; return the log."""
+    shape = f"parameters.sigma_b={1.15 * recipe.divergence_deg}", "parameters.sigma_m=0.1"
+    fixed = "profile.fitting=False", "nproc=1"
+    return run_dials("integrate", source / "stills.expt", *shape, *fixed, *options, cwd=folder)
+
+
+def score_stills(simulation: Simulation, folder: Path) -> tuple[FloatArray, BoolArray]:
+    """Return each reflection's `Score.error`, and whether it is on a ring."""
+    table = summed(folder / "integrated.refl")
+    table["shoebox"] = flex.shoebox(table["panel"], table["bbox"], allocate=True)
+    table.compute_mask(read_experiments(str(folder / "integrated.expt"), with_images=False))
+    shots = [simulation.scatter.frame(k) for k in range(simulation.recipe.frames)]
+    true = np.empty(len(table))
+    for row, (shoebox, shot) in enumerate(zip(table["shoebox"], table["id"], strict=True)):
+        y, x = np.nonzero(shoebox.mask.as_numpy_array()[0] & FOREGROUND)
+        true[row] = shots[shot][y + shoebox.bbox[2], x + shoebox.bbox[0]].sum()
+    error = (column(table, "background.sum.value") - true) / np.sqrt(true)
+    return error, crosses_ring(simulation, column(table, "bbox"))

@@ -1,0 +1,88 @@
+"""What lies under the peaks, through dials.integrate."""
+
+import dataclasses
+
+import numpy as np
+import pytest
+from support import GMODEL, TINY, copy_refined
+
+from dials_gmodel.host.spots import column
+from dials_gmodel.simulate.recipe import GRAINY
+from dials_gmodel.simulate.sweep import Simulation
+from dials_gmodel.validation.agreement import in_common, summed
+from dials_gmodel.validation.processing import integrate, simulate_sweep
+from dials_gmodel.validation.scoring import rms, score
+
+COARSE = dataclasses.replace(GRAINY, frames=16, cell=TINY.cell, stray_spots_per_megapixel=0)
+KINDS = {
+    "coarse": COARSE,
+    "huge": dataclasses.replace(COARSE, grains_per_frame=8, grain_spread=0.7),
+    "sand": dataclasses.replace(COARSE, grains_per_frame=3000, grain_spread=0.5),
+    "finely sliced": dataclasses.replace(
+        COARSE, frames=70, step_deg=0.1, diffuse=0.1, cell=GRAINY.cell
+    ),
+}
+
+
+@pytest.fixture(scope="module")
+def grainy(once):
+    def integrated(kind):
+        def fill(folder):
+            simulate_sweep(KINDS[kind], folder)
+            integrate(folder, "ours", GMODEL, "nproc=1")
+
+        return once(f"grains_{kind[:4]}", fill)
+
+    return integrated
+
+
+def weaker_half(kind, folder, name):
+    result = score(Simulation(KINDS[kind]), folder / f"{name}.expt", folder / f"{name}.refl")
+    return result, result.truth < np.median(result.truth)
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_sigmas_are_honest_for_every_kind_of_grain(grainy, kind):
+    result, weak = weaker_half(kind, grainy(kind), "ours")
+    for z in (result.summed_z, result.profile_z):
+        for place in (result.on_ring, ~result.on_ring):
+            chosen = z[weak & place & np.isfinite(z)]
+            assert abs(chosen.mean()) < 0.3
+            assert 0.8 < rms(chosen) < 1.3
+            assert np.mean(np.abs(chosen) > 4) < 0.01
+
+
+def test_the_switch_and_what_it_gains(grainy, tmp_path):
+    folder = grainy("coarse")
+    log = (folder / "ours.log").read_text(encoding="utf-8")
+    length = float(log.split("Grains are ")[1].split()[0])
+    assert length == pytest.approx(2.355 * 1.75, rel=0.25)
+    assert int(log.split("over 4σ removed from under the peak:")[1].split()[0]) > 20
+    copy_refined(folder, tmp_path)
+    integrate(tmp_path, "off", GMODEL, "decontaminate=False", "nproc=1")
+    on, off = summed(folder / "ours.refl"), summed(tmp_path / "off.refl")
+    assert len(on) == len(off)
+    assert "background.removed" not in off
+    assert not [name for name in [*on.keys(), *off.keys()] if str(name).startswith("dials_gmodel")]
+    errors = []
+    for place, name in ((folder, "ours"), (tmp_path, "off")):
+        result, weak = weaker_half("coarse", place, name)
+        error = result.profile_z * np.sqrt(np.abs(column(result.table, "intensity.prf.variance")))
+        errors.append(np.nanmean(np.abs(error[weak & result.on_ring])))
+    assert errors[0] < 0.7 * errors[1]
+
+
+def test_strong_real_spots_are_not_shaved(insulin, tmp_path):
+    copy_refined(insulin, tmp_path)
+    integrate(tmp_path, "on", GMODEL, "nproc=1")
+    integrate(tmp_path, "off", GMODEL, "decontaminate=False", "nproc=1")
+    off, on = in_common(summed(tmp_path / "off.refl"), summed(tmp_path / "on.refl"))
+    strong = column(off, "intensity.sum.value") > 20 * np.sqrt(
+        column(off, "intensity.sum.variance")
+    )
+    for name in ("intensity.sum.value", "intensity.prf.value"):
+        rows = strong & (column(off, name) > 0)
+        ratio = column(on, name)[rows] / column(off, name)[rows]
+        assert ratio.size > 150
+        assert np.median(ratio) == pytest.approx(1, abs=0.003)
+        assert np.mean(ratio < 0.97) <= 0.01

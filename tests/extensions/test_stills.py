@@ -1,0 +1,120 @@
+"""Serial data, in each program that integrates them."""
+
+import dataclasses
+import re
+import subprocess
+import tracemalloc
+
+import numpy as np
+import pytest
+from dxtbx.imageset import ImageSetFactory
+from dxtbx.model import Experiment, ScanFactory
+from support import GMODEL, NO_PICTURES, TINY
+
+from dials_gmodel.host.commands import dials_command, run_dials, run_ours
+from dials_gmodel.host.inputs import read_experiments, read_reflections
+from dials_gmodel.host.spots import column, sweep_spots
+from dials_gmodel.host.sweeps import group_sweeps
+from dials_gmodel.host.tables import observed_spots
+from dials_gmodel.modelling.masks.foreground import Spots
+from dials_gmodel.simulate.sweep import Simulation
+from dials_gmodel.validation.agreement import summed
+from dials_gmodel.validation.stills import SHOTS, integrate_stills, score_stills, simulate_stills
+
+RECIPE = dataclasses.replace(
+    SHOTS, detector="300K", distance_mm=110, frames=5, divergence_deg=0.075
+)
+
+
+@pytest.fixture(scope="module")
+def shots(once):
+    return once("shots", lambda folder: simulate_stills(RECIPE, folder))
+
+
+@pytest.mark.parametrize("shared_model", [False, True])
+def test_each_shot_has_its_own_ice_and_jet(shots, tmp_path, shared_model):
+    options = [GMODEL]
+    if shared_model:
+        run_ours("model_background", shots / "imported.expt", *NO_PICTURES, cwd=tmp_path)
+        options.append("gmodel.model=background.pickle")
+    integrate_stills(RECIPE, shots, tmp_path, *options)
+    assert not list(tmp_path.glob("background_*"))
+    error, on_ring = score_stills(Simulation(RECIPE), tmp_path)
+    for place in (on_ring, ~on_ring):
+        assert place.sum() > 300
+        assert np.sqrt(np.mean(error[place] ** 2)) < 0.5
+        assert abs(error[place].mean()) < 0.1
+
+
+@pytest.mark.parametrize("algorithm", ["stills", "ellipsoid"])
+def test_ssx_integrate(shared, tmp_path, algorithm):
+    inputs = [shared / "stills" / f"indexed_1.{kind}" for kind in ("expt", "refl")]
+    options = (
+        GMODEL,
+        f"algorithm={algorithm}",
+        "nproc=1",
+        "output.html=None",
+        "prediction.d_min=2.5",
+    )
+    log = run_dials("ssx_integrate", *inputs, *options, cwd=tmp_path)
+    table = summed(tmp_path / "integrated_1.refl")
+    assert np.mean(np.isin(column(table, "background.outcome"), [1, 2])) > 0.95
+    assert not list(tmp_path.glob("*.pickle"))
+    assert not [name for name in table.keys() if str(name).startswith("dials_gmodel")]  # noqa: SIM118
+    ours, flat = map(float, re.search(r"± (\S+) \(flat \S+ ± (\S+)\)", log).groups())
+    assert ours <= flat
+
+
+def test_a_bad_model_stops_ssx_integrate_with_a_short_message(shared, tmp_path):
+    inputs = [shared / "stills" / f"indexed_1.{kind}" for kind in ("expt", "refl")]
+    command = [*dials_command("ssx_integrate"), *inputs, GMODEL, "gmodel.model=absent.pickle"]
+    result = subprocess.run(
+        [*command, "algorithm=stills", "nproc=1"], cwd=tmp_path, capture_output=True, text=True
+    )
+    assert result.returncode
+    assert "absent.pickle does not exist" in result.stderr
+    assert "Traceback" not in result.stderr
+    assert "dials-support" not in result.stderr
+
+
+def test_spots_with_no_z_are_masked_on_their_own_stills(shots, tmp_path):
+    integrate_stills(RECIPE, shots, tmp_path, "background.algorithm=stock_glm")
+    experiments = read_experiments(str(tmp_path / "integrated.expt"))
+    table = read_reflections(str(tmp_path / "integrated.refl"))
+    column(table, "xyzcal.px")[:, 2] = 0
+    for number, experiment in enumerate(experiments):
+        experiment.crystal = None
+        experiment.imageset = sequence_of(shots, experiment, RECIPE.frames)
+        experiment.scan = experiment.imageset.get_scan()[number : number + 1]
+    (group,) = group_sweeps(experiments)
+    seen = observed_spots("table", table, experiments, [group])
+    spots = sweep_spots(group, {number: [rows] for number, rows in seen.items()})[0]
+    assert list(np.bincount(Spots.of(spots).z0.astype(int))) == list(
+        np.bincount(column(table, "id"))
+    )
+
+
+def sequence_of(folder, models, frames):
+    """Return stills that share one imageset, as dials.import makes them."""
+    numbers = list(range(1, frames + 1))
+    scan = ScanFactory.make_scan((1, frames), 1.0, (0, 0), dict.fromkeys(numbers, 0.0))
+    template = str(folder / "images" / "image_#####.cbf")
+    return ImageSetFactory.make_sequence(
+        template, numbers, None, models.beam, models.detector, None, scan, False
+    )
+
+
+def test_memory_is_linear_in_the_number_of_stills(shots):
+    models, peaks = Simulation(TINY).experiments[0], []
+    for frames in (500, 4000):
+        imageset = sequence_of(shots, models, frames)
+        scan, shared = imageset.get_scan(), {"beam": models.beam, "detector": models.detector}
+        experiments = [
+            Experiment(imageset=imageset, scan=scan[k : k + 1], **shared) for k in range(frames)
+        ]
+        tracemalloc.start()
+        (group,) = group_sweeps(experiments)
+        peaks.append(tracemalloc.get_traced_memory()[1])
+        tracemalloc.stop()
+        assert [member.frames[0] for member in group.members] == list(range(frames))
+    assert peaks[1] < 12 * peaks[0]
