@@ -129,7 +129,12 @@ class _AfterImport(importlib.abc.MetaPathFinder):
         spec: Any = importlib.util.find_spec(name)
         if spec is not None:
             execute = spec.loader.exec_module
-            spec.loader.exec_module = lambda module: (execute(module), self._apply(module))
+
+            def execute_and_apply(module: types.ModuleType) -> None:
+                execute(module)
+                self._apply(module)
+
+            spec.loader.exec_module = execute_and_apply
         return spec
 
     def _apply(self, module: types.ModuleType) -> None:

@@ -18,6 +18,7 @@ MOST_LEVELS = 8  # groups of like brightness; more find the darkest pixels, each
 TOLERANCE = np.array([0.08, 0.3])
 RESPONSE_SPREAD = 0.015  # between pixels; lower takes it for a gain, higher hides a real one
 LEAST_SHARED = 0.12  # correlation of neighbours; lower takes spots for it, higher ignores it
+MOSTLY_BLANK = 0.7  # of patches; lower takes an unlit border for the background
 SIMPLER_WINS_CHI2 = 12.0  # lower, and noise overrules the header; higher, and its errors stay
 
 
@@ -78,6 +79,9 @@ def measure_noise(patches: FloatArray) -> Noise:
     rule it out. Patches that hold a spot, a ring or a zinger are not used.
     """
     patches = np.asarray(patches, float).reshape(-1, *PATCH)
+    blank = (patches == patches[:, :1, :1]).all(axis=(1, 2))
+    if blank.sum() > MOSTLY_BLANK * len(patches):  # then what varies is spots, and not background
+        return Noise(*_lattice(patches))
     noise = _pixel_noise(_flat_patches(patches))
     if (spread := _sharing(patches)) == 1:
         return noise

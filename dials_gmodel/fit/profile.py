@@ -110,7 +110,7 @@ def learn_profile(spots: list[StrongSpot]) -> Profile:
     spots = [spot for spot in spots if spot.sharpness <= 6 * np.median(sharpness) ** 2 + 2]
     centres, widths, brightest = [], [], []
     for spot in spots:
-        weight = spot.density * ((distance := np.hypot(spot.u, spot.v)) < 1.1)
+        weight: FloatArray = spot.density * ((distance := np.hypot(spot.u, spot.v)) < 1.1)
         weight /= max(weight.sum(), 1e-9)
         centres.append([weight @ spot.u, weight @ spot.v])
         widths.append(weight @ distance**2 / 2)
@@ -141,8 +141,9 @@ def learn_profile(spots: list[StrongSpot]) -> Profile:
     )
 
 
-def _nodes() -> list[FloatArray]:
-    return list(np.meshgrid(*[np.linspace(-REACH, REACH, NODES)] * 2))
+def _nodes() -> tuple[FloatArray, FloatArray]:
+    u, v = np.meshgrid(*[np.linspace(-REACH, REACH, NODES)] * 2)
+    return u, v
 
 
 def _gaussian(u: FloatArray, v: FloatArray, width: float) -> FloatArray:

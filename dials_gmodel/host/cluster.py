@@ -45,7 +45,7 @@ def _naming_the_cause(method: str) -> Iterator[None]:
         text = str(error)
         if getattr(error, "errno", None) in (errno.ENOSPC, errno.EDQUOT) or "No space left" in text:
             cause = DISK_FULL
-        elif re.search(r"No module named '(dials_gmodel|numba)", text):
+        elif re.search(r"(No module named '|import of )(dials_gmodel|numba)", text):
             cause = NO_PLUGIN
         elif isinstance(error, MemoryError) or re.search(r"exit code = -\d|killed", text):
             cause = KILLED

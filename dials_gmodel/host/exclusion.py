@@ -35,7 +35,9 @@ def exclude_images(experiments: Experiments, words: Sequence[str], multiple: int
                 marked += 1
         if not marked:
             raise InputError(f"exclude_images={word} names no image of the scan.")
-    for imageset in experiments.imagesets() if multiple else ():
+    if not multiple:
+        return
+    for imageset in experiments.imagesets():
         for position in range(len(imageset)):
             if (first_frame(imageset) + position + 1) % multiple == 0:
                 imageset.mark_for_rejection(position, True)

@@ -6,8 +6,10 @@ DIALS' own way there needs a cctbx build's setpaths.sh, and on 3.12 fails under 
 from __future__ import annotations
 
 import concurrent.futures
+import contextlib
 import errno
 import pickle
+import re
 import shlex
 import shutil
 import subprocess
@@ -45,7 +47,7 @@ class _Jobs:
 
     def __init__(self, folder: Path, function: Callable[[Any], Any], nproc: int):
         self.folder, self.function, self.nproc = folder, function, nproc
-        self.running: set[str] = set()
+        self.running: list[subprocess.Popen[str]] = []
         self.cancelled, self.lock = False, threading.Lock()
 
     def run(self, number: int, items: Sequence[Any]) -> Path:
@@ -57,30 +59,38 @@ class _Jobs:
             with open(stem.with_suffix(".in"), "wb") as stream:
                 pickle.dump((self.function, items), stream, pickle.HIGHEST_PROTOCOL)
             script.write_text(f"exec {shlex.join([sys.executable, '-c', WORKER, str(stem)])}\n")
-            options = f"-sync y -terse -cwd -V -S /bin/sh -j y -N dials_gmodel -pe smp {self.nproc}"
-            command = ["qsub", *options.split(), "-o", str(log), str(script)]
+            options = f"-sync y -terse -cwd -V -S /bin/sh -j y -pe smp {self.nproc}"
+            command = [
+                "qsub",
+                *options.split(),
+                "-N",
+                self.folder.name,
+                "-o",
+                str(log),
+                str(script),
+            ]
             qsub = subprocess.Popen(
                 command, stdout=subprocess.PIPE, stderr=subprocess.STDOUT, text=True
             )
-            assert qsub.stdout is not None
-            job = qsub.stdout.readline().strip()
-            self.running.add(job)
-        said = job + " " + qsub.communicate()[0]
-        self.running.discard(job)
+            self.running.append(qsub)
+        said = qsub.communicate()[0]
         if stem.with_suffix(".out").exists():
             return stem.with_suffix(".out")
         if qsub.returncode == errno.ENOSPC:
             raise OSError(errno.ENOSPC, "No space left on device")
-        if not job.isdigit():
+        if not re.search(r"^\d+$", said, re.MULTILINE):  # -terse prints the number of a job
             raise JobError(f"qsub said {said.strip()}")
         last = log.read_text(errors="replace").strip().splitlines()[-1:] if log.exists() else []
-        raise JobError(last[0] if last and "signal" not in said else "killed")
+        raise JobError(last[0] if last and "with exit code" in said else "killed")
 
     def cancel(self) -> None:
         with self.lock:
             self.cancelled = True
-            if jobs := [job for job in list(self.running) if job.isdigit()]:
-                subprocess.run(["qdel", *jobs], capture_output=True, check=False)
+        while waiting := [qsub for qsub in self.running if qsub.poll() is None]:
+            # Repeated, as a job cannot be deleted until its submission has arrived.
+            subprocess.run(["qdel", self.folder.name], capture_output=True, check=False)
+            with contextlib.suppress(subprocess.TimeoutExpired):
+                waiting[0].wait(timeout=2)
 
 
 def parallel_map(

@@ -169,4 +169,5 @@ def expected_peaks(
     sigma = size.mosaicity_rad / experiment.profile.n_sigma() / zeta / _frame_rad(experiment)
     whole = (frames < places[:, 4] - places[:, 3]) | (sigma == 0)  # flattened, or a still
     timing = np.where(whole, 0.5, xyz[:, 2] - places[:, 3]), np.where(whole, 0.01, sigma)
-    return Peaks(*(xyz[:, :2] - places[:, 1:3]).T, *timing, *(metric.T / size.divergence_rad**2))
+    columns = *(xyz[:, :2] - places[:, 1:3]).T, *timing, *(metric.T / size.divergence_rad**2)
+    return Peaks._make(columns)

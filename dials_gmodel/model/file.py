@@ -52,7 +52,7 @@ def save_models(path: str | Path, models: Sequence[SweepModel], compact: bool = 
     header = []
     arrays: list[FloatArray] = []
     for model in models:
-        listed = []
+        listed: list[list[Any]] = []
         for name, array in _arrays(model):
             listed.append([name, array.shape])
             if compact and name in PACKED:

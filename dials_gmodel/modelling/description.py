@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import dataclasses
+
 import numpy as np
 
 from dials_gmodel.arrays import FloatArray
@@ -46,7 +48,8 @@ def describe_rings(
         radius, width = (peak.centre + 0.5) / BINS_PER_PIXEL, peak.width / BINS_PER_PIXEL
         inner, centre, outer = layout.geometry.inv_d_at(radius + width * np.array([-0.5, 0, 0.5]))
         measures = outer - inner, width, contrast.max(), texture, strength[-1] / strength[0]
-        rings.append(Ring(*map(float, (1 / centre, *measures, peak.sigmas)), arc=peak.arc))
+        found = Ring(*map(float, (1 / centre, *measures, peak.sigmas)))
+        rings.append(dataclasses.replace(found, arc=peak.arc))
     return tuple(rings)
 
 

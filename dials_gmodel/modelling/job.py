@@ -56,7 +56,8 @@ class Built:
     def in_units_of(self, noise: Noise) -> Built:
         """Convert the model and the statistics from photons, in place, but not `counts`."""
         model = self.model
-        for image in (model.diffuse, model.rings, model.history and model.history.counts):
+        history = model.history.counts if model.history else None
+        for image in (model.diffuse, model.rings, history):
             if image is not None and noise.gain != 1:
                 image *= noise.gain
         if model.history:

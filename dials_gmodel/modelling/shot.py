@@ -78,9 +78,8 @@ def _background_pixels(frame: Frame, spots: FloatArray, set_up: SetUp) -> FloatA
     usable = frame.usable.copy()
     mask_spots(usable, set_up.geometry.panels, spots, 0)
     out = np.empty((2, usable.size), np.float32)
-    _copy_valid(
-        frame.values, usable, np.float32(frame.lowest), np.float32(frame.highest), out[0], out[1]
-    )
+    lowest, highest = np.array([frame.lowest, frame.highest], np.float32)
+    _copy_valid(frame.values, usable, lowest, highest, out[0], out[1])
     if set_up.response is not None:
         out[1] *= set_up.response
     return out

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
@@ -51,7 +51,7 @@ def _blocks(path: Path) -> Iterator[Block]:
             raise CutShortError from None
         raise
     for block in document:
-        yield block.find_values
+        yield cast(Block, block.find_values)
 
 
 def _iotbx_blocks(path: Path) -> Iterator[Block]:

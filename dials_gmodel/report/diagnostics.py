@@ -90,7 +90,9 @@ def panel_sums(built: Built, kind: str, step: int) -> list[FloatArray]:
     if kind == "data":
         return _sums(built.counts, built.exposure, model.shapes, step)
     if kind == "residual":
-        due = model.diffuse.copy() if model.rings is None else model.diffuse + model.rings
+        due: FloatArray = (
+            model.diffuse.copy() if model.rings is None else model.diffuse + model.rings
+        )
         due *= built.exposure
         due /= (model.noise or Noise()).gain
         return _sums(built.counts, due, model.shapes, step)

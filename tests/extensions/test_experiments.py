@@ -131,7 +131,8 @@ def test_integrating_detectors(work, tiny_truth, rng, algorithm, factor, offset,
     recalibrated(work, record, **panel)
     integrate(work, "out", f"background.algorithm={algorithm}", *QUICK)
     table = summed(work / "out.refl")
-    table["background.sum.value"] *= panel.get("gain", 1) / factor
+    for name in {"background.sum.value", "background.removed"} & set(table.keys()):
+        table[name] *= panel.get("gain", 1) / factor
     table.as_file(str(work / "out.refl"))
     result = score(tiny_truth, work / "out.expt", work / "out.refl")
     assert result.summed > 1000

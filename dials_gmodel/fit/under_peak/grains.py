@@ -94,12 +94,12 @@ def add_grains(solver: Solver, patch: Patch, grains: Grains, ring: int) -> tuple
     _project(squared, solver.weight, solver.weight, information)
     known = 0
     for _ in range(MOST_GRAINS + 1):
-        for k in range(known, solver.count[0]):
+        for k in range(known, solver.added[0]):
             _project(trials, solver.weight, solver.factors[k], overlap)
             for t in range(times):
                 for j in range(places):
                     information[t, j] -= overlap[t, j] ** 2
-        known = solver.count[0]
+        known = solver.added[0]
         _project(trials, solver.weight, solver.residual, score)
         sigma, peak = math.sqrt(gls.doubt(solver, 0, response)), gls.amount(solver, 0)
         _project(trials, solver.weight, response, overlap)

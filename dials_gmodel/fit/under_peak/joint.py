@@ -68,7 +68,7 @@ def fit_together(
         change[z] += 1
         beside = through[max(z - 1, 0) : z + 2].max()
         gls.add(solver, across, change, (TIME_MISFIT * bright * (through[z] + 0.4 * beside)) ** 2)
-    own, alone = solver.count[0], gls.doubt(solver, 0, response)
+    own, alone = solver.added[0], gls.doubt(solver, 0, response)
 
     for spot in intruders.spots:
         _add_spot(solver, box, near, profile, (spot[0], spot[1], spot[2]))
@@ -79,7 +79,7 @@ def fit_together(
         if grains.rates[intruders.ring].max() > 0:
             hidden, unsure = add_grains(solver, patch, grains, intruders.ring)
     found = hidden * solver.shapes[0]
-    for k in range(own, solver.count[0]):
+    for k in range(own, solver.added[0]):
         amount, shape = gls.amount(solver, k), solver.shapes[k]
         for i in range(found.size):
             found[i] += amount * shape[i]
@@ -166,12 +166,12 @@ def _add_spot(
         shape[k] = box.pixel_area * density_at(
             profile.density, box.u[i] - spot[0], box.v[i] - spot[1]
         )
-    first, through = solver.count[0], np.zeros(slabs)
+    first, through = solver.added[0], np.zeros(slabs)
     for z in range(slabs):
         through[z] = 1
         gls.add(solver, shape, through, spot[2] ** 2)
         through[z] = 0
-    for z in range(solver.count[0] - first):
+    for z in range(solver.added[0] - first):
         through[z] = gls.amount(solver, first + z) / spot[2]
     _add_misfits(solver, box, near, profile, spot, through)
 

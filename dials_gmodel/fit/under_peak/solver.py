@@ -26,7 +26,7 @@ class Solver(NamedTuple):
     shapes: FloatArray  # (shape, pixel), in photons
     variances: FloatArray
     factors: FloatArray  # U
-    count: IntArray  # of the shapes so far, as one element
+    added: IntArray  # the number of shapes so far, as one element
 
 
 @compiled
@@ -55,7 +55,7 @@ def respond(solver: Solver, index: int, out: FloatArray) -> float:
     for i in range(out.size):
         out[i] = shape[i] * weight[i]
     weighted = out.copy()
-    for k in range(solver.count[0]):
+    for k in range(solver.added[0]):
         factor = solver.factors[k]
         overlap = dot(factor, weighted)
         for i in range(out.size):
@@ -66,7 +66,7 @@ def respond(solver: Solver, index: int, out: FloatArray) -> float:
 @compiled
 def add(solver: Solver, in_space: FloatArray, in_time: FloatArray, variance: float) -> bool:
     """Take in a shape that is a product of two, unless the solver is full."""
-    index = solver.count[0]
+    index = solver.added[0]
     if index == MOST_SHAPES:
         return False
     for z in range(in_time.size):
@@ -83,7 +83,7 @@ def add(solver: Solver, in_space: FloatArray, in_time: FloatArray, variance: flo
     for i in range(factor.size):
         solver.residual[i] -= overlap * scale * factor[i]
     solver.variances[index] = variance
-    solver.count[0] += 1
+    solver.added[0] += 1
     return True
 
 

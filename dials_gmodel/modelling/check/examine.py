@@ -126,4 +126,4 @@ def _read(model: SweepModel, sweep: Sweep, controls: FloatArray, noise: Noise) -
         )
 
     found = each(read_run, runs)
-    return _Samples(*([item for run in found for item in run[k]] for k in range(3)))
+    return _Samples._make([item for run in found for item in run[k]] for k in range(3))

@@ -89,7 +89,7 @@ def sight_grains(model: SweepModel, geometry: Geometry, cut: Cut, noise: Noise) 
         (rings * free).sum(axis=1),
         ((diffuse + rings) * free).sum(axis=1),
     )
-    around = ndimage.correlate(image, np.float32([[[0, 1, 0], [1, 0, 1], [0, 1, 0]]]))
+    around = ndimage.correlate(image, np.array([[[0, 1, 0], [1, 0, 1], [0, 1, 0]]], np.float32))
     image = np.where(image > 2 * np.abs(around) + 7 * np.sqrt(level) + 5, around / 4, image)
     blurred = ndimage.gaussian_filter(image, (0, BLUR, BLUR))
     area = 4 * np.pi * BLUR**2

@@ -45,7 +45,7 @@ def report(
 
 
 def _joined(parts: Sequence[Tried]) -> Tried:
-    nothing = Tried(np.empty(0, bool), *np.empty((7, 0)), np.empty(0, bool))
+    nothing = Tried._make((np.empty(0, bool), *np.empty((7, 0)), np.empty(0, bool)))
     every = Tried(*map(np.concatenate, zip(nothing, *parts, strict=True)))
     return every.rows(every.usable)
 

@@ -51,11 +51,9 @@ def try_controls(calibration: Calibration, scene: Scene, all_predicted: bool) ->
     # The noise is that of the photons really there, which a spoiled model must not set.
     sums = peak_sums(photons.boxes, photons.boxes.counts)
     expected = (peak_sums(boxes, e.fit.background).background for e in (flat, ours))
-    gain, under = (
-        calibration.noise.gain,
-        [(b - photons.floors * sums.peak_pixels) for b in expected],
-    )
-    smooth = under[1] - (0.0 if ours.removed is None else ours.removed)
+    gain = calibration.noise.gain
+    under: list[FloatArray] = [(b - photons.floors * sums.peak_pixels) for b in expected]
+    smooth: FloatArray = under[1] - (0.0 if ours.removed is None else ours.removed)
     noise = np.sqrt(
         gain * np.maximum(np.median([gain * sums.counts, under[0], smooth], axis=0), gain / 2)
     )
@@ -76,7 +74,8 @@ def try_controls(calibration: Calibration, scene: Scene, all_predicted: bool) ->
             np.maximum(flat.fit.background, scene.parts.sum(axis=0))
         )
         usable &= _brightest_patch(photons.boxes, higher) < SPOT_SIGMAS
-    return Tried(placed.ring_share > ON_A_RING, placed.inv_d, *(np.array(columns) / noise), usable)
+    on_ring = placed.ring_share > ON_A_RING
+    return Tried._make((on_ring, placed.inv_d, *(np.array(columns) / noise), usable))
 
 
 @compiled
@@ -115,7 +114,8 @@ def try_peaks(calibration: Calibration, scene: Scene, random: np.random.Generato
     assert scene.peaks is not None
     boxes, noise = scene.boxes, calibration.noise
     level = peak_sums(boxes, noise.to_photons(scene.parts.sum(axis=0))).background
-    photons = np.sqrt(np.abs(level) + 1) * np.exp(random.uniform(*np.log(ADDED_SIGMAS), level.size))
+    weakest, strongest = np.log(ADDED_SIGMAS)
+    photons = np.sqrt(np.abs(level) + 1) * np.exp(random.uniform(weakest, strongest, level.size))
     expected = np.zeros(boxes.counts.size)
     _draw(boxes, scene.peaks, calibration.profile, photons, expected)
     counts = (boxes.counts + noise.gain * random.poisson(expected)).astype(np.float32)

@@ -45,7 +45,7 @@ def _sums_against(
         for images in (guide, average)
     )
     change = np.divide(new, old, out=np.ones_like(new), where=old > 0).astype(np.float32)
-    least = np.tile(np.float32([-np.inf, 0, 0]), (len(change), 1))
+    least = np.tile(np.array([-np.inf, 0, 0], np.float32), (len(change), 1))
     sums = np.zeros((block_count, *change.shape), np.float32)
     for number in list(tally.block_sums):
         np.maximum(tally.block_sums.pop(number) * change, least, out=sums[number])
