@@ -2,17 +2,28 @@
 
 from __future__ import annotations
 
-import dataclasses
+import functools
 import shutil
-from collections.abc import Callable
+from dataclasses import replace
 from pathlib import Path
 
 import gemmi
 import numpy as np
-from common import DATA, SWEEPS, heading, main, row, sweep_folder
-from dials.array_family import flex
-from dials.command_line.integrate import working_phil
-from dials.extensions import Background
+from common import (
+    DATA,
+    GLM,
+    QUICK,
+    SAMPLE,
+    SWEEPS,
+    heading,
+    main,
+    real_folder,
+    row,
+    run_gmodel,
+    run_stock,
+    scored,
+    sweep_folder,
+)
 
 from dials_gmodel.host.commands import run_dials
 from dials_gmodel.host.datasets import read_dataset
@@ -21,26 +32,19 @@ from dials_gmodel.ice import twinning
 from dials_gmodel.ice.in_intensities import judge_intensities
 from dials_gmodel.simulate.bragg import true_intensities
 from dials_gmodel.simulate.intensities import with_ice
-from dials_gmodel.simulate.recipe import SMALL, Recipe
+from dials_gmodel.simulate.recipe import GRAINY, SMALL, Recipe
 from dials_gmodel.simulate.scatter import RINGS
 from dials_gmodel.simulate.sweep import Simulation
 from dials_gmodel.validation.agreement import in_common, shifts, summed
 from dials_gmodel.validation.processing import integrate
-from dials_gmodel.validation.real_images import with_added_rings
-from dials_gmodel.validation.real_recipes import CYSTEINE_OPTIONS, process_cysteine, process_insulin
-from dials_gmodel.validation.scoring import Score, rms, score
+from dials_gmodel.validation.real_images import with_added_grains, with_added_rings
+from dials_gmodel.validation.real_recipes import CYSTEINE_OPTIONS
+from dials_gmodel.validation.scoring import Score, rms
 
-GLM, GMODEL = "background.algorithm=stock_glm", "background.algorithm=gmodel"
 STOCK_GMODEL = ("background.algorithm=stock_gmodel", "gmodel.model=stock.pickle")
-SAMPLE = ("integrate_all_reflections=False", "reflections_per_degree=130", "random_seed=1")
-QUICK = ("sigma_m_algorithm=basic", "nproc=1")
+PLAIN = ("steady", "growing", "weak", "clean")
 CLEAN_SETS = ["5usx.mtz", "x4wide.mtz", "hewl_ssad.mtz", "1l2h.mtz", "3k0n.mtz", "4hg7-sf.cif"]
 CLEAN_SETS += ["gamma_mergedForMakingCif.mtz"]
-
-
-def _errors(truth: Simulation, folder: Path, name: str, *options: str) -> Score:
-    integrate(folder, name, *options, *SAMPLE, *QUICK)
-    return score(truth, folder / f"{name}.expt", folder / f"{name}.refl")
 
 
 def _on_and_off(errors: Score) -> str:
@@ -51,103 +55,79 @@ def _within_and_median(moved: np.ndarray) -> tuple[str, str]:
     return f"{np.quantile(abs(moved), 0.9):.2f}σ", f"{np.median(moved):+.2f}σ"
 
 
-def _real_folder(work: Path, name: str, process: Callable[[Path, Path], None]) -> Path:
-    """Return the folder of a real data set, processing it on first use."""
-    folder = work / name
-    folder.mkdir(exist_ok=True)
-    if not (folder / "stock.refl").exists():
-        process(DATA, folder)
-    return folder
-
-
 def backgrounds(work: Path) -> None:
-    """Our error beside stock's, and the honesty of our sigmas, on the four 1M sweeps."""
-    heading("Sweep", "Stock glm", "Stock gmodel", "Stock gmodel, robust", "Ours")
-    details = []
-    for name in ("steady", "growing", "weak", "clean"):
+    """Our error beside stock glm's, and the honesty of our sigmas, on the smooth 1M sweeps."""
+    heading("Sweep", "Stock glm", "Ours", "Mean", "Over 1", "Kept", "z, summed", "z, fitted")
+    for name in ("beamline", *PLAIN):
         folder, truth = sweep_folder(work, name), Simulation(SWEEPS[name])
-        for saved in folder.glob("background_*.pickle"):
-            saved.unlink()
-        stock, ours = _errors(truth, folder, "glm", GLM), _errors(truth, folder, "ours", GMODEL)
-        run_dials("model_background", "glm.expt", "output.model=stock.pickle", cwd=folder)
-        published = [
-            _errors(truth, folder, "trial", *STOCK_GMODEL, option, "profile.fitting=False")
-            for option in ("gmodel.robust.algorithm=False", "gmodel.robust.algorithm=True")
-        ]
-        row(name, *map(_on_and_off, (stock, *published, ours)))
-        z = [ours.summed_z[ours.weak & place] for place in (ours.on_ring, ~ours.on_ring)]
-        fitted = [s.profile_z[s.weak & s.on_ring & np.isfinite(s.profile_z)] for s in (stock, ours)]
-        details.append(
-            (
-                name,
-                f"{ours.error[~ours.on_ring].mean():+.2f}",
-                f"{ours.summed / stock.summed:.1%}",
-                *(f"{v.mean():+.2f} ± {rms(v):.2f}" if v.size else "-" for v in z),
-                " → ".join(f"{rms(v):.2f}" for v in fitted) if fitted[0].size else "-",
-            )
+        run_stock(folder, *SAMPLE, *QUICK)
+        run_gmodel(folder, *SAMPLE, *QUICK)
+        stock, ours = scored(truth, folder, "glm"), scored(truth, folder, "ours")
+        places = ours.on_ring, ~ours.on_ring
+        row(
+            name,
+            *map(_on_and_off, (stock, ours)),
+            f"{ours.error.mean():+.2f}",
+            f"{np.mean(abs(ours.error) > 1):.1%}",
+            f"{ours.summed / stock.summed:.1%}",
+            *(
+                " / ".join(
+                    f"{rms(z[ours.weaker_half & place & np.isfinite(z)]):.2f}" for place in places
+                )
+                for z in (ours.summed_z, ours.profile_z)
+            ),
         )
-    heading("Sweep", "Mean error off rings", "Kept", "z on rings", "z off rings", "Fitted z")
-    for cells in details:
-        row(*cells)
+
+
+def stock_gmodel(work: Path) -> None:
+    """The error of stock gmodel, with stock's own model, on the same sweeps."""
+    heading("Sweep", "Stock gmodel", "Stock gmodel, robust")
+    for name in PLAIN:
+        folder, truth, cells = sweep_folder(work, name), Simulation(SWEEPS[name]), []
+        run_stock(folder, *SAMPLE, *QUICK)
+        run_dials("model_background", "glm.expt", "output.model=stock.pickle", cwd=folder)
+        for robust in (False, True):
+            options = f"gmodel.robust.algorithm={robust}", "profile.fitting=False"
+            integrate(folder, "trial", *STOCK_GMODEL, *options, *SAMPLE, *QUICK)
+            cells.append(_on_and_off(scored(truth, folder, "trial")))
+        row(name, *cells)
 
 
 def insulin(work: Path) -> None:
-    """Real images: with rings added, unchanged, and where the true intensity is zero."""
-    folder, icy = _real_folder(work, "insulin", process_insulin), work / "insulin_icy"
-    near_ring = with_added_rings(folder / "refined.expt", icy)
-    shutil.copy(folder / "refined.refl", icy)
-    heading(
-        "Insulin",
-        "Rings added: 90% within",
-        "Median",
-        "Empty reflections: median I/σ",
-        "90% within",
-        "Reflections with I/σ < -3",
-    )
-    for name, option in (("stock", GLM), ("ours", GMODEL)):
-        for place in (folder, icy):
-            for saved in place.glob("background_*.pickle"):
-                saved.unlink()
-            integrate(place, name, option, "nproc=1")
+    """Real images: with ice added, and where the true intensity is zero."""
+    folder = real_folder(work, "insulin")
+    run_gmodel(folder, "nproc=1")
+    heading("Empty reflections", "Median I/σ", "90% within", "I/σ < -3, of all")
+    for name in ("stock", "ours"):
         table = summed(folder / f"{name}.refl")
-        changed, unchanged = in_common(summed(icy / f"{name}.refl"), table)
-        moved = -shifts(changed, unchanged)[near_ring(changed)]
         z = column(table, "intensity.sum.value") / np.sqrt(column(table, "intensity.sum.variance"))
         empty = z[column(table, "partiality") < 0.01]
-        row(
-            name,
-            *_within_and_median(moved),
-            f"{np.median(empty):+.2f} (of {empty.size})",
-            f"{np.quantile(abs(empty), 0.9):.2f}",
-            f"{(z < -3).sum()} of {z.size}",
-        )
-    _distance_from_stock(folder)
-
-
-def _distance_from_stock(folder: Path) -> None:
-    """Ours, and stock glm itself once it is given our marks on neighbouring spots."""
-    integrate(folder, "boxes", GMODEL, "debug.output=True", "debug.separate_files=False")
-    marked = summed(folder / "boxes.refl")
-    Background.load("stock_glm")(working_phil.extract(), None).compute_background(marked)
-    marked.compute_summed_intensity()
-    stock, ours = summed(folder / "stock.refl"), summed(folder / "ours.refl")
-    heading("Unchanged insulin", "90% within", "Median")
-    for label, reference, table in (
-        ("stock glm to ours", stock, ours),
-        ("stock glm to itself, neighbours left out", stock, marked),
-        ("stock glm, neighbours left out, to ours", marked, ours),
+        row(name, *_within_and_median(empty)[::-1], f"{(z < -3).sum()} of {z.size}")
+    heading("Added", "Background", "90% within", "Median", "Beyond 4σ")
+    for kind, add in (
+        ("textured", with_added_rings),
+        ("uniform", functools.partial(with_added_rings, uniform=True)),
+        ("grainy", with_added_grains),
     ):
-        row(label, *_within_and_median(shifts(*in_common(reference, table))))
+        icy = work / f"insulin_{kind}"
+        near_ring = add(folder / "refined.expt", icy)
+        shutil.copy(folder / "refined.refl", icy)
+        run_stock(icy, "nproc=1")
+        run_gmodel(icy, "nproc=1")
+        for name, before in (("glm", "stock"), ("ours", "ours")):
+            tables = in_common(summed(icy / f"{name}.refl"), summed(folder / f"{before}.refl"))
+            moved = -shifts(*tables)[near_ring(tables[0])]
+            row(kind, before, *_within_and_median(moved), f"{np.mean(abs(moved) > 4):.1%}")
 
 
 def glm_agreement(work: Path) -> None:
     """How closely our glm reproduces stock's on real images."""
     heading("Data", "Model", "Within 0.05σ of stock")
-    for name, process, options, models in (
-        ("insulin", process_insulin, ("profile.fitting=False",), ("loglinear2d",)),
-        ("l_cysteine", process_cysteine, CYSTEINE_OPTIONS, ()),
+    for name, options, models in (
+        ("insulin", ("profile.fitting=False",), ("loglinear2d",)),
+        ("l_cysteine", CYSTEINE_OPTIONS, ()),
     ):
-        folder = _real_folder(work, name, process)
+        folder = real_folder(work, name)
         for model in ("constant3d", "constant2d", *models):
             tables = []
             for algorithm in (GLM, "background.algorithm=glm"):
@@ -159,55 +139,38 @@ def glm_agreement(work: Path) -> None:
 
 
 def scaling(work: Path) -> None:
-    """R against the true amplitudes of 3k0n after dials.scale, and the completeness."""
+    """R against the true amplitudes of 3k0n after dials.scale."""
     source = str(DATA / "merged" / "3k0n.mtz")
     mtz = gemmi.read_mtz_file(source)
-    recipe = dataclasses.replace(
-        SMALL,
-        frames=90,
-        cell=mtz.cell.parameters,
-        space_group=mtz.spacegroup.hm,
-        amplitudes=source,
-        spot_counts=1500,
-        distance_mm=120,
-    )
-    folder = sweep_folder(work, "3k0n", recipe)
-    for name, option in (("glm", GLM), ("ours", GMODEL)):
-        integrate(folder, name, option, "prediction.d_min=2.0", *QUICK)
+    crystal = {"cell": mtz.cell.parameters, "space_group": mtz.spacegroup.hm, "amplitudes": source}
+    heading("Ice", "Background", "R, ring shells", "Beside them", "Overall", "Completeness")
+    for ice, base in (("grainy", GRAINY), ("none", replace(SMALL, ice=0)), ("smooth", SMALL)):
+        recipe = replace(base, frames=90, spot_counts=1500, distance_mm=120, **crystal)
+        folder = sweep_folder(work, f"3k0n_{ice}", recipe)
+        run_stock(folder, "prediction.d_min=2.0", *QUICK)
+        run_gmodel(folder, "prediction.d_min=2.0", *QUICK)
+        for name in ("glm", "ours"):
+            row(ice, name, *_after_scaling(recipe, folder, name))
 
-    def in_rings(inv_d: np.ndarray) -> np.ndarray:
-        return np.abs(inv_d[:, None] - 1 / np.array(list(RINGS))).min(axis=1) < 0.005
 
-    table = summed(folder / "glm.refl")
-    table.select(flex.bool(~in_rings(1 / column(table, "d")))).as_file(str(folder / "cut.refl"))
-    heading("3k0n", "R, ring shells", "R, overall", "Completeness, ring shells", "Overall")
-    for label, name, expt in (
-        ("stock glm", "glm", "glm"),
-        ("stock glm, rings cut out", "cut", "glm"),
-        ("ours", "ours", "ours"),
-    ):
-        run_dials("scale", f"{expt}.expt", f"{name}.refl", "output.html=None", cwd=folder)
-        data = read_dataset(str(folder / "scaled.refl"))
-        true = np.sqrt(true_intensities(recipe, data.hkl))
-        found = np.sqrt(data.intensity.value.clip(0))
-        # Scaling fixes neither the overall scale nor the overall B factor.
-        good = (true > np.median(true)) & (found > 0) & ~in_rings(data.inv_d)
-        line = np.polyfit(data.inv_d[good] ** 2, np.log(true[good] / found[good]), 1)
-        error = np.abs(found * np.exp(np.polyval(line, data.inv_d**2)) - true) * (true > 0)
-        ring, possible = in_rings(data.inv_d), data.possible_inv_d
-        r_ring = f"{error[ring].sum() / true[ring].sum():.1%}" if ring.sum() > 50 else "-"
-        row(
-            label,
-            r_ring,
-            f"{error.sum() / true.sum():.1%}",
-            f"{ring.sum() / in_rings(possible).sum():.0%}",
-            f"{ring.size / possible.size:.0%}",
-        )
+def _after_scaling(recipe: Recipe, folder: Path, name: str) -> list[str]:
+    run_dials("scale", f"{name}.expt", f"{name}.refl", "output.html=None", cwd=folder)
+    data = read_dataset(str(folder / "scaled.refl"))
+    away = np.abs(data.inv_d[:, None] - 1 / np.array(list(RINGS))).min(axis=1)
+    ring, beside = away < 0.005, (away > 0.005) & (away < 0.015)
+    true = np.sqrt(true_intensities(recipe, data.hkl))
+    found = np.sqrt(data.intensity.value.clip(0))
+    # Scaling fixes neither the overall scale nor the overall B factor.
+    good = (true > np.median(true)) & (found > 0) & ~ring
+    line = np.polyfit(data.inv_d[good] ** 2, np.log(true[good] / found[good]), 1)
+    error = np.abs(found * np.exp(np.polyval(line, data.inv_d**2)) - true) * (true > 0)
+    shares = [error[rows].sum() / true[rows].sum() for rows in (ring, beside, away >= 0)]
+    return [*(f"{r:.2%}" for r in shares), f"{ring.size / data.possible_inv_d.size:.0%}"]
 
 
 def weak_data(work: Path) -> None:
     """Tables 1 and 2 of Parkhurst et al. (2016), on a very weak sweep."""
-    recipe: Recipe = dataclasses.replace(SMALL, ice=0, diffuse=0.04, spot_counts=250, shadows=False)
+    recipe: Recipe = replace(SMALL, ice=0, diffuse=0.04, spot_counts=250, shadows=False)
     folder = sweep_folder(work, "very_weak", recipe)
     heading("Outlier handling", "Zero backgrounds", "Twin fraction: L-test", "Fourth moment")
     for name in ("truncated", "nsigma", "tukey", "plane", "normal", "null", "glm"):
@@ -239,10 +202,19 @@ def ice_sensitivity(work: Path) -> None:
     for data in sets * 60:
         # Moving each reflection a little keeps the intensities and destroys any ring.
         moved = np.abs(data.inv_d + random.normal(0, 0.01, data.inv_d.size))
-        alarms += judge_intensities(dataclasses.replace(data, inv_d=moved, possible_inv_d=None)).ice
+        alarms += judge_intensities(replace(data, inv_d=moved, possible_inv_d=None)).ice
         trials += 1
     print(f"\nFalse alarms with the resolutions scrambled: {alarms} of {trials}.")
 
 
 if __name__ == "__main__":
-    main(__doc__, backgrounds, insulin, glm_agreement, scaling, weak_data, ice_sensitivity)
+    main(
+        __doc__,
+        backgrounds,
+        stock_gmodel,
+        insulin,
+        glm_agreement,
+        scaling,
+        weak_data,
+        ice_sensitivity,
+    )

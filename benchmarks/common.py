@@ -11,10 +11,16 @@ from pathlib import Path
 from typing import NamedTuple
 
 from dials_gmodel.simulate.recipe import Recipe
-from dials_gmodel.validation.processing import simulate_sweep
+from dials_gmodel.simulate.sweep import Simulation
+from dials_gmodel.validation.processing import integrate, simulate_sweep
+from dials_gmodel.validation.real_recipes import process_cysteine, process_insulin
+from dials_gmodel.validation.scoring import Score, score
 
 ROOT = Path(__file__).resolve().parent.parent
 DATA = Path(os.environ.get("DIALS_GMODEL_SHARED", ROOT.parent / "shared")) / "data"
+GLM, GMODEL = "background.algorithm=stock_glm", "background.algorithm=gmodel"
+SAMPLE = ("integrate_all_reflections=False", "reflections_per_degree=130", "random_seed=1")
+QUICK = ("sigma_m_algorithm=basic", "nproc=1")
 
 SWEEPS = {
     "steady": Recipe(),
@@ -110,3 +116,35 @@ def main(description: str | None, *parts: Callable[[Path], None]) -> None:
     options.work.mkdir(parents=True, exist_ok=True)
     for name in options.only:
         named[name](options.work.resolve())
+
+
+def real_folder(work: Path, name: str) -> Path:
+    """Return the folder of insulin or l_cysteine, processing it on first use."""
+    folder = work / name
+    folder.mkdir(exist_ok=True)
+    if not (folder / "stock.refl").exists():
+        {"insulin": process_insulin, "l_cysteine": process_cysteine}[name](DATA, folder)
+    return folder
+
+
+def forget_models(folder: Path) -> None:
+    """Remove the models that dials.integrate has saved for itself."""
+    for saved in folder.glob("background_*.pickle"):
+        saved.unlink()
+
+
+def run_stock(folder: Path, *options: str) -> None:
+    """Write glm.expt and glm.refl with stock glm, unless they are there."""
+    if not (folder / "glm.refl").exists():
+        integrate(folder, "glm", GLM, *options)
+
+
+def run_gmodel(folder: Path, *options: str) -> str:
+    """Write ours.expt and ours.refl in one step, with a new model; return the log."""
+    forget_models(folder)
+    return integrate(folder, "ours", GMODEL, *options)
+
+
+def scored(truth: Simulation, folder: Path, name: str) -> Score:
+    """Score NAME.refl against the truth."""
+    return score(truth, folder / f"{name}.expt", folder / f"{name}.refl")

@@ -6,12 +6,12 @@ import dataclasses
 import shutil
 import subprocess
 import sys
-import tempfile
 import time
 from pathlib import Path
 
+import h5py
 import numpy as np
-from common import SWEEPS, cost, heading, main, row, sweep_folder
+from common import DATA, GMODEL, SWEEPS, cost, forget_models, heading, main, row, sweep_folder
 from dials.algorithms.profile_model.gaussian_rs import Model
 from dials.array_family import flex
 from dials.command_line.integrate import working_phil
@@ -19,11 +19,18 @@ from dials.extensions import Background
 from dxtbx.model.experiment_list import ExperimentListFactory
 
 from dials_gmodel.host.commands import dials_command, our_command, run_dials
+from dials_gmodel.model.file import load_models, save_models
 from dials_gmodel.simulate.intensities import wilson_mtz
+from dials_gmodel.simulate.nxmx import SATURATION, write_nxmx
 from dials_gmodel.simulate.recipe import Recipe
 from dials_gmodel.simulate.sweep import Simulation
+from dials_gmodel.validation.stills import SHOTS, simulate_stills
 
 OURS = [*our_command("model_background"), "profiled.expt"]
+EIGER = dataclasses.replace(
+    SWEEPS["6M"], detector="16M", distance_mm=600, step_deg=0.1, divergence_deg=0.02, diffuse=0.1
+)
+DISTINCT_FRAMES, BITSHUFFLE = 36, 32008
 
 
 def _write_profiled(folder: Path, source: str, recipe: Recipe, crystal: object = None) -> None:
@@ -36,65 +43,112 @@ def _write_profiled(folder: Path, source: str, recipe: Recipe, crystal: object =
 
 
 def _reading_seconds(folder: Path) -> float:
+    """Return the time that DIALS takes to read every frame, from its first hundred."""
     imageset = ExperimentListFactory.from_json_file(str(folder / "profiled.expt"))[0].imageset
-    start = time.perf_counter()
-    for index in range(len(imageset)):
+    start, count = time.perf_counter(), min(len(imageset), 100)
+    for index in range(count):
         imageset.get_raw_data(index)
-    return time.perf_counter() - start
+    return (time.perf_counter() - start) * len(imageset) / count
 
 
 def modelling(work: Path) -> None:
-    """The whole of dials.model_background, pictures included, on one core."""
-    heading("Sweep", "Stock", "Ours", "Speed-up", "Ours, first run", "Start-up + 2 × reading")
+    """The whole of dials.model_background, pictures included, with its default of all cores."""
+    heading("Sweep", "Stock", "Ours", "Speed-up", "Start-up + reading")
     for name in ("steady", "6M"):
         folder = sweep_folder(work, name)
         _write_profiled(folder, "refined.expt", SWEEPS[name])
         stock = cost([*dials_command("model_background"), "profiled.expt"], folder)
-        with tempfile.TemporaryDirectory() as cache:
-            first, *later = (cost(OURS, folder, NUMBA_CACHE_DIR=cache) for _ in range(4))
-        ours = sorted(later)[1]
+        ours = sorted(cost(OURS, folder) for _ in range(3))[1]
         start_up = cost([*dials_command("model_background"), "-h"], folder).seconds
-        floor = start_up + 2 * _reading_seconds(folder)
-        row(name, stock, ours, f"{stock.seconds / ours.seconds:.1f}×", first, f"{floor:.1f} s")
+        floor = start_up + _reading_seconds(folder)
+        row(name, stock, ours, f"{stock.seconds / ours.seconds:.1f}×", f"{floor:.1f} s")
 
 
 def long_sweep(work: Path) -> None:
-    """The 6M sweep with ten times the frames."""
-    recipe, folder = dataclasses.replace(SWEEPS["6M"], frames=1000), work / "6M_long"
-    if not (folder / "profiled.expt").exists():
-        simulation = Simulation(recipe)
-        run_dials("import", *simulation.write_images(folder / "images"), cwd=folder)
-        _write_profiled(folder, "imported.expt", recipe, simulation.experiments[0].crystal)
-    short = sweep_folder(work, "6M")
-    _write_profiled(short, "refined.expt", recipe)
-    heading("6M frames", "Ours", "Model file")
-    for frames, place in ((100, short), (1000, folder)):
-        spent = cost(OURS, place)
-        row(frames, spent, f"{(place / 'background.pickle').stat().st_size / 1e6:.0f} MB")
+    """An NXmx sweep of 18 million pixels, whose frames repeat on the disk."""
+    heading("Frames", "Ours", "Reading alone", "Saved by dials.integrate")
+    for frames in (360, 3600):
+        folder = work / f"16M_{frames}"
+        if not (folder / "profiled.expt").exists():
+            _write_eiger_sweep(folder, dataclasses.replace(EIGER, frames=frames))
+        spent = cost(OURS, folder)
+        (model,) = load_models(folder / "background.pickle")
+        save_models(folder / "compact.pickle", [model], compact=True)
+        size = (folder / "compact.pickle").stat().st_size / model.diffuse.size
+        row(frames, spent, f"{_reading_seconds(folder):.0f} s", f"{size:.1f} bytes a pixel")
+
+
+def _write_eiger_sweep(folder: Path, recipe: Recipe) -> None:
+    folder.mkdir(exist_ok=True)
+    simulation = Simulation(dataclasses.replace(recipe, frames=DISTINCT_FRAMES))
+    shape = simulation.exists.shape
+    with h5py.File(folder / "data.h5", "w") as file:
+        packing = {"chunks": (1, *shape), "compression": BITSHUFFLE, "compression_opts": (0, 2)}
+        data = file.create_dataset("data", (recipe.frames, *shape), np.uint16, **packing)
+        for first in range(DISTINCT_FRAMES):
+            data[first] = simulation.counts(first).clip(-1, SATURATION).astype(np.uint16)
+            file.flush()
+            _, chunk = data.id.read_direct_chunk((first, 0, 0))
+            for frame in range(first + DISTINCT_FRAMES, recipe.frames, DISTINCT_FRAMES):
+                data.id.write_direct_chunk((frame, 0, 0), chunk)
+    simulation.recipe = recipe
+    write_nxmx(folder / "sweep.nxs", simulation, None, ~simulation.exists, data_file="data.h5")
+    run_dials("import", "sweep.nxs", cwd=folder)
+    _write_profiled(folder, "imported.expt", recipe, simulation.experiments[0].crystal)
+
+
+def _alternate(folder: Path, command: list[str | Path], runs: dict[str, list[str]]) -> None:
+    """Print the median of three alternating runs of each kind, and its ratio to the first."""
+    seconds: dict[str, list[float]] = {name: [] for name in runs}
+    for _ in range(3):
+        for name, options in runs.items():
+            forget_models(folder)
+            seconds[name].append(cost([*command, *options], folder).seconds)
+    medians = [np.median(times) for times in seconds.values()]
+    for name, median in zip(runs, medians, strict=True):
+        row(name, f"{median:.1f} s", f"{median / medians[0]:.2f}×")
 
 
 def integration(work: Path) -> None:
-    """The whole of dials.integrate, with its default of all cores."""
-    folder = sweep_folder(work, "steady")
-    _write_profiled(folder, "refined.expt", SWEEPS["steady"])
-    cost(OURS, folder)
-    for saved in folder.glob("background_*.pickle"):
-        saved.unlink()
+    """The whole of dials.integrate on grainy ice, with its default of all cores."""
+    folder = sweep_folder(work, "grainy")
+    cost([*our_command("model_background"), "refined.expt", "refined.refl"], folder)
     runs = {
         "stock default": [],
         "glm": ["background.algorithm=glm"],
-        "gmodel, model given": ["background.algorithm=gmodel", "gmodel.model=background.pickle"],
-        "gmodel, in one step": ["background.algorithm=gmodel"],
+        "gmodel, model given": [GMODEL, "gmodel.model=background.pickle"],
+        "gmodel, in one step": [GMODEL],
     }
-    command = [*dials_command("integrate"), "refined.expt", "refined.refl"]
-    for options in list(runs.values())[1:3]:  # compile first
-        sample = ["integrate_all_reflections=False", "profile.fitting=False", "nproc=1"]
-        cost([*command, *options, *sample, "sigma_m_algorithm=basic"], folder)
     heading("dials.integrate", "Time", "Over stock")
-    seconds = []
-    for name, options in runs.items():
-        seconds.append(cost([*command, *options], folder).seconds)
-        row(name, f"{seconds[-1]:.1f} s", f"{seconds[-1] / seconds[0]:.2f}×")
+    _alternate(folder, [*dials_command("integrate"), "refined.expt", "refined.refl"], runs)
+
+
+def stills(work: Path) -> None:
+    """The whole of dials.ssx_integrate on the three real indexed stills."""
+    folder = work / "ssx"
+    folder.mkdir(exist_ok=True)
+    run_dials("combine_experiments", *sorted(DATA.glob("stills/indexed_*")), cwd=folder)
+    command = [*dials_command("ssx_integrate"), "combined.expt", "combined.refl", "nproc=1"]
+    heading("dials.ssx_integrate", "Time", "Over stock")
+    runs = {"stock default": [], "gmodel": [GMODEL]}
+    _alternate(folder, [*command, "algorithm=stills", "output.html=None"], runs)
+
+
+def many_stills(work: Path) -> None:
+    """dials.model_background on PILATUS 100K stills, which are links to a hundred images."""
+    source = work / "stills_100K"
+    if not (source / "stills.expt").exists():
+        simulate_stills(dataclasses.replace(SHOTS, detector="100K", frames=100), source)
+    heading("Stills", "Ours")
+    for count in (2000, 20000):
+        folder = work / f"stills_{count}"
+        if not (folder / "imported.expt").exists():
+            folder.mkdir(exist_ok=True)
+            for k in range(count):
+                image = source / "images" / f"image_{k % 100 + 1:05d}.cbf"
+                (folder / f"image_{k + 1:05d}.cbf").symlink_to(image)
+            run_dials("import", "template=image_#####.cbf", cwd=folder)
+        row(count, cost([*our_command("model_background"), "imported.expt"], folder))
 
 
 def shoeboxes(work: Path) -> None:
@@ -160,4 +214,14 @@ def ice_report(work: Path) -> None:
 
 
 if __name__ == "__main__":
-    main(__doc__, modelling, long_sweep, integration, shoeboxes, start_up, ice_report)
+    main(
+        __doc__,
+        modelling,
+        long_sweep,
+        integration,
+        stills,
+        many_stills,
+        shoeboxes,
+        start_up,
+        ice_report,
+    )

@@ -1,4 +1,4 @@
-"""Simulate a small icy sweep, and integrate it with stock glm and with gmodel."""
+"""Simulate sweeps with smooth and grainy ice, and integrate them with stock glm and with gmodel."""
 
 from __future__ import annotations
 
@@ -7,14 +7,17 @@ import concurrent.futures
 from collections.abc import Sequence
 from pathlib import Path
 
+import numpy as np
+
 from dials_gmodel.command_line.common import short_errors
 from dials_gmodel.errors import InputError
 from dials_gmodel.host.commands import run_ours
-from dials_gmodel.simulate.recipe import SMALL
+from dials_gmodel.simulate.recipe import GRAINY, SMALL, Recipe
 from dials_gmodel.validation.processing import integrate, simulate_sweep
-from dials_gmodel.validation.scoring import score
+from dials_gmodel.validation.scoring import Score, score
 
 MARKER = ".dials_gmodel_demo"
+RUNS = {"glm": "stock glm", "gmodel": "gmodel"}
 
 
 @short_errors()
@@ -31,30 +34,38 @@ def run(args: Sequence[str] | None = None) -> None:
     except OSError as error:
         raise InputError(f"Cannot work in {folder}: {error.strerror}.") from None
 
-    print(f"Simulating {SMALL.frames} icy images, and finding their spots...", flush=True)
-    simulation = simulate_sweep(SMALL, folder)
-    with concurrent.futures.ThreadPoolExecutor(1) as pool:
-        stock = pool.submit(integrate, folder, "glm", "background.algorithm=stock_glm", "nproc=1")
-        print(
-            "dials.model_background refined.expt refined.refl  (the first run compiles)", flush=True
-        )
-        run_ours("model_background", "refined.expt", "refined.refl", cwd=folder)
-        print("dials.integrate, with stock glm and with gmodel...", flush=True)
-        integrate(folder, "gmodel", "background.algorithm=gmodel", "gmodel.model=background.pickle")
-        stock.result()
-        report = pool.submit(run_ours, "ice_report", "glm.refl", "gmodel.refl", cwd=folder)
-        print("\nError of the background under the spots, in counting sigmas (rms):")
-        print(f"{'':12}{'on rings':>10}{'off rings':>11}")
-        for name, label in (("glm", "stock glm"), ("gmodel", "gmodel")):
-            result = score(simulation, folder / f"{name}.expt", folder / f"{name}.refl")
-            print(f"{label:12}{result.on_rings:10.2f}{result.off_rings:11.2f}")
-        lines = report.result().splitlines()
+    (folder / "grainy").mkdir(exist_ok=True)
+    print("Simulating and integrating a sweep with smooth ice, and one with grains...", flush=True)
+    with concurrent.futures.ThreadPoolExecutor(2) as pool:
+        smooth, grainy = pool.map(_process, (SMALL, GRAINY), (folder, folder / "grainy"))
+    print("\nReflections on the rings:")
+    print(f"{'':20}{'background error':>18}{'intensity error':>17}{'beyond 4σ':>11}")
+    for ice, scores in (("smooth", smooth), ("grainy", grainy)):
+        for label, result in zip(RUNS.values(), scores, strict=True):
+            print(f"{ice:8}{label:12}{_figures(result)}")
+    print("The first is an rms in counting sigmas. The others are for the weaker half, fitted.")
+    lines = run_ours("ice_report", "glm.refl", "gmodel.refl", cwd=folder).splitlines()
     verdicts = [line for line in lines if line.startswith(("Ice found", "No ice", "Cannot tell"))]
     print("\ndials.ice_report glm.refl gmodel.refl")
-    for label, verdict in zip(("stock glm", "gmodel"), verdicts, strict=True):
+    for label, verdict in zip(RUNS.values(), verdicts, strict=True):
         print(f"{label:12}{verdict}")
-    print(f"\nThe pictures, such as model_0.png, are in {folder}")
+    print(f"\nThe model's page is {folder / 'dials.model_background.html'}")
     print(f"The ice report is {folder / 'dials.ice_report.html'}")
+
+
+def _process(recipe: Recipe, folder: Path) -> list[Score]:
+    simulation = simulate_sweep(recipe, folder)
+    run_ours("model_background", "refined.expt", "refined.refl", cwd=folder)
+    integrate(folder, "glm", "background.algorithm=stock_glm", "nproc=1")
+    given = "background.algorithm=gmodel", "gmodel.model=background.pickle"
+    integrate(folder, "gmodel", *given, "nproc=1")
+    return [score(simulation, folder / f"{name}.expt", folder / f"{name}.refl") for name in RUNS]
+
+
+def _figures(result: Score) -> str:
+    rows = result.on_ring & result.weaker_half & np.isfinite(result.profile_z)
+    error, far = np.abs(result.profile_error[rows]), np.abs(result.profile_z[rows]) > 4
+    return f"{result.on_rings:17.2f}σ{error.mean():10.1f} counts{far.mean():11.1%}"
 
 
 if __name__ == "__main__":

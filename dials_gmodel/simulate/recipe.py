@@ -6,6 +6,7 @@ import dataclasses
 
 # Columns and rows, with the gaps between modules.
 PILATUS = {"100K": (487, 195), "300K": (487, 619), "1M": (981, 1043), "6M": (2463, 2527)}
+PILATUS["16M"] = (4148, 4362)  # as many pixels as an EIGER 16M has
 
 
 @dataclasses.dataclass(frozen=True)

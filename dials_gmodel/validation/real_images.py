@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
+import functools
 import json
 import re
 from collections.abc import Callable
@@ -17,6 +18,7 @@ from dials_gmodel.arrays import BoolArray, FloatArray, IntArray
 from dials_gmodel.dials_types import Experiment, Table
 from dials_gmodel.host.geometry import directions
 from dials_gmodel.host.spots import column
+from dials_gmodel.simulate.grains import Grains
 from dials_gmodel.simulate.instrument import BINARY_END, BINARY_START
 from dials_gmodel.simulate.recipe import Recipe
 from dials_gmodel.simulate.scatter import RINGS, Scatter
@@ -63,13 +65,7 @@ def with_added_rings(
     )
     random = np.random.default_rng(0)
     rewrite_images(expt, folder, lambda _, counts: counts + (counts >= 0) * random.poisson(rings))
-
-    def near_ring(table: Table) -> BoolArray:
-        boxes = column(table, "bbox").clip(0)
-        peaks = [rings[y0:y1, x0:x1].max(initial=0) for x0, x1, y0, y1, _, _ in boxes]
-        return np.array(peaks) > 0.1 * highest
-
-    return near_ring
+    return functools.partial(_near_ring, rings, highest)
 
 
 def uniform_rings(experiment: Experiment, highest: float, width_inv_d: float = 0.006) -> FloatArray:
@@ -93,3 +89,34 @@ def redeclare(expt: Path, factor: float = 1, offset: float = 0, **panel: float) 
         entry["trusted_range"][1] = entry["trusted_range"][1] * factor + offset
         entry |= panel
     expt.write_text(json.dumps(content))
+
+
+def with_added_grains(expt: Path, folder: Path, highest: float = 50) -> Callable[[Any], BoolArray]:
+    """Do as `with_added_rings`, with half of the rings' photons in grains."""
+    experiment = ExperimentListFactory.from_json_file(str(expt))[0]
+    rings = uniform_rings(experiment, highest)
+    recipe = Recipe(
+        frames=len(experiment.imageset),
+        step_deg=experiment.scan.get_oscillation()[1],
+        grain_share=0.5,
+        grains_per_frame=400,
+    )
+    beam = experiment.detector[0].get_beam_centre_px(experiment.beam.get_s0())
+    grains, random = (
+        Grains(recipe, lambda _: rings * (rings > 0.01), beam),
+        np.random.default_rng(0),
+    )
+
+    def change(frame: int, counts: IntArray) -> IntArray:
+        image = (rings / 2).astype(np.float32)
+        grains.add_to(image, frame)
+        return np.asarray(counts + (counts >= 0) * random.poisson(image))
+
+    rewrite_images(expt, folder, change)
+    return functools.partial(_near_ring, rings, highest)
+
+
+def _near_ring(rings: FloatArray, highest: float, table: Table) -> BoolArray:
+    boxes = column(table, "bbox").clip(0)
+    peaks = [rings[y0:y1, x0:x1].max(initial=0) for x0, x1, y0, y1, _, _ in boxes]
+    return np.array(peaks) > 0.1 * highest

@@ -41,6 +41,17 @@ class Score:
     table: Table = None  # the rows that were scored
 
     @property
+    def weaker_half(self) -> BoolArray:
+        """Whether the true intensity is below the median."""
+        return np.asarray(self.truth < np.median(self.truth))
+
+    @property
+    def profile_error(self) -> FloatArray:
+        """The fitted intensity less the truth, in counts; NaN if there is none."""
+        variance = np.maximum(column(self.table, "intensity.prf.variance"), 1e-12)
+        return np.asarray(self.profile_z * np.sqrt(variance))
+
+    @property
     def on_rings(self) -> float:
         """The rms error on the rings."""
         return rms(self.error[self.on_ring])

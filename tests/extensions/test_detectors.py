@@ -7,11 +7,11 @@ import shutil
 import h5py
 import numpy as np
 import pytest
-from nxmx_writer import write_nxmx
 from support import GMODEL, QUICK, TINY, copy_refined
 
 from dials_gmodel.host.commands import run_dials
 from dials_gmodel.host.spots import column
+from dials_gmodel.simulate.nxmx import write_nxmx
 from dials_gmodel.validation.agreement import in_common, shifts, summed
 from dials_gmodel.validation.processing import integrate
 from dials_gmodel.validation.real_images import redeclare, rewrite_images, with_added_rings

@@ -9,12 +9,12 @@ import pytest
 from dials.algorithms.background.gmodel import StaticBackgroundModel
 from dials.array_family import flex
 from dials.command_line.integrate import working_phil
-from nxmx_writer import BAD, OVERLOADED, write_nxmx
 from support import GMODEL, QUICK, TINY
 
 from dials_gmodel.host.commands import run_dials
 from dials_gmodel.host.spots import column
 from dials_gmodel.model.file import load_models
+from dials_gmodel.simulate.nxmx import BAD, OVERLOADED, write_nxmx
 from dials_gmodel.validation.agreement import in_common, shifts, summed
 from dials_gmodel.validation.processing import integrate, simulate_sweep
 from dials_gmodel.validation.real_images import rewrite_images

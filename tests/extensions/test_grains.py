@@ -38,7 +38,7 @@ def grainy(once):
 
 def weaker_half(kind, folder, name):
     result = score(Simulation(KINDS[kind]), folder / f"{name}.expt", folder / f"{name}.refl")
-    return result, result.truth < np.median(result.truth)
+    return result, result.weaker_half
 
 
 @pytest.mark.parametrize("kind", KINDS)
@@ -67,8 +67,7 @@ def test_the_switch_and_what_it_gains(grainy, tmp_path):
     errors = []
     for place, name in ((folder, "ours"), (tmp_path, "off")):
         result, weak = weaker_half("coarse", place, name)
-        error = result.profile_z * np.sqrt(np.abs(column(result.table, "intensity.prf.variance")))
-        errors.append(np.nanmean(np.abs(error[weak & result.on_ring])))
+        errors.append(np.nanmean(np.abs(result.profile_error[weak & result.on_ring])))
     assert errors[0] < 0.7 * errors[1]
 
 

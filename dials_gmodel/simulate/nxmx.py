@@ -1,14 +1,21 @@
-"""Write a simulated sweep as an EIGER would: NXmx HDF5, in 16 bits."""
+"""Write a simulated sweep as an EIGER would: NXmx HDF5."""
+
+from __future__ import annotations
+
+from pathlib import Path
+from typing import Any
 
 import h5py
 import numpy as np
 
+from dials_gmodel.arrays import BoolArray, IntArray
 from dials_gmodel.simulate.instrument import PIXEL_MM, SENSOR_MM
+from dials_gmodel.simulate.sweep import Simulation
 
 BAD, OVERLOADED, SATURATION = 65535, 65534, 60000
 
 
-def _group(parent, name, nx_class, **fields):
+def _group(parent: h5py.Group, name: str, nx_class: str, **fields: Any) -> h5py.Group:
     group = parent.create_group(name)
     group.attrs["NX_class"] = np.bytes_(nx_class)
     for key, value in fields.items():
@@ -16,19 +23,36 @@ def _group(parent, name, nx_class, **fields):
     return group
 
 
-def _field(group, name, value, units=None, **attributes):
+def _field(
+    group: h5py.Group, name: str, value: Any, units: str | None = None, **attributes: Any
+) -> None:
     field = group.create_dataset(name, data=np.bytes_(value) if isinstance(value, str) else value)
     for key, attribute in (attributes | ({"units": units} if units else {})).items():
         field.attrs[key] = np.bytes_(attribute) if isinstance(attribute, str) else attribute
 
 
-def _axis(group, name, value, vector, depends_on=".", kind="translation"):
+def _axis(
+    group: h5py.Group,
+    name: str,
+    value: Any,
+    vector: Any,
+    depends_on: str = ".",
+    kind: str = "translation",
+) -> None:
     units = "mm" if kind == "translation" else "deg"
     extras = {"vector": np.array(vector, float), "offset": np.zeros(3), "depends_on": depends_on}
     _field(group, name, value, units, transformation_type=kind, **extras)
 
 
-def write_nxmx(path, simulation, images, pixel_mask, kind=np.uint16, data_file=None):
+def write_nxmx(
+    path: Path,
+    simulation: Simulation,
+    images: IntArray | None,
+    pixel_mask: BoolArray,
+    kind: Any = np.uint16,
+    data_file: str | None = None,
+) -> None:
+    """Write the master file, and the images in it or in `data_file`, unless they are None."""
     recipe, panel = simulation.recipe, simulation.experiments[0].detector[0]
     with h5py.File(path, "w") as file:
         entry = _group(
@@ -36,10 +60,11 @@ def write_nxmx(path, simulation, images, pixel_mask, kind=np.uint16, data_file=N
         )
         data = _group(entry, "data", "NXdata")
         if data_file:
+            data["data"] = h5py.ExternalLink(data_file, "data")
+        if images is not None and data_file:
             with h5py.File(path.with_name(data_file), "w") as frames:
                 frames["data"] = images.astype(kind)
-            data["data"] = h5py.ExternalLink(data_file, "data")
-        else:
+        elif images is not None:
             data["data"] = images.astype(kind)
         data.attrs["signal"] = np.bytes_("data")
         _group(entry, "source", "NXsource")
@@ -70,7 +95,7 @@ def write_nxmx(path, simulation, images, pixel_mask, kind=np.uint16, data_file=N
             "module",
             "NXdetector_module",
             data_origin=[0, 0],
-            data_size=list(images.shape[1:]),
+            data_size=list(pixel_mask.shape),
         )
         to_nexus = np.array([-1, 1, -1])
         origin = to_nexus * panel.get_origin()
@@ -84,7 +109,7 @@ def write_nxmx(path, simulation, images, pixel_mask, kind=np.uint16, data_file=N
         )
         _field(sample, "name", "simulated")
         sample["beam"] = beam
-        angles = np.arange(len(images)) * recipe.step_deg
+        angles = np.arange(recipe.frames) * recipe.step_deg
         _axis(
             _group(sample, "transformations", "NXtransformations"),
             "omega",

@@ -1,0 +1,109 @@
+"""Measure other detectors than ideal counters, real frames, and stills. See docs/benchmarks.md."""
+
+from __future__ import annotations
+
+import shutil
+from pathlib import Path
+
+import numpy as np
+from common import DATA, GLM, GMODEL, forget_models, heading, main, real_folder, row
+
+from dials_gmodel import api
+from dials_gmodel.host.commands import run_dials
+from dials_gmodel.simulate.sweep import Simulation
+from dials_gmodel.validation.agreement import in_common, shifts, summed
+from dials_gmodel.validation.processing import integrate
+from dials_gmodel.validation.real_images import redeclare, rewrite_images, with_added_rings
+from dials_gmodel.validation.scoring import rms
+from dials_gmodel.validation.stills import SHOTS, integrate_stills, score_stills, simulate_stills
+
+FIXED = ("parameters.sigma_b=0.05", "parameters.sigma_m=0.3", "profile.fitting=False", "nproc=1")
+CHANGES = {  # the factor and the offset of the pixels, and what the header says
+    "unchanged": (1, 0, {}),
+    "gain 2.7 and pedestal 40, declared": (2.7, 40, {"gain": 2.7, "pedestal": 40}),
+    "gain 1.0001 in the header": (1, 0, {"gain": 1.0001}),
+    "pedestal 7 in the header": (1, 0, {"pedestal": 7.0}),
+    "pedestal 7, not declared": (1, 7, {}),
+}
+FRAME_SETS = [
+    "insulin/*.cbf",
+    "l_cysteine/*_01_*.gz",
+    "ice_frames/DLS*",
+    "ice_frames/s01*",
+    "multi_panel/*P12M*",
+    "stills/*.bz2",
+    "ccd/*.bz2",
+    "other_frames/rayonix340.cbf",
+    "other_frames/TIMEPIX*",
+]
+
+
+def calibrations(work: Path) -> None:
+    """The shift that 99% of insulin's intensities stay within, and the largest."""
+    plain, icy, folder = real_folder(work, "insulin"), work / "insulin_rings", work / "recalibrated"
+    with_added_rings(plain / "refined.expt", icy)
+    heading("Detector", "glm", "gmodel", "glm, with rings", "gmodel, with rings")
+    before = {}
+    for label, (factor, offset, header) in CHANGES.items():
+        cells = []
+        for source in (plain, icy):
+            rewrite_images(
+                source / "refined.expt",
+                folder,
+                lambda _, n, a=factor, b=offset: np.where(n < 0, n, np.rint(a * n + b)),
+            )
+            redeclare(folder / "refined.expt", factor, offset, **header)
+            shutil.copy(plain / "refined.refl", folder)
+            forget_models(folder)
+            for name in ("glm", "gmodel"):
+                integrate(folder, "out", f"background.algorithm={name}", *FIXED)
+                after = summed(folder / "out.refl")
+                moved = abs(shifts(*in_common(before.setdefault((source, name), after), after)))
+                cells.append(f"{np.quantile(moved, 0.99):.2f} ({moved.max():.1f})")
+        row(label, *cells)
+
+
+def self_check(work: Path) -> None:
+    """The control boxes on each set of real frames, as mean ± scatter."""
+    heading("Frames", "Gain", "Place", "Boxes", "Flat", "gmodel", "Beyond 4σ", "Rings", "Warnings")
+    folder = work / "real_frames"
+    folder.mkdir(exist_ok=True)
+    for pattern in FRAME_SETS:
+        run_dials("import", *sorted(DATA.glob(pattern)), cwd=folder)
+        model = api.build_models(folder / "imported.expt")[0]
+        check = model.check
+        for place in ("on_rings", "off_rings"):
+            if found := check[place]:
+                both = found["flat"], found["gmodel"]
+                row(
+                    pattern,
+                    f"{check['noise']['gain']:.2f}",
+                    place,
+                    found["boxes"],
+                    *(f"{fit['mean']:+.2f} ± {fit['scatter']:.2f}" for fit in both),
+                    " → ".join(f"{fit['beyond_4_sigma']:.1%}" for fit in both),
+                    len(model.found_rings),
+                    len(check["warnings"]),
+                )
+
+
+def stills(work: Path) -> None:
+    """Simulated stills against their truth, then the control boxes of the real ones."""
+    folder = work / "stills"
+    if not (folder / "stills.expt").exists():
+        simulate_stills(SHOTS, folder)
+    heading("Background", "On rings", "Off rings", "Mean", "Over 1")
+    for option in (GLM, GMODEL):
+        integrate_stills(SHOTS, folder, folder, option)
+        error, ring = score_stills(Simulation(SHOTS), folder)
+        figures = f"{rms(error[ring]):.2f}", f"{rms(error[~ring]):.2f}", f"{error.mean():+.2f}"
+        row(option, *figures, f"{np.mean(abs(error) > 1):.1%}")
+    for number in (1, 2, 3):
+        inputs = [DATA / "stills" / f"indexed_{number}.{kind}" for kind in ("expt", "refl")]
+        options = GMODEL, "algorithm=stills", "nproc=1", "output.html=None"
+        log = run_dials("ssx_integrate", *inputs, *options, cwd=folder)
+        print(*(line for line in log.splitlines() if "on empty boxes" in line))
+
+
+if __name__ == "__main__":
+    main(__doc__, calibrations, self_check, stills)
