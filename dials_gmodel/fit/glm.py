@@ -19,7 +19,7 @@ from dials_gmodel.fit.boxes import (
     largest,
     mark_used,
 )
-from dials_gmodel.fit.huber import moment_table, moments
+from dials_gmodel.fit.huber import clip_at, moment_table, moments
 from dials_gmodel.fit.noise import Noise
 from dials_gmodel.fit.photons import Photons
 from dials_gmodel.released import retired_names
@@ -164,7 +164,7 @@ def robust_mean(values: FloatArray, clip: float, table: FloatArray) -> float:
     for attempt in range(100):
         root = math.sqrt(mean)
         expected, slope, _ = moments(table, root, clip)
-        reach = clip * root
+        reach = clip_at(table, root, clip) * root
         score = _clipped_mean(values, mean - reach, mean + reach) - mean - root * expected
         if score > 0:
             low = mean
@@ -211,7 +211,8 @@ def _fit_plane(
         for pixel in used:
             root = math.exp(0.5 * _predictor(design, pixel, beta))
             expected, slope, _ = moments(table, root, clip)
-            psi = min(max(counts[pixel] / root - root, -clip), clip)
+            limit = clip_at(table, root, clip)
+            psi = min(max(counts[pixel] / root - root, -limit), limit)
             for i in range(4):
                 system[i, 4] += (psi - expected) * root * design[pixel, i]
                 for j in range(4):

@@ -16,6 +16,9 @@ from dials_gmodel.compiled import compiled
 STEPS_PER_ROOT_COUNT = 512
 LAST_ROOT_COUNT = 32.0
 NO_CLIPPING = 1e15
+# With read noise, nothing within this many photons of the mean is clipped. Less, and a fit to a
+# few photons hangs on the exact shape of that noise; more, and outliers count for more.
+LEAST_REACH = 3.0
 
 
 @functools.lru_cache(maxsize=8)
@@ -25,19 +28,22 @@ def moment_table(
     """Tabulate E[ψ(r)], E[r ψ(r)] and var[ψ(r)] against the square root of the mean.
 
     With `read_noise`, in photons, the mean includes its square, and so still equals the variance.
+    A fourth column then holds LEAST_REACH, for `clip_at`.
     With `sharing`, a single pixel varies as if it had that many times the photons.
     """
     c = tuning_constant
     root = np.arange(LAST_ROOT_COUNT * STEPS_PER_ROOT_COUNT + 2) / STEPS_PER_ROOT_COUNT
     if sharing != 1:
         finer = sharing**0.5
-        first, slope, variance = moment_table(c * finer, read_noise * finer).T
+        first, slope, variance = moment_table(c * finer, read_noise * finer).T[:3]
         columns = [np.interp(root * finer, root, m) for m in (first / finer, slope, variance)]
         columns[0] /= np.maximum(root * finer / LAST_ROOT_COUNT, 1)
+        columns += [np.full(root.size, LEAST_REACH / sharing)] * (read_noise > 0)
         return np.ascontiguousarray(np.column_stack(columns), dtype=np.float32)
     if read_noise > 0:
-        coarse = np.linspace(0, 1, 400) ** 2 * root[-1]
+        coarse = np.sort(np.append(np.linspace(0, 1, 400) ** 2 * root[-1], read_noise))
         columns = [np.interp(root, coarse, m) for m in _noisy_moments(coarse, c, read_noise)]
+        columns.append(np.full(root.size, LEAST_REACH))
         return np.ascontiguousarray(np.column_stack(columns), dtype=np.float32)
     mean = np.maximum(root**2, 1e-30)
     low, high = np.floor(mean - c * root), np.floor(mean + c * root)
@@ -58,9 +64,10 @@ def moment_table(
     return np.ascontiguousarray(np.column_stack([first, slope, variance]), dtype=np.float32)
 
 
-def _noisy_moments(root: FloatArray, c: float, read_noise: float) -> list[FloatArray]:
+def _noisy_moments(root: FloatArray, clip: float, read_noise: float) -> list[FloatArray]:
     """Sum the moments of a clipped normal distribution over the number of photons."""
     root = np.maximum(root, 1e-6)[:, None]
+    c = np.maximum(clip, LEAST_REACH / root)
     photons = np.maximum(root**2 - read_noise**2, 1e-30)
     k = np.maximum(np.floor(photons - 7 * root), 0) + np.arange(14 * LAST_ROOT_COUNT + 10)
     mass = np.exp(k * np.log(photons) - photons - special.gammaln(k + 1))
@@ -76,6 +83,12 @@ def _noisy_moments(root: FloatArray, c: float, read_noise: float) -> list[FloatA
         (mass * m).sum(1) for m in (first, slope, squares + c**2 * (1 - inside))
     )
     return [first, slope, second - first**2]
+
+
+@compiled
+def clip_at(table: FloatArray, root_mean: float, clip: float) -> float:
+    """Return the residual at which ψ is clipped, which `moments` assumes."""
+    return max(clip, table[0, 3] / root_mean) if table.shape[1] > 3 else clip
 
 
 @compiled

@@ -16,6 +16,9 @@ MOST_PATCHES = 6000  # more measure the noise better, and cost time
 # The share of a box that may lie far below the floor. Lower, and a few dead pixels move the
 # floor; higher, and a module with another pedestal is fitted as if it were empty.
 STRAY_LOW_SHARE = 0.02
+FEWEST_PAIRS = 500  # of neighbouring pixels; fewer give a noisy variance, more skip small tables
+STEPS_TOLERANCE = 0.1  # lower, and a counter is measured needlessly; higher hides a small gain
+MOST_STEPS_RATIO = 3.0  # lower overrules sound measurements; higher keeps spoiled ones
 
 
 class Photons(NamedTuple):
@@ -69,7 +72,11 @@ class Photons(NamedTuple):
 
 
 def noise_of_boxes(boxes: Boxes) -> Noise:
-    """Measure the detector from the background pixels of some boxes."""
+    """Measure the detector from the background pixels of some boxes.
+
+    A ring through all of them would pass for noise. So the result must agree with the steps
+    between neighbouring pixels, in the direction where those are smallest.
+    """
     free = (boxes.mask & (VALID | BACKGROUND | OVERLAPPED)) == VALID | BACKGROUND
     patches, found = [np.empty(0, np.float32)], 0
     for first, last in zip(boxes.start[:-1].tolist(), boxes.start[1:].tolist(), strict=True):
@@ -77,7 +84,47 @@ def noise_of_boxes(boxes: Boxes) -> Noise:
         patches.append(values[: values.size // PATCH_PIXELS * PATCH_PIXELS])
         if (found := found + values.size) > MOST_PATCHES * PATCH_PIXELS:
             break
-    return measure_noise(np.concatenate(patches))
+    pixels, sums = np.concatenate(patches), np.zeros((3, 4))
+    _steps(boxes, sums)
+    if not (sums := sums[sums[:, 0] >= FEWEST_PAIRS]).size:
+        return measure_noise(pixels)
+    mean, variance = (sums[:, 2:] / sums[:, 1:2])[(sums[:, 3] / sums[:, 1]).argmin()].tolist()
+    are_counts = np.mean((pixels < 0) | (pixels % 1 != 0)) <= STRAY_LOW_SHARE if pixels.size else 0
+    if are_counts and abs(variance - mean) <= STEPS_TOLERANCE * mean:
+        return Noise()
+    noise = measure_noise(pixels)
+    expected = noise.gain * (mean - noise.floor) / noise.sharing
+    if variance == 0 or 1 / MOST_STEPS_RATIO < expected / variance < MOST_STEPS_RATIO:
+        return noise
+    return Noise(0.0, variance / mean) if are_counts else Noise(min(mean, 0.0), 1.0, variance**0.5)
+
+
+@compiled
+def _steps(boxes: Boxes, sums: FloatArray) -> None:
+    """For z, y and x, sum the pairs of neighbours, their weights, means and variances."""
+    for box in range(boxes.shape.shape[0]):
+        first, last = boxes.start[box], boxes.start[box + 1]
+        counts, mask = boxes.counts[first:last], boxes.mask[first:last]
+        rows, columns = boxes.shape[box, 1], boxes.shape[box, 2]
+        for axis, (stride, length) in enumerate(
+            ((rows * columns, boxes.shape[box, 0]), (columns, rows), (1, columns))
+        ):
+            reach, pairs, total, squares = 1e30, 0, 0.0, 0.0
+            for _ in range(3):  # each round drops more outliers
+                pairs, total, squares = 0, 0.0, 0.0
+                for i in range(counts.size - stride):
+                    step = counts[i + stride] - counts[i]
+                    inside = i // stride % length < length - 1 and abs(step) <= reach
+                    if inside and _is_free(mask[i]) and _is_free(mask[i + stride]):
+                        pairs += 1
+                        total += counts[i] + step / 2
+                        squares += step * step / 2
+                reach = 7 * math.sqrt(squares / max(pairs, 1)) + 5
+            weight = 1 / (abs(total) / max(pairs, 1) + 1)
+            sums[axis, 0] += pairs
+            sums[axis, 1] += weight * pairs
+            sums[axis, 2] += weight * total
+            sums[axis, 3] += weight * squares
 
 
 class PeakSums(NamedTuple):

@@ -20,7 +20,7 @@ from dials_gmodel.fit.boxes import (
     mark_used,
 )
 from dials_gmodel.fit.glm import EMPTY_BOX_PHOTONS, Robustness, fit_pixels
-from dials_gmodel.fit.huber import moments
+from dials_gmodel.fit.huber import clip_at, moments
 from dials_gmodel.fit.noise import Noise
 from dials_gmodel.fit.photons import Photons
 from dials_gmodel.fit.prior import Evidence, posterior
@@ -135,7 +135,9 @@ def _fit_boxes(
         model, rival = scratch[1, : counts.size], scratch[3, : counts.size]
         _combine(diffuse, rings, 1.0, 1.0, model)
         replaced = False
-        if has_dark_corner(counts, model, used, shape) or has_dark_corner(counts, out, used, shape):
+        if _total(scratch[0, : used.size]) != 0 and (
+            has_dark_corner(counts, model, used, shape) or has_dark_corner(counts, out, used, shape)
+        ):
             cost = fit_shade(counts, model, used, shape, shade, rival)
             lead = _deviance(counts, out, used) - _deviance(counts, rival, used) - cost
             if lead > (-LOCAL_MARGIN if useless else 0.0):
@@ -205,8 +207,8 @@ def _solve_factors(
         for i in range(counts.size):
             root = math.sqrt(max(factor_d * diffuse[i] + factor_r * rings[i], FAINTEST))
             expected, slope, variance = moments(table, root, clip)
-            inverse = 1 / root
-            excess = min(max(counts[i] * inverse - root, -clip), clip) - expected
+            inverse, limit = 1 / root, clip_at(table, root, clip)
+            excess = min(max(counts[i] * inverse - root, -limit), limit) - expected
             d, r = diffuse[i] * inverse, rings[i] * inverse
             score_d += excess * d
             score_r += excess * r

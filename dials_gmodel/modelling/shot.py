@@ -8,6 +8,7 @@ from __future__ import annotations
 
 import dataclasses
 import functools
+from collections.abc import Iterator
 
 import numpy as np
 
@@ -22,15 +23,20 @@ from dials_gmodel.modelling.masks.foreground import mask_spots
 from dials_gmodel.modelling.masks.tiles import TILE, drop_bright_tiles, tile_sums
 from dials_gmodel.modelling.rings import radial
 from dials_gmodel.modelling.rings.centring import LOWEST_INV_D, bend_to_rings, move_to_centre
-from dials_gmodel.modelling.smoothing.average import CLEAR_OF_RINGS
+from dials_gmodel.modelling.smoothing.average import CLEAR_OF_RINGS, apply_fields
 from dials_gmodel.modelling.smoothing.fields import fit_fields
 from dials_gmodel.modelling.smoothing.pyramid import enlarged, smooth_ratio
+from dials_gmodel.modelling.smoothing.spokes import spoke_ratio
 from dials_gmodel.modelling.survey.statistics import Frame
 
 FIRST_LOOK_PIXELS = 600_000  # fewer miss a faint ring; more cost time
 # A ring is given fields of its own from here on; a fainter one stays in the radial profile.
 # Lower, and ripples cost time; higher, and the texture of weak ice is not followed.
 RING_SIGMAS, RING_HEIGHT = 8.0, 0.1
+# Brighter than this over the radial average is scatter, as from a jet, which does not multiply
+# the rest. Lower, and keen pixels are missed; higher, and a jet brightens the rings.
+BRIGHTEST_RESPONSE = 1.1
+ONE_SHOT_SPREAD = 0.3  # lower takes a few shots' own scatter for the response; higher drops both
 
 
 @dataclasses.dataclass(frozen=True)
@@ -46,7 +52,10 @@ class SetUp:
         radius, ones = geometry.polar_maps()[0], np.ones_like(model.diffuse)
         sums = radial.radial_sums(radius, model.diffuse, ones, geometry.reach * BINS_PER_PIXEL)
         profile = radial.from_profile((sums[0] + 1e-9) / (sums[1] + 1e-9), radius)
-        return cls(geometry, np.maximum(model.diffuse / profile, np.float32(0.01)))
+        change = np.clip(model.diffuse / profile, 0.01, BRIGHTEST_RESPONSE) - 1
+        chance = ONE_SHOT_SPREAD**2 / (len(model.variation.levels) if model.variation else 1)
+        change *= np.maximum(1 - chance / (change**2 + 1e-12), 0)
+        return cls(geometry, change + 1)
 
     @functools.cached_property
     def polar_maps(self) -> tuple[FloatArray, FloatArray]:
@@ -60,13 +69,14 @@ def model_shot(set_up: SetUp, frame: Frame, spots: FloatArray, noise: Noise) -> 
     counts, exposure = _background_pixels(frame, spots, set_up)
     bins = geometry.reach * BINS_PER_PIXEL
     rough = radial.from_profile(_rough_profile(radius, counts, exposure, bins), radius)
-    _shade(geometry, counts, exposure, rough, drop=True)
+    for panel in _panels(geometry, counts, exposure, rough):
+        drop_bright_tiles(tile_sums(*panel), *panel[:2])
     sums = radial.radial_sums(radius, counts, exposure, bins)
     if _strong_rings(sums, geometry):
         model = _with_rings(geometry, counts, exposure)
     else:
         diffuse = radial.from_profile(radial.smooth_profile(sums, 1.0), radius)
-        diffuse *= _shade(geometry, counts, exposure, diffuse)
+        diffuse *= _shade(geometry, set_up.polar_maps, counts, exposure, diffuse)
         model = SweepModel(geometry.shapes, diffuse)
     for image in (model.diffuse, model.rings):
         if image is not None and (set_up.response is not None or noise.gain != 1):
@@ -112,27 +122,22 @@ def _rough_profile(
     return profile
 
 
+def _panels(geometry: Geometry, *images: FloatArray) -> Iterator[tuple[FloatArray, ...]]:
+    return zip(*(split_panels(image, geometry.shapes) for image in images), strict=True)
+
+
 def _shade(
     geometry: Geometry,
+    polar_maps: tuple[FloatArray, FloatArray],
     counts: FloatArray,
     exposure: FloatArray,
     image: FloatArray,
-    drop: bool = False,
 ) -> FloatArray:
-    """Return the smooth ratio of the counts to `image`, where that is above zero.
-
-    With `drop`, only empty the tiles that hold a spot.
-    """
-    ratios = [np.empty(0, np.float32)]
-    for panel in zip(
-        *(split_panels(a, geometry.shapes) for a in (counts, exposure, image)), strict=True
-    ):
-        sums = tile_sums(*panel)
-        if drop:
-            drop_bright_tiles(sums, *panel[:2])
-        else:
-            ratios.append(enlarged(smooth_ratio(*sums), TILE, panel[0].shape).ravel())
-    return ratios[-1] if len(ratios) <= 2 else np.concatenate(ratios)
+    """Return the smooth ratio of the counts to `image`, judged where that is above zero."""
+    shade = spoke_ratio(polar_maps, geometry.reach, counts, exposure, image)
+    for *panel, ratio in _panels(geometry, counts, exposure, image * shade, shade):
+        ratio *= enlarged(smooth_ratio(*tile_sums(*panel)), TILE, ratio.shape)
+    return shade
 
 
 def _strong_rings(sums: FloatArray, geometry: Geometry) -> list[radial.Peak]:
@@ -156,11 +161,13 @@ def _with_rings(geometry: Geometry, counts: FloatArray, exposure: FloatArray) ->
     diffuse, rings = radial.split_profile(sums, peaks, geometry, 1.0)
     between = radial.from_profile((diffuse + rings) * (rings < CLEAR_OF_RINGS * diffuse), radius)
     between[between < 0.9 * radial.from_profile(diffuse, radius)] = 0
-    shade = _shade(geometry, counts, exposure, between)
+    shade = _shade(geometry, (radius, turn), counts, exposure, between)
     profiles = radial.split_profile(
         radial.radial_sums(radius, counts, exposure * shade, bins), peaks, geometry, 1.0
     )
-    diffuse, rings = (radial.from_profile(profile, radius) * shade for profile in profiles)
+    diffuse, rings = (radial.from_profile(profile, radius) for profile in profiles)
+    diffuse *= shade
+    rings *= np.minimum(shade, BRIGHTEST_RESPONSE)
     cells = Cells.around([peak.band for peak in peaks], geometry.reach)
     by_cell = cell_sums(
         cells.of_pixels(radius, turn), cells.count, counts, exposure, diffuse, rings
@@ -168,5 +175,10 @@ def _with_rings(geometry: Geometry, counts: FloatArray, exposure: FloatArray) ->
     for band, span in cells.spans():
         by_cell[span] *= band.is_ring  # a band without counts is not fitted
     fields = fit_fields(cells, by_cell[None].astype(np.float32), 1.0)
+    varied = diffuse.copy(), rings.copy()
+    apply_fields(fields[0], cells.row_table, radius, turn, *varied)
+    rest = _shade(geometry, (radius, turn), counts, exposure, np.add(*varied))
+    diffuse *= rest
+    rings *= rest
     variation = Variation(geometry, cells, np.ones((1, 2), np.float32), np.zeros(1), fields)
     return SweepModel(geometry.shapes, diffuse, rings, variation)

@@ -8,7 +8,7 @@ import tracemalloc
 import numpy as np
 import pytest
 from dxtbx.imageset import ImageSetFactory
-from dxtbx.model import Experiment, ScanFactory
+from dxtbx.model import Experiment, GoniometerFactory, ScanFactory
 from support import GMODEL, NO_PICTURES, TINY
 
 from dials_gmodel.host.commands import dials_command, run_dials, run_ours
@@ -98,9 +98,10 @@ def sequence_of(folder, models, frames):
     """Return stills that share one imageset, as dials.import makes them."""
     numbers = list(range(1, frames + 1))
     scan = ScanFactory.make_scan((1, frames), 1.0, (0, 0), dict.fromkeys(numbers, 0.0))
+    axis = GoniometerFactory.single_axis()
     template = str(folder / "images" / "image_#####.cbf")
     return ImageSetFactory.make_sequence(
-        template, numbers, None, models.beam, models.detector, None, scan, False
+        template, numbers, None, models.beam, models.detector, axis, scan, False
     )
 
 

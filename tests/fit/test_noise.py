@@ -7,7 +7,7 @@ from shoebox_maker import PEAK, SHAPE, X, backgrounds, pack, tiled
 
 from dials_gmodel.fit.boxes import Outcome
 from dials_gmodel.fit.glm import fit_glm
-from dials_gmodel.fit.huber import moment_table, moments
+from dials_gmodel.fit.huber import LEAST_REACH, moment_table, moments
 from dials_gmodel.fit.noise import PATCH_PIXELS, Noise, measure_noise
 from dials_gmodel.fit.prior import vague_prior
 from dials_gmodel.fit.scale import fit_scale
@@ -19,7 +19,8 @@ COUNT = 300
 def test_moments_with_read_noise_match_an_integral(photons, read):
     mean, k = photons + read**2, np.arange(400)[:, None]
     r = (k - photons + read * stats.norm.ppf((np.arange(4000) + 0.5) / 4000)) / mean**0.5
-    psi, mass = r.clip(-1.345, 1.345), stats.poisson.pmf(k, photons)
+    limit = max(1.345, LEAST_REACH / mean**0.5)
+    psi, mass = r.clip(-limit, limit), stats.poisson.pmf(k, photons)
     first, slope, second = ((mass * m).sum() / 4000 for m in (psi, psi * r, psi**2))
     found = moments(moment_table(1.345, read), mean**0.5, 1.345)
     assert found == pytest.approx((first, slope, second - first**2), abs=4e-3)

@@ -25,7 +25,7 @@ DIFFUSE_ALLOWANCE, RING_ALLOWANCE = 1.12, 1.35  # lower cuts real texture; highe
 LONE_PIXEL_ALLOWANCE = 1.6  # lower, and sharp crests are cut; higher, and warm pixels stay
 HALO = 2  # pixels dropped around a spot; fewer leave its tails, more leave little data
 RIDGE_STEPS = np.array([[0, 7], [3, 6], [5, 5], [6, 3], [7, 0], [6, -3], [5, -5], [3, -6]])
-AT_THE_BEAM = 24  # pixels where nothing is dropped; less cuts the beam's peak, more keeps zingers
+AT_THE_BEAM = 24  # pixels where only spikes go; less cuts the beam's peak, more keeps spots
 EDGE_DOUBT = 15  # pixels; less, and a misplaced edge stays; more, and spots hide in shade
 PRIOR_COUNTS = 8.0  # fewer, and empty cells are noisy; more, and weak texture is cut
 
@@ -252,6 +252,16 @@ def _goes_on(
 
 
 @compiled
+def _is_spike(counts: FloatArray, exposure: FloatArray, pixel: int, columns: int) -> bool:
+    """Tell whether a pixel outshines its four neighbours together, as no beam does."""
+    around = 0.0
+    for other in (pixel - columns, pixel - 1, pixel + 1, pixel + columns):
+        if 0 <= other < counts.size and exposure[other] > 0:
+            around += counts[other] * exposure[pixel] / exposure[other]
+    return math.sqrt(max(counts[pixel], 0.0)) > math.sqrt(max(around, 0.0)) + 0.5 * SIGMAS
+
+
+@compiled
 def _drop(
     found: IntArray,
     first_cell: int,
@@ -273,7 +283,9 @@ def _drop(
                 for j in range(max(y - halo, 0), min(y + halo + 1, rows)):
                     for i in range(max(x - halo, 0), min(x + halo + 1, columns)):
                         pixel = first + j * columns + i
-                        if exposure[pixel] > 0 and cell[pixel] >= first_cell:
+                        if exposure[pixel] > 0 and (
+                            cell[pixel] >= first_cell or _is_spike(counts, exposure, pixel, columns)
+                        ):
                             sums[cell[pixel], 0] -= counts[pixel]
                             sums[cell[pixel], 1] -= exposure[pixel] * diffuse[pixel]
                             sums[cell[pixel], 2] -= exposure[pixel] * rings[pixel]

@@ -13,6 +13,7 @@ from dials_gmodel.modelling.rings import radial
 from dials_gmodel.modelling.rings.layout import Layout
 from dials_gmodel.modelling.smoothing.fields import fit_fields
 from dials_gmodel.modelling.smoothing.pyramid import smooth_ratio
+from dials_gmodel.modelling.smoothing.spokes import spoke_ratio
 from dials_gmodel.threads import each, in_pieces
 
 CLEAR_OF_RINGS = 0.15  # of the diffuse level; higher takes texture for shade, lower leaves gaps
@@ -44,9 +45,11 @@ def fit_average(
     diffuse, rings = from_profiles(exposure)
     clear = rings < CLEAR_OF_RINGS * diffuse
     diffuse += rings  # in place, here and below: these arrays are large
-    diffuse *= exposure
     diffuse *= clear
-    shade = ratio(np.multiply(counts, clear, out=rings), diffuse)
+    shade = spoke_ratio((radius, turn), geometry.reach, counts, exposure, diffuse, dispersion)
+    diffuse *= shade
+    diffuse *= exposure
+    shade *= ratio(np.multiply(counts, clear, out=rings), diffuse)
     del diffuse, rings, clear
     diffuse, rings = from_profiles(exposure * shade)
     diffuse *= shade
@@ -56,7 +59,7 @@ def fit_average(
     fields = fit_fields(cells, sums[None].astype(np.float32), dispersion)
     table = cells.row_table
     in_pieces(
-        lambda p: _apply_fields(fields[0], table, radius[p], turn[p], diffuse[p], rings[p]),
+        lambda p: apply_fields(fields[0], table, radius[p], turn[p], diffuse[p], rings[p]),
         radius.size,
     )
     expected = np.add(diffuse, rings, out=turn)
@@ -71,7 +74,7 @@ def fit_average(
 
 
 @compiled
-def _apply_fields(
+def apply_fields(
     fields: FloatArray,
     row_table: IntArray,
     radius: FloatArray,
@@ -79,6 +82,7 @@ def _apply_fields(
     diffuse: FloatArray,
     rings: FloatArray,
 ) -> None:
+    """Multiply the two parts by the `fit_fields` of one time."""
     for i in range(radius.size):
         a, b, share = between_cells(row_table, radius[i], turn[i])
         u = fields[a, 0] + share * (fields[b, 0] - fields[a, 0])

@@ -9,13 +9,11 @@ import numpy as np
 
 from dials_gmodel.arrays import BoolArray, FloatArray
 from dials_gmodel.log import logger
-from dials_gmodel.model.cells import BINS_PER_PIXEL
-from dials_gmodel.model.geometry import Geometry, Shape
+from dials_gmodel.model.geometry import Geometry, Shape, split_panels
 from dials_gmodel.modelling.job import Runner, Settings, Sweep, seen_enough
 from dials_gmodel.modelling.masks import foreground
 from dials_gmodel.modelling.masks.outliers import shadow_lift
 from dials_gmodel.modelling.masks.shadows import Light, Unshadowed, tile_means
-from dials_gmodel.modelling.rings import radial
 from dials_gmodel.modelling.rings.layout import find_layout
 from dials_gmodel.modelling.smoothing.average import fit_average
 from dials_gmodel.modelling.survey.detector import FramesView, spread_out
@@ -25,6 +23,7 @@ from dials_gmodel.modelling.survey.statistics import Frame, Frames, noise_disper
 PILOT_FRAMES, PILOT_SHARE = 16, 1 / 10  # fewer miss faint rings; more are read twice
 MOST_PILOT_FRAMES = 48  # fewer make a noisy guide for weak data; more only cost time
 PILOT_COVERAGE = 0.8  # of the frames; lower lets growing ice bias a pixel; higher leaves too few
+NEARBY = 48  # pixels; fewer keep a patch of spots, more drop all that a shadow often covers
 GROUP_FRAMES = 8  # for one thread; fewer are each added to the total, more leave cores idle
 ON_A_RING = 0.3  # of the diffuse level; lower lets spots in; higher cuts crests out
 
@@ -84,11 +83,16 @@ def _sample(
 
 
 def _well_covered(geometry: Geometry, exposure: FloatArray, frames: int) -> BoolArray:
-    """Choose the pixels that were seldom masked, as far as the spots at their radius allow.
+    """Choose the pixels that were seldom masked, as far as the spots and shadows nearby allow.
 
     If the ice is growing, the mean of a pixel that was often masked is not that of the scan.
     """
-    radius, bins = geometry.polar_maps()[0], geometry.reach * BINS_PER_PIXEL
-    total, seen = radial.radial_sums(radius, exposure, np.minimum(exposure, 1), bins)
-    least = np.minimum(PILOT_COVERAGE * frames, np.floor(total / np.maximum(seen, 1)))
-    return np.asarray(exposure >= radial.from_profile(least, radius) - np.float32(0.01))
+    steady = np.empty(exposure.size, bool)
+    for seen, out in zip(*(split_panels(a, geometry.shapes) for a in (exposure, steady)), strict=True):
+        starts = np.arange(0, seen.shape[1], NEARBY)
+        for top in range(0, len(seen), NEARBY):
+            strip = seen[top : top + NEARBY]
+            total, area = np.add.reduceat([strip.sum(axis=0), (strip > 0).sum(axis=0)], starts, 1)
+            least = np.minimum(PILOT_COVERAGE * frames, np.floor(total / np.maximum(area, 1)))
+            out[top : top + NEARBY] = strip >= least.repeat(NEARBY)[: seen.shape[1]]
+    return steady
