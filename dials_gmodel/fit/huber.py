@@ -19,6 +19,7 @@ NO_CLIPPING = 1e15
 # With read noise, nothing within this many photons of the mean is clipped. Less, and a fit to a
 # few photons hangs on the exact shape of that noise; more, and outliers count for more.
 LEAST_REACH = 3.0
+FULL_READ_NOISE = 0.05  # photons; below this, that reach shrinks smoothly to nothing
 
 
 @functools.lru_cache(maxsize=8)
@@ -28,7 +29,7 @@ def moment_table(
     """Tabulate E[ψ(r)], E[r ψ(r)] and var[ψ(r)] against the square root of the mean.
 
     With `read_noise`, in photons, the mean includes its square, and so still equals the variance.
-    A fourth column then holds LEAST_REACH, for `clip_at`.
+    A fourth column then holds the least reach, for `clip_at`.
     With `sharing`, a single pixel varies as if it had that many times the photons.
     """
     c = tuning_constant
@@ -38,12 +39,12 @@ def moment_table(
         first, slope, variance = moment_table(c * finer, read_noise * finer).T[:3]
         columns = [np.interp(root * finer, root, m) for m in (first / finer, slope, variance)]
         columns[0] /= np.maximum(root * finer / LAST_ROOT_COUNT, 1)
-        columns += [np.full(root.size, LEAST_REACH / sharing)] * (read_noise > 0)
+        columns += [np.full(root.size, _reach(read_noise * finer) / sharing)] * (read_noise > 0)
         return np.ascontiguousarray(np.column_stack(columns), dtype=np.float32)
     if read_noise > 0:
         coarse = np.sort(np.append(np.linspace(0, 1, 400) ** 2 * root[-1], read_noise))
         columns = [np.interp(root, coarse, m) for m in _noisy_moments(coarse, c, read_noise)]
-        columns.append(np.full(root.size, LEAST_REACH))
+        columns.append(np.full(root.size, _reach(read_noise)))
         return np.ascontiguousarray(np.column_stack(columns), dtype=np.float32)
     mean = np.maximum(root**2, 1e-30)
     low, high = np.floor(mean - c * root), np.floor(mean + c * root)
@@ -64,10 +65,14 @@ def moment_table(
     return np.ascontiguousarray(np.column_stack([first, slope, variance]), dtype=np.float32)
 
 
+def _reach(read_noise: float) -> float:
+    return LEAST_REACH * min(read_noise / FULL_READ_NOISE, 1) ** 2
+
+
 def _noisy_moments(root: FloatArray, clip: float, read_noise: float) -> list[FloatArray]:
     """Sum the moments of a clipped normal distribution over the number of photons."""
     root = np.maximum(root, 1e-6)[:, None]
-    c = np.maximum(clip, LEAST_REACH / root)
+    c = np.maximum(clip, _reach(read_noise) / root)
     photons = np.maximum(root**2 - read_noise**2, 1e-30)
     k = np.maximum(np.floor(photons - 7 * root), 0) + np.arange(14 * LAST_ROOT_COUNT + 10)
     mass = np.exp(k * np.log(photons) - photons - special.gammaln(k + 1))

@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from dials_gmodel.arrays import FloatArray
+from dials_gmodel.fit.huber import FULL_READ_NOISE
 
 PATCH = (8, 16)  # pixels; smaller patches give noisy cumulants, larger ones are seldom flat
 PATCH_PIXELS = PATCH[0] * PATCH[1]
@@ -18,7 +19,6 @@ MOST_LEVELS = 8  # groups of like brightness; more find the darkest pixels, each
 TOLERANCE = np.array([0.08, 0.3])
 RESPONSE_SPREAD = 0.015  # between pixels; lower takes it for a gain, higher hides a real one
 LEAST_SHARED = 0.12  # correlation of neighbours; lower takes spots for it, higher ignores it
-LEAST_READ_NOISE = 0.002  # photons; any at all tells the fits that this is no ideal counter
 MOSTLY_BLANK = 0.7  # of patches; lower takes an unlit border for the background
 SIMPLER_WINS_CHI2 = 12.0  # lower, and noise overrules the header; higher, and its errors stay
 
@@ -150,8 +150,9 @@ def _best_with_gain(cumulants: _Cumulants, gain: float, any_skew: bool = False) 
         offset = floor
     elif offset < floor:  # more skew than photons alone can give
         floor = offset = np.average(intercepts, weights=weights)
-    read_noise = max(float(np.sqrt((offset - floor) * gain)), LEAST_READ_NOISE * gain)
-    return Noise(float(offset), gain, read_noise)
+    # A measured gain is never exact, so the fits must not count on whole photons.
+    offset = max(offset, floor + gain * FULL_READ_NOISE**2)
+    return Noise(float(offset), gain, float(np.sqrt((offset - floor) * gain)))
 
 
 def _flat_patches(patches: FloatArray) -> FloatArray:

@@ -56,8 +56,8 @@ def test_the_same_photons_give_the_same_intensities(
     )
     assert len(after) > 0.99 * len(summed(icy_insulin / f"{algorithm}.refl"))
     assert np.quantile(np.abs(shifts(before, after)), 0.99) < 0.3
-    ratio = column(after, "intensity.sum.variance") / column(before, "intensity.sum.variance")
-    assert np.median(ratio) == pytest.approx(1, abs=0.05)
+    old, new = (column(table, "intensity.sum.variance") for table in (before, after))
+    assert np.median(new[old > 0] / old[old > 0]) == pytest.approx(1, abs=0.05)
 
 
 def test_read_noise_costs_only_its_own_variance(work, tiny_truth, rng):
@@ -109,7 +109,7 @@ def test_noise_at_minus_one_is_not_taken_for_marks(noisy, tiny_truth, algorithm)
     integrate(noisy, "out", f"background.algorithm={algorithm}", *QUICK)
     result = score(tiny_truth, noisy / "out.expt", noisy / "out.refl")
     value, variance = (column(result.table, f"intensity.sum.{n}") for n in ("value", "variance"))
-    z = ((value - 0.1 * result.truth) / np.sqrt(variance))[result.weak & ~result.on_ring]
+    z = ((value - 0.1 * result.truth) / np.sqrt(variance))[result.weaker_half & ~result.on_ring]
     assert z.size > 150
     assert abs(z.mean()) < 0.3
 

@@ -57,13 +57,10 @@ def test_the_modeller_never_sees_the_controls(steady):
     np.testing.assert_array_equal(again.counts, built.counts)
 
 
-def test_a_spoiled_model_gives_way_to_a_flat_background(steady):
-    sweep, built = steady
-    ripple = (
-        1
-        + 0.12 * (RADIUS > 130) * np.sin(ROW / 1.6) * np.sin(COLUMN / 1.6)
-        + 0.1 * (RADIUS > 130) * np.sin(ROW / 2.5)
-    )
+def test_a_spoiled_model_gives_way_to_a_flat_background(rng):
+    sweep = sweep_of(rng.poisson(6 * (1 + 6 * ring(75)[0]), (FRAMES, SIDE, SIDE)))
+    built = build_model(sweep)
+    ripple = 1 + 0.15 * (RADIUS > 100) * np.sin(ROW / 2.5)
     spoiled = dataclasses.replace(
         built.model, diffuse=built.model.diffuse * ripple.ravel().astype("f4")
     )

@@ -20,6 +20,7 @@ CONTROLS = 3600  # fewer cannot judge a shell; more cost time
 MOST_HIDDEN = 0.05  # of a frame; more would starve the model, less leaves small detectors few boxes
 MOST_RUNS, LONGEST_RUN, MOST_FRAMES = 8, 12, 48  # more see more of the scan, and are read twice
 ON_RINGS = 0.3  # the share of boxes aimed at rings; more leaves the shells between them too few
+THROWS = 60  # at the rings, for each box; fewer miss a lone narrow ring, more cost time
 TRIES = 15  # for each box; fewer find no room in a crowded pattern
 USUAL_RADIUS = 4.0  # pixels, where no spot is known
 
@@ -56,19 +57,18 @@ def place_controls(
 
     `parts` holds a diffuse image and one of the rings, at which more boxes are aimed.
     """
-    random = np.random.default_rng(0)
     runs = check_runs(sweep.frames.included, sweep.spots)
-    sample = random.integers(geometry.size, size=100 * number)
-    crest = sample[:0] if parts is None else sample[parts[1][sample] > 0.3 * parts[0][sample]]
 
     def in_run(run: range) -> FloatArray:
         random = np.random.default_rng([1, run.start])
         present = foreground.on_frames(sweep.spots, run.start, run.stop)
         wanted = number // len(runs)
-        pixels = random.choice(sample, TRIES * wanted)
-        if crest.size:
-            aimed = random.uniform(size=pixels.size) < ON_RINGS
-            pixels[aimed] = random.choice(crest, aimed.sum())
+        pixels = random.integers(geometry.size, size=TRIES * wanted)
+        if parts is not None:  # each box has its own throws, so a slight change moves few boxes
+            aimed = np.flatnonzero(random.uniform(size=pixels.size) < ON_RINGS)
+            throws = random.integers(geometry.size, size=(aimed.size, THROWS))
+            hits = parts[1][throws] > 0.3 * parts[0][throws]
+            pixels[aimed] = throws[np.arange(aimed.size), hits.argmax(axis=1)]
         trials = _shaped(geometry.panels, pixels, present, run, random)
         area = np.pi * np.median(
             np.prod(foreground.half_widths(foreground.widened(trials)), axis=0)

@@ -16,6 +16,7 @@ from dials_gmodel.modelling.rings.centring import bend_to_rings, move_to_centre,
 from dials_gmodel.threads import in_pieces
 
 FLANK_RATIO = 3.0  # lower drops a ring beside a stronger one; higher takes an edge for a ring
+SLOPE_RATIO = 1.15  # beyond it a ring must top the higher flank; lower drops rings on a slope
 RISE_SIGMAS = 2.0  # lower passes ripples; higher drops the faintest rings
 
 
@@ -88,9 +89,10 @@ def _arc(peak: radial.Peak, by_sector: FloatArray, dispersion: float) -> float:
     )
     mean = counts / np.maximum(exposure, 1e-9)
     margin = 2 * np.sqrt(dispersion * (np.abs(counts) + dispersion)) / np.maximum(exposure, 1e-9)
-    alike = (mean - margin)[::2].max(axis=0) < FLANK_RATIO * (mean + margin)[::2].min(axis=0)
-    kept = alike & (exposure > 0).all(axis=0)
+    higher, lower = (mean - margin)[::2].max(axis=0), (mean + margin)[::2].min(axis=0)
+    kept = (higher < FLANK_RATIO * lower) & (exposure > 0).all(axis=0)
     beside = counts[::2].sum(axis=0)[kept] / exposure[::2].sum(axis=0)[kept]
+    beside = np.where((higher > SLOPE_RATIO * lower)[kept], mean[::2].max(axis=0)[kept], beside)
     excess = counts[1, kept] - exposure[1, kept] * beside
     variance = dispersion * (np.abs(counts[1, kept]).sum() + dispersion)
     enough = 2 * kept.sum() > (exposure[1] > 0).sum()

@@ -13,7 +13,7 @@ from dials_gmodel.threads import each
 LONE_SECTORS = 11  # fewer let a wide shadow pass; more cut down real texture
 LONE_SIGMAS = 2.5  # lower cuts real texture; higher leaves more of a lone feature
 RING_MODES = 4  # height, position, width and skew
-DIFFUSE_MODES_ON_RING = 2  # more would compete with the ring's own modes
+DIFFUSE_MODES_ON_RING = 4  # fewer miss the arc of a loop beside a ring, and each costs a fit
 DIFFUSE_MODES = 3  # more follow narrower arcs, and each costs a fit
 
 

@@ -88,7 +88,9 @@ def _well_covered(geometry: Geometry, exposure: FloatArray, frames: int) -> Bool
     If the ice is growing, the mean of a pixel that was often masked is not that of the scan.
     """
     steady = np.empty(exposure.size, bool)
-    for seen, out in zip(*(split_panels(a, geometry.shapes) for a in (exposure, steady)), strict=True):
+    for seen, out in zip(
+        *(split_panels(a, geometry.shapes) for a in (exposure, steady)), strict=True
+    ):
         starts = np.arange(0, seen.shape[1], NEARBY)
         for top in range(0, len(seen), NEARBY):
             strip = seen[top : top + NEARBY]
