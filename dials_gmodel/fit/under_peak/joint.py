@@ -23,6 +23,7 @@ MARGIN_PIXELS = 2.0  # beyond the foreground; less sees only half of a grain, mo
 PIXEL_MISFIT, WIDTH_MISFIT, TIME_MISFIT = 0.08, 0.15, 0.3
 TAIL_MISFIT, HALO_MISFIT = 0.003, 0.05  # likewise, of the top in any pixel, and of all in a halo
 REMOVAL_MISFIT = 0.04  # of what is removed; less trusts a huge grain's shape, more wastes data
+OWN_SHARE = 0.4  # of a pixel in its variance; less underrates sharp tops, more adds noise
 LEAST_LEFT = 0.2  # of the smooth background, where the sand is fitted as negative
 
 
@@ -111,14 +112,16 @@ def _weighted(box: Box, near: IntArray, edges: IntArray) -> Solver:
         for i in near:
             top = max(top, over[i] * valid[i])
         for k, i in enumerate(near):
-            smooth = 0.4 * over[i]
+            smooth = OWN_SHARE * over[i]
             for j in (i - 1, i + 1, i - columns, i + columns):
-                smooth += 0.15 * over[j] * valid[j] if 0 <= j < area else 0.0
+                smooth += (1 - OWN_SHARE) / 4 * over[j] * valid[j] if 0 <= j < area else 0.0
             bright = max(smooth - 1.2 * math.sqrt(level[i]) - 0.5, 0.0)
-            excess[z * near.size + k] = over[i]
-            weight[z * near.size + k] = valid[i] / math.sqrt(
-                level[i] + bright + (PIXEL_MISFIT * bright) ** 2 + (TAIL_MISFIT * top) ** 2
-            )
+            counting = level[i] + bright
+            variance = counting + (PIXEL_MISFIT * bright) ** 2 + (TAIL_MISFIT * top) ** 2
+            # A pixel that is high by chance loses weight; this is the mean of what that costs.
+            slope = OWN_SHARE * (1 + 2 * PIXEL_MISFIT**2 * bright) * (bright > 0)
+            excess[z * near.size + k] = over[i] + slope * counting / variance
+            weight[z * near.size + k] = valid[i] / math.sqrt(variance)
     return gls.start(excess, weight)
 
 
