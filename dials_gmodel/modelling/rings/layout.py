@@ -16,7 +16,7 @@ from dials_gmodel.modelling.rings.centring import bend_to_rings, move_to_centre,
 from dials_gmodel.threads import in_pieces
 
 FLANK_RATIO = 3.0  # lower drops a ring beside a stronger one; higher takes an edge for a ring
-SLOPE_RATIO = 1.15  # beyond it a ring must top the higher flank; lower drops rings on a slope
+SLOPE_RATIO = 1.06  # beyond it a ring must top the higher flank; lower drops rings on a slope
 RISE_SIGMAS = 2.0  # lower passes ripples; higher drops the faintest rings
 
 
