@@ -111,7 +111,7 @@ def without(source: Path | None, data: Dataset, dropped: IntArray) -> Any:
         assert data.cell is not None
         indices = flex.miller_index(*(flex.int(np.ascontiguousarray(c)) for c in data.hkl.T))
         unique = miller.set(symmetry.crystal(data.cell), indices, False).map_to_asu()
-        mtz = iotbx_mtz.object().set_space_group(symmetry.group)
+        mtz = iotbx_mtz.object().set_space_group_info(unique.space_group_info())
         mtz.set_hkl_base(unique.unit_cell())
         dataset = mtz.add_crystal("crystal", "project", unique.unit_cell()).add_dataset("merged", 0)
         for measured, label, types in (

@@ -165,16 +165,26 @@ def test_reflections_that_another_background_integrated_are_remarked(tiny, caplo
     assert f"{len(table)} reflections were integrated without dials_gmodel" in caplog.text
 
 
-def test_a_spoiled_model_is_caught_in_the_run(work, tiny, tiny_truth):
+def with_ripples(work, tiny, tiny_truth, height, pixels):
     (model,) = load_models(tiny / "background.pickle")
     y, x = np.indices(model.shapes[0])
-    model.diffuse[:] *= (1 + 0.3 * np.sin(x / 2.5) * np.sin(y / 2.5)).ravel()
+    model.diffuse[:] *= (1 + height * np.sin(x / pixels) * np.sin(y / pixels)).ravel()
     save_models(work / "spoiled.pickle", [model])
     log = integrate(work, "out", GMODEL, "gmodel.model=spoiled.pickle", *QUICK)
-    assert "The model does worse than a flat background off rings" in log
-    result = score(tiny_truth, work / "out.expt", work / "out.refl")
-    assert np.median(np.abs(result.error[~result.on_ring])) < 0.6
+    return log, score(tiny_truth, work / "out.expt", work / "out.refl")
+
+
+def test_a_spoiled_model_gets_wider_sigmas(work, tiny, tiny_truth):
+    log, result = with_ripples(work, tiny, tiny_truth, 0.3, 2.5)
+    assert "Sigmas are raised off rings" in log
     assert np.std(result.summed_z[result.weak]) < 1.25
+
+
+def test_a_model_worse_than_a_flat_background_gives_way(work, tiny, tiny_truth):
+    log, result = with_ripples(work, tiny, tiny_truth, 0.8, 4)
+    assert "The model does worse than a flat background off rings" in log
+    assert "Warning: Neither the model nor a flat background is sound" in log
+    assert np.median(np.abs(result.error[~result.on_ring])) < 0.6
 
 
 def test_the_saved_model_is_small(one_step, tiny_truth):

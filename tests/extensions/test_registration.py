@@ -1,3 +1,4 @@
+import copy
 import importlib.metadata
 import subprocess
 import sys
@@ -7,7 +8,6 @@ import pytest
 from dials.command_line import integrate, model_background
 from dials.extensions.glm_background_ext import GLMBackgroundExt
 from dials.extensions.gmodel_background_ext import GModelBackgroundExt
-from libtbx.phil import parse
 from support import GMODEL, QUICK, assert_same_intensities
 
 from dials_gmodel.command_line.model_background import phil_scope
@@ -128,7 +128,10 @@ command.run()
 def test_the_one_new_parameter_makes_no_short_form_ambiguous():
     paths = [d.path for d in integrate.working_phil.all_definitions()]
     ours = "integration.background.gmodel.decontaminate"
-    stock = parse("".join(f"{path} = None\n" for path in paths if path != ours))
+    stock = copy.deepcopy(integrate.working_phil)
+    (scope,) = stock.get_without_substitution("integration.background.gmodel")
+    scope.objects = [item for item in scope.objects if item.name != "decontaminate"]
+    assert resolved(stock, "decontaminate") is None
     for path in set(paths) - {ours}:
         for name in short_forms(path):
             assert resolved(integrate.working_phil, name) == resolved(stock, name), name

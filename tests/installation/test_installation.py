@@ -89,12 +89,7 @@ def test_a_wheel_beside_a_read_only_dials_needs_no_compiling(environment, work, 
 def test_installing_from_git_and_the_way_back(environment, work):
     scripts, source = environment
     (scripts / "dials.integrate").touch()  # as where DIALS shares the environment
-    run(
-        scripts / "pip",
-        "install",
-        f"dials_gmodel[numba] @ git+{source.as_uri()}",
-        f"numpy=={np.__version__}",
-    )
+    run(scripts / "pip", "install", f"git+{source.as_uri()}", "numba", f"numpy=={np.__version__}")
     assert "smoothing" in run(scripts / "dials.model_background", "-c", cwd=work)
     run(scripts / "dials_gmodel.uninstall", cwd=work)
     stock = run(scripts / "dials.model_background", "-c", cwd=work)

@@ -71,8 +71,22 @@ def _fit_band(
                 own_score = _without_lone_features(own_score, own_information)
             smooth = smooth_field(own_score, own_information, start)
             amounts[j] = smooth.ravel()
-    nodes = _cell_means_to_nodes(amounts.reshape(len(on_d), *grid))
+    left = score - np.einsum("jkc,kc->jc", information, amounts)
+    amounts = amounts.reshape(-1, *grid)
+    amounts += _all_around(*(a.reshape(*a.shape[:-1], *grid) for a in (left, information)))
+    nodes = _cell_means_to_nodes(amounts)
     return np.tensordot(nodes, np.stack([on_d, on_r], axis=-1), (0, 0)).transpose(0, 2, 1, 3)
+
+
+def _all_around(score: FloatArray, information: FloatArray) -> FloatArray:
+    """Fit all the modes at once to what is left in each block, alike at every azimuth.
+
+    They are orthogonal only on average, so while the ice grows one at a time converges slowly.
+    """
+    pull, normal = score.sum(axis=-1, dtype=float).T, information.sum(axis=-1, dtype=float).T
+    step = np.linalg.solve(normal + np.eye(len(score)), pull[..., None])[..., 0]
+    chi2 = np.maximum((step * pull).sum(axis=1), 1e-9)
+    return np.asarray(step.T * np.maximum(1 - 2 * len(score) / chi2, 0), np.float32)[..., None]
 
 
 def _without_lone_features(score: FloatArray, information: FloatArray) -> FloatArray:
@@ -89,7 +103,9 @@ def _without_lone_features(score: FloatArray, information: FloatArray) -> FloatA
     )
     local = np.interp(np.arange(root.size), np.flatnonzero(known), local, period=root.size)
     sigmas = score[0] / root - local * root
-    limit = LONE_SIGMAS * max(float(np.quantile(np.abs(sigmas[known]), 0.68)), 1.0)
+    # The median blunts the crests of real texture, so a lone feature must outdo that too.
+    texture = np.abs(score[0] / root - np.median(local) * root)[known]
+    limit = LONE_SIGMAS * max(float(np.quantile(texture, 0.68)), 1.0)
     sigmas *= np.minimum((limit / np.maximum(np.abs(sigmas), 1e-9)) ** 2, 1)
     return np.asarray((sigmas + local * root) * root, np.float32)[None]
 

@@ -14,12 +14,11 @@ from dials_gmodel.arrays import FloatArray, IntArray
 from dials_gmodel.compiled import compiled
 from dials_gmodel.model.cells import cell_sums
 from dials_gmodel.model.geometry import Geometry
-from dials_gmodel.modelling.masks.outliers import clear_outliers, refit_levels
+from dials_gmodel.modelling.masks.outliers import Guide, clear_outliers, refit_levels
 from dials_gmodel.modelling.rings.layout import Layout
-from dials_gmodel.modelling.survey.statistics import Frames, PixelStatistics, Stack
+from dials_gmodel.modelling.survey.statistics import MOST_STACKED, Frames, PixelStatistics, Stack
 from dials_gmodel.threads import each
 
-MOST_STACKED = 16  # frames; fewer cost more searches for outliers, more dilute brief ones
 SUDDEN = 1.4  # a step in brightness; lower rereads stacks for flicker, higher biases masks
 LEVEL_SAMPLE = 100_000  # pixels; fewer make a frame's level noisy, more cost time
 
@@ -204,6 +203,13 @@ class GuidedSurvey:
         guide = self.diffuse[sample] * clean, self.rings[sample] * clean
         for index, (values, background) in zip(batch, sampled, strict=True):
             tally.levels[index] = _frame_levels(values, background, *guide, layout.dispersion)
+        _weigh_frames(
+            *_by_pattern(np.array([tally.levels[index] for index in batch])),
+            stack.seen,
+            stack.exposure,
+            layout.guide(self.diffuse, self.rings),
+            sums,
+        )
         return sums, factors
 
     def _keep(self, frames: int, brightness: FloatArray, stack: Stack, tally: Tally) -> None:
@@ -227,6 +233,39 @@ def _block_sums(
     means /= np.average(means, axis=0, weights=[len(frames) for frames, _ in parts])
     weighted = (sums * [1, *mean] for (_, sums), mean in zip(parts, means, strict=True))
     return np.asarray(sum(weighted), np.float32)
+
+
+def _by_pattern(levels: FloatArray) -> tuple[FloatArray, FloatArray]:
+    """Return the frames' two mean levels, and what each pattern of `Stack.seen` adds to them."""
+    mean, totals = levels.mean(axis=0), np.zeros((1, 3))
+    for level in levels:
+        totals = np.concatenate([totals, totals + np.append(level - mean, 1)])
+    return mean.astype(np.float32), (totals[:, :2] / np.maximum(totals[:, 2:], 1)).astype(
+        np.float32
+    )
+
+
+@compiled
+def _weigh_frames(
+    mean: FloatArray,
+    levels: FloatArray,
+    seen: IntArray,
+    exposure: FloatArray,
+    guide: Guide,
+    sums: FloatArray,
+) -> None:
+    """Give a pixel that was masked on some frames the exposure of the others, by brightness."""
+    every, level_d, level_r = levels.shape[0] - 1, mean[0], mean[1]
+    for i in range(seen.size):
+        if seen[i] != every and exposure[i] > 0:
+            d, r = guide.diffuse[i], guide.rings[i]
+            more_d, more_r = (
+                exposure[i] * d * levels[seen[i], 0],
+                exposure[i] * r * levels[seen[i], 1],
+            )
+            sums[guide.cell[i], 1] += more_d / level_d
+            sums[guide.cell[i], 2] += more_r / level_r
+            exposure[i] += (more_d + more_r) / (level_d * d + level_r * r + np.float32(1e-30))
 
 
 @compiled

@@ -15,6 +15,8 @@ from dials_gmodel.fit.noise import Noise
 from dials_gmodel.model.geometry import Panel, Shape, panel_table
 from dials_gmodel.modelling.masks.foreground import mask_spots, on_frames
 
+MOST_STACKED = 16  # frames, a bit for each; fewer cost more searches for outliers
+
 _STATISTICS = threading.Lock()
 
 
@@ -126,6 +128,7 @@ class Stack:
         self.statistics = statistics  # the stacks of other threads may share it
         self.counts = np.zeros(size, np.float32)
         self.exposure = np.zeros(size, np.float32)
+        self.seen = np.empty(size, np.uint16)  # a bit for each of the frames last added
         self._background = np.empty(size, np.uint8)
 
     def add(
@@ -140,8 +143,8 @@ class Stack:
         `after_each` is given each frame's values, and which of them were added.
         """
         spots, background = on_frames(spots, indices[0], indices[-1] + 1), self._background
-        for index in indices:
-            frame = frames.read(index)
+        for number, index in enumerate(indices):
+            frame, bit = frames.read(index), number % MOST_STACKED
             limits = inclusive_limits(frame)
             _add(
                 frame.values,
@@ -150,8 +153,11 @@ class Stack:
                 (self.panels, spots, index),
                 background,
                 self.counts,
-                self.exposure,
+                self.seen,
+                bit,
             )
+            if bit == MOST_STACKED - 1 or number == len(indices) - 1:
+                _count_bits(self.seen, self.exposure)
             if (kept := self.statistics) is not None and kept.squares.size:
                 with _STATISTICS:
                     _add_spread(
@@ -199,8 +205,10 @@ def _add(
     spots: tuple[IntArray, FloatArray, int],
     background: IntArray,
     counts: FloatArray,
-    exposure: FloatArray,
+    seen: IntArray,
+    bit: int,
 ) -> None:
+    own, earlier = np.uint16(1 << bit), np.uint16((1 << bit) - 1)
     for i in range(values.size):
         background[i] = usable[i]
     mask_spots(background, spots[0], spots[1], spots[2])
@@ -209,7 +217,16 @@ def _add(
         valid = (background[i] != 0) & (values[i] >= lowest) & (values[i] <= highest)
         background[i] = valid
         counts[i] += np.float32(values[i]) if valid else np.float32(0)
-        exposure[i] += np.float32(valid)
+        seen[i] = (seen[i] & earlier) | (own if valid else np.uint16(0))
+
+
+@compiled
+def _count_bits(seen: IntArray, exposure: FloatArray) -> None:
+    for i in range(seen.size):
+        bits = np.uint16(seen[i] - ((seen[i] >> 1) & 0x5555))
+        bits = np.uint16((bits & 0x3333) + ((bits >> 2) & 0x3333))
+        bits = np.uint16((bits + (bits >> 4)) & 0x0F0F)
+        exposure[i] += np.float32(np.uint16((bits + (bits >> 8)) & 0x1F))
 
 
 @compiled
