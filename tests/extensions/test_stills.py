@@ -65,6 +65,18 @@ def test_ssx_integrate(shared, tmp_path, algorithm):
     assert ours <= flat
 
 
+def test_stills_process(shared, tmp_path):
+    known = "known_symmetry.space_group=P41212", "known_symmetry.unit_cell=57.8,57.8,150,90,90,90"
+    # Debian 12 lacks a library of the usual indexer.
+    indexer = "stills.indexer=sequences", "refinement_protocol.n_macro_cycles=1"
+    image = shared / "stills" / "thau_3_2_0002.cbf.bz2"
+    log = run_dials("stills_process", image, GMODEL, *known, *indexer, cwd=tmp_path)
+    (table,) = map(summed, tmp_path.glob("*integrated.refl"))
+    assert np.mean(np.isin(column(table, "background.outcome"), [1, 2])) > 0.95
+    assert "on empty boxes" in log
+    assert not list(tmp_path.glob("background_*"))
+
+
 def test_a_bad_model_stops_ssx_integrate_with_a_short_message(shared, tmp_path):
     inputs = [shared / "stills" / f"indexed_1.{kind}" for kind in ("expt", "refl")]
     command = [*dials_command("ssx_integrate"), *inputs, GMODEL, "gmodel.model=absent.pickle"]
