@@ -10,6 +10,7 @@ from common import DATA, GLM, GMODEL, forget_models, heading, main, real_folder,
 
 from dials_gmodel import api
 from dials_gmodel.host.commands import run_dials
+from dials_gmodel.ice.in_images import judge_model
 from dials_gmodel.simulate.sweep import Simulation
 from dials_gmodel.validation.agreement import in_common, shifts, summed
 from dials_gmodel.validation.processing import integrate
@@ -82,7 +83,7 @@ def self_check(work: Path) -> None:
                     found["boxes"],
                     *(f"{fit['mean']:+.2f} ± {fit['scatter']:.2f}" for fit in both),
                     " → ".join(f"{fit['beyond_4_sigma']:.1%}" for fit in both),
-                    len(model.found_rings),
+                    len(judge_model(model).findings),
                     len(check["warnings"]),
                 )
 

@@ -64,6 +64,8 @@ def _algorithms() -> Iterator[Item]:
         }
     except Exception as error:
         cure = "Install dials_gmodel with DIALS' own Python: libtbx.python in a cctbx build."
+        if getattr(error, "name", None) != "dials":
+            cure = "DIALS itself cannot be loaded. Mend that first, until dials.version runs."
         yield Item("DIALS", first_line(error), cure)
         return
     for name, extension in found.items():

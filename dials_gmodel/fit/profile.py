@@ -45,6 +45,11 @@ class Profile(NamedTuple):
         """Return what is assumed of spots that nothing was learned about."""
         return cls(_normalised(_gaussian(*_nodes(), 0.3)), 0.15, 1.2, UNBOUNDED)
 
+    @property
+    def spilt(self) -> float:
+        """The share of a spot that lies outside its foreground."""
+        return float(self.density[np.hypot(*_nodes()) > 1].sum() / self.density.sum())
+
 
 @compiled
 def spot_axes(peaks: Peaks, box: int) -> tuple[float, float, float]:

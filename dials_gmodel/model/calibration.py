@@ -22,6 +22,7 @@ from dials_gmodel.model.geometry import Geometry
 # The rings' counts under a peak, over the diffuse ones.
 ON_A_RING = 0.1  # lower dilutes the check of the rings; higher puts their flanks off them
 NEAR_GRAINS = 0.01  # lower searches more boxes for grains; higher misses those at the edge
+MOST_SPILT = 0.1  # of a spot, beyond its foreground; higher lets its own rim pass for grains
 
 
 class Scene(NamedTuple):
@@ -106,7 +107,7 @@ class Calibration:
         return gmodel.estimate(photons, fit, found, widening)
 
     def _grainy_ring(self, placed: Placed) -> IntArray:
-        if not self.ring_inv_d.size:
+        if not self.ring_inv_d.size or self.profile.spilt > MOST_SPILT:
             return np.full(placed.inv_d.size, -1)
         ring = np.abs(placed.inv_d[:, None] - self.ring_inv_d).argmin(axis=1)
         grainy = (self.grains.sand > 0) | self.grains.rates.any(axis=1)

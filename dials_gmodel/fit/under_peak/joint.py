@@ -22,6 +22,8 @@ MARGIN_PIXELS = 2.0  # beyond the foreground; less sees only half of a grain, mo
 # Less, and its own shape is taken for grains; more, and grains hide in a strong peak.
 PIXEL_MISFIT, WIDTH_MISFIT, TIME_MISFIT = 0.08, 0.15, 0.3
 TAIL_MISFIT, HALO_MISFIT = 0.003, 0.05  # likewise, of the top in any pixel, and of all in a halo
+CORE_MISFIT = 0.35  # likewise, of the top in each pixel of the core, on each slab
+DRIFT = 2.0  # likewise, of the jitter: real spots walk over the detector as the crystal turns
 REMOVAL_MISFIT = 0.04  # of what is removed; less trusts a huge grain's shape, more wastes data
 OWN_SHARE = 0.4  # of a pixel in its variance; less underrates sharp tops, more adds noise
 LEAST_LEFT = 0.2  # of the smooth background, where the sand is fitted as negative
@@ -52,14 +54,18 @@ def fit_together(
     frames = box.counts.shape[0]
     slabs = min(frames, MOST_SLABS)
     edges = np.arange(slabs + 1) * frames // slabs
-    solver = _weighted(box, near, edges)
-    through, bright, noise = np.zeros(slabs), 0.0, 1.0
+    across, through, bright, noise = box.across[near], np.zeros(slabs), 0.0, 1.0
     for z in range(slabs):
         through[z] = box.through[edges[z] : edges[z + 1]].sum()
     for i in near:
         bright += image[0, i] * (box.u[i] ** 2 + box.v[i] ** 2 < 0.5)
         noise += abs(image[0, i]) + math.sqrt(image[1, i])
-    across, response = box.across[near], np.empty(solver.weight.size)
+    plain = max(gls.dot(across, image[0][near].astype(np.float64)), 0.0) / (
+        gls.dot(across, across) + 1e-12
+    )
+    core = (CORE_MISFIT * plain) ** 2 * across.max() * across
+    solver = _weighted(box, near, edges, core, through)
+    response = np.empty(solver.weight.size)
     gls.add(solver, across, through, (10 * noise) ** 2)
     # The peak is no brighter than its middle, nor than the fit, which a grain may have raised.
     bright = max(min(bright, gls.amount(solver, 0)), 0.0)
@@ -79,25 +85,50 @@ def fit_together(
         add_sand(solver, patch, grains.sand[intruders.ring], grains.sigma_frames)
         if grains.rates[intruders.ring].max() > 0:
             hidden, unsure = add_grains(solver, patch, grains, intruders.ring)
-    found = hidden * solver.shapes[0]
-    for k in range(own, solver.added[0]):
-        amount, shape = gls.amount(solver, k), solver.shapes[k]
-        for i in range(found.size):
-            found[i] += amount * shape[i]
+    found = (hidden * solver.shapes[0] + gls.total(solver, own, solver.added[0])).reshape(slabs, -1)
+    peak = gls.total(solver, 0, own).reshape(slabs, -1).sum(axis=0)
+    left = _left_by_intruders(box, near, image, peak, found.sum(axis=0), core, intruders.ring >= 0)
     close = 0.0
     for z in range(slabs):
         for k, i in enumerate(near):
-            close += found[z * near.size + k] * (box.u[i] ** 2 + box.v[i] ** 2 < 0.5)
+            close += found[z, k] * (box.u[i] ** 2 + box.v[i] ** 2 < 0.5)
         for frame in range(edges[z], edges[z + 1]):
             background = box.background[frame]
             for k, i in enumerate(near):
-                added = found[z * near.size + k] / (edges[z + 1] - edges[z])
+                added = found[z, k] / (edges[z + 1] - edges[z]) + left[k] / frames
                 background[i] = max(background[i] + added, LEAST_LEFT * background[i])
     return max(gls.doubt(solver, 0, response) - alone, 0.0) + unsure + (REMOVAL_MISFIT * close) ** 2
 
 
 @compiled
-def _weighted(box: Box, near: IntArray, edges: IntArray) -> Solver:
+def _left_by_intruders(
+    box: Box,
+    near: IntArray,
+    image: FloatArray,
+    peak: FloatArray,
+    found: FloatArray,
+    core: FloatArray,
+    with_ring: bool,
+) -> FloatArray:
+    """Share out each pixel's residual by brightness, and return what is not the peak's.
+
+    No shape fits a huge grain exactly, and summation would count all that is left of it.
+    """
+    left, top = np.zeros(near.size), peak.max()
+    for k, i in enumerate(near):
+        theirs, valid = abs(found[k]), 1
+        for z in range(box.rings.shape[0]):
+            theirs += box.rings[z, i] * with_ring
+            valid &= box.mask[z, i] & VALID
+        ours = image[1, i] + abs(found[k]) + peak[k] ** 2 + (HALO_MISFIT * top) ** 2 + core[k]
+        left[k] = valid * (image[0, i] - peak[k] - found[k]) * theirs**2 / (theirs**2 + ours)
+    return left
+
+
+@compiled
+def _weighted(
+    box: Box, near: IntArray, edges: IntArray, core: FloatArray, through: FloatArray
+) -> Solver:
     """Start a solver. Only an excess beyond doubt enters the weights, or it would bias them."""
     slabs, area, columns = edges.size - 1, box.u.size, box.columns
     excess, weight = np.empty(slabs * near.size), np.empty(slabs * near.size)
@@ -118,6 +149,7 @@ def _weighted(box: Box, near: IntArray, edges: IntArray) -> Solver:
             bright = max(smooth - 1.2 * math.sqrt(level[i]) - 0.5, 0.0)
             counting = level[i] + bright
             variance = counting + (PIXEL_MISFIT * bright) ** 2 + (TAIL_MISFIT * top) ** 2
+            variance += core[k] * (through[z] + TIME_MISFIT / slabs) / slabs
             # A pixel that is high by chance loses weight; this is the mean of what that costs.
             slope = OWN_SHARE * (1 + 2 * PIXEL_MISFIT**2 * bright) * (bright > 0)
             excess[z * near.size + k] = over[i] + slope * counting / variance
@@ -140,10 +172,13 @@ def _add_misfits(
     spot: tuple[float, float, float],
     through: FloatArray,
 ) -> None:
-    """Let a spot at (u, v), with so many photons, move, change its width and have a halo."""
+    """Let a spot at (u, v), with so many photons, move, drift, widen and have a halo."""
     if not _shows(solver, spot[2]):
         return
     shape, step = np.empty(near.size), profile.jitter
+    shares, late = np.abs(through), np.arange(through.size) * 1.0
+    late -= gls.dot(late, shares) / (shares.sum() + 1e-9)
+    late *= through / math.sqrt(gls.dot(late * late, shares) + 0.1)
     for mode in range(3):
         du, dv = step * (mode == 0), step * (mode == 1)
         wider = 1 + WIDTH_MISFIT * (mode == 2)
@@ -153,6 +188,8 @@ def _add_misfits(
             other = density_at(profile.density, (u - du) / wider, (v - dv) / wider) / wider**2
             shape[k] = box.pixel_area * (one - other) / 2
         gls.add(solver, shape, through, spot[2] ** 2)
+        if mode < 2 and through.size > 1:
+            gls.add(solver, shape, late, (DRIFT * spot[2]) ** 2)
     for k, i in enumerate(near):
         u, v = box.u[i] - spot[0], box.v[i] - spot[1]
         shape[k] = box.pixel_area * density_at(profile.density, u / 2.5, v / 2.5) / 2.5**2

@@ -15,7 +15,7 @@ import numpy as np
 from dials_gmodel.arrays import FloatArray, IntArray
 from dials_gmodel.compiled import compiled
 
-MOST_SHAPES = 72
+MOST_SHAPES = 80  # fewer leave grains out of a crowded box; more cost memory
 
 
 class Solver(NamedTuple):
@@ -94,6 +94,17 @@ def amount(solver: Solver, index: int) -> float:
     for i in range(shape.size):
         total += shape[i] * solver.weight[i] * solver.residual[i]
     return total * solver.variances[index]
+
+
+@compiled
+def total(solver: Solver, first: int, stop: int) -> FloatArray:
+    """Return the photons that some of the unknowns put into each pixel."""
+    photons = np.zeros(solver.weight.size)
+    for k in range(first, stop):
+        size, shape = amount(solver, k), solver.shapes[k]
+        for i in range(photons.size):
+            photons[i] += size * shape[i]
+    return photons
 
 
 @compiled

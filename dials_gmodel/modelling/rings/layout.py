@@ -16,7 +16,9 @@ from dials_gmodel.modelling.rings.centring import bend_to_rings, move_to_centre,
 from dials_gmodel.threads import in_pieces
 
 FLANK_RATIO = 3.0  # lower drops a ring beside a stronger one; higher takes an edge for a ring
-SLOPE_RATIO = 1.06  # beyond it a ring must top the higher flank; lower drops rings on a slope
+# Between flanks that differ by more, a ring must top the higher one: to be modelled, and to be
+# reported. Lower drops rings on a slope; higher takes the corner of a lit area for a ring.
+SLOPE_RATIO, REPORTED_SLOPE_RATIO = 1.15, 1.06
 RISE_SIGMAS = 2.0  # lower passes ripples; higher drops the faintest rings
 
 
@@ -39,7 +41,7 @@ def find_layout(
     geometry: Geometry, counts: FloatArray, exposure: FloatArray, dispersion: float
 ) -> Layout:
     """Find the rings in summed frames. Outliers are dropped from the arrays given."""
-    image = _rough_image(geometry, counts, exposure, dispersion)
+    declared, image = geometry, _rough_image(geometry, counts, exposure, dispersion)
     tamed = np.minimum(counts, 4 * exposure * image + np.float32(4 * dispersion))
     centred = move_to_centre(geometry, tamed, exposure, dispersion)
     del tamed
@@ -60,7 +62,14 @@ def find_layout(
     by_sector = sector_sums(
         radius, turn, counts, exposure, geometry.reach * centring.BINS_PER_PIXEL
     )
-    peaks = [peak._replace(arc=arc) for peak in peaks if (arc := _arc(peak, by_sector, dispersion))]
+    peaks = [
+        peak._replace(arc=_arc(peak, by_sector, dispersion, REPORTED_SLOPE_RATIO))
+        for peak in peaks
+        if _arc(peak, by_sector, dispersion, SLOPE_RATIO)
+    ]
+    if not peaks:  # nothing but noise has moved it
+        geometry, (radius, turn) = declared, declared.polar_maps()
+        sums = radial.radial_sums(radius, counts, exposure, geometry.reach * BINS_PER_PIXEL)
     cells = Cells.around([peak.band for peak in peaks], geometry.reach)
     cell = cells.of_pixels(radius, turn)
     profiles = radial.split_profile(sums, peaks, geometry, dispersion)
@@ -70,7 +79,7 @@ def find_layout(
     return layout
 
 
-def _arc(peak: radial.Peak, by_sector: FloatArray, dispersion: float) -> float:
+def _arc(peak: radial.Peak, by_sector: FloatArray, dispersion: float, slope: float) -> float:
     """Return a ring's arc over the longest on the detector; zero for the ripple of an edge.
 
     Sector by sector, a ring stands above the pixels on both sides of it, and those are alike.
@@ -92,7 +101,7 @@ def _arc(peak: radial.Peak, by_sector: FloatArray, dispersion: float) -> float:
     higher, lower = (mean - margin)[::2].max(axis=0), (mean + margin)[::2].min(axis=0)
     kept = (higher < FLANK_RATIO * lower) & (exposure > 0).all(axis=0)
     beside = counts[::2].sum(axis=0)[kept] / exposure[::2].sum(axis=0)[kept]
-    beside = np.where((higher > SLOPE_RATIO * lower)[kept], mean[::2].max(axis=0)[kept], beside)
+    beside = np.where((higher > slope * lower)[kept], mean[::2].max(axis=0)[kept], beside)
     excess = counts[1, kept] - exposure[1, kept] * beside
     variance = dispersion * (np.abs(counts[1, kept]).sum() + dispersion)
     enough = 2 * kept.sum() > (exposure[1] > 0).sum()

@@ -15,6 +15,8 @@ LONE_SIGMAS = 2.5  # lower cuts real texture; higher leaves more of a lone featu
 RING_MODES = 4  # height, position, width and skew
 DIFFUSE_MODES_ON_RING = 4  # fewer miss the arc of a loop beside a ring, and each costs a fit
 DIFFUSE_MODES = 3  # more follow narrower arcs, and each costs a fit
+MOST_DIFFUSE_MODES = 10  # for a band whose highest mode is needed, as for the arc of a loop
+NEEDED_CHI2 = 0.5  # for each cell; lower fits more bands twice, higher misses fainter arcs
 
 
 def fit_fields(
@@ -36,7 +38,8 @@ def fit_fields(
         if levels is not None:  # band by band, because a copy of all the sums would be large
             diffuse, rings = diffuse * levels[:, :1], rings * levels[:, 1:]
         if diffuse.sum() > 0:
-            change = _fit_band(band, counts, diffuse, rings, dispersion)
+            modes = DIFFUSE_MODES_ON_RING if band.is_ring else DIFFUSE_MODES
+            change = _fit_band(band, (counts, diffuse, rings), dispersion, modes)
             fields[:, span] += change.reshape(len(sums), -1, 2)
 
     each(fit, cells.spans())
@@ -44,16 +47,16 @@ def fit_fields(
 
 
 def _fit_band(
-    band: Band, counts: FloatArray, diffuse: FloatArray, rings: FloatArray, dispersion: float
+    band: Band, sums: tuple[FloatArray, ...], dispersion: float, diffuse_modes: int
 ) -> FloatArray:
-    """Take arrays of (row, time, sector); return u - 1 and v - 1 as (time, row, sector, 2)."""
-    grid = counts.shape[1:]
-    counts, diffuse, rings = (a.reshape(band.rows, -1) for a in (counts, diffuse, rings))
+    """Take sums of (row, time, sector); return u - 1 and v - 1 as (time, row, sector, 2)."""
+    grid = sums[0].shape[1:]
+    counts, diffuse, rings = (a.reshape(band.rows, -1) for a in sums)
     expected = diffuse + rings
     weight = (expected > 1e-6) / (dispersion * np.maximum(expected, 1e-6))
     weighted_d, weighted_r = weight * diffuse, weight * rings
     products = np.stack([weighted_d * diffuse, weighted_d * rings, weighted_r * rings])
-    on_d, on_r = _modes(band, products.sum(axis=2, dtype=float))
+    on_d, on_r = _modes(band, products.sum(axis=2, dtype=float), diffuse_modes)
     excess: FloatArray = counts - expected
     score = on_d @ (weighted_d * excess) + on_r @ (weighted_r * excess)
     information = _pairs(on_d, on_r) @ products.reshape(3 * band.rows, -1)
@@ -71,6 +74,9 @@ def _fit_band(
                 own_score = _without_lone_features(own_score, own_information)
             smooth = smooth_field(own_score, own_information, start)
             amounts[j] = smooth.ravel()
+    may_grow = grid[0] > 1 and not band.is_ring and len(modes) == diffuse_modes < MOST_DIFFUSE_MODES
+    if may_grow and np.mean(amounts[-1] ** 2 * information[-1, -1]) > NEEDED_CHI2:
+        return _fit_band(band, sums, dispersion, MOST_DIFFUSE_MODES)
     left = score - np.einsum("jkc,kc->jc", information, amounts)
     amounts = amounts.reshape(-1, *grid)
     amounts += _all_around(*(a.reshape(*a.shape[:-1], *grid) for a in (left, information)))
@@ -116,7 +122,9 @@ def _pairs(on_d: FloatArray, on_r: FloatArray) -> FloatArray:
     return np.concatenate([d1 * d2, d1 * r2 + r1 * d2, r1 * r2], axis=-1)
 
 
-def _modes(band: Band, row_products: FloatArray) -> tuple[FloatArray, FloatArray]:
+def _modes(
+    band: Band, row_products: FloatArray, diffuse_modes: int
+) -> tuple[FloatArray, FloatArray]:
     """Return each mode's factor on the diffuse part and on the rings, as (mode, row)."""
     row = np.arange(band.rows)
     across, nothing = (2 * row + 1) / band.rows - 1, np.zeros(band.rows)
@@ -126,8 +134,8 @@ def _modes(band: Band, row_products: FloatArray) -> tuple[FloatArray, FloatArray
         width = max(np.average((row - centre) ** 2, weights=strength) ** 0.5, 0.5)
         offset = 5 * np.tanh((row - centre) / (5 * width))  # keeps the far tails in check
         candidates += [np.stack([nothing, offset**power]) for power in range(RING_MODES)]
-    diffuse_modes = DIFFUSE_MODES_ON_RING if band.is_ring else DIFFUSE_MODES
-    candidates += [np.stack([across**power, nothing]) for power in range(diffuse_modes)]
+    polynomials = np.polynomial.legendre.legvander(across, diffuse_modes - 1).T
+    candidates += [np.stack([polynomial, nothing]) for polynomial in polynomials]
 
     def overlap(a: FloatArray, b: FloatArray) -> float:
         dd, dr, rr = row_products
