@@ -29,7 +29,7 @@ from dials_gmodel.host.variances import pass_on
 from dials_gmodel.log import logger
 from dials_gmodel.model.calibration import Scene
 from dials_gmodel.modelling.check.shot import Shot, checked_shot
-from dials_gmodel.modelling.masks.foreground import Spots, mark_neighbours, widened
+from dials_gmodel.modelling.masks.foreground import Spots, mark_neighbours
 from dials_gmodel.modelling.shot import SetUp
 from dials_gmodel.report.check_text import check_summary
 
@@ -57,7 +57,7 @@ class StillFitter:
 
     extension: GModelExtension
     reflections: Table
-    shot: tuple[Any, Shot, FloatArray] | None = None  # the last image, its model and its spots
+    shot: tuple[Any, Shot] | None = None  # the last image, and its model
 
     def run(self) -> Any:
         """Fill in the backgrounds and their columns, and return which fits succeeded."""
@@ -75,13 +75,13 @@ class StillFitter:
 
     def _estimate(self, batch: Batch) -> tuple[Fit, Columns]:
         extension = self.extension
-        (model, calibration, _), spots = self._shot(batch)
+        model, calibration, _, masked = self._shot(batch)
         places = batch.places.copy()
         places[:, 3:] = 0, 1
         scene = Scene(batch.boxes, places, model.render(places, batch.boxes.shape))
         settings = extension.tuning_constant, extension.scope.min_pixels
         if extension.robust is None:
-            mark_neighbours(batch.boxes, places, widened(spots), settings[1])
+            mark_neighbours(batch.boxes, places, masked, settings[1])
             result = calibration.fit(scene, *settings)
         else:
             photons = Photons.of(batch.boxes, calibration.noise)
@@ -92,7 +92,7 @@ class StillFitter:
             SCALE_COLUMN: result.fit.scale
         }
 
-    def _shot(self, batch: Batch) -> tuple[Shot, FloatArray]:
+    def _shot(self, batch: Batch) -> Shot:
         experiments, z = self.extension.experiments, int(batch.places[0, 3])
         experiment = experiments[batch.experiment]
         imageset = experiment.imageset
@@ -105,8 +105,8 @@ class StillFitter:
             spots = self._spots(experiment, z)
             shot = checked_shot(set_up_of(experiment, self.extension.scope.model), frame, spots)
             logger.info(" %s", check_summary(shot.check))
-            self.shot = image, shot, spots
-        return self.shot[1:]
+            self.shot = image, shot
+        return self.shot[1]
 
     def _spots(self, experiment: Experiment, z: int) -> FloatArray:
         """Return a disc for each foreground on this image, whatever the profile model."""

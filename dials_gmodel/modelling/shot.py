@@ -11,6 +11,7 @@ import functools
 from collections.abc import Iterator
 
 import numpy as np
+from scipy import ndimage
 
 from dials_gmodel.arrays import FloatArray, IntArray
 from dials_gmodel.compiled import compiled
@@ -20,7 +21,7 @@ from dials_gmodel.model.cells import BINS_PER_PIXEL, Cells, cell_sums
 from dials_gmodel.model.geometry import Geometry, split_panels
 from dials_gmodel.model.variation import Variation
 from dials_gmodel.modelling.masks.foreground import mask_spots
-from dials_gmodel.modelling.masks.tiles import TILE, drop_bright_tiles, tile_sums
+from dials_gmodel.modelling.masks.tiles import TILE, bright_spots, tile_sums
 from dials_gmodel.modelling.rings import radial
 from dials_gmodel.modelling.rings.centring import LOWEST_INV_D, bend_to_rings, move_to_centre
 from dials_gmodel.modelling.smoothing.average import CLEAR_OF_RINGS, apply_fields
@@ -36,6 +37,7 @@ RING_SIGMAS, RING_HEIGHT = 8.0, 0.1
 # Brighter than this over the radial average is scatter, as from a jet, which does not multiply
 # the rest. Lower, and keen pixels are missed; higher, and a jet brightens the rings.
 BRIGHTEST_RESPONSE = 1.1
+RING_REACH = 10  # pixels; less drops the crest of a ring that is off centre, more keeps long spots
 ONE_SHOT_SPREAD = 0.3  # lower takes a few shots' own scatter for the response; higher drops both
 
 
@@ -63,14 +65,27 @@ class SetUp:
         return self.geometry.polar_maps()
 
 
+def stray_spots(set_up: SetUp, frame: Frame, spots: FloatArray) -> FloatArray:
+    """Return discs over the spots of a frame, in photons, that lie outside these `spots`."""
+    geometry, radius = set_up.geometry, set_up.polar_maps[0]
+    counts, exposure = _background_pixels(frame, spots, set_up)
+    bins = geometry.reach * BINS_PER_PIXEL
+    profile = _rough_profile(radius, counts, exposure, bins)
+    reach = RING_REACH * BINS_PER_PIXEL
+    crest = profile > (1 + RING_HEIGHT) * ndimage.grey_opening(profile, 4 * reach)
+    near_ring, found = ndimage.maximum_filter1d(crest, 2 * reach), []
+    images = counts, exposure, radial.from_profile(profile, radius), radius
+    for number, (*panel, radii) in enumerate(_panels(geometry, *images)):
+        near = near_ring[(radii[::TILE, ::TILE] * BINS_PER_PIXEL).astype(int)]
+        found.append(bright_spots(number, tile_sums(*panel), near))
+    return np.concatenate(found)
+
+
 def model_shot(set_up: SetUp, frame: Frame, spots: FloatArray, noise: Noise) -> SweepModel:
     """Model a frame that is in photons, with these spots of frame 0 masked."""
     geometry, radius = set_up.geometry, set_up.polar_maps[0]
     counts, exposure = _background_pixels(frame, spots, set_up)
     bins = geometry.reach * BINS_PER_PIXEL
-    rough = radial.from_profile(_rough_profile(radius, counts, exposure, bins), radius)
-    for panel in _panels(geometry, counts, exposure, rough):
-        drop_bright_tiles(tile_sums(*panel), *panel[:2])
     sums = radial.radial_sums(radius, counts, exposure, bins)
     if _strong_rings(sums, geometry):
         model = _with_rings(geometry, counts, exposure)

@@ -9,8 +9,9 @@ from support import GMODEL, TINY, copy_refined
 from dials_gmodel.host.spots import column
 from dials_gmodel.simulate.recipe import GRAINY
 from dials_gmodel.simulate.sweep import Simulation
-from dials_gmodel.validation.agreement import in_common, summed
+from dials_gmodel.validation.agreement import in_common, shifts, summed
 from dials_gmodel.validation.processing import integrate, simulate_sweep
+from dials_gmodel.validation.real_images import with_added_grains
 from dials_gmodel.validation.scoring import rms, score
 
 COARSE = dataclasses.replace(GRAINY, frames=16, cell=TINY.cell, stray_spots_per_megapixel=0)
@@ -71,11 +72,28 @@ def test_the_switch_and_what_it_gains(grainy, tmp_path):
     assert errors[0] < 0.7 * errors[1]
 
 
-def test_strong_real_spots_are_not_shaved(insulin, tmp_path):
+@pytest.fixture(scope="module")
+def real(once, insulin):
+    folder = once("real", lambda f: integrate(copy_refined(insulin, f), "on", GMODEL, "nproc=1"))
+    return summed(folder / "on.refl")
+
+
+def test_real_spots_survive_grains_on_their_rings(insulin, real, tmp_path):
+    near_ring = with_added_grains(insulin / "refined.expt", copy_refined(insulin, tmp_path))
+    integrate(tmp_path, "icy", GMODEL, "profile.fitting=False", "nproc=1")
+    icy, before = in_common(summed(tmp_path / "icy.refl"), real)
+    assert np.mean(np.abs(shifts(icy, before)[near_ring(icy)]) > 4) < 0.03
+    after, was = (column(table, "intensity.sum.value") for table in (icy, before))
+    strong = near_ring(icy) & (was > 20 * np.sqrt(column(icy, "intensity.sum.variance")))
+    assert strong.sum() > 50
+    assert np.median(after[strong] / was[strong]) > 0.97
+    assert np.quantile(after[strong] / was[strong], 0.1) > 0.88
+
+
+def test_strong_real_spots_are_not_shaved(insulin, real, tmp_path):
     copy_refined(insulin, tmp_path)
-    integrate(tmp_path, "on", GMODEL, "nproc=1")
     integrate(tmp_path, "off", GMODEL, "decontaminate=False", "nproc=1")
-    off, on = in_common(summed(tmp_path / "off.refl"), summed(tmp_path / "on.refl"))
+    off, on = in_common(summed(tmp_path / "off.refl"), real)
     strong = column(off, "intensity.sum.value") > 20 * np.sqrt(
         column(off, "intensity.sum.variance")
     )

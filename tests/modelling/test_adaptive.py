@@ -168,3 +168,11 @@ def test_a_sudden_change_does_not_bias_the_pixels_under_spots(rng, change):
         truth = (4 + 40 * profile) * np.where((frame >= 20) & (frame < 23), 0.1, 1)
     error = errors(build(rng.poisson(truth), spots=crowded_ring(rng)), truth)
     assert rms(error[20:28, profile > 0.1]) < 0.9  # the limit for ice that grows
+
+
+def test_an_arc_that_turns_is_followed_though_it_is_no_ring(rng):
+    z = (COLUMN - 150) + 1j * (ROW - 150)
+    across = np.exp(-0.5 * ((np.abs(z) - 90) / 4) ** 2)
+    truth = 20 * (1 + 0.3 * across * np.cos(2 * np.angle(z) - 2 * np.pi * TIME))
+    model = build(rng.poisson(truth))
+    assert rms(errors(model, truth)[:, across > 0.1]) < 0.7

@@ -9,8 +9,10 @@ from array_sweep import COLUMN, ROW, SIDE, ArrayFrames, flat_geometry, ring
 from dials_gmodel.ice.in_images import judge_model
 from dials_gmodel.modelling.build import build_model
 from dials_gmodel.modelling.check.examine import examine
+from dials_gmodel.modelling.check.shot import checked_shot
 from dials_gmodel.modelling.job import Sweep
-from dials_gmodel.modelling.masks.foreground import Spots, centre_pixels
+from dials_gmodel.modelling.masks.foreground import Spots, centre_pixels, no_spots
+from dials_gmodel.modelling.shot import SetUp
 from dials_gmodel.report.check_text import check_remarks
 from dials_gmodel.threads import using_threads
 
@@ -117,3 +119,19 @@ def test_a_shadow_that_spares_the_ring_gives_it_no_texture(rng):
     truth = 8 * np.where(arm, 0.1, 1) + 40 * ring(90)[0]
     (found,) = build_model(sweep_of(rng.poisson(truth, (FRAMES, SIDE, SIDE)))).model.found_rings
     assert found.texture < 0.06
+
+
+def test_long_spots_that_nobody_predicted_stay_out_of_a_still(rng):
+    truth = np.full((SIDE, SIDE), 10.0)
+    for y, x in rng.uniform(0, SIDE, (40, 2)):
+        truth += 60 * np.exp(-0.5 * (((COLUMN - x) / 6) ** 2 + ((ROW - y) / 1.5) ** 2))
+    frame = ArrayFrames([rng.poisson(truth)]).read(0)
+    model = checked_shot(SetUp(flat_geometry()), frame, no_spots()).model.frame(0)
+    assert model.mean() == pytest.approx(10, rel=0.005)
+    assert np.quantile(model, 0.99) < 10.5
+
+
+def test_without_rings_the_geometry_stays_as_declared(rng):
+    truth = 20 * np.exp(-(((np.hypot(ROW - 153, COLUMN - 146) - 80) / 40) ** 2)) + 5
+    model = build_model(sweep_of(rng.poisson(truth, (FRAMES, SIDE, SIDE)))).model
+    np.testing.assert_array_equal(model.variation.geometry.nodes, flat_geometry().nodes)

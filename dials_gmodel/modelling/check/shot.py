@@ -18,7 +18,7 @@ from dials_gmodel.modelling.check.probe import probe
 from dials_gmodel.modelling.check.trial import try_controls
 from dials_gmodel.modelling.job import Sweep
 from dials_gmodel.modelling.masks.foreground import mark_neighbours, widened
-from dials_gmodel.modelling.shot import SetUp, model_shot
+from dials_gmodel.modelling.shot import SetUp, model_shot, stray_spots
 from dials_gmodel.modelling.survey.detector import InPhotons, frame_noise
 from dials_gmodel.modelling.survey.statistics import Frame
 
@@ -44,6 +44,7 @@ class Shot(NamedTuple):
     model: SweepModel
     calibration: Calibration
     check: dict[str, Any]
+    masked: FloatArray  # the spots that were predicted, widened, and those that were found
 
 
 def checked_shot(
@@ -52,17 +53,20 @@ def checked_shot(
     """Model a still whose spots are on frame 0, with control boxes hidden, and try those."""
     geometry, frames = set_up.geometry, _OneFrame(frame)
     noise = noise or frame_noise(frames, geometry.shapes, NOISE_PATCHES)
-    controls = place_controls(Sweep(frames, geometry, spots), geometry, None, CONTROLS)
-    hidden = widened(np.concatenate([spots, controls]))
-    model = model_shot(set_up, InPhotons(frames, noise).read(0), hidden, noise)
+    in_photons = InPhotons(frames, noise).read(0)
+    strays = stray_spots(set_up, in_photons, widened(spots))
+    masked = np.concatenate([widened(spots), strays])
+    controls = place_controls(Sweep(frames, geometry, spots, strays), geometry, None, CONTROLS)
+    model = model_shot(set_up, in_photons, np.concatenate([masked, widened(controls)]), noise)
 
     def cut(chosen: FloatArray) -> Cut:
         found = Cut.around(chosen, range(1))
         found.fill(frame, 0, geometry.panels)
-        mark_neighbours(found.boxes, found.places, widened(spots), 10)
+        mark_neighbours(found.boxes, found.places, masked, 10)
         return found
 
-    prior = probe(model, [cut(spots[:: len(spots) // PROBES + 1])], noise, False)[0]
+    probes = [cut(spots[:: len(spots) // PROBES + 1])] if len(spots) else []
+    prior = probe(model, probes, noise, False)[0]
     calibration, runs = (
         Calibration(model.variation.geometry if model.variation else geometry, noise, prior),
         [],
@@ -71,6 +75,6 @@ def checked_shot(
         scene = Scene(empty.boxes, empty.places, model.render(empty.places, empty.boxes.shape))
         runs.append(scene)
     calibration, tried = judge.calibrate(
-        calibration, lambda c: [try_controls(c, s, False) for s in runs]
+        calibration, lambda c: [try_controls(c, s, True) for s in runs]
     )
-    return Shot(model, calibration, judge.report(calibration, tried, None, hidden=True))
+    return Shot(model, calibration, judge.report(calibration, tried, None, hidden=True), masked)

@@ -38,10 +38,10 @@ class Tried(NamedTuple):
         return Tried(*(column[chosen] for column in self))
 
 
-def try_controls(calibration: Calibration, scene: Scene, all_predicted: bool) -> Tried:
+def try_controls(calibration: Calibration, scene: Scene, spots_known: bool) -> Tried:
     """Integrate boxes with the model and with a flat background.
 
-    Unless `all_predicted`, a box with a spot in it is taken to hold a reflection, and not used.
+    Unless `spots_known`, a box with a spot in it is taken to hold a reflection, and not used.
     """
     boxes, placed = scene.boxes, calibration.place(scene)
     photons = Photons.of(boxes, calibration.noise)
@@ -69,7 +69,7 @@ def try_controls(calibration: Calibration, scene: Scene, all_predicted: bool) ->
         (boxes.mask & (VALID | FOREGROUND)) == FOREGROUND, boxes.start[:-1]
     )
     usable = whole & (ours.fit.outcome != Outcome.FAILED) & (sums.peak_pixels > 0)
-    if not all_predicted:
+    if not spots_known:
         higher = calibration.noise.to_photons(
             np.maximum(flat.fit.background, scene.parts.sum(axis=0))
         )

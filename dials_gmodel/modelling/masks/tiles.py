@@ -6,15 +6,20 @@ import math
 
 import numpy as np
 
-from dials_gmodel.arrays import FloatArray
+from dials_gmodel.arrays import BoolArray, FloatArray
 from dials_gmodel.compiled import compiled
+from dials_gmodel.modelling.masks.foreground import Spots
+from dials_gmodel.modelling.smoothing.pyramid import halved
 
 TILE = 4  # pixels; smaller tiles cost time, larger ones blur a shadow and dilute a spot
 SIGMAS = 4.0  # lower drops noise, and so lowers the model; higher leaves faint spots in it
 ALLOWANCE = 1.15  # lower takes the texture of a ring for spots; higher leaves them in
-BRIGHT = 2.0  # over its surroundings; from here on, a spot's tails are dropped with it
-# To tiles on opposite sides, as (down, right).
-OPPOSITE = np.array([[0, 3], [1, 3], [2, 2], [3, 1], [3, 0], [3, -1], [2, -2], [1, -3]])
+# Of a disc: in tiles, and more pixels for each doubling. Less leaves tails; more leaves holes.
+RADIUS, TAILS = 1.2, 5.0
+ON_RINGS = 0.5  # of that radius; less leaves the rim of a grain, more cuts gaps in a ring
+RIDGE_STEPS = (3, -3, 5, -5, 7, -7)  # tiles; shorter spares a long spot, longer drops a bent jet
+FADING = 3.0  # of a ridge over those steps; lower cuts holes in a jet, higher keeps long spots
+DIRECTIONS = 24  # fewer miss a narrow ridge; more cost time
 
 
 @compiled
@@ -40,38 +45,49 @@ def tile_sums(counts: FloatArray, exposure: FloatArray, image: FloatArray) -> Fl
     return sums
 
 
-@compiled
-def drop_bright_tiles(sums: FloatArray, counts: FloatArray, exposure: FloatArray) -> None:
-    """Empty the tiles that outshine their surroundings, in the sums and in the pixels.
+def bright_spots(panel: int, sums: FloatArray, near_ring: BoolArray) -> FloatArray:
+    """Return a disc on frame 0 over each tile of `tile_sums` that outshines its surroundings.
 
-    A ring or a jet's streak goes on as brightly in two opposite directions, and is kept.
+    A ring or a jet's streak goes on as brightly in two opposite directions, and is left. As a ring
+    is curved and may be off centre, less is asked of the tiles that are `near_ring`.
     """
+    found = []
+    for side in (TILE, 2 * TILE):  # the larger find wide, faint spots
+        near = near_ring[:: side // TILE, :: side // TILE].copy()
+        contrast = _contrasts(sums, near | (side > TILE)) * ~(near & (side > TILE))
+        y, x = np.nonzero(contrast)
+        radius = RADIUS * side + TAILS * np.log2(contrast[y, x]).clip(0, 4)
+        inverse = 1 / np.where(near[y, x], ON_RINGS * radius, radius) ** 2
+        found.append(Spots(panel, side * (x + 0.5), side * (y + 0.5), 0, 1, inverse, 0, inverse))
+        sums = np.array([halved(part * (contrast == 0)) for part in sums])
+    return np.concatenate([spots.table() for spots in found])
+
+
+@compiled
+def _contrasts(sums: FloatArray, short: BoolArray) -> FloatArray:
     seen, due = sums[0], sums[1]
-    rows, columns = seen.shape
-    reach = np.zeros((rows, columns), np.uint8)
-    for y in range(rows):
-        for x in range(columns):
+    contrast = np.zeros(seen.shape, np.float32)
+    for y in range(seen.shape[0]):
+        for x in range(seen.shape[1]):
             if seen[y, x] < 3 or seen[y, x] < (math.sqrt(due[y, x]) + SIGMAS / 2) ** 2:
                 continue
-            rival = 1.0
-            for k in range(len(OPPOSITE)):
-                down, right = OPPOSITE[k, 0], OPPOSITE[k, 1]
-                one, other = _ratio(sums, y + down, x + right), _ratio(sums, y - down, x - right)
-                rival = max(rival, min(one, other))
+            rival, steps = 1.0, 2 if short[y, x] else len(RIDGE_STEPS)
+            for k in range(DIRECTIONS):
+                rival = max(rival, _ridge(sums, y, x, math.pi * k / DIRECTIONS, steps, rival))
+            rival = 1 + FADING * (rival - 1)
             if seen[y, x] > (math.sqrt(ALLOWANCE * rival * due[y, x]) + SIGMAS / 2) ** 2:
-                reach[y, x] = 1 + (seen[y, x] > BRIGHT * rival * due[y, x])
-    for y in range(rows):
-        for x in range(columns):
-            if reach[y, x]:
-                top, left = max(y + 1 - reach[y, x], 0), max(x + 1 - reach[y, x], 0)
-                bottom, right = y + reach[y, x], x + reach[y, x]
-                sums[:, top:bottom, left:right] = 0
-                counts[TILE * top : TILE * bottom, TILE * left : TILE * right] = 0
-                exposure[TILE * top : TILE * bottom, TILE * left : TILE * right] = 0
+                contrast[y, x] = seen[y, x] / (rival * due[y, x] + 1e-9)
+    return contrast
 
 
 @compiled
-def _ratio(sums: FloatArray, y: int, x: int) -> float:
-    if not (0 <= y < sums.shape[1] and 0 <= x < sums.shape[2] and sums[1, y, x] > 0):
-        return 0.0
-    return sums[0, y, x] / sums[1, y, x]
+def _ridge(sums: FloatArray, y: int, x: int, angle: float, steps: int, enough: float) -> float:
+    """Return the lowest ratio along a line through a tile, or any that is not `enough`."""
+    down, right, lowest, known = math.sin(angle), math.cos(angle), np.inf, 0
+    for k in range(steps):
+        j, i = round(y + RIDGE_STEPS[k] * down), round(x + RIDGE_STEPS[k] * right)
+        if 0 <= j < sums.shape[1] and 0 <= i < sums.shape[2] and sums[1, j, i] > 0:
+            lowest, known = min(lowest, sums[0, j, i] / sums[1, j, i]), known + 1
+            if lowest <= enough:
+                break
+    return lowest if 2 * known >= steps else 0.0

@@ -21,7 +21,7 @@ def smooth_ratio(counts: FloatArray, expected: FloatArray, dispersion: float = 1
     """
     levels = [(np.asarray(counts, np.float32), np.asarray(expected, np.float32))]
     while levels[-1][0].size > 1:
-        levels.append((_halve(levels[-1][0]), _halve(levels[-1][1])))
+        levels.append((halved(levels[-1][0]), halved(levels[-1][1])))
     ratio = np.ones((1, 1), np.float32)
     for level_counts, level_expected in reversed(levels):
         ratio = _double(ratio, *level_counts.shape)
@@ -37,7 +37,8 @@ def enlarged(image: FloatArray, factor: int, shape: tuple[int, ...]) -> FloatArr
 
 
 @compiled
-def _halve(image: FloatArray) -> FloatArray:
+def halved(image: FloatArray) -> FloatArray:
+    """Return the sums over 2 × 2 pixels."""
     rows, columns = image.shape
     result = np.zeros(((rows + 1) // 2, (columns + 1) // 2), np.float32)
     for y in range(rows):
