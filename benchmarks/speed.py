@@ -97,7 +97,7 @@ def _write_eiger_sweep(folder: Path, recipe: Recipe) -> None:
     _write_profiled(folder, "imported.expt", recipe, simulation.experiments[0].crystal)
 
 
-def _alternate(folder: Path, command: list[str | Path], runs: dict[str, list[str]]) -> None:
+def _alternate(folder: Path, command: list[str | Path], runs: dict[str, list[str]]) -> np.ndarray:
     """Print the median of three alternating runs of each kind, and its ratio to the first."""
     seconds: dict[str, list[float]] = {name: [] for name in runs}
     for _ in range(3):
@@ -107,6 +107,7 @@ def _alternate(folder: Path, command: list[str | Path], runs: dict[str, list[str
     medians = [np.median(times) for times in seconds.values()]
     for name, median in zip(runs, medians, strict=True):
         row(name, f"{median:.1f} s", f"{median / medians[0]:.2f}×")
+    return np.array(medians)
 
 
 def integration(work: Path) -> None:
@@ -128,10 +129,13 @@ def stills(work: Path) -> None:
     folder = work / "ssx"
     folder.mkdir(exist_ok=True)
     run_dials("combine_experiments", *sorted(DATA.glob("stills/indexed_*")), cwd=folder)
-    command = [*dials_command("ssx_integrate"), "combined.expt", "combined.refl", "nproc=1"]
-    heading("dials.ssx_integrate", "Time", "Over stock")
-    runs = {"stock default": [], "gmodel": [GMODEL]}
-    _alternate(folder, [*command, "algorithm=stills", "output.html=None"], runs)
+    command = [*dials_command("ssx_integrate"), "algorithm=stills", "output.html=None", "nproc=1"]
+    runs, seconds = {"stock default": [], "gmodel": [GMODEL]}, []
+    for label, stem in (("One still", DATA / "stills/indexed_1"), ("Three stills", "combined")):
+        heading(label, "Time", "Over stock")
+        seconds.append(_alternate(folder, [*command, f"{stem}.expt", f"{stem}.refl"], runs))
+    stock, ours = (seconds[1] - seconds[0]) / 2
+    print(f"\nEach further still takes {ours:.1f} s, which is {ours / stock:.2f}× stock's time.")
 
 
 def many_stills(work: Path) -> None:

@@ -5,6 +5,8 @@ from __future__ import annotations
 import dataclasses
 from typing import Any
 
+import numpy as np
+
 from dials_gmodel.dials_types import Table
 from dials_gmodel.extensions.columns import REMOVED_COLUMN, SCALE_COLUMN, variance_columns
 from dials_gmodel.extensions.gmodel import GModelExtension
@@ -20,7 +22,7 @@ from dials_gmodel.host.sweeps import is_rotation
 from dials_gmodel.host.variances import pass_on
 from dials_gmodel.model.background import SweepModel
 from dials_gmodel.model.calibration import Calibration, Scene
-from dials_gmodel.modelling.masks.foreground import mark_neighbours, spot_middles
+from dials_gmodel.modelling.masks.foreground import Neighbours
 
 
 @dataclasses.dataclass
@@ -30,6 +32,7 @@ class ModelFitter:
     extension: GModelExtension
     plan: Plan
     reflections: Table
+    near: dict[int, tuple[Neighbours, Neighbours]] = dataclasses.field(default_factory=dict)
 
     def run(self) -> Any:
         """Fill in the backgrounds and their columns, and return which fits succeeded."""
@@ -62,10 +65,20 @@ class ModelFitter:
             batch.boxes, photons, scene.parts, bool(self.extension.robust), settings
         )
 
+    def _neighbours(self, experiment: int) -> tuple[Neighbours, Neighbours]:
+        """Return the spots on this table's frames, and their middles."""
+        if experiment not in self.near:
+            bbox = self.reflections["shoebox"].bounding_boxes().as_int().as_numpy_array()
+            x0, _, y0, _, z0, z1 = bbox.reshape(-1, 6).T
+            places = np.column_stack([np.zeros_like(x0), x0, y0, z0, z1])
+            found = Neighbours.of(self.plan.neighbours_on(experiment, places))
+            self.near[experiment] = found, found.middles()
+        return self.near[experiment]
+
     def _default(self, batch: Batch, scene: Scene, model: SweepModel) -> Estimate:
         scope, experiment = self.extension.scope, self.extension.experiments[batch.experiment]
-        spots = self.plan.neighbours_on(batch.experiment, batch.places)
-        mark_neighbours(batch.boxes, batch.places, spots, scope.min_pixels)
+        neighbours, middles = self._neighbours(batch.experiment)
+        neighbours.mark(batch.boxes, batch.places, scope.min_pixels)
         calibration = self.plan.calibrations.get(batch.experiment)
         if calibration is None:
             variation = model.variation
@@ -79,6 +92,6 @@ class ModelFitter:
             xyz = column(self.reflections, "xyzcal.px")[batch.rows]
             peaks = expected_peaks(experiment, xyz, batch.places, batch.boxes.shape[:, 0])
             scene = scene._replace(
-                peaks=peaks, predicted=spot_middles(batch.boxes, batch.places, spots)
+                peaks=peaks, predicted=middles.covered(batch.boxes, batch.places)
             )
         return calibration.fit(scene, self.extension.tuning_constant, scope.min_pixels)

@@ -17,11 +17,13 @@ from dials_gmodel.extensions.gmodel import GModelExtension
 from dials_gmodel.extensions.preparation import read_models
 from dials_gmodel.fit.boxes import FOREGROUND, Fit
 from dials_gmodel.fit.glm import fit_glm
+from dials_gmodel.fit.noise import Noise
 from dials_gmodel.fit.photons import Photons
 from dials_gmodel.fit.published import published_estimate
 from dials_gmodel.host.frames import ImageFrames, lookup_mask
 from dials_gmodel.host.geometry import ring_geometry
 from dials_gmodel.host.origin import match_set_up
+from dials_gmodel.host.readout import Readout
 from dials_gmodel.host.shoeboxes import Batch, Columns, fit_table
 from dials_gmodel.host.spots import column
 from dials_gmodel.host.sweeps import first_frame
@@ -64,10 +66,21 @@ class StillFitter:
         table = self.reflections
         # The ellipsoid integrator first fits its strong spots, to refine their shape.
         only_strong = "s1_obs" in table and "intensity.prf.value" not in table
-        estimate = self._flat if only_strong else self._estimate
-        success, columns = fit_table(table, self.extension.experiments, estimate)
+        estimate, readouts = (
+            (self._flat, None) if only_strong else (self._estimate, self._readouts())
+        )
+        success, columns = fit_table(table, self.extension.experiments, estimate, readouts)
         pass_on(table, columns)
         return success
+
+    def _readouts(self) -> dict[int, Readout]:
+        """Each shot measures its own noise, so only the marks of bad pixels are wanted here."""
+        ids = column(self.reflections, "id").clip(0) if "id" in self.reflections else [0]
+        imagesets = {n: self.extension.experiments[n].imageset for n in np.unique(ids).tolist()}
+        return {
+            number: Readout(Noise(), ImageFrames([(imageset, 0)], [0], None).lowest)
+            for number, imageset in imagesets.items()
+        }
 
     def _flat(self, batch: Batch) -> tuple[Fit, Columns]:
         settings = self.extension.tuning_constant, self.extension.scope.min_pixels

@@ -111,13 +111,44 @@ def mark_neighbours(boxes: Boxes, places: IntArray, spots: FloatArray, min_pixel
     `places` gives each box's panel, x0, y0, z0 and z1. A box that this would leave with
     fewer than `min_pixels` is not touched: its fit has to rely on being robust.
     """
-    spots = on_frames(spots, places[:, 3].min(), places[:, 4].max())
-    if len(spots):
+    Neighbours.of(on_frames(spots, places[:, 3].min(), places[:, 4].max())).mark(
+        boxes, places, min_pixels
+    )
+
+
+class Neighbours(NamedTuple):
+    """Spots in the order of their rows, so that those near a box are quickly found."""
+
+    spots: FloatArray
+    y_px: FloatArray
+    reach_x: FloatArray
+    reach_y: float
+
+    @classmethod
+    def of(cls, spots: FloatArray) -> Neighbours:
+        """Sort some spots."""
         spots = spots[np.argsort(Spots.of(spots).y_px)]
-        reach = half_widths(spots)[1].max() + 1
-        first = np.searchsorted(Spots.of(spots).y_px, places[:, 2] - reach)
-        stop = np.searchsorted(Spots.of(spots).y_px, places[:, 2] + boxes.shape[:, 1] + reach)
-        _mark_neighbours(boxes, places, spots, half_widths(spots)[0], first, stop, min_pixels)
+        reach_x, reach_y = half_widths(spots)
+        return cls(spots, Spots.of(spots).y_px.astype(float), reach_x, reach_y.max(initial=0) + 1)
+
+    def mark(self, boxes: Boxes, places: IntArray, min_pixels: int) -> None:
+        """Do as `mark_neighbours`."""
+        first = np.searchsorted(self.y_px, places[:, 2] - self.reach_y)
+        stop = np.searchsorted(self.y_px, places[:, 2] + boxes.shape[:, 1] + self.reach_y)
+        _mark_neighbours(boxes, places, self.spots, self.reach_x, first, stop, min_pixels)
+
+    def middles(self) -> Neighbours:
+        """Return the parts of the spots that lie near their centres."""
+        spots = self.spots.copy()
+        for term in Spots.of(spots)[-3:]:
+            term /= MIDDLE**2
+        return Neighbours(spots, self.y_px, MIDDLE * self.reach_x, MIDDLE * self.reach_y + 1)
+
+    def covered(self, boxes: Boxes, places: IntArray) -> IntArray:
+        """Return, for each pixel of `boxes`, whether it lies in any of the spots."""
+        blank = boxes._replace(mask=np.full(boxes.mask.size, VALID | BACKGROUND, np.uint8))
+        self.mark(blank, places, 0)
+        return np.asarray(blank.mask & OVERLAPPED)
 
 
 @compiled
@@ -171,9 +202,5 @@ def centre_pixels(spots: FloatArray, panels: IntArray) -> IntArray:
 
 def spot_middles(boxes: Boxes, places: IntArray, spots: FloatArray) -> IntArray:
     """Return, for each pixel of `boxes`, whether it lies near the centre of any of the `spots`."""
-    middles = on_frames(spots, places[:, 3].min(), places[:, 4].max())
-    for term in Spots.of(middles)[-3:]:
-        term /= MIDDLE**2
-    blank = boxes._replace(mask=np.full(boxes.mask.size, VALID | BACKGROUND, np.uint8))
-    mark_neighbours(blank, places, middles, 0)
-    return np.asarray(blank.mask & OVERLAPPED)
+    present = Neighbours.of(on_frames(spots, places[:, 3].min(), places[:, 4].max()))
+    return present.middles().covered(boxes, places)
