@@ -8,7 +8,8 @@ from __future__ import annotations
 
 import dataclasses
 import functools
-from collections.abc import Iterator
+import threading
+from collections.abc import Callable, Iterator
 
 import numpy as np
 from scipy import ndimage
@@ -30,6 +31,7 @@ from dials_gmodel.modelling.smoothing.pyramid import enlarged, smooth_ratio
 from dials_gmodel.modelling.smoothing.spokes import spoke_ratio
 from dials_gmodel.modelling.survey.statistics import Frame
 
+STRIP = 16 * TILE  # rows; fewer cost calls, more leave the processor's cache
 FIRST_LOOK_PIXELS = 600_000  # fewer miss a faint ring; more cost time
 # A ring is given fields of its own from here on; a fainter one stays in the radial profile.
 # Lower, and ripples cost time; higher, and the texture of weak ice is not followed.
@@ -74,10 +76,10 @@ def stray_spots(set_up: SetUp, frame: Frame, spots: FloatArray) -> FloatArray:
     reach = RING_REACH * BINS_PER_PIXEL
     crest = profile > (1 + RING_HEIGHT) * ndimage.grey_opening(profile, 4 * reach)
     near_ring, found = ndimage.maximum_filter1d(crest, 2 * reach), []
-    images = counts, exposure, radial.from_profile(profile, radius), radius
-    for number, (*panel, radii) in enumerate(_panels(geometry, *images)):
-        near = near_ring[(radii[::TILE, ::TILE] * BINS_PER_PIXEL).astype(int)]
-        found.append(bright_spots(number, tile_sums(*panel), near))
+    for number, panel in enumerate(_panels(geometry, counts, exposure, radius)):
+        sums = _against(lambda r: radial.from_profile(profile, r.ravel()).reshape(r.shape), *panel)
+        near = near_ring[(panel[2][::TILE, ::TILE] * BINS_PER_PIXEL).astype(int)]
+        found.append(bright_spots(number, sums, near))
     return np.concatenate(found)
 
 
@@ -99,10 +101,16 @@ def model_shot(set_up: SetUp, frame: Frame, spots: FloatArray, noise: Noise) -> 
     return dataclasses.replace(model, noise=noise)
 
 
+@functools.lru_cache(maxsize=1)
+def _scratch(size: int, thread: int) -> FloatArray:
+    """Return two images that every shot reuses. New memory takes as long as filling it."""
+    return np.empty((2, size), np.float32)
+
+
 def _background_pixels(frame: Frame, spots: FloatArray, set_up: SetUp) -> FloatArray:
     usable = frame.usable.copy()
     mask_spots(usable, set_up.geometry.panels, spots, 0)
-    out = np.empty((2, usable.size), np.float32)
+    out = _scratch(usable.size, threading.get_ident())
     lowest, highest = np.array([frame.lowest, frame.highest], np.float32)
     _copy_valid(frame.values, usable, lowest, highest, out[0], out[1])
     if set_up.response is not None:
@@ -141,6 +149,12 @@ def _panels(geometry: Geometry, *images: FloatArray) -> Iterator[tuple[FloatArra
     return zip(*(split_panels(image, geometry.shapes) for image in images), strict=True)
 
 
+def _against(image_of: Callable[..., FloatArray], *panels: FloatArray) -> FloatArray:
+    """Return the `tile_sums` of counts and exposure, against an image made from the rest."""
+    strips = ([a[top : top + STRIP] for a in panels] for top in range(0, len(panels[0]), STRIP))
+    return np.concatenate([tile_sums(c, e, image_of(*rest)) for c, e, *rest in strips], axis=1)
+
+
 def _shade(
     geometry: Geometry,
     polar_maps: tuple[FloatArray, FloatArray],
@@ -150,8 +164,8 @@ def _shade(
 ) -> FloatArray:
     """Return the smooth ratio of the counts to `image`, judged where that is above zero."""
     shade = spoke_ratio(polar_maps, geometry.reach, counts, exposure, image)
-    for *panel, ratio in _panels(geometry, counts, exposure, image * shade, shade):
-        ratio *= enlarged(smooth_ratio(*tile_sums(*panel)), TILE, ratio.shape)
+    for *panel, ratio in _panels(geometry, counts, exposure, image, shade):
+        ratio *= enlarged(smooth_ratio(*_against(np.multiply, *panel, ratio)), TILE, ratio.shape)
     return shade
 
 
