@@ -21,7 +21,8 @@ from dials_gmodel.validation.stills import SHOTS, integrate_stills, score_stills
 FIXED = ("parameters.sigma_b=0.05", "parameters.sigma_m=0.3", "profile.fitting=False", "nproc=1")
 CHANGES = {  # the factor and the offset of the pixels, and what the header says
     "unchanged": (1, 0, {}),
-    "gain 2.7 and pedestal 40, declared": (2.7, 40, {"gain": 2.7, "pedestal": 40}),
+    "gain 2.7 and pedestal 40, declared, rounded": (2.7, 40, {"gain": 2.7, "pedestal": 40}),
+    "gain 3 and pedestal 40, declared": (3, 40, {"gain": 3.0, "pedestal": 40}),
     "gain 1.0001 in the header": (1, 0, {"gain": 1.0001}),
     "pedestal 7 in the header": (1, 0, {"pedestal": 7.0}),
     "pedestal 7, not declared": (1, 7, {}),

@@ -169,6 +169,7 @@ def _hook_integration() -> None:
         hooks = [
             (integrator.Integrator, "integrate", _around_integration),
             (processor.Task, "__init__", _carrying_choice),
+            (processor.Task, "__call__", _with_own_choice),
             (flex.reflection_table, "compute_summed_intensity", _with_model_variance),
             (flex.reflection_table, "compute_fitted_intensity", _with_fitted_variance),
         ]
@@ -284,6 +285,17 @@ def _carrying_choice(initialise: Callable[..., Any]) -> Callable[..., Any]:
             self.background_choice = _Passenger(
                 choice, getattr(self, "job", None), self.reflections
             )
+
+    return wrapper
+
+
+def _with_own_choice(run: Callable[..., Any]) -> Callable[..., Any]:
+    """A job unpickles several tasks before it runs any, and each has its own part of the plan."""
+
+    def wrapper(self: Any, *args: Any, **kwargs: Any) -> Any:
+        if passenger := getattr(self, "background_choice", None):
+            choose(passenger.choice)
+        return run(self, *args, **kwargs)
 
     return wrapper
 

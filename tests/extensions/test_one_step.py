@@ -24,6 +24,15 @@ from dials.command_line.integrate import run
 multiprocessing.set_start_method("spawn", force=True)
 run()
 """
+IN_ONE_BATCH = """
+import pickle, dials.util.mp
+from dials.command_line.integrate import run
+stock = dials.util.mp.multi_node_parallel_map
+def as_on_a_node(function, items, *args, **options):
+    return stock(function, pickle.loads(pickle.dumps(list(items))), *args, **options)
+dials.util.mp.multi_node_parallel_map = as_on_a_node
+run()
+"""
 
 
 def test_one_parameter_is_enough(one_step, tiny_truth):
@@ -102,8 +111,9 @@ def test_spawned_workers_keep_the_algorithm(work, tiny, algorithm):
     ]
     log = run_dials("integrate", *INPUTS, *options, "output.reflections=forked.refl", cwd=work)
     assert "2 parallel job(s) and 2 processes" in log
-    subprocess.run([sys.executable, "-c", SPAWNED, *INPUTS, *options], cwd=work, check=True)
-    assert_same_intensities(work / "integrated.refl", work / "forked.refl")
+    for code in (SPAWNED, IN_ONE_BATCH)[: 1 + (algorithm == "gmodel")]:
+        subprocess.run([sys.executable, "-c", code, *INPUTS, *options], cwd=work, check=True)
+        assert_same_intensities(work / "integrated.refl", work / "forked.refl")
     assert set(summed(work / "integrated.refl")["background.outcome"]) <= {1, 2, 3}
 
 

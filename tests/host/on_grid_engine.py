@@ -43,6 +43,13 @@ def test_one_step_integration_equals_a_local_run(work):
         np.testing.assert_allclose(column(a, name), column(b, name), rtol=1e-5, atol=1e-3)
 
 
+def in_each_job(work, monkeypatch, statement):
+    (work / "node").mkdir()
+    code = f"import os, sys, time\nif 'JOB_ID' in os.environ:\n    {statement}\n"
+    (work / "node" / "sitecustomize.py").write_text(code)
+    monkeypatch.setenv("PYTHONPATH", str(work / "node"))
+
+
 def assert_nothing_is_left(folder):
     assert not [
         p.name for p in folder.iterdir() if p.name.startswith(("background", "dials_gm", "."))
@@ -50,7 +57,9 @@ def assert_nothing_is_left(folder):
 
 
 @pytest.mark.parametrize("name", COMMANDS)
-def test_a_killed_job(work, name):
+def test_a_killed_job(work, monkeypatch, name):
+    in_each_job(work, monkeypatch, "time.sleep(20)")
+
     def kill_the_first():
         for _ in range(1200):
             rows = subprocess.check_output(["qstat", "-s", "r"], text=True).splitlines()[2:]
@@ -68,10 +77,7 @@ def test_a_killed_job(work, name):
 
 @pytest.mark.parametrize("name", COMMANDS)
 def test_a_worker_without_the_plugin(work, tiny, monkeypatch, name):
-    (work / "node").mkdir()
-    hide = "import os, sys\nif 'JOB_ID' in os.environ:\n    sys.modules['dials_gmodel'] = None\n"
-    (work / "node" / "sitecustomize.py").write_text(hide)
-    monkeypatch.setenv("PYTHONPATH", str(work / "node"))
+    in_each_job(work, monkeypatch, "sys.modules['dials_gmodel'] = None")
     given = [f"gmodel.model={tiny / 'background.pickle'}"] * (name == "integrate")
     assert "cannot import dials_gmodel" in refusal(name, *COMMANDS[name], *given, cwd=work)
     assert_nothing_is_left(work)
