@@ -60,10 +60,11 @@ SWEEPS = {
 
 
 class Cost(NamedTuple):
-    """The wall time and the peak memory of a command."""
+    """The wall time, the peak memory and the processor time of a command."""
 
     seconds: float
     gigabytes: float
+    cpu_seconds: float
 
     def __str__(self) -> str:
         return f"{self.seconds:.1f} s, {self.gigabytes:.2f} GB"
@@ -74,7 +75,8 @@ _STOPWATCH = """
 import resource, subprocess, sys, time
 start = time.perf_counter()
 subprocess.run(sys.argv[1:], stdout=subprocess.DEVNULL, check=True)
-print(time.perf_counter() - start, resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss)
+used = resource.getrusage(resource.RUSAGE_CHILDREN)
+print(time.perf_counter() - start, used.ru_maxrss, used.ru_utime + used.ru_stime)
 """
 
 
@@ -82,8 +84,8 @@ def cost(command: Sequence[str | Path], cwd: Path, **environment: str) -> Cost:
     """Run a command to its end."""
     timed = [sys.executable, "-S", "-c", _STOPWATCH, *command]
     output = subprocess.check_output(timed, cwd=cwd, env=os.environ | environment)
-    seconds, kibibytes = map(float, output.split())
-    return Cost(seconds, kibibytes * 1024 / 1e9)
+    seconds, kibibytes, cpu_seconds = map(float, output.split())
+    return Cost(seconds, kibibytes * 1024 / 1e9, cpu_seconds)
 
 
 def sweep_folder(work: Path, name: str, recipe: Recipe | None = None) -> Path:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
+import functools
 import shutil
 import subprocess
 import sys
@@ -11,7 +12,7 @@ from pathlib import Path
 
 import h5py
 import numpy as np
-from common import DATA, GMODEL, SWEEPS, cost, forget_models, heading, main, row, sweep_folder
+from common import DATA, GMODEL, ROOT, SWEEPS, cost, forget_models, heading, main, row, sweep_folder
 from dials.algorithms.profile_model.gaussian_rs import Model
 from dials.array_family import flex
 from dials.command_line.integrate import working_phil
@@ -31,6 +32,7 @@ EIGER = dataclasses.replace(
     SWEEPS["6M"], detector="16M", distance_mm=600, step_deg=0.1, divergence_deg=0.02, diffuse=0.1
 )
 DISTINCT_FRAMES, BITSHUFFLE = 36, 32008
+RELEASED = "75849fb"
 
 
 def _write_profiled(folder: Path, source: str, recipe: Recipe, crystal: object = None) -> None:
@@ -43,30 +45,36 @@ def _write_profiled(folder: Path, source: str, recipe: Recipe, crystal: object =
 
 
 def _reading_seconds(folder: Path) -> float:
-    """Return the time that DIALS takes to read every frame, from its first hundred."""
+    """Return the processor time that DIALS takes to read every frame, from its first hundred."""
     imageset = ExperimentListFactory.from_json_file(str(folder / "profiled.expt"))[0].imageset
-    start, count = time.perf_counter(), min(len(imageset), 100)
+    start, count = time.process_time(), min(len(imageset), 100)
     for index in range(count):
         imageset.get_raw_data(index)
-    return (time.perf_counter() - start) * len(imageset) / count
+    return (time.process_time() - start) * len(imageset) / count
 
 
 def modelling(work: Path) -> None:
     """The whole of dials.model_background, pictures included, with its default of all cores."""
-    heading("Sweep", "Stock", "Ours", "Speed-up", "Start-up + reading")
-    for name in ("steady", "6M"):
-        folder = sweep_folder(work, name)
-        _write_profiled(folder, "refined.expt", SWEEPS[name])
-        stock = cost([*dials_command("model_background"), "profiled.expt"], folder)
-        ours = sorted(cost(OURS, folder) for _ in range(3))[1]
-        start_up = cost([*dials_command("model_background"), "-h"], folder).seconds
-        floor = start_up + _reading_seconds(folder)
-        row(name, stock, ours, f"{stock.seconds / ours.seconds:.1f}×", f"{floor:.1f} s")
+    folder, released = sweep_folder(work, "6M"), work / "released"
+    _write_profiled(folder, "refined.expt", SWEEPS["6M"])
+    if not released.exists():
+        subprocess.run(["git", "clone", "--quiet", ROOT, released], check=True)
+        subprocess.run(["git", "checkout", "--quiet", RELEASED], cwd=released, check=True)
+    old = functools.partial(cost, OURS, folder, PYTHONPATH=str(released))
+    old()  # it compiles
+    pairs = [(old(), cost(OURS, folder)) for _ in range(3)]
+    before, ours = (sorted(costs)[1] for costs in zip(*pairs, strict=True))
+    stock = cost([*dials_command("model_background"), "profiled.expt"], folder)
+    heading("Program", "Time and memory", "Over ours")
+    for name, spent in (("Stock", stock), ("0.1.1", before), ("Ours", ours)):
+        row(name, spent, f"{spent.seconds / ours.seconds:.2f}×")
+    start_up = cost([*dials_command("model_background"), "-h"], folder).seconds
+    print(f"\nStart-up and one reading take {start_up + _reading_seconds(folder):.1f} s.")
 
 
 def long_sweep(work: Path) -> None:
     """An NXmx sweep of 18 million pixels, whose frames repeat on the disk."""
-    heading("Frames", "Ours", "Reading alone", "Saved by dials.integrate")
+    heading("Frames", "Processor time", "Memory", "Reading alone", "Saved by dials.integrate")
     for frames in (360, 3600):
         folder = work / f"16M_{frames}"
         if not (folder / "profiled.expt").exists():
@@ -75,7 +83,13 @@ def long_sweep(work: Path) -> None:
         (model,) = load_models(folder / "background.pickle")
         save_models(folder / "compact.pickle", [model], compact=True)
         size = (folder / "compact.pickle").stat().st_size / model.diffuse.size
-        row(frames, spent, f"{_reading_seconds(folder):.0f} s", f"{size:.1f} bytes a pixel")
+        row(
+            frames,
+            f"{spent.cpu_seconds:.0f} s",
+            f"{spent.gigabytes:.2f} GB",
+            f"{_reading_seconds(folder):.0f} s",
+            f"{size:.1f} bytes a pixel",
+        )
 
 
 def _write_eiger_sweep(folder: Path, recipe: Recipe) -> None:
@@ -143,7 +157,7 @@ def many_stills(work: Path) -> None:
     source = work / "stills_100K"
     if not (source / "stills.expt").exists():
         simulate_stills(dataclasses.replace(SHOTS, detector="100K", frames=100), source)
-    heading("Stills", "Ours")
+    heading("Stills", "Processor time", "Memory")
     for count in (2000, 20000):
         folder = work / f"stills_{count}"
         if not (folder / "imported.expt").exists():
@@ -152,7 +166,8 @@ def many_stills(work: Path) -> None:
                 image = source / "images" / f"image_{k % 100 + 1:05d}.cbf"
                 (folder / f"image_{k + 1:05d}.cbf").symlink_to(image)
             run_dials("import", "template=image_#####.cbf", cwd=folder)
-        row(count, cost([*our_command("model_background"), "imported.expt"], folder))
+        spent = cost([*our_command("model_background"), "imported.expt"], folder)
+        row(count, f"{spent.cpu_seconds:.0f} s", f"{spent.gigabytes:.2f} GB")
 
 
 def shoeboxes(work: Path) -> None:
