@@ -56,7 +56,7 @@ def save_models(path: str | Path, models: Sequence[SweepModel], compact: bool = 
         for name, array in _arrays(model):
             listed.append([name, array.shape])
             if compact and name in PACKED:
-                data, scale = pack(array, PACKED[name])
+                data, scale = pack(array, PACKED[name], _bright_photons(model))
                 listed[-1].append({"kind": PACKED[name], "scale": scale, "bytes": len(data)})
                 arrays.append(np.frombuffer(data, np.uint8))
             else:
@@ -246,6 +246,13 @@ def _assemble(entry: dict[str, Any], arrays: dict[str, FloatArray]) -> SweepMode
         controls,
         entry.get("check"),
     )
+
+
+def _bright_photons(model: SweepModel) -> float:
+    average = sum(
+        a[:: a.size // 100_000 | 1] for a in (model.diffuse, model.rings) if a is not None
+    )
+    return float(np.quantile(average, 0.99)) / (model.noise.gain if model.noise else 1)
 
 
 def is_compact(path: str | Path) -> bool:

@@ -10,14 +10,20 @@ from dials_gmodel.arrays import FloatArray, IntArray
 
 # Sixteen bits keep the logarithm of a pixel to 0.02%, over a range of 2³².
 STEPS_PER_OCTAVE, OCTAVES = 2048, 32
-FIELD_STEP = 1 / 1024
+# The step of the fields, at one photon per pixel and at least. Larger ones save bytes, and this
+# costs a peak of 300 pixels 0.07σ at most.
+STEP_AT_ONE_PHOTON, FIELD_STEP = 0.013, 1 / 1024
 PIECE = 1 << 20  # values at a time, which keeps the scratch arrays small
 
 
-def pack(array: FloatArray, kind: str) -> tuple[bytes, float]:
-    """Round and compress an "image" or the "fields". Return the bytes, and their scale."""
+def pack(array: FloatArray, kind: str, photons: float = np.inf) -> tuple[bytes, float]:
+    """Round and compress an "image" or the "fields". Return the bytes, and their scale.
+
+    The fewer `photons` a bright pixel has, the more coarsely the fields are rounded.
+    """
     flat = array.ravel()
-    scale = max(float(flat.max()), 1e-30) if kind == "image" else FIELD_STEP
+    step = max(STEP_AT_ONE_PHOTON / max(photons, 0.25) ** 0.5, FIELD_STEP)
+    scale = max(float(flat.max()), 1e-30) if kind == "image" else step
     stream, pieces = zlib.compressobj(1, strategy=zlib.Z_RLE), []
     for start in range(0, flat.size, PIECE):
         values = flat[start : start + PIECE] / np.float32(scale)

@@ -39,6 +39,7 @@ RING_SIGMAS, RING_HEIGHT = 8.0, 0.1
 # Brighter than this over the radial average is scatter, as from a jet, which does not multiply
 # the rest. Lower, and keen pixels are missed; higher, and a jet brightens the rings.
 BRIGHTEST_RESPONSE = 1.1
+CREST = 1.5  # over the profile beside it; lower takes a few spots for a ring, higher cuts rings
 RING_REACH = 10  # pixels; less drops the crest of a ring that is off centre, more keeps long spots
 ONE_SHOT_SPREAD = 0.3  # lower takes a few shots' own scatter for the response; higher drops both
 
@@ -74,7 +75,7 @@ def stray_spots(set_up: SetUp, frame: Frame, spots: FloatArray) -> FloatArray:
     bins = geometry.reach * BINS_PER_PIXEL
     profile = _rough_profile(radius, counts, exposure, bins)
     reach = RING_REACH * BINS_PER_PIXEL
-    crest = profile > (1 + RING_HEIGHT) * ndimage.grey_opening(profile, 4 * reach)
+    crest = profile > CREST * ndimage.grey_opening(profile, 4 * reach)
     near_ring, found = ndimage.maximum_filter1d(crest, 2 * reach), []
     for number, panel in enumerate(_panels(geometry, counts, exposure, radius)):
         sums = _against(lambda r: radial.from_profile(profile, r.ravel()).reshape(r.shape), *panel)

@@ -43,7 +43,15 @@ def read_xds(path: Path) -> Observations:
         else:
             (xds := integrate_hkl.reader()).read_file(str(path))
             hkl, sigmas, number = np.array(xds.hkl, np.int32), xds.sigma, xds.space_group
-    columns = {"IOBS": np.array(xds.iobs), "SIGMA(IOBS)": np.array(sigmas)}
+        stream.seek(0)
+        records = sum(line.strip()[:1] not in ("", "!") for line in stream)
+    # A newer iotbx leaves the misfits out. They count as skipped.
+    dropped = (0, max(records - len(hkl), 0))
+    hkl = np.pad(hkl, (dropped, (0, 0)), "edge") if len(hkl) else hkl
+    columns = {
+        name: np.pad(np.array(values), dropped, constant_values=np.nan)[: len(hkl)]
+        for name, values in (("IOBS", xds.iobs), ("SIGMA(IOBS)", sigmas))
+    }
     choices = [Choice(True, (("IOBS", "SIGMA(IOBS)"),))]
     return Observations(
         "XDS", hkl, choices, columns.__getitem__, xds.unit_cell, group_named(number)

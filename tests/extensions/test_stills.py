@@ -7,6 +7,7 @@ import tracemalloc
 
 import numpy as np
 import pytest
+from dials.util.version import dials_version
 from dxtbx.imageset import ImageSetFactory
 from dxtbx.model import Experiment, GoniometerFactory, ScanFactory
 from support import GMODEL, NO_PICTURES, TINY
@@ -53,7 +54,6 @@ def test_ssx_integrate(shared, tmp_path, algorithm):
         GMODEL,
         f"algorithm={algorithm}",
         "nproc=1",
-        "output.html=None",
         "prediction.d_min=2.5",
     )
     log = run_dials("ssx_integrate", *inputs, *options, cwd=tmp_path)
@@ -67,8 +67,9 @@ def test_ssx_integrate(shared, tmp_path, algorithm):
 
 def test_stills_process(shared, tmp_path):
     known = "known_symmetry.space_group=P41212", "known_symmetry.unit_cell=57.8,57.8,150,90,90,90"
-    # Debian 12 lacks a library of the usual indexer.
-    indexer = "stills.indexer=sequences", "refinement_protocol.n_macro_cycles=1"
+    indexer = ()
+    if "3.12" in dials_version():  # Debian 12 lacks a library of the usual indexer
+        indexer = "stills.indexer=sequences", "refinement_protocol.n_macro_cycles=1"
     image = shared / "stills" / "thau_3_2_0002.cbf.bz2"
     log = run_dials("stills_process", image, GMODEL, *known, *indexer, cwd=tmp_path)
     (table,) = map(summed, tmp_path.glob("*integrated.refl"))

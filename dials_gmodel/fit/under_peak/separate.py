@@ -47,10 +47,12 @@ def separate(
     near: Surroundings,
     grains: Grains,
 ) -> Separation:
-    """Add zingers, hot pixels, other spots and grains of ice to `background`."""
+    """Add zingers, hot pixels, other spots and grains of ice to `background`, under the peaks."""
     result = Separation(*np.zeros((len(Separation._fields), len(boxes.shape))))
     peaks = Peaks(*(np.ascontiguousarray(column, float) for column in peaks))
+    smooth = background.copy()
     _separate(boxes, background, peaks, profile, near, grains, result)
+    np.copyto(background, smooth, where=boxes.mask & FOREGROUND == 0)  # for `background.mean`
     return result
 
 

@@ -19,6 +19,7 @@ FLANK_RATIO = 3.0  # lower drops a ring beside a stronger one; higher takes an e
 # Between flanks that differ by more, a ring must top the higher one: to be modelled, and to be
 # reported. Lower drops rings on a slope; higher takes the corner of a lit area for a ring.
 SLOPE_RATIO, REPORTED_SLOPE_RATIO = 1.15, 1.06
+CLEAR_SIGMAS = 8.0  # lower lets a ripple bend the geometry; higher leaves faint rings off centre
 RISE_SIGMAS = 2.0  # lower passes ripples; higher drops the faintest rings
 
 
@@ -57,19 +58,10 @@ def find_layout(
     del image, cell
     geometry = bend_to_rings(geometry, counts, exposure, dispersion)
     radius, turn = geometry.polar_maps()
-    sums = radial.radial_sums(radius, counts, exposure, geometry.reach * BINS_PER_PIXEL)
-    peaks = radial.find_peaks(sums, geometry, dispersion)
-    by_sector = sector_sums(
-        radius, turn, counts, exposure, geometry.reach * centring.BINS_PER_PIXEL
-    )
-    peaks = [
-        peak._replace(arc=_arc(peak, by_sector, dispersion, REPORTED_SLOPE_RATIO))
-        for peak in peaks
-        if _arc(peak, by_sector, dispersion, SLOPE_RATIO)
-    ]
-    if not peaks:  # nothing but noise has moved it
+    sums, peaks = _find_rings(geometry, (radius, turn), counts, exposure, dispersion)
+    if not any(_fixes_geometry(peak, geometry) for peak in peaks):  # only noise has moved it
         geometry, (radius, turn) = declared, declared.polar_maps()
-        sums = radial.radial_sums(radius, counts, exposure, geometry.reach * BINS_PER_PIXEL)
+        sums, peaks = _find_rings(geometry, (radius, turn), counts, exposure, dispersion)
     cells = Cells.around([peak.band for peak in peaks], geometry.reach)
     cell = cells.of_pixels(radius, turn)
     profiles = radial.split_profile(sums, peaks, geometry, dispersion)
@@ -77,6 +69,29 @@ def find_layout(
     layout = Layout(geometry, peaks, cells, cell, dispersion)
     clear_outliers(counts, exposure, layout.guide(diffuse, rings), cells)
     return layout
+
+
+def _find_rings(
+    geometry: Geometry,
+    polar_maps: tuple[FloatArray, FloatArray],
+    counts: FloatArray,
+    exposure: FloatArray,
+    dispersion: float,
+) -> tuple[FloatArray, list[radial.Peak]]:
+    """Return the radial sums, and those of their peaks that are worth modelling as rings."""
+    sums = radial.radial_sums(polar_maps[0], counts, exposure, geometry.reach * BINS_PER_PIXEL)
+    by_sector = sector_sums(*polar_maps, counts, exposure, geometry.reach * centring.BINS_PER_PIXEL)
+    peaks = [
+        peak._replace(arc=_arc(peak, by_sector, dispersion, REPORTED_SLOPE_RATIO))
+        for peak in radial.find_peaks(sums, geometry, dispersion)
+        if _arc(peak, by_sector, dispersion, SLOPE_RATIO)
+    ]
+    return sums, [peak for peak in peaks if peak.arc or peak.sigmas > CLEAR_SIGMAS]
+
+
+def _fixes_geometry(peak: radial.Peak, geometry: Geometry) -> bool:
+    inv_d = float(geometry.inv_d_at(peak.centre / BINS_PER_PIXEL))
+    return peak.sigmas > CLEAR_SIGMAS and inv_d > centring.LOWEST_INV_D
 
 
 def _arc(peak: radial.Peak, by_sector: FloatArray, dispersion: float, slope: float) -> float:
