@@ -42,7 +42,7 @@ def run(args: Sequence[str] | None = None) -> None:
     print(f"{'':20}{'background error':>18}{'intensity error':>17}{'beyond 4σ':>11}")
     for ice, scores in (("smooth", smooth), ("grainy", grainy)):
         for label, result in zip(RUNS.values(), scores, strict=True):
-            print(f"{ice:8}{label:12}{_figures(result)}")
+            print(f"{ice:8}{label:12}{_figures(result, ice == 'smooth')}")
     print("The first is an rms in counting sigmas. The others are for the weaker half, fitted.")
     lines = run_ours("ice_report", "glm.refl", "gmodel.refl", cwd=folder).splitlines()
     verdicts = [line for line in lines if line.startswith(("Ice found", "No ice", "Cannot tell"))]
@@ -62,10 +62,11 @@ def _process(recipe: Recipe, folder: Path) -> list[Score]:
     return [score(simulation, folder / f"{name}.expt", folder / f"{name}.refl") for name in RUNS]
 
 
-def _figures(result: Score) -> str:
+def _figures(result: Score, smooth: bool) -> str:
     rows = result.on_ring & result.weaker_half & np.isfinite(result.profile_z)
     error, far = np.abs(result.profile_error[rows]), np.abs(result.profile_z[rows]) > 4
-    return f"{result.on_rings:17.2f}σ{error.mean():10.1f} counts{far.mean():11.1%}"
+    background = f"{result.on_rings:.2f}σ" if smooth else "-"  # grains have no smooth truth
+    return f"{background:>18}{error.mean():10.1f} counts{far.mean():11.1%}"
 
 
 if __name__ == "__main__":

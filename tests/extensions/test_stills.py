@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 from dials.util.version import dials_version
 from dxtbx.imageset import ImageSetFactory
-from dxtbx.model import Experiment, GoniometerFactory, ScanFactory
+from dxtbx.model import Experiment, GoniometerFactory, MosaicCrystalSauter2014, ScanFactory
 from support import GMODEL, NO_PICTURES, TINY
 
 from dials_gmodel.host.commands import dials_command, run_dials, run_ours
@@ -49,7 +49,13 @@ def test_each_shot_has_its_own_ice_and_jet(shots, tmp_path, shared_model):
 
 @pytest.mark.parametrize("algorithm", ["stills", "ellipsoid"])
 def test_ssx_integrate(shared, tmp_path, algorithm):
-    inputs = [shared / "stills" / f"indexed_1.{kind}" for kind in ("expt", "refl")]
+    experiments = read_experiments(str(shared / "stills" / "indexed_1.expt"))
+    # As from dials.ssx_index. Without a mosaic, DIALS 3.30 fails in its own summary.
+    experiments[0].crystal = crystal = MosaicCrystalSauter2014(experiments[0].crystal)
+    crystal.set_half_mosaicity_deg(0.05)
+    crystal.set_domain_size_ang(3000)
+    experiments.as_file(str(tmp_path / "indexed.expt"))
+    inputs = "indexed.expt", shared / "stills" / "indexed_1.refl"
     options = (
         GMODEL,
         f"algorithm={algorithm}",
