@@ -7,6 +7,7 @@ the result.
 from __future__ import annotations
 
 import argparse
+import compileall
 import os
 import subprocess
 import sys
@@ -32,6 +33,7 @@ def run(args: Sequence[str] | None = None) -> None:
         subprocess.Popen([sys.executable, "-c", CODE], env=os.environ | {"NUMBA_CPU_NAME": target})
         for target in code_cache.targets()[targets]
     ]
+    compileall.compile_dir(code_cache.PACKAGE, quiet=2)  # pip leaves this out of editable installs
     statuses = [job.wait() for job in jobs]
     if any(statuses):
         raise InputError("Compiling failed. dials_gmodel.check may say why.")
