@@ -19,7 +19,9 @@ from dials.command_line.integrate import working_phil
 from dials.extensions import Background
 from dxtbx.model.experiment_list import ExperimentListFactory
 
+from dials_gmodel.fit.noise import Noise
 from dials_gmodel.host.commands import dials_command, our_command, run_dials
+from dials_gmodel.host.readout import Readout
 from dials_gmodel.model.file import load_models, save_models
 from dials_gmodel.simulate.intensities import wilson_mtz
 from dials_gmodel.simulate.nxmx import SATURATION, write_nxmx
@@ -171,7 +173,10 @@ def many_stills(work: Path) -> None:
 
 
 def shoeboxes(work: Path) -> None:
-    """compute_background on a table of shoeboxes, with all its copying."""
+    """compute_background on a table of shoeboxes, with all its copying.
+
+    Ours is told the detector's noise, which dials.integrate measures once for a run.
+    """
     shape, random = (5, 19, 19), np.random.default_rng(0)
     _, y, x = np.indices(shape) - 9
     mask = np.where(np.hypot(x, y) < 4.5, 5, 3)
@@ -192,8 +197,11 @@ def shoeboxes(work: Path) -> None:
     for model, count in (("constant3d", 2000), ("constant2d", 2000), ("loglinear2d", 100)):
         params.integration.background.glm.model.algorithm = model
         best = []
-        for name in ("stock_glm", "glm"):
-            algorithm, reflections, times = Background.load(name)(params, None), table(count), []
+        for algorithm in (
+            Background.load("stock_glm")(params, None),
+            Background.load("glm")(params, None, readouts={0: Readout(Noise(), -np.inf)}),
+        ):
+            reflections, times = table(count), []
             for _ in range(4):
                 start = time.perf_counter()
                 algorithm.compute_background(reflections)
