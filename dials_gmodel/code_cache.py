@@ -82,6 +82,17 @@ def _cache_class(folder: Path) -> Any:
     return type("Cache", (caching.FunctionCache,), {"_impl_class": implementation})
 
 
+def _load(cache: Any, signature: Any, context: Any) -> Any:
+    """numba would first import its whole compiler, but compiled code needs only its run-time."""
+    try:
+        from numba.core.runtime import rtsys
+
+        rtsys.initialize(context)
+        return cache._load_overload(signature, context)
+    except (ImportError, AttributeError):
+        return cache.load_overload(signature, context)
+
+
 class SharedCache:
     """Stands in for the cache of a numba function. It reads both `folders`, and writes to one."""
 
@@ -93,7 +104,7 @@ class SharedCache:
         """Return the compiled code, or None."""
         for cache in self.caches:
             with contextlib.suppress(Exception):  # a damaged file is compiled again
-                if (found := cache.load_overload(signature, context)) is not None:
+                if (found := _load(cache, signature, context)) is not None:
                     return found
         return None
 

@@ -34,13 +34,26 @@ _OPTIONS: dict[str, Any] = {
 }
 
 
+# An array that a loop names is counted as a reference, which in a small loop is much of the work.
+_SWITCHES = ["_nrt"] if hasattr(numba.core.cpu.CPUTargetOptions, "_nrt") else []
+
+
 def compiled(function: Function) -> Function:
     """Compile `function` on its first call, unless `code_cache` holds the result."""
+    return _compiled(function, _OPTIONS | dict.fromkeys(_SWITCHES, True))
+
+
+def compiled_lean(function: Function) -> Function:
+    """Do as `compiled`, for a loop that neither makes nor returns an array, nor is returned one."""
+    return _compiled(function, _OPTIONS | dict.fromkeys(_SWITCHES, False))
+
+
+def _compiled(function: Function, options: dict[str, Any]) -> Function:
     if not function.__module__.startswith("dials_gmodel."):
-        return cast(Function, numba.njit(**_OPTIONS)(function))
+        return cast(Function, numba.njit(**options)(function))
     try:
-        dispatcher = numba.njit(**_OPTIONS)(function)
+        dispatcher = numba.njit(**options)(function)
         dispatcher._cache = code_cache.SharedCache(function)
     except (AttributeError, TypeError):  # this numba has changed what that relies on
-        dispatcher = numba.njit(cache=True, **_OPTIONS)(function)
+        dispatcher = numba.njit(cache=True, **options)(function)
     return cast(Function, dispatcher)

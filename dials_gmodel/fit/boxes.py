@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from dials_gmodel.arrays import BoolArray, FloatArray, IntArray
-from dials_gmodel.compiled import compiled
+from dials_gmodel.compiled import compiled, compiled_lean
 
 # DIALS' mask bits.
 VALID = 1
@@ -74,12 +74,33 @@ class Fit(NamedTuple):
 
 
 @compiled
+def is_free(bits: int) -> bool:
+    """Tell whether a pixel is valid background that no other spot claims."""
+    return bool(np.uint8(bits & (VALID | BACKGROUND | OVERLAPPED)) == np.uint8(VALID | BACKGROUND))
+
+
+@compiled
+def is_peak(bits: int) -> bool:
+    """Tell whether a pixel is valid foreground."""
+    return bool(np.uint8(bits & (VALID | FOREGROUND)) == np.uint8(VALID | FOREGROUND))
+
+
+@compiled_lean
+def sum_under_peak(values: FloatArray, mask: IntArray) -> float:
+    """Sum over the valid foreground."""
+    total = 0.0
+    for i in range(values.size):
+        total += values[i] if is_peak(mask[i]) else np.float32(0)
+    return total
+
+
+@compiled
 def background_pixels(mask: IntArray, where: IntArray) -> int:
-    """List the valid background pixels that no other spot claims; return their number."""
+    """List the pixels that are free, and return their number."""
     count = 0
     for i in range(mask.size):
-        where[count] = i
-        count += (mask[i] & (VALID | BACKGROUND | OVERLAPPED)) == (VALID | BACKGROUND)
+        where[np.uint64(count)] = i
+        count += is_free(mask[i])
     return count
 
 
@@ -87,7 +108,7 @@ def background_pixels(mask: IntArray, where: IntArray) -> int:
 def gather(values: FloatArray, where: IntArray, out: FloatArray) -> FloatArray:
     """Copy `values[where]` to the front of `out`, and return that part."""
     for i in range(where.size):
-        out[i] = values[where[i]]
+        out[i] = values[np.uint64(where[i])]
     return out[: where.size]
 
 
@@ -95,7 +116,7 @@ def gather(values: FloatArray, where: IntArray, out: FloatArray) -> FloatArray:
 def mark_used(mask: IntArray, where: IntArray) -> None:
     """Record that these pixels went into the fit."""
     for i in range(where.size):
-        mask[where[i]] |= BACKGROUND_USED
+        mask[np.uint64(where[i])] |= BACKGROUND_USED
 
 
 @compiled

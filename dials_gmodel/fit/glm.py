@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from dials_gmodel.arrays import FloatArray, IntArray
-from dials_gmodel.compiled import compiled
+from dials_gmodel.compiled import compiled, compiled_lean
 from dials_gmodel.fit.boxes import (
     Boxes,
     Fit,
@@ -19,7 +19,7 @@ from dials_gmodel.fit.boxes import (
     largest,
     mark_used,
 )
-from dials_gmodel.fit.huber import clip_at, moment_table, moments
+from dials_gmodel.fit.huber import clip_at, clipped_residuals, moment_table, moments
 from dials_gmodel.fit.noise import Noise
 from dials_gmodel.fit.photons import Photons
 from dials_gmodel.released import retired_names
@@ -140,7 +140,7 @@ def _all_zero(values: FloatArray) -> bool:
     return True
 
 
-@compiled
+@compiled_lean
 def _clipped_mean(values: FloatArray, low: float, high: float) -> float:
     floor, ceiling = np.float32(low), np.float32(high)
     total = 0.0
@@ -149,7 +149,7 @@ def _clipped_mean(values: FloatArray, low: float, high: float) -> float:
     return total / values.size
 
 
-@compiled
+@compiled_lean
 def robust_mean(values: FloatArray, clip: float, table: FloatArray) -> float:
     """Return the robust Poisson mean: the root of equation 15 of Parkhurst et al. (2016)."""
     mean = _clipped_mean(values, 0.0, 1e30)
@@ -193,30 +193,29 @@ def _fit_plane(
     out: FloatArray,
 ) -> bool:
     """Fit ln(mean) = b0 + b1 z + b2 y + b3 x by Fisher scoring, with z, y, x in -1..1."""
-    frames = counts.size // (rows * columns)
-    design = np.empty((counts.size, 4))
-    pixel = 0
-    for z in range(frames):
-        for y in range(rows):
-            for x in range(columns):
-                design[pixel, 0] = 1.0
-                design[pixel, 1] = (2 * z + 1) / frames - 1
-                design[pixel, 2] = (2 * y + 1) / rows - 1
-                design[pixel, 3] = (2 * x + 1) / columns - 1
-                pixel += 1
-    beta = np.zeros(4)
-    beta[0] = math.log(level)
+    shape = counts.size // (rows * columns), rows, columns
+    design, seen = np.empty((4, used.size), np.float32), np.empty(used.size, np.float32)
+    z = y = first = 0
+    for i, pixel in enumerate(used):
+        while pixel >= first + columns:
+            z, y, first = z + (y + 1 == rows), (0 if y + 1 == rows else y + 1), first + columns
+        design[0, i], design[1, i] = 1, (2 * z + 1) / shape[0] - 1
+        design[2, i], design[3, i] = (2 * y + 1) / rows - 1, (2 * (pixel - first) + 1) / columns - 1
+        seen[i] = counts[pixel]
+    beta, terms = np.zeros(4), np.empty((4, used.size), np.float32)
+    beta[0], roots = math.log(level), np.empty(counts.size, np.float32)
     for _ in range(200):
-        system = np.zeros((4, 5))  # the information matrix, then the score
-        for pixel in used:
-            root = math.exp(0.5 * _predictor(design, pixel, beta))
-            expected, slope, _ = moments(table, root, clip)
-            limit = clip_at(table, root, clip)
-            psi = min(max(counts[pixel] / root - root, -limit), limit)
-            for i in range(4):
-                system[i, 4] += (psi - expected) * root * design[pixel, i]
-                for j in range(4):
-                    system[i, j] += slope * root * root * design[pixel, i] * design[pixel, j]
+        _draw_plane(beta, 0.5, shape, roots)
+        clipped_residuals(seen, gather(roots, used, terms[3]), table, clip, terms)
+        system = np.empty((4, 5))  # the information matrix, then the score
+        for k in range(used.size):
+            terms[0, k] *= terms[3, k]
+        for k in range(used.size):
+            terms[1, k] *= terms[3, k] * terms[3, k]
+        for i in range(4):
+            system[i, 4] = _sum_of_products(terms[0], design[0], design[i])
+            for j in range(i + 1):
+                system[i, j] = system[j, i] = _sum_of_products(terms[1], design[i], design[j])
         _solve_in_place(system)
         stride = abs(system[0, 4]) + abs(system[1, 4]) + abs(system[2, 4]) + abs(system[3, 4])
         for i in range(4):
@@ -224,16 +223,36 @@ def _fit_plane(
         if not abs(beta[1]) + abs(beta[2]) + abs(beta[3]) < STEEPEST_LOG_CHANGE:
             return False
         if stride < 2e-4:
-            for pixel in range(counts.size):
-                out[pixel] = math.exp(_predictor(design, pixel, beta))
+            _draw_plane(beta, 1.0, shape, out)
             return True
     return False
 
 
+@compiled_lean
+def _sum_of_products(a: FloatArray, b: FloatArray, c: FloatArray) -> float:
+    total = 0.0
+    for i in range(a.size):
+        total += a[i] * b[i] * c[i]
+    return total
+
+
 @compiled
-def _predictor(design: FloatArray, pixel: int, beta: FloatArray) -> float:
-    slopes = design[pixel, 1] * beta[1] + design[pixel, 2] * beta[2] + design[pixel, 3] * beta[3]
-    return beta[0] + slopes
+def _draw_plane(
+    beta: FloatArray, power: float, shape: tuple[int, int, int], out: FloatArray
+) -> None:
+    """Set each pixel to a power of its mean, which is a product of factors for z, y and x."""
+    frames, rows, columns = shape
+    across, down = np.empty(columns, np.float32), math.exp(2 * power * beta[2] / rows)
+    for x in range(columns):
+        across[x] = math.exp(power * beta[3] * ((2 * x + 1) / columns - 1))
+    for z in range(frames):
+        height = beta[0] + beta[1] * ((2 * z + 1) / frames - 1) + beta[2] * (1 / rows - 1)
+        factor = math.exp(power * height)
+        for y in range(rows):
+            first = np.uint64((z * rows + y) * columns)
+            for x in range(columns):
+                out[first + np.uint64(x)] = np.float32(factor) * across[x]
+            factor *= down
 
 
 @compiled

@@ -112,3 +112,35 @@ def moments(table: FloatArray, root_mean: float, clip: float) -> tuple[float, fl
         table[i, 1] + part * (table[i + 1, 1] - table[i, 1]),
         table[i, 2] + part * (table[i + 1, 2] - table[i, 2]),
     )
+
+
+@compiled
+def clipped_residuals(
+    counts: FloatArray, root: FloatArray, table: FloatArray, clip: float, out: FloatArray
+) -> None:
+    """Set the rows of `out` to ψ less its expectation, and the other two `moments`.
+
+    All the arrays are float32, and `root` holds the square root of each pixel's mean.
+    """
+    excess, slope, variance = out[0], out[1], out[2]
+    flat, width = table.ravel(), np.uint64(table.shape[1])
+    steps, top = np.float32(STEPS_PER_ROOT_COUNT), np.float32(table.shape[0] - 1.01)
+    for i in range(counts.size if clip < NO_CLIPPING else 0):
+        position = root[i] * steps if root[i] * steps < top else top
+        row = np.uint32(position)
+        part, a = position - np.float32(row), row * width
+        b, c = a + np.uint64(1), a + np.uint64(2)
+        found = (
+            flat[a] + part * (flat[a + width] - flat[a]),
+            flat[b] + part * (flat[b + width] - flat[b]),
+            flat[c] + part * (flat[c + width] - flat[c]),
+        )
+        excess[i], slope[i], variance[i] = found
+    for i in range(0 if clip < NO_CLIPPING else counts.size):
+        excess[i], slope[i], variance[i] = 0, 1, 1
+    least, reach = np.float32(clip), table[0, 3] if width > 3 else np.float32(0)
+    for i in range(counts.size):
+        inverse = np.float32(1) / root[i]
+        limit = np.fmax(least, reach * inverse)
+        psi = np.fmin(np.fmax(counts[i] * inverse - root[i], -limit), limit)
+        excess[i] = psi - excess[i] * np.fmin(np.float32(LAST_ROOT_COUNT) * inverse, np.float32(1))

@@ -8,8 +8,8 @@ from typing import NamedTuple
 import numpy as np
 
 from dials_gmodel.arrays import FloatArray
-from dials_gmodel.compiled import compiled
-from dials_gmodel.fit.boxes import BACKGROUND, FOREGROUND, OVERLAPPED, VALID, Boxes, Fit
+from dials_gmodel.compiled import compiled_lean
+from dials_gmodel.fit.boxes import BACKGROUND, OVERLAPPED, VALID, Boxes, Fit, is_free, is_peak
 from dials_gmodel.fit.noise import PATCH_PIXELS, Noise, measure_noise
 
 MOST_PATCHES = 6000  # more measure the noise better, and cost time
@@ -99,7 +99,7 @@ def noise_of_boxes(boxes: Boxes) -> Noise:
     return Noise(0.0, variance / mean) if are_counts else Noise(min(mean, 0.0), 1.0, variance**0.5)
 
 
-@compiled
+@compiled_lean
 def _steps(boxes: Boxes, sums: FloatArray) -> None:
     """For z, y and x, sum the pairs of neighbours, their weights, means and variances."""
     for box in range(boxes.shape.shape[0]):
@@ -115,7 +115,7 @@ def _steps(boxes: Boxes, sums: FloatArray) -> None:
                 for i in range(counts.size - stride):
                     step = counts[i + stride] - counts[i]
                     inside = i // stride % length < length - 1 and abs(step) <= reach
-                    if inside and _is_free(mask[i]) and _is_free(mask[i + stride]):
+                    if inside and is_free(mask[i]) and is_free(mask[i + stride]):
                         pairs += 1
                         total += counts[i] + step / 2
                         squares += step * step / 2
@@ -149,7 +149,7 @@ def peak_sums(boxes: Boxes, background: FloatArray) -> PeakSums:
     return PeakSums(*sums)
 
 
-@compiled
+@compiled_lean
 def _peak_sums(boxes: Boxes, background: FloatArray, sums: FloatArray) -> None:
     for box in range(boxes.shape.shape[0]):
         first, last = boxes.start[box], boxes.start[box + 1]
@@ -158,23 +158,17 @@ def _peak_sums(boxes: Boxes, background: FloatArray, sums: FloatArray) -> None:
             boxes.mask[first:last],
             background[first:last],
         )
-        seen = under = 0.0
-        peak = around = 0
+        seen = under = peak = around = zero = np.float32(0)
         for i in range(mask.size):
-            inside = (mask[i] & (VALID | FOREGROUND)) == (VALID | FOREGROUND)
-            seen += counts[i] if inside else 0.0
-            under += fitted[i] if inside else 0.0
-            peak += inside
-            around += _is_free(mask[i])
+            inside, count, level = is_peak(mask[i]), np.float32(counts[i]), np.float32(fitted[i])
+            seen += count if inside else zero
+            under += level if inside else zero
+            peak += np.float32(inside)
+            around += np.float32(is_free(mask[i]))
         sums[0, box], sums[1, box], sums[2, box], sums[3, box] = seen, under, peak, around
 
 
-@compiled
-def _is_free(bits: int) -> bool:
-    return (bits & (VALID | BACKGROUND | OVERLAPPED)) == (VALID | BACKGROUND)
-
-
-@compiled
+@compiled_lean
 def _lifts(boxes: Boxes, lowest: float, lift: FloatArray) -> None:
     """Raise each box that the noise cannot explain, until its mean equals its variance."""
     for box in range(lift.size):
@@ -182,7 +176,7 @@ def _lifts(boxes: Boxes, lowest: float, lift: FloatArray) -> None:
         counts, mask = boxes.counts[first:last], boxes.mask[first:last]
         total, size, low = 0.0, 0, 0
         for i in range(counts.size):
-            if _is_free(mask[i]):
+            if is_free(mask[i]):
                 total += min(max(counts[i], lowest), -4 * lowest)
                 size += 1
                 low += counts[i] < lowest
@@ -192,7 +186,7 @@ def _lifts(boxes: Boxes, lowest: float, lift: FloatArray) -> None:
         for _ in range(6):  # clipped, for the sake of outliers
             total = squares = 0.0
             for i in range(counts.size):
-                if _is_free(mask[i]):
+                if is_free(mask[i]):
                     step = min(max(counts[i] - mean, -reach), reach)
                     total += step
                     squares += step * step

@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from dials_gmodel.arrays import FloatArray
-from dials_gmodel.compiled import compiled
+from dials_gmodel.compiled import compiled, compiled_lean
 
 WIDTHS = np.array([0.001, 0.005, 0.01, 0.02, 0.04, 0.08, 0.2, 0.6])
 COMPONENTS = len(WIDTHS)
@@ -76,7 +76,7 @@ def _likelihoods(evidence: FloatArray) -> FloatArray:
     return result
 
 
-@compiled
+@compiled_lean
 def _component(row: FloatArray, index: int) -> tuple[float, float, float, float, float, float]:
     """Return the log evidence, posterior means and posterior covariance of one component."""
     box = Evidence(row[0], row[1], row[2], row[3], row[4])
@@ -90,7 +90,7 @@ def _component(row: FloatArray, index: int) -> tuple[float, float, float, float,
     return log_evidence, shift_d, shift_r, rr / determinant, -dr / determinant, dd / determinant
 
 
-@compiled
+@compiled_lean
 def _relative_likelihoods(row: FloatArray, out: FloatArray) -> None:
     best = -np.inf
     for index in range(out.size):

@@ -9,7 +9,7 @@ import numpy as np
 from scipy import ndimage
 
 from dials_gmodel.arrays import FloatArray
-from dials_gmodel.compiled import compiled
+from dials_gmodel.compiled import compiled, compiled_lean
 from dials_gmodel.fit.boxes import OVERLAPPED, VALID, Boxes
 
 # Distances are in radii of a spot's foreground, so that one table serves the whole detector.
@@ -51,7 +51,7 @@ class Profile(NamedTuple):
         return float(self.density[np.hypot(*_nodes()) > 1].sum() / self.density.sum())
 
 
-@compiled
+@compiled_lean
 def spot_axes(peaks: Peaks, box: int) -> tuple[float, float, float]:
     """Return a, b, c such that (a dx + b dy, c dy) is in radii of the foreground."""
     a = math.sqrt(peaks.xx[box])
@@ -59,16 +59,17 @@ def spot_axes(peaks: Peaks, box: int) -> tuple[float, float, float]:
     return a, b, math.sqrt(max(peaks.yy[box] - b * b, 1e-12))
 
 
-@compiled
+@compiled_lean
 def density_at(density: FloatArray, u: float, v: float) -> float:
     """Interpolate a profile's table."""
     x, y = (u + REACH) * ((NODES - 1) / (2 * REACH)), (v + REACH) * ((NODES - 1) / (2 * REACH))
     if not (0 <= x < NODES - 1 and 0 <= y < NODES - 1):
         return 0.0
     i, j = int(x), int(y)
-    top = density[j, i] + (x - i) * (density[j, i + 1] - density[j, i])
-    bottom = density[j + 1, i] + (x - i) * (density[j + 1, i + 1] - density[j + 1, i])
-    return top + (y - j) * (bottom - top)
+    left, right, up, down = np.uint64(i), np.uint64(i + 1), np.uint64(j), np.uint64(j + 1)
+    top = density[up, left] + (x - i) * (density[up, right] - density[up, left])
+    bottom = density[down, left] + (x - i) * (density[down, right] - density[down, left])
+    return float(top + (y - j) * (bottom - top))
 
 
 @compiled

@@ -7,20 +7,19 @@ import math
 import numpy as np
 
 from dials_gmodel.arrays import FloatArray, IntArray
-from dials_gmodel.compiled import compiled
+from dials_gmodel.compiled import compiled, compiled_lean
 from dials_gmodel.fit.boxes import (
-    FOREGROUND,
-    VALID,
+    BACKGROUND_USED,
     Boxes,
     Fit,
     Outcome,
     background_pixels,
-    gather,
+    is_free,
     largest,
-    mark_used,
+    sum_under_peak,
 )
 from dials_gmodel.fit.glm import EMPTY_BOX_PHOTONS, Robustness, fit_pixels
-from dials_gmodel.fit.huber import clip_at, moments
+from dials_gmodel.fit.huber import clipped_residuals
 from dials_gmodel.fit.noise import Noise
 from dials_gmodel.fit.photons import Photons
 from dials_gmodel.fit.prior import Evidence, posterior
@@ -102,57 +101,61 @@ def _fit_boxes(
     evidence: FloatArray,
 ) -> None:
     where = np.empty(room, np.int32)
-    scratch = np.empty((4, room), np.float32)
+    scratch, terms = np.empty((7, room), np.float32), np.empty((4, room), np.float32)
     for box in range(boxes.shape.shape[0]):
         first, last = boxes.start[box], boxes.start[box + 1]
         counts, mask = boxes.counts[first:last], boxes.mask[first:last]
         diffuse, rings = parts[0][first:last], parts[1][first:last]
         out = fit.background[first:last]
         shape = boxes.shape[box, 1], boxes.shape[box, 2]
-        used = where[: background_pixels(mask, where)]
-        if used.size < robustness.min_pixels:
+        size = counts.size
+        free, seen = scratch[0, :size], scratch[1, :size]
+        free_d, free_r = scratch[2, :size], scratch[3, :size]
+        model, rival = scratch[4, :size], scratch[5, :size]
+        for i in range(size):
+            free[i] = is_free(mask[i])
+        pixels = _total(free)
+        if pixels < robustness.min_pixels:
             fit.outcome[box] = Outcome.FAILED.value
             continue
-        mark_used(mask, used)
-        free_d, free_r, found = _solve_factors(
-            gather(counts, used, scratch[0]),
-            gather(diffuse, used, scratch[1]),
-            gather(rings, used, scratch[2]),
-            robustness,
-        )
+        for i in range(size):
+            mask[i] |= np.uint8(BACKGROUND_USED) if is_free(mask[i]) else np.uint8(0)
+        photons = _where_free(counts, free, seen)
+        sum_d, sum_r = _where_free(diffuse, free, free_d), _where_free(rings, free, free_r)
+        alone_d, alone_r, found = _solve_factors(seen, (free_d, free_r), free, robustness, terms)
         for i, value in enumerate(found):
             evidence[box, i] = value
-        peak_d, peak_r = _under_peak(diffuse, mask), _under_peak(rings, mask)
+        peak_d, peak_r = sum_under_peak(diffuse, mask), sum_under_peak(rings, mask)
         factor_d, factor_r, variance = posterior(evidence[box], prior, peak_d, peak_r)
         factor_d, factor_r = max(factor_d, SMALLEST_FACTOR), max(factor_r, 0.0)
         _combine(diffuse, rings, factor_d, factor_r, out)
-        sum_d, sum_r = _total(scratch[1, : used.size]), _total(scratch[2, : used.size])
         expected = max(sum_d + sum_r, FAINTEST)
-        free = (free_d * sum_d + free_r * sum_r) / expected
-        useless = not USABLE_FACTORS[0] < free < USABLE_FACTORS[1] and (
-            expected * abs(free - 1) > LOCAL_MARGIN or not sum_d + sum_r > 10 * FAINTEST
+        unshrunk = (alone_d * sum_d + alone_r * sum_r) / expected
+        useless = not USABLE_FACTORS[0] < unshrunk < USABLE_FACTORS[1] and (
+            expected * abs(unshrunk - 1) > LOCAL_MARGIN or not sum_d + sum_r > 10 * FAINTEST
         )
-        model, rival = scratch[1, : counts.size], scratch[3, : counts.size]
         _combine(diffuse, rings, 1.0, 1.0, model)
         replaced = False
-        if _total(scratch[0, : used.size]) != 0 and (
-            has_dark_corner(counts, model, used, shape) or has_dark_corner(counts, out, used, shape)
+        if photons != 0 and (
+            has_dark_corner(seen, model, free, shape) or has_dark_corner(seen, out, free, shape)
         ):
+            used = where[: background_pixels(mask, where)]
             cost = fit_shade(counts, model, used, shape, shade, rival)
             lead = _deviance(counts, out, used) - _deviance(counts, rival, used) - cost
             if lead > (-LOCAL_MARGIN if useless else 0.0):
                 _combine(rival, rings, 1.0, 0.0, out)
                 replaced, useless = True, False
-        misfit, terms = _misfit(counts, out, used, shape[0] * shape[1])
-        if useless or misfit > terms + 3 * math.sqrt(2 * terms):
-            fit_pixels(counts, used, shape, True, robustness, scratch[0], rival)
-            lead = misfit - _misfit(counts, rival, used, shape[0] * shape[1])[0]
+        misfit, freedom = _misfit(seen, out, free, shape[0] * shape[1])
+        if useless or misfit > freedom + 3 * math.sqrt(2 * freedom):
+            used = where[: background_pixels(mask, where)]
+            fit_pixels(counts, used, shape, True, robustness, scratch[6], rival)
+            lead = misfit - _misfit(seen, rival, free, shape[0] * shape[1])[0]
             if lead > (-LOCAL_MARGIN if useless else LOCAL_MARGIN):
                 for i in range(out.size):
-                    out[i] = rival[i] if rival[i] != 0 else EMPTY_BOX_PHOTONS / used.size
+                    out[i] = rival[i] if rival[i] != 0 else EMPTY_BOX_PHOTONS / pixels
                 replaced = True
         if replaced:
-            fit.scale[box], fit.outcome[box] = free, Outcome.FELL_BACK.value
+            fit.scale[box], fit.outcome[box] = unshrunk, Outcome.FELL_BACK.value
             continue
         change = (factor_d - 1) * peak_d + (factor_r - 1) * peak_r
         unchanged = change**2 < UNCHANGED**2 * (peak_d + peak_r)
@@ -171,53 +174,66 @@ def _deviance(counts: FloatArray, background: FloatArray, used: IntArray) -> flo
     return total
 
 
-@compiled
+@compiled_lean
 def _combine(
     diffuse: FloatArray, rings: FloatArray, factor_d: float, factor_r: float, out: FloatArray
 ) -> None:
-    for i in range(out.size):
-        out[i] = max(factor_d * diffuse[i] + factor_r * rings[i], FAINTEST)
+    on_d, on_r = np.float32(factor_d), np.float32(factor_r)
+    for i in range(diffuse.size):
+        out[i] = np.fmax(on_d * diffuse[i] + on_r * rings[i], np.float32(FAINTEST))
 
 
-@compiled
+@compiled_lean
 def _total(values: FloatArray) -> float:
-    total = 0.0
+    total = np.float32(0)
     for i in range(values.size):
         total += values[i]
-    return total
+    return 1.0 * total
 
 
-@compiled
-def _under_peak(values: FloatArray, mask: IntArray) -> float:
-    total = 0.0
+@compiled_lean
+def _where_free(values: FloatArray, free: FloatArray, out: FloatArray) -> float:
+    """Copy the free pixels, set the others to zero, and return the sum."""
     for i in range(values.size):
-        total += values[i] * ((mask[i] & (VALID | FOREGROUND)) == (VALID | FOREGROUND))
-    return total
+        value = values[i]
+        out[i] = value if free[i] > 0 else np.float32(0)
+    return _total(out)
 
 
-@compiled
+@compiled_lean
+def _scores(
+    terms: FloatArray, parts: tuple[FloatArray, FloatArray], free: FloatArray
+) -> tuple[float, float, float, float, float, float]:
+    """Return an `Evidence` about the factors so far, from `clipped_residuals` and the roots.
+
+    Last comes the weight that turns these into a quasi-likelihood's.
+    """
+    score_d = score_r = dd = dr = rr = slopes = noise = np.float32(0)
+    for i in range(free.size):
+        excess, slope, inverse = terms[0, i], terms[1, i], np.float32(1) / terms[3, i]
+        d, r = parts[0][i] * inverse, parts[1][i] * inverse
+        score_d, score_r = score_d + excess * d, score_r + excess * r
+        dd, dr, rr = dd + slope * d * d, dr + slope * d * r, rr + slope * r * r
+        slopes, noise = slopes + slope * free[i], noise + terms[2, i] * free[i]
+    return 1.0 * score_d, 1.0 * score_r, 1.0 * dd, 1.0 * dr, 1.0 * rr, 1.0 * slopes / noise
+
+
+@compiled_lean
 def _solve_factors(
-    counts: FloatArray, diffuse: FloatArray, rings: FloatArray, robustness: Robustness
+    counts: FloatArray,
+    parts: tuple[FloatArray, FloatArray],
+    free: FloatArray,
+    robustness: Robustness,
+    terms: FloatArray,
 ) -> tuple[float, float, Evidence]:
     """Find the unshrunk factors by Fisher scoring, and the evidence for them."""
-    clip, table, _ = robustness
-    factor_d = factor_r = 1.0
+    factor_d, factor_r, root = 1.0, 1.0, terms[3]
     for _ in range(40):
-        score_d = score_r = dd = dr = rr = slopes = noise = 0.0
+        _combine(parts[0], parts[1], factor_d, factor_r, root)
         for i in range(counts.size):
-            root = math.sqrt(max(factor_d * diffuse[i] + factor_r * rings[i], FAINTEST))
-            expected, slope, variance = moments(table, root, clip)
-            inverse, limit = 1 / root, clip_at(table, root, clip)
-            excess = min(max(counts[i] * inverse - root, -limit), limit) - expected
-            d, r = diffuse[i] * inverse, rings[i] * inverse
-            score_d += excess * d
-            score_r += excess * r
-            dd += slope * d * d
-            dr += slope * d * r
-            rr += slope * r * r
-            slopes += slope
-            noise += variance
-        weight = slopes / noise  # turns the scores into a quasi-likelihood's
+            root[i] = np.sqrt(root[i])
+        clipped_residuals(counts, root, robustness.table, robustness.clip, terms)
+        score_d, score_r, dd, dr, rr, weight = _scores(terms, parts, free)
         dd, dr, rr = weight * dd, weight * dr, weight * rr
         score_d = weight * score_d + dd * (factor_d - 1) + dr * (factor_r - 1)
         score_r = weight * score_r + dr * (factor_d - 1) + rr * (factor_r - 1)
@@ -236,23 +252,22 @@ def _solve_factors(
 
 @compiled
 def _misfit(
-    counts: FloatArray, background: FloatArray, used: IntArray, area: int
-) -> tuple[float, int]:
+    counts: FloatArray, background: FloatArray, free: FloatArray, area: int
+) -> tuple[float, float]:
     """Return a χ² of the box summed over its frames, and the number of terms in it.
 
     Each term is capped, so that a few outliers cannot decide between two backgrounds.
     """
-    observed, expected = np.zeros(area), np.zeros(area)
-    frame_start = 0
-    for pixel in used:
-        while pixel >= frame_start + area:
-            frame_start += area
-        observed[pixel - frame_start] += counts[pixel]
-        expected[pixel - frame_start] += background[pixel]
-    chi2, terms = 0.0, 0
+    observed, expected = np.zeros(area, np.float32), np.zeros(area, np.float32)
+    for first in range(0, counts.size, area):
+        for i in range(area):
+            observed[i] += counts[np.uint64(first + i)]
+        for i in range(area):
+            expected[i] += background[np.uint64(first + i)] * free[np.uint64(first + i)]
+    chi2 = terms = np.float32(0)
     for i in range(area):
-        if expected[i] != 0 or observed[i] != 0:
-            variance = max((2 * expected[i] + observed[i]) / 3, FAINTEST)
-            chi2 += min((observed[i] - expected[i]) ** 2 / variance, WORST_PIXEL_CHI2)
-            terms += 1
-    return chi2, terms
+        seen, due = observed[i], expected[i]
+        variance = np.fmax((due + due + seen) / np.float32(3), np.float32(FAINTEST))
+        chi2 += np.fmin((seen - due) * (seen - due) / variance, np.float32(WORST_PIXEL_CHI2))
+        terms += np.float32((due != 0) | (seen != 0))
+    return 1.0 * chi2, 1.0 * terms

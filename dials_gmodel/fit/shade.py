@@ -19,25 +19,27 @@ DARKEST = 0.003  # of the model; zero would give a pixel no variance
 
 @compiled
 def has_dark_corner(
-    counts: FloatArray, expected: FloatArray, used: IntArray, shape: tuple[int, int]
+    counts: FloatArray, expected: FloatArray, free: FloatArray, shape: tuple[int, int]
 ) -> bool:
-    """Tell whether a quarter of any frame is clearly darker than expected."""
+    """Tell whether a quarter of any frame is clearly darker than expected, where `free` is 1."""
     rows, columns = shape
-    sums = np.zeros((counts.size // columns, 2, 2))  # (row of the box, half, which)
-    row = row_start = 0
-    for pixel in used:
-        while pixel >= row_start + columns:
-            row, row_start = row + 1, row_start + columns
-        half = int(2 * (pixel - row_start) >= columns)
-        sums[row, half, 0] += counts[pixel]
-        sums[row, half, 1] += expected[pixel]
-    for first in range(0, sums.shape[0], rows):
+    right = np.empty((rows // 2 + 1) * columns, np.float32)
+    for i in range(columns):
+        right[i] = 2 * i >= columns
+    for i in range(columns, right.size):
+        right[np.uint64(i)] = right[np.uint64(i - columns)]
+    for frame in range(0, counts.size, rows * columns):
         for top, bottom in ((0, rows // 2), (rows // 2, rows)):
-            for half in range(2):
-                seen = due = 0.0
-                for row in range(first + top, first + bottom):
-                    seen, due = seen + sums[row, half, 0], due + sums[row, half, 1]
-                if math.sqrt(max(seen, 0.0) + 0.4) < math.sqrt(DARK * due) - 1.25:
+            first = np.uint64(frame + top * columns)
+            seen = due = seen_right = due_right = np.float32(0)
+            for k in range((bottom - top) * columns):
+                i = first + np.uint64(k)
+                count, level = counts[i], expected[i] * free[i]
+                count = count if free[i] > 0 else np.float32(0)
+                seen, seen_right = seen + count, seen_right + count * right[k]
+                due, due_right = due + level, due_right + level * right[k]
+            for a, b in ((seen_right, due_right), (seen - seen_right, due - due_right)):
+                if math.sqrt(max(a, 0.0) + 0.4) < math.sqrt(DARK * max(b, 0.0)) - 1.25:
                     return True
     return False
 

@@ -7,7 +7,7 @@ import os
 import pickle
 import threading
 from collections.abc import Callable, Sequence
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 from dxtbx import flumpy
@@ -17,6 +17,7 @@ from scitbx.array_family import flex
 from dials_gmodel.arrays import FloatArray, IntArray
 from dials_gmodel.dials_types import Detector, DetectorPanel, ImageSet
 from dials_gmodel.errors import InputError, first_line
+from dials_gmodel.host import cbf
 from dials_gmodel.host.geometry import (
     counts_photons,
     lets_marks_through,
@@ -28,6 +29,9 @@ from dials_gmodel.host.hdf5 import linked_files
 from dials_gmodel.modelling.survey.statistics import Frame
 
 _READING = threading.Lock()  # dxtbx keeps its open file and its last image for all threads
+# The formats that hand on the pixels of a miniCBF file as they are.
+MINI_CBF = tuple(f"dxtbx.format.FormatCBFMini{name}" for name in ("", "Eiger", "Pilatus"))
+_DECODES_ALIKE: dict[type, bool] = {}
 Result = TypeVar("Result")
 
 
@@ -88,6 +92,29 @@ def _is_plain(imageset: ImageSet) -> bool:
     )
 
 
+def _is_mini_cbf(imageset: ImageSet, position: int) -> bool:
+    """Tell whether `cbf.read_pixels` will do. One image of each format is compared with dxtbx."""
+    kind, shapes = imageset.get_format_class(), panel_shapes(imageset.get_detector())
+    if len(shapes) > 1 or getattr(kind, "get_raw_data", print).__module__ not in MINI_CBF:
+        return False
+    if kind not in _DECODES_ALIKE:
+        path = imageset.get_path(position)
+        if (ours := cbf.read_pixels(path, shapes[0])) is None:
+            return False
+        theirs = kind(path, **imageset.params()).get_raw_data()
+        _DECODES_ALIKE[kind] = np.array_equal(ours, flumpy.to_numpy(theirs).ravel())
+    return _DECODES_ALIKE[kind]
+
+
+class _Reading(NamedTuple):
+    """How the images of one imageset are read."""
+
+    imageset: ImageSet
+    usable: IntArray | None  # if raw pixels and this mask will do
+    limits: tuple[float, float]
+    is_mini_cbf: bool
+
+
 class ImageFrames:
     """The frames of a sweep, each an image of some imageset. Implements `Frames`."""
 
@@ -97,7 +124,7 @@ class ImageFrames:
         self.images = list(images)
         self.included = included
         self.mask = mask
-        self._last: tuple[Any, IntArray | None, tuple[float, float]] | None = None
+        self._last: _Reading | None = None
 
     def __len__(self) -> int:
         return len(self.images)
@@ -134,7 +161,14 @@ class ImageFrames:
 
     def read(self, index: int) -> Frame:
         """Return a frame, corrected for gain and pedestal."""
-        frame = self._guarded(self._read, index)
+        (imageset, usable, limits, is_mini_cbf), values = self._guarded(self._reading, index), None
+        if is_mini_cbf:
+            shape = panel_shapes(imageset.get_detector())[0]
+            values = cbf.read_pixels(imageset.get_path(self.images[index][1]), shape)
+        if values is None or usable is None:
+            frame = self._guarded(self._read, index)
+        else:
+            frame = Frame(values, usable, *limits)
         return frame._replace(lowest=max(frame.lowest, self.lowest))
 
     def _guarded(self, read: Callable[[ImageSet, int], Result], index: int) -> Result:
@@ -147,11 +181,16 @@ class ImageFrames:
                 f"Cannot read the image {imageset.get_path(position)}: {first_line(error)}"
             ) from None
 
-    def _read(self, imageset: ImageSet, position: int) -> Frame:
-        if self._last is None or self._last[0] is not imageset:
+    def _reading(self, imageset: ImageSet, position: int) -> _Reading:
+        if self._last is None or self._last.imageset is not imageset:
             plain = self._with_lookup(fixed_mask(imageset)) if _is_plain(imageset) else None
-            self._last = imageset, plain, _trusted_limits(imageset.get_detector()[0])
-        _, usable, limits = self._last
+            limits = _trusted_limits(imageset.get_detector()[0])
+            is_mini_cbf = plain is not None and _is_mini_cbf(imageset, position)
+            self._last = _Reading(imageset, plain, limits, is_mini_cbf)
+        return self._last
+
+    def _read(self, imageset: ImageSet, position: int) -> Frame:
+        _, usable, limits, _ = self._reading(imageset, position)
         tiles = (imageset.get_corrected_data if usable is None else imageset.get_raw_data)(position)
         if tuple(tile.all() for tile in tiles) != panel_shapes(imageset.get_detector()):
             raise ValueError("its size is not that of the detector")

@@ -6,7 +6,6 @@ import dataclasses
 import functools
 import itertools
 import math
-import operator
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
@@ -97,20 +96,42 @@ class Cells:
 @compiled
 def _locate(row_table: IntArray, radius: FloatArray, turn: FloatArray, cell: IntArray) -> None:
     for i in range(radius.size):
-        row = min(int(radius[i] * BINS_PER_PIXEL), row_table.shape[0] - 1)
+        row = np.uint64(min(int(radius[i] * np.float32(BINS_PER_PIXEL)), row_table.shape[0] - 1))
         sectors = row_table[row, 1]
-        cell[i] = row_table[row, 0] + min(int(turn[i] * sectors), sectors - 1)
+        cell[i] = row_table[row, 0] + min(int(turn[i] * np.float32(sectors)), sectors - 1)
 
 
 @compiled
 def between_cells(row_table: IntArray, radius: float, turn: float) -> tuple[int, int, float]:
     """Return the two cells of a row that a point lies between, and its share of the way."""
-    row = min(int(radius * BINS_PER_PIXEL), row_table.shape[0] - 1)
+    row = np.uint64(min(int(radius * np.float32(BINS_PER_PIXEL)), row_table.shape[0] - 1))
     first, sectors = row_table[row, 0], row_table[row, 1]
-    position = turn * sectors + 0.5
+    position = turn * np.float32(sectors) + np.float32(0.5)
     after = int(position)
     before = after - 1 if after > 0 else sectors - 1
-    return first + before, first + (after if after < sectors else 0), position - after
+    share = position - np.float32(after)
+    return first + before, first + (after if after < sectors else 0), share  # type: ignore[return-value]
+
+
+@compiled
+def times_fields(
+    fields: FloatArray,
+    row_table: IntArray,
+    polar: tuple[FloatArray, FloatArray],
+    parts: tuple[FloatArray, FloatArray],
+    out: FloatArray,
+) -> None:
+    """Set `out` (time, 2, pixel) to the two parts times `fields` (time, cell, 2)."""
+    radius, turn = polar
+    cells, shares = np.empty((2, radius.size), np.uint32), np.empty(radius.size, np.float32)
+    for i in range(radius.size):
+        cells[0, i], cells[1, i], shares[i] = between_cells(row_table, radius[i], turn[i])
+    for t in range(out.shape[0]):
+        for i in range(radius.size):
+            a, b, share = cells[0, i], cells[1, i], shares[i]
+            u = fields[t, a, 0] + share * (fields[t, b, 0] - fields[t, a, 0])
+            v = fields[t, a, 1] + share * (fields[t, b, 1] - fields[t, a, 1])
+            out[t, 0, i], out[t, 1, i] = u * parts[0][i], v * parts[1][i]
 
 
 def cell_sums(
@@ -122,27 +143,23 @@ def cell_sums(
     rings: FloatArray,
 ) -> FloatArray:
     """Sum over each cell: the counts, and those expected of the diffuse part and the rings."""
-
-    def of_piece(part: slice) -> FloatArray:
-        return _cell_sums(
-            cell[part], cell_count, counts[part], exposure[part], diffuse[part], rings[part]
-        )
-
-    return np.asarray(functools.reduce(operator.iadd, in_pieces(of_piece, cell.size)))
+    sums = np.zeros((cell_count, 3))
+    _cell_sums(cell, counts, exposure, diffuse, rings, sums)
+    return sums
 
 
 @compiled
 def _cell_sums(
     cell: IntArray,
-    cell_count: int,
     counts: FloatArray,
     exposure: FloatArray,
     diffuse: FloatArray,
     rings: FloatArray,
-) -> FloatArray:
-    sums = np.zeros((cell_count, 3))
+    sums: FloatArray,
+) -> None:
     for i in range(cell.size):
-        sums[cell[i], 0] += counts[i]
-        sums[cell[i], 1] += exposure[i] * diffuse[i]
-        sums[cell[i], 2] += exposure[i] * rings[i]
-    return sums
+        own, frames = cell[i], np.float32(exposure[i])
+        seen, due_d, due_r = counts[i], frames * diffuse[i], frames * rings[i]
+        sums[own, 0] += seen
+        sums[own, 1] += due_d
+        sums[own, 2] += due_r

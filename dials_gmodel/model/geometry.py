@@ -16,7 +16,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from dials_gmodel.arrays import FloatArray, IntArray
-from dials_gmodel.compiled import compiled
+from dials_gmodel.compiled import compiled, compiled_lean
 from dials_gmodel.threads import PIECES, each
 
 Shape = tuple[int, int]  # rows, columns
@@ -132,7 +132,7 @@ class Geometry:
 
     def polar_maps(self) -> tuple[FloatArray, FloatArray]:
         """Return the radius, and the azimuth in turns, of the centre of every pixel."""
-        radius, turn = np.empty((2, self.size), np.float32)
+        radius, turn = (np.empty(self.size, np.float32) for _ in range(2))
         panels = self.panels
         each(lambda k: _polar_maps(panels, self.nodes, k, radius, turn), range(PIECES))
         return radius, turn
@@ -141,16 +141,41 @@ class Geometry:
 @compiled
 def to_polar(x: float, y: float) -> tuple[float, float]:
     """Return the radius, and the azimuth as a share of a turn in [0, 1)."""
+    single = np.float32  # constants of this type leave the precision to the arguments
     small, large = min(abs(x), abs(y)), max(abs(x), abs(y))
-    t = small / max(large, 1e-20)
+    t = small / max(large, single(1e-20))
     t2 = t * t
     # Abramowitz and Stegun 4.4.49, good to 1e-5 rad and several times faster than atan2.
-    angle = t * (0.999866 + t2 * (-0.3302995 + t2 * (0.180141 + t2 * (-0.085133 + t2 * 0.0208351))))
-    turn = angle / (2 * math.pi)
-    turn = 0.25 - turn if abs(y) > abs(x) else turn
-    turn = 0.5 - turn if x < 0 else turn
-    turn = 1 - turn if y < 0 else turn
-    return math.sqrt(x * x + y * y), min(turn, 0.9999999)
+    series = single(0.180141) + t2 * (single(-0.085133) + t2 * single(0.0208351))
+    turn = t * (single(0.999866) + t2 * (single(-0.3302995) + t2 * series)) / single(2 * math.pi)
+    turn = single(0.25) - turn if abs(y) > abs(x) else turn
+    turn = single(0.5) - turn if x < 0 else turn
+    turn = single(1) - turn if y < 0 else turn
+    return np.sqrt(x * x + y * y), min(turn, single(0.9999999))  # type: ignore[return-value]
+
+
+@compiled_lean
+def all_to_polar(xs: FloatArray, ys: FloatArray, radius: FloatArray, turn: FloatArray) -> None:
+    """Fill `radius` and `turn` from positions in the plane."""
+    for i in range(radius.size):
+        radius[i], turn[i] = to_polar(xs[i], ys[i])
+
+
+@compiled_lean
+def row_positions(panel: Panel, nodes: FloatArray, y: int, first: int, out: FloatArray) -> None:
+    """Fill `out` (2, whole spans between nodes) with a row's positions, from the node `first`."""
+    down = np.float32(y % NODE_SPACING / NODE_SPACING)
+    above = np.uint64(panel.first_node + y // NODE_SPACING * panel.node_columns + first)
+    below, one = above + np.uint64(panel.node_columns), np.uint64(1)
+    for axis in range(2):
+        left = nodes[above, axis] + down * (nodes[below, axis] - nodes[above, axis])
+        for span in range(out.shape[1] // NODE_SPACING):
+            a, b = above + np.uint64(span) + one, below + np.uint64(span) + one
+            right = nodes[a, axis] + down * (nodes[b, axis] - nodes[a, axis])
+            for x in range(NODE_SPACING):
+                position = left + np.float32(x / NODE_SPACING) * (right - left)
+                out[axis, np.uint64(span * NODE_SPACING + x)] = position
+            left = right
 
 
 @compiled
@@ -180,18 +205,11 @@ def _polar_maps(
     for entry in panels:
         panel = as_panel(entry)
         columns = panel.columns
-        xs, ys = np.empty(columns), np.empty(columns)
+        line = np.empty((2, (panel.node_columns - 1) * NODE_SPACING), np.float32)
         for y in range(panel.rows * piece // PIECES, panel.rows * (piece + 1) // PIECES):
-            for first in range(0, columns, NODE_SPACING):  # linear from one node to the next
-                x0, y0 = position_on(panel, nodes, float(y), float(first))
-                x1, y1 = position_on(panel, nodes, float(y), first + 0.5)
-                for x in range(first, min(first + NODE_SPACING, columns)):
-                    xs[x] = x0 + 2 * (x - first) * (x1 - x0)
-                    ys[x] = y0 + 2 * (x - first) * (y1 - y0)
-            start = panel.first_pixel + y * columns
-            row_radius, row_turn = radius[start : start + columns], turn[start : start + columns]
-            for x in range(columns):
-                row_radius[x], row_turn[x] = to_polar(xs[x], ys[x])
+            row_positions(panel, nodes, y, np.int64(0), line)
+            row = slice(panel.first_pixel + y * columns, panel.first_pixel + (y + 1) * columns)
+            all_to_polar(line[0], line[1], radius[row], turn[row])
 
 
 @compiled

@@ -8,13 +8,15 @@ import functools
 import numpy as np
 
 from dials_gmodel.arrays import FloatArray, IntArray
-from dials_gmodel.compiled import compiled
-from dials_gmodel.model.cells import Cells, between_cells
+from dials_gmodel.compiled import compiled, compiled_lean
+from dials_gmodel.model.cells import Cells, times_fields
 from dials_gmodel.model.geometry import (
+    NODE_SPACING,
     Geometry,
+    Panel,
+    all_to_polar,
     as_panel,
-    position_on,
-    to_polar,
+    row_positions,
 )
 
 MOST_BLOCKS = 64  # more follow a long scan better, and cost memory, time and file size
@@ -68,8 +70,8 @@ class Variation:
 @compiled
 def apportion(diffuse: float, rings: float, unvaried: float) -> tuple[float, float]:
     """Make both parts positive. Only their sum was fitted, so keep that where possible."""
-    total = max(diffuse + rings, 0.01 * unvaried)
-    rings = min(max(rings, 0.0), 0.99 * total)
+    total = np.fmax(diffuse + rings, np.float32(0.01) * unvaried)
+    rings = np.fmin(np.fmax(rings, np.float32(0)), np.float32(0.99) * total)
     return total - rings, rings
 
 
@@ -95,33 +97,57 @@ def _render(
         frames, rows, columns = shapes[box, 0], shapes[box, 1], shapes[box, 2]
         area = rows * columns
         first_knot = knot_before[z0]
-        knots = knot_before[z1 - 1] - first_knot + 2
-        average = np.empty(area, np.float32)
-        at_knot = np.empty((knots, 2, area), np.float32)
-        for i in range(area):
-            y = min(max(y0 + i // columns, 0), panel.rows - 1)
-            x = min(max(x0 + i % columns, 0), panel.columns - 1)
-            pixel = panel.first_pixel + y * panel.columns + x
-            radius, turn = to_polar(*position_on(panel, nodes, float(y), float(x)))
-            a, b, share = between_cells(row_table, radius, turn)
-            average[i] = diffuse[pixel]
-            for k in range(knots):
-                knot = min(first_knot + k, fields.shape[0] - 1)
-                u = fields[knot, a, 0] + share * (fields[knot, b, 0] - fields[knot, a, 0])
-                v = fields[knot, a, 1] + share * (fields[knot, b, 1] - fields[knot, a, 1])
-                at_knot[k, 0, i], at_knot[k, 1, i] = u * diffuse[pixel], v * rings[pixel]
+        knots = min(knot_before[z1 - 1] + 2, fields.shape[0]) - first_knot
+        pixels = np.empty((6, area), np.float32)
+        _cut_out((diffuse, rings), panel, nodes, (x0, y0, rows, columns), pixels)
+        all_to_polar(pixels[2], pixels[3], pixels[4], pixels[5])
+        at_knot, parts = np.empty((knots, 2, area), np.float32), (pixels[0], pixels[1])
+        times_fields(fields[first_knot:], row_table, (pixels[4], pixels[5]), parts, at_knot)
         for z in range(z0, z1):
-            k, share = knot_before[z] - first_knot, knot_share[z]
-            d0, r0, d1, r1 = at_knot[k, 0], at_knot[k, 1], at_knot[k + 1, 0], at_knot[k + 1, 1]
-            level_d, level_r = levels[z, 0], levels[z, 1]
-            offset = start + min(z - z0, frames - 1) * area
-            out_d, out_r = out[0, offset:], out[1, offset:]
-            for i in range(area):
-                d, r = apportion(
-                    level_d * (d0[i] + share * (d1[i] - d0[i])),
-                    level_r * (r0[i] + share * (r1[i] - r0[i])),
-                    level_d * average[i] * 1.0,
-                )
-                out_d[i] += d
-                out_r[i] += r
+            k, offset = knot_before[z] - first_knot, start + min(z - z0, frames - 1) * area
+            between = at_knot[k], at_knot[min(k + 1, knots - 1)], np.float32(knot_share[z])
+            _add_frame(between, levels[z], pixels[0], out[0, offset:], out[1, offset:])
         start += frames * area
+
+
+@compiled
+def _cut_out(
+    images: tuple[FloatArray, FloatArray],
+    panel: Panel,
+    nodes: FloatArray,
+    box: tuple[int, int, int, int],
+    out: FloatArray,
+) -> None:
+    """Fill the rows of `out` with both images in a box, and its positions in the plane."""
+    x0, y0, rows, columns = box
+    first = min(max(x0, 0), panel.columns - 1) // NODE_SPACING
+    last = min(max(x0 + columns - 1, 0), panel.columns - 1) // NODE_SPACING
+    line = np.empty((2, (last - first + 1) * NODE_SPACING), np.float32)
+    for row in range(rows):
+        y = min(max(y0 + row, 0), panel.rows - 1)
+        row_positions(panel, nodes, y, first, line)
+        for column in range(columns):
+            x, i = min(max(x0 + column, 0), panel.columns - 1), np.uint64(row * columns + column)
+            pixel = np.uint64(panel.first_pixel + y * panel.columns + x)
+            along = np.uint64(x - first * NODE_SPACING)
+            found = images[0][pixel], images[1][pixel], line[0, along], line[1, along]
+            out[0, i], out[1, i], out[2, i], out[3, i] = found
+
+
+@compiled_lean
+def _add_frame(
+    between: tuple[FloatArray, FloatArray, float],
+    levels: FloatArray,
+    unvaried: FloatArray,
+    diffuse: FloatArray,
+    rings: FloatArray,
+) -> None:
+    (before, after, share), level_d, level_r = between, levels[0], levels[1]
+    for i in range(unvaried.size):
+        d, r = apportion(
+            level_d * (before[0, i] + share * (after[0, i] - before[0, i])),
+            level_r * (before[1, i] + share * (after[1, i] - before[1, i])),
+            level_d * unvaried[i],
+        )
+        diffuse[i] += d
+        rings[i] += r

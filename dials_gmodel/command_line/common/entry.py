@@ -5,6 +5,7 @@ from __future__ import annotations
 import importlib
 import sys
 
+from dials_gmodel.command_line.common.deferred import defer_unused_libraries
 from dials_gmodel.requirements import numba_problem
 
 
@@ -23,6 +24,7 @@ def model_background() -> None:
         )
         importlib.import_module("dials.command_line.model_background").run()
     else:
+        defer_unused_libraries()
         _start("model_background")
 
 

@@ -8,7 +8,8 @@ from typing import NamedTuple
 import numpy as np
 
 from dials_gmodel.arrays import FloatArray, IntArray
-from dials_gmodel.compiled import compiled
+from dials_gmodel.compiled import compiled, compiled_lean
+from dials_gmodel.fit.boxes import fill
 from dials_gmodel.fit.profile import frame_share
 from dials_gmodel.fit.under_peak import solver as gls
 from dials_gmodel.fit.under_peak.solver import Solver
@@ -51,9 +52,11 @@ class Patch(NamedTuple):
 class _Trials(NamedTuple):
     """Every trial grain is one of the shapes in space times one of those in time."""
 
-    space: FloatArray
+    space: FloatArray  # with zeros to fill out the rows and the columns, for speed
     time: FloatArray
     photons: FloatArray  # of the ring, that each shape in space stands for in one step of time
+    slab: FloatArray  # room for a row of `space`, and for a column
+    sums: FloatArray
 
 
 @compiled
@@ -84,13 +87,11 @@ def add_grains(solver: Solver, patch: Patch, grains: Grains, ring: int) -> tuple
     grains that were not taken add to it. Those are the ones that look like the peak itself.
     """
     trials, rates = _trials(patch, grains), grains.rates[ring]
-    places, times = trials.space.shape[0], trials.time.shape[0]
-    score, information = (
-        np.empty((times, places), np.float32),
-        np.zeros((times, places), np.float32),
-    )
-    overlap, response = np.empty((times, places), np.float32), np.empty(solver.weight.size)
-    squared = _Trials(trials.space * trials.space, trials.time * trials.time, trials.photons)
+    places, times = trials.photons.size, trials.time.shape[0]
+    sums, response = np.zeros((3, times, places), np.float32), np.empty(solver.weight.size)
+    score, information, overlap = sums[0], sums[1], sums[2]
+    space, time, photons, slab, column = trials
+    squared = _Trials(_squares(space), _squares(time), photons, slab, column)
     _project(squared, solver.weight, solver.weight, information)
     known = 0
     for _ in range(MOST_GRAINS + 1):
@@ -107,7 +108,7 @@ def add_grains(solver: Solver, patch: Patch, grains: Grains, ring: int) -> tuple
         for t in range(times):
             for j in range(places):
                 q, s = score[t, j], max(information[t, j], 1e-9)
-                if q > 0 and q * q > max(4.0, 2 * best) * s:
+                if (q > 0) & (q * q > max(4.0, 2 * best) * s):
                     odds, _, square = _odds(rates, q, s, overlap[t, j], peak, sigma)
                     odds = odds + math.log(trials.photons[j])
                     if odds > best:
@@ -115,7 +116,7 @@ def add_grains(solver: Solver, patch: Patch, grains: Grains, ring: int) -> tuple
         if best_t < 0:
             break
         shape, when = (
-            trials.space[best_j].astype(np.float64),
+            trials.space[best_j, : patch.ring.size].astype(np.float64),
             trials.time[best_t].astype(np.float64),
         )
         if not gls.add(solver, shape, when, best_square):
@@ -135,6 +136,14 @@ def add_grains(solver: Solver, patch: Patch, grains: Grains, ring: int) -> tuple
 
 
 @compiled
+def _squares(matrix: FloatArray) -> FloatArray:
+    values, squares = matrix.ravel(), np.empty(matrix.size, np.float32)
+    for i in range(values.size):
+        squares[i] = values[i] * values[i]
+    return squares.reshape(matrix.shape)
+
+
+@compiled_lean
 def _odds(
     rates: FloatArray, score: float, information: float, leak: float, peak: float, sigma: float
 ) -> tuple[float, float, float]:
@@ -162,35 +171,51 @@ def _odds(
     return most + math.log(total), mean / total, square / total
 
 
-@compiled
+@compiled_lean
 def _project(trials: _Trials, weight: FloatArray, vector: FloatArray, out: FloatArray) -> None:
     """Set `out` to the product of `vector` with each weighted trial grain."""
-    places, pixels = trials.space.shape
-    slab, sums = np.empty(pixels, np.float32), np.empty(places, np.float32)
+    slab, sums, pixels = trials.slab, trials.sums, weight.size // trials.time.shape[1]
     for z in range(trials.time.shape[1]):
         for i in range(pixels):
-            slab[i] = weight[z * pixels + i] * vector[z * pixels + i]
-        for j in range(places):
-            shape, total = trials.space[j], np.float32(0)
-            for i in range(pixels):
-                total += shape[i] * slab[i]
-            sums[j] = total
+            slab[i] = weight[np.uint64(z * pixels + i)] * vector[np.uint64(z * pixels + i)]
+        _times_rows(trials.space, slab, sums)
         for t in range(out.shape[0]):
-            row, share = out[t], trials.time[t, z]
-            for j in range(places):
-                row[j] = (row[j] if z else np.float32(0)) + share * sums[j]
+            share, kept = trials.time[t, z], np.float32(z > 0)
+            for j in range(out.shape[1]):
+                out[t, j] = kept * out[t, j] + share * sums[j]
+
+
+@compiled_lean
+def _times_rows(matrix: FloatArray, vector: FloatArray, out: FloatArray) -> None:
+    """Multiply a vector by each row of a matrix, four rows at a time."""
+    for four in range(matrix.shape[0] // 4):
+        a = b = c = d = np.float32(0)
+        for i in range(vector.size):
+            a, b = a + matrix[4 * four, i] * vector[i], b + matrix[4 * four + 1, i] * vector[i]
+            c, d = c + matrix[4 * four + 2, i] * vector[i], d + matrix[4 * four + 3, i] * vector[i]
+        out[4 * four], out[4 * four + 1], out[4 * four + 2], out[4 * four + 3] = a, b, c, d
 
 
 @compiled
 def _bells(position: FloatArray, sigma: float, reach: float, step: float) -> FloatArray:
     """Return Gaussians of unit area, `step` apart, at these positions."""
     half = int(reach / step)
-    bells = np.empty((2 * half + 1, position.size), np.float32)
+    bells, one = np.zeros((2 * half + 1, _padded(position.size, 16)), np.float32), np.float32(1)
     for k in range(bells.shape[0]):
         for i in range(position.size):
-            x = (position[i] - (k - half) * step) / sigma
-            bells[k, i] = math.exp(-0.5 * x * x) / (2.5066 * sigma) if abs(x) < 4 else 0.0
+            x = np.float32((position[i] - (k - half) * step) / sigma)
+            t = x * x / np.float32(64)  # exp(-t) to the 32nd power, which vectorises
+            y = one - t / np.float32(3) * (one - t / np.float32(4))
+            y = one - t * (one - t / np.float32(2) * y)
+            for _ in range(5):
+                y *= y
+            bells[k, i] = y / np.float32(2.5066 * sigma) if abs(x) < 4 else np.float32(0)
     return bells
+
+
+@compiled
+def _padded(size: int, multiple: int) -> int:
+    return -(-size // multiple) * multiple
 
 
 @compiled
@@ -208,20 +233,34 @@ def _trials(patch: Patch, grains: Grains) -> _Trials:
     reach = max(np.abs(patch.along).max() - 0.5, 1.0)
     sideways = max(0.9 * grains.width_px, 2 * reach / MOST_PLACES)
     rows = _bells(patch.across, grains.width_px, reach, sideways)
-    space = np.empty((2 * (MOST_PLACES + 1) ** 2, patch.ring.size), np.float32)
-    photons, count = np.empty(len(space)), 0
-    faintest, level = 0.06 * patch.ring.max(), patch.ring.astype(np.float32)
-    for length in LENGTHS:
-        step = max(0.9 * length * grains.length_px, 2 * reach / MOST_PLACES)
-        bells = _bells(patch.along, length * grains.length_px, reach, step)
-        for row in rows:
-            for bell in bells:
-                shape, seen, ring = space[count], np.float32(0), np.float32(0)
-                for i in range(shape.size):
-                    shape[i] = row[i] * bell[i]
-                    seen += shape[i]
-                    ring += shape[i] * level[i]
+    steps = [max(0.9 * length * grains.length_px, 2 * reach / MOST_PLACES) for length in LENGTHS]
+    most = len(rows) * len(LENGTHS) * (2 * int(reach / steps[0]) + 1)
+    space = np.empty((most + 3, rows.shape[1]), np.float32)
+    level = np.zeros(rows.shape[1], np.float32)
+    for i in range(patch.ring.size):
+        level[i] = patch.ring[i]
+    photons, count, faintest = np.empty(most), 0, 0.06 * patch.ring.max()
+    for k, length in enumerate(LENGTHS):
+        bells = _bells(patch.along, length * grains.length_px, reach, steps[k])
+        for row in range(len(rows)):
+            for bell in range(len(bells)):
+                seen, ring = _product(rows[row], bells[bell], level, space[count])
                 if seen > 0.35 and ring > faintest * seen:
-                    photons[count] = ring / seen * sideways * step / (len(LENGTHS) * len(time))
+                    photons[count] = ring / seen * sideways * steps[k] / (len(LENGTHS) * len(time))
                     count += 1
-    return _Trials(space[:count], time, photons[:count])
+    for spare in range(count, _padded(count, 4)):
+        fill(space[spare], 0.0)
+    slab, sums = np.zeros(level.size, np.float32), np.empty(len(space), np.float32)
+    return _Trials(space[: _padded(count, 4)], time, photons[:count], slab, sums)
+
+
+@compiled_lean
+def _product(
+    row: FloatArray, bell: FloatArray, level: FloatArray, shape: FloatArray
+) -> tuple[float, float]:
+    """Set `shape` to a product. Return its sum, plain and weighted by `level`."""
+    seen = ring = np.float32(0)
+    for i in range(shape.size):
+        shape[i] = value = row[i] * bell[i]
+        seen, ring = seen + value, ring + value * level[i]
+    return float(seen), float(ring)

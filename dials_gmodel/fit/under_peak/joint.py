@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from dials_gmodel.arrays import FloatArray, IntArray
-from dials_gmodel.compiled import compiled
+from dials_gmodel.compiled import compiled, compiled_lean
 from dials_gmodel.fit.boxes import VALID
 from dials_gmodel.fit.profile import Profile, density_at
 from dials_gmodel.fit.under_peak import solver as gls
@@ -157,7 +157,7 @@ def _weighted(
     return gls.start(excess, weight)
 
 
-@compiled
+@compiled_lean
 def _shows(solver: Solver, photons: float) -> bool:
     """Tell whether a spot is bright enough for a misfit of its shape to be seen."""
     return photons**2 * gls.dot(solver.weight, solver.weight) > 400 * solver.weight.size

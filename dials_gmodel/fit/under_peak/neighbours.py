@@ -4,8 +4,10 @@ from __future__ import annotations
 
 import math
 
+import numpy as np
+
 from dials_gmodel.arrays import FloatArray, IntArray
-from dials_gmodel.compiled import compiled
+from dials_gmodel.compiled import compiled_lean
 from dials_gmodel.fit.profile import Profile, density_at
 from dials_gmodel.fit.under_peak.box import Box
 
@@ -15,7 +17,7 @@ NEAREST = 0.55  # radii of the foreground; nearer, two spots cannot be told apar
 WORTH_REMOVING = 0.3  # sigmas of the peak; lower costs time, higher leaves a bias
 
 
-@compiled
+@compiled_lean
 def find_spots(
     box: Box, profile: Profile, image: FloatArray, predicted: IntArray, found: FloatArray
 ) -> int:
@@ -28,12 +30,17 @@ def find_spots(
     excess, level, columns = image[0], image[1], box.columns
     own = variance = 0.0
     for i in range(excess.size):
-        distance2 = box.u[i] ** 2 + box.v[i] ** 2
-        own = max(own, excess[i]) if distance2 < NEAREST**2 else own
-        variance += (level[i] + max(excess[i], 0.0)) * (distance2 < 1)
+        distance2, over = box.u[i] ** 2 + box.v[i] ** 2, np.fmax(excess[i], 0.0)
+        variance += (level[i] + over) * (distance2 < 1)
+    for i in range(excess.size):
+        if box.u[i] ** 2 + box.v[i] ** 2 < NEAREST**2:
+            own = np.fmax(own, excess[i])
     count = 0
     for i in range(columns, excess.size - columns):
-        if excess[i] < 3 or excess[i] ** 2 < 6 * level[i] or not 0 < i % columns < columns - 1:
+        top = excess[np.uint64(i)]
+        if (top < max(own, 3)) | (top**2 < 6 * level[np.uint64(i)]):
+            continue
+        if not 0 < i % columns < columns - 1:
             continue
         total = noise = u = v = weight = 0.0
         is_top = True

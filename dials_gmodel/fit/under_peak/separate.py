@@ -8,7 +8,7 @@ import numpy as np
 
 from dials_gmodel.arrays import FloatArray, IntArray
 from dials_gmodel.compiled import compiled
-from dials_gmodel.fit.boxes import FOREGROUND, VALID, Boxes
+from dials_gmodel.fit.boxes import FOREGROUND, Boxes, is_peak, sum_under_peak
 from dials_gmodel.fit.profile import Peaks, Profile, density_at, frame_share, spot_axes
 from dials_gmodel.fit.under_peak.box import Box
 from dials_gmodel.fit.under_peak.grains import Grains
@@ -50,9 +50,7 @@ def separate(
     """Add zingers, hot pixels, other spots and grains of ice to `background`, under the peaks."""
     result = Separation(*np.zeros((len(Separation._fields), len(boxes.shape))))
     peaks = Peaks(*(np.ascontiguousarray(column, float) for column in peaks))
-    smooth = background.copy()
     _separate(boxes, background, peaks, profile, near, grains, result)
-    np.copyto(background, smooth, where=boxes.mask & FOREGROUND == 0)  # for `background.mean`
     return result
 
 
@@ -70,10 +68,11 @@ def _separate(
     for number in range(boxes.shape.shape[0]):
         first, last = boxes.start[number], boxes.start[number + 1]
         box, share = _unpack(boxes, background, near.rings, peaks, profile, number)
-        before = _under_peak(box)
+        fitted, mask = background[first:last], boxes.mask[first:last]
+        before = sum_under_peak(fitted, mask)
         if not before > 0:  # no foreground, or a failed fit
             continue
-        image = np.empty((2, box.u.size), np.float32)
+        image, smooth = np.empty((2, box.u.size), np.float32), fitted.copy()
         remove_spikes(box, profile, image)
         predicted = near.predicted[first:last].reshape(box.counts.shape)
         found = spots[: find_spots(box, profile, image, predicted, spots)]
@@ -81,10 +80,13 @@ def _separate(
         if len(found) or intruders.ring >= 0:
             centre = peaks.x_px[number], peaks.y_px[number]
             result.doubt[number] = fit_together(box, centre, profile, image, intruders, grains)
-        result.removed[number] = _under_peak(box) - before
-        fitted, variance, covered, leak = _fit_profile(box)
-        result.fitted[number], result.fitted_variance[number] = fitted / share, variance / share**2
+        result.removed[number] = sum_under_peak(fitted, mask) - before
+        value, variance, covered, leak = _fit_profile(box)
+        result.fitted[number], result.fitted_variance[number] = value / share, variance / share**2
         result.share[number], result.leak[number] = share * covered, leak / share
+        for i in range(mask.size):  # for `background.mean`
+            both = fitted[i], smooth[i]
+            fitted[i] = both[0] if np.uint8(mask[i] & FOREGROUND) else both[1]
 
 
 @compiled
@@ -103,7 +105,7 @@ def _unpack(
     a, b, c = spot_axes(peaks, number)
     for y in range(rows):
         for x in range(columns):
-            i, dy = y * columns + x, y + 0.5 - peaks.y_px[number]
+            i, dy = np.uint64(y * columns + x), y + 0.5 - peaks.y_px[number]
             u[i], v[i] = a * (x + 0.5 - peaks.x_px[number]) + b * dy, c * dy
             across[i] = a * c * density_at(profile.density, u[i], v[i])
     through, share = np.empty(frames), 0.0
@@ -120,21 +122,13 @@ def _unpack(
 
 
 @compiled
-def _under_peak(box: Box) -> float:
-    background, mask, total = box.background.ravel(), box.mask.ravel(), 0.0
-    for i in range(mask.size):
-        total += background[i] if (mask[i] & (VALID | FOREGROUND)) == (VALID | FOREGROUND) else 0.0
-    return total
-
-
-@compiled
 def _fit_profile(box: Box) -> tuple[float, float, float, float]:
     """Return the intensity, its variance, the profile's valid share, and the background's leak."""
     pixels = np.empty((3, box.mask.size), np.float32)
     size, covered, under, intensity = 0, 0.0, 0.0, 0.0
     for z in range(box.mask.shape[0]):
         for i in range(box.mask.shape[1]):
-            if (box.mask[z, i] & (VALID | FOREGROUND)) == (VALID | FOREGROUND):
+            if is_peak(box.mask[z, i]):
                 pixels[0, size] = box.across[i] * box.through[z]
                 pixels[1, size] = box.background[z, i]
                 pixels[2, size] = box.counts[z, i] - box.background[z, i]

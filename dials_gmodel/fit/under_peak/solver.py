@@ -13,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 
 from dials_gmodel.arrays import FloatArray, IntArray
-from dials_gmodel.compiled import compiled
+from dials_gmodel.compiled import compiled, compiled_lean
 
 MOST_SHAPES = 80  # fewer leave grains out of a crowded box; more cost memory
 
@@ -26,6 +26,7 @@ class Solver(NamedTuple):
     shapes: FloatArray  # (shape, pixel), in photons
     variances: FloatArray
     factors: FloatArray  # U
+    weighted: FloatArray  # room for one weighted shape
     added: IntArray  # the number of shapes so far, as one element
 
 
@@ -33,13 +34,13 @@ class Solver(NamedTuple):
 def start(excess: FloatArray, weight: FloatArray) -> Solver:
     """Begin with no unknown."""
     shapes, factors = np.empty((MOST_SHAPES, weight.size)), np.empty((MOST_SHAPES, weight.size))
-    residual = np.empty(weight.size)
+    residual, variances = np.empty(weight.size), np.empty(MOST_SHAPES)
     for i in range(weight.size):
         residual[i] = excess[i] * weight[i]
-    return Solver(weight, residual, shapes, np.empty(MOST_SHAPES), factors, np.zeros(1, np.int64))
+    return Solver(weight, residual, shapes, variances, factors, weight.copy(), np.zeros(1, np.int64))
 
 
-@compiled
+@compiled_lean
 def dot(a: FloatArray, b: FloatArray) -> float:
     """Return the scalar product. At these sizes a call to BLAS would cost more."""
     total = 0.0
@@ -48,22 +49,31 @@ def dot(a: FloatArray, b: FloatArray) -> float:
     return total
 
 
-@compiled
+@compiled_lean
 def respond(solver: Solver, index: int, out: FloatArray) -> float:
     """Set `out` to C⁻¹ times a weighted shape, and return the information on its amount."""
-    shape, weight = solver.shapes[index], solver.weight
+    shape, weight, weighted = solver.shapes[index], solver.weight, solver.weighted
     for i in range(out.size):
-        out[i] = shape[i] * weight[i]
-    weighted = out.copy()
-    for k in range(solver.added[0]):
-        factor = solver.factors[k]
-        overlap = dot(factor, weighted)
-        for i in range(out.size):
-            out[i] -= overlap * factor[i]
+        out[i] = weighted[i] = shape[i] * weight[i]
+    for k in range(solver.added[0] // 2):  # two at a time take little longer than one
+        _take_out(solver.factors[2 * k], solver.factors[2 * k + 1], 1.0, weighted, out)
+    if solver.added[0] % 2:
+        last = solver.factors[solver.added[0] - 1]
+        _take_out(last, last, 0.5, weighted, out)
     return dot(out, weighted)
 
 
-@compiled
+@compiled_lean
+def _take_out(a: FloatArray, b: FloatArray, share: float, of: FloatArray, out: FloatArray) -> None:
+    on_a = on_b = 0.0
+    for i in range(out.size):
+        on_a, on_b = on_a + a[i] * of[i], on_b + b[i] * of[i]
+    on_a, on_b = share * on_a, share * on_b
+    for i in range(out.size):
+        out[i] -= on_a * a[i] + on_b * b[i]
+
+
+@compiled_lean
 def add(solver: Solver, in_space: FloatArray, in_time: FloatArray, variance: float) -> bool:
     """Take in a shape that is a product of two, unless the solver is full."""
     index = solver.added[0]
@@ -87,7 +97,7 @@ def add(solver: Solver, in_space: FloatArray, in_time: FloatArray, variance: flo
     return True
 
 
-@compiled
+@compiled_lean
 def amount(solver: Solver, index: int) -> float:
     """Return the posterior mean of an unknown."""
     shape, total = solver.shapes[index], 0.0
@@ -107,7 +117,7 @@ def total(solver: Solver, first: int, stop: int) -> FloatArray:
     return photons
 
 
-@compiled
+@compiled_lean
 def doubt(solver: Solver, index: int, response: FloatArray) -> float:
     """Return the posterior variance of an unknown. Its mean is `response` · the weighted data."""
     prior = solver.variances[index]

@@ -7,7 +7,7 @@ import math
 import numpy as np
 
 from dials_gmodel.arrays import FloatArray
-from dials_gmodel.compiled import compiled
+from dials_gmodel.compiled import compiled, compiled_lean
 from dials_gmodel.fit.boxes import VALID
 from dials_gmodel.fit.profile import REACH, Profile
 from dials_gmodel.fit.under_peak.box import Box
@@ -25,30 +25,33 @@ def remove_spikes(box: Box, profile: Profile, image: FloatArray) -> None:
     excess, total, level = np.empty(box.counts.shape, np.float32), image[0], image[1]
     for i in range(area):
         total[i] = level[i] = 0
-    suspects, limit = 0, np.float32(SIGMAS**2)
+    suspects, limit = np.float32(0), np.float32(SIGMAS**2)
     for z in range(frames):
         counts, background, mask, over = box.counts[z], box.background[z], box.mask[z], excess[z]
         for i in range(area):
             over[i] = (counts[i] - background[i]) * np.float32(mask[i] & VALID)
+        for i in range(area):
             total[i] += over[i]
+        for i in range(area):
             level[i] += background[i]
-            suspects += (over[i] > 4) & (over[i] * over[i] > limit * background[i])
+            suspects += np.float32((over[i] > 4) & (over[i] * over[i] > limit * background[i]))
     for z in range(frames if suspects else 0):
         for i in range(area):
-            if excess[z, i] > 4 + SIGMAS * math.sqrt(box.background[z, i]):
+            over_four = excess[z, i] - np.float32(4)
+            if (over_four > 0) & (over_four * over_four > limit * box.background[z, i]):
                 spike = _spike(box, profile, excess[z], total, box.background[z, i], z, i)
                 box.background[z, i] += spike
                 excess[z, i] -= spike
                 total[i], level[i] = total[i] - spike, level[i] + spike
     for i in range(area if frames > 1 else 0):  # a warm pixel shows only in the sum
-        if total[i] > 4 and (total[i] - 4) ** 2 > limit * level[i]:
+        if (total[i] > 4) & ((total[i] - 4) ** 2 > limit * level[i]):
             spike = _spike(box, profile, total, total, level[i], frames // 2, i)
             for z in range(frames):
                 box.background[z, i] += spike / frames
             total[i], level[i] = total[i] - spike, level[i] + spike
 
 
-@compiled
+@compiled_lean
 def _spike(
     box: Box, profile: Profile, excess: FloatArray, total: FloatArray, level: float, z: int, i: int
 ) -> float:

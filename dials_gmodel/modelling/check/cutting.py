@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from dials_gmodel.arrays import FloatArray, IntArray
-from dials_gmodel.compiled import compiled
+from dials_gmodel.compiled import compiled_lean
 from dials_gmodel.fit.boxes import BACKGROUND, FOREGROUND, VALID, Boxes
 from dials_gmodel.fit.profile import Peaks
 from dials_gmodel.model.geometry import as_panel
@@ -70,7 +70,7 @@ class Cut(NamedTuple):
         )
 
 
-@compiled
+@compiled_lean
 def _mark_foreground(boxes: Boxes, places: IntArray, spots: FloatArray) -> None:
     for box in range(places.shape[0]):
         spot, x0, y0 = as_spot(spots[box]), places[box, 1], places[box, 2]
@@ -84,7 +84,7 @@ def _mark_foreground(boxes: Boxes, places: IntArray, spots: FloatArray) -> None:
                     boxes.mask[start + column] = FOREGROUND
 
 
-@compiled
+@compiled_lean
 def _fill(boxes: Boxes, places: IntArray, panels: IntArray, frame: Frame, index: int) -> None:
     for box in range(places.shape[0]):
         if not places[box, 3] <= index < places[box, 4]:

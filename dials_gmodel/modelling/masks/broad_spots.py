@@ -35,7 +35,7 @@ def mark_broad_spots(
     """
     rows, columns = counts.shape[0] // TILE, counts.shape[1] // TILE
     patches = np.zeros((3, rows + 2 * REACH, columns + 2 * REACH), np.float32)
-    line = np.empty((3, columns * TILE), np.float32)
+    line, tiles = np.empty((3, columns * TILE), np.float32), np.zeros(columns + 2, np.float32)
     weight_d, weight_r = np.float32(level_d), np.float32(RING_ALLOWANCE * level_r)
     for y in range(rows):
         seen, expected, area = line[0], line[1], line[2]
@@ -45,16 +45,21 @@ def mark_broad_spots(
             c, e, d, r, dropped = counts[j], exposure[j], diffuse[j], rings[j], found[j]
             for x in range(columns * TILE):
                 kept = np.float32(dropped[x] == 0)
+                frames = kept * np.float32(e[x])
                 seen[x] += kept * c[x]
-                expected[x] += kept * e[x] * (weight_d * d[x] + weight_r * r[x])
-                area[x] += kept * e[x]
+                expected[x] += frames * (weight_d * d[x] + weight_r * r[x])
+                area[x] += frames
         for k in range(3):
+            source = line[k]
             for x in range(columns):
                 total = np.float32(0)
-                for i in range(max(x - 1, 0) * TILE, min(x + 2, columns) * TILE):
-                    total += line[k, i]
-                for j in range(y + REACH - 1, y + REACH + 2):
-                    patches[k, j, x + REACH] += total
+                for i in range(TILE):
+                    total += source[TILE * x + i]
+                tiles[x + 1] = total
+            for j in range(y + REACH - 1, y + REACH + 2):
+                target = patches[k, j, REACH:]
+                for x in range(columns):
+                    target[x] += tiles[x] + tiles[x + 1] + tiles[x + 2]
     margin = 0.5 * SIGMAS * math.sqrt(dispersion)
     for y in range(REACH, rows + REACH):
         for x in range(REACH, columns + REACH):

@@ -8,8 +8,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from dials_gmodel.arrays import FloatArray, IntArray
-from dials_gmodel.compiled import compiled
-from dials_gmodel.fit.boxes import BACKGROUND, OVERLAPPED, VALID, Boxes
+from dials_gmodel.compiled import compiled, compiled_lean
+from dials_gmodel.fit.boxes import BACKGROUND, OVERLAPPED, VALID, Boxes, is_free
 from dials_gmodel.model.geometry import Panel, as_panel
 
 MARGIN = 0.8  # pixels; DIALS counts a pixel as foreground if any corner is inside
@@ -90,7 +90,7 @@ def spot_columns(spot: Spots, row: int) -> tuple[int, int]:
     return math.ceil(centre - reach / spot.xx), math.floor(centre + reach / spot.xx) + 1
 
 
-@compiled
+@compiled_lean
 def mask_spots(usable: IntArray, panels: IntArray, spots: FloatArray, frame: int) -> None:
     """Clear the flat array `usable` wherever a spot lies on this frame."""
     for entry in spots:
@@ -151,7 +151,7 @@ class Neighbours(NamedTuple):
         return np.asarray(blank.mask & OVERLAPPED)
 
 
-@compiled
+@compiled_lean
 def _mark_neighbours(
     boxes: Boxes,
     places: IntArray,
@@ -161,16 +161,17 @@ def _mark_neighbours(
     stop: IntArray,
     min_pixels: int,
 ) -> None:
-    pending = 128  # a bit that DIALS does not use
+    pending = np.uint8(128)  # a bit that DIALS does not use
     for box in range(places.shape[0]):
         panel, x0, y0 = places[box, 0], places[box, 1], places[box, 2]
         z0, z1 = places[box, 3], places[box, 4]
         frames, rows, columns = boxes.shape[box, 0], boxes.shape[box, 1], boxes.shape[box, 2]
         mask = boxes.mask[boxes.start[box] : boxes.start[box + 1]]
-        for i in range(first[box], stop[box]):
-            spot = as_spot(spots[i])
-            if not x0 - reach_x[i] < spot.x_px < x0 + columns + reach_x[i]:
+        middle, half = np.float32(x0 + columns / 2), np.float32(columns / 2)
+        for k in range(first[box], stop[box]):
+            if not abs(spots[np.uint64(k), 1] - middle) < half + reach_x[np.uint64(k)]:
                 continue
+            spot = as_spot(spots[k])
             if spot.panel != panel or spot.z1 <= z0 or spot.z0 >= z1:
                 continue
             near, far = max(spot.z0 - z0, 0), min(spot.z1 - z0, frames)
@@ -181,14 +182,14 @@ def _mark_neighbours(
                 left, right = spot_columns(spot, row + y0)
                 for frame in range(near, far):
                     for column in range(max(left - x0, 0), min(right - x0, columns)):
-                        mask[(frame * rows + row) * columns + column] |= pending
-        free = 0
+                        mask[np.uint64((frame * rows + row) * columns + column)] |= pending
+        free = np.float32(0)
         for i in range(mask.size):
-            free += (mask[i] & (VALID | BACKGROUND | OVERLAPPED | pending)) == VALID | BACKGROUND
-        mark = OVERLAPPED if free >= min_pixels else 0
+            free += np.float32(is_free(mask[i]) & (mask[i] < pending))
+        mark = np.uint8(OVERLAPPED if free >= min_pixels else 0)
         for i in range(mask.size):
-            claimed = (mask[i] & (BACKGROUND | pending)) == BACKGROUND | pending
-            mask[i] = (mask[i] & ~pending) | (mark if claimed else 0)
+            claimed = np.uint8(mask[i] & (BACKGROUND | pending)) == np.uint8(BACKGROUND | pending)
+            mask[i] = np.uint8(mask[i] & ~pending) | (mark if claimed else np.uint8(0))
 
 
 def centre_pixels(spots: FloatArray, panels: IntArray) -> IntArray:

@@ -2,15 +2,15 @@
 
 from __future__ import annotations
 
+import functools
 import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
-from scipy import ndimage
 
 from dials_gmodel.arrays import FloatArray, IntArray
-from dials_gmodel.compiled import compiled
+from dials_gmodel.compiled import compiled, compiled_lean
 from dials_gmodel.model.cells import BINS_PER_PIXEL, Cells, cell_sums
 from dials_gmodel.model.geometry import (
     Panel,
@@ -19,6 +19,8 @@ from dials_gmodel.model.geometry import (
     split_panels,
 )
 from dials_gmodel.modelling.masks.broad_spots import mark_broad_spots
+from dials_gmodel.modelling.smoothing.lone_features import running_median
+from dials_gmodel.threads import PIECES, each
 
 SIGMAS = 4.5  # lower, and noise is cut from the model; higher, and faint spots stay in it
 DIFFUSE_ALLOWANCE, RING_ALLOWANCE = 1.12, 1.35  # lower cuts real texture; higher keeps spots
@@ -27,6 +29,7 @@ HALO = 2  # pixels dropped around a spot; fewer leave its tails, more leave litt
 RIDGE_STEPS = np.array([[0, 7], [3, 6], [5, 5], [6, 3], [7, 0], [6, -3], [5, -5], [3, -6]])
 AT_THE_BEAM = 24  # pixels where only spikes go; less cuts the beam's peak, more keeps spots
 EDGE_DOUBT = 15  # pixels; less, and a misplaced edge stays; more, and spots hide in shade
+LIFT_STEPS = 32  # a byte then holds a lift of up to 6,000, in steps of 13% at most
 PRIOR_COUNTS = 8.0  # fewer, and empty cells are noisy; more, and weak texture is cut
 
 
@@ -65,24 +68,29 @@ def clear_outliers(
         level_d, level_r = refit_levels(sums, level_d, level_r, dispersion, True)
     ratio = _local_ratio(sums, level_d, level_r, cells.row_table, dispersion)
     weight_d, weight_r = level_d * DIFFUSE_ALLOWANCE, level_r * RING_ALLOWANCE
-    lift = np.empty(0, np.float32) if lift is None else lift
+    lift = np.empty(0, np.uint8) if lift is None else coded_lift(lift)
     found = _scan(counts, exposure, lift, guide, np.maximum(ratio, 1), weight_d, weight_r)
     named = Panel(*panels.T)
     shapes = list(zip(named.rows, named.columns, strict=True))
     images = (split_panels(a, shapes) for a in (counts, exposure, diffuse, rings, found))
     for c, e, d, r, marks in zip(*images, strict=True):
-        _spare_ridges(c, e, marks)
+        _spare_ridges(c, e, marks, _marked(marks))
         if broad:
             mark_broad_spots(c, e, d, r, level_d, level_r, dispersion, marks)
     _drop(
         found,
+        _marked(found),
         cells.row_table[min(AT_THE_BEAM * BINS_PER_PIXEL, len(cells.row_table) - 1), 0],
         counts,
         exposure,
         guide,
         sums,
     )
-    return sums, np.outer(ratio, [level_d, level_r])
+    return sums, np.outer([level_d, level_r], ratio).T
+
+
+def _marked(found: IntArray) -> IntArray:
+    return np.flatnonzero(found != 0)
 
 
 def shadow_lift(diffuse: FloatArray, shapes: Sequence[Shape]) -> FloatArray:
@@ -92,11 +100,46 @@ def shadow_lift(diffuse: FloatArray, shapes: Sequence[Shape]) -> FloatArray:
     there would be rejected, and the error could never be mended.
     """
     lift = np.empty(diffuse.size, np.float32)
-    for panel, light in zip(split_panels(diffuse, shapes), split_panels(lift, shapes), strict=True):
-        ndimage.maximum_filter(panel, EDGE_DOUBT, output=light)
-    lift *= 0.8
-    lift /= diffuse
-    return np.maximum(lift, 1, out=lift)
+    for panel, out in zip(split_panels(diffuse, shapes), split_panels(lift, shapes), strict=True):
+        each(functools.partial(_lift, panel, out), range(PIECES))
+    return lift
+
+
+def coded_lift(lift: FloatArray) -> IntArray:
+    """Return a `shadow_lift` in a byte for each pixel."""
+    if lift.dtype == np.uint8:
+        return lift
+    code = np.empty(lift.size, np.uint8)
+    _code(lift, code)
+    return code
+
+
+@compiled
+def _code(lift: FloatArray, code: IntArray) -> None:
+    for i in range(lift.size):
+        steps = np.float32(LIFT_STEPS) * (np.sqrt(np.sqrt(lift[i])) - np.float32(1))
+        code[i] = np.int32(min(steps + np.float32(0.5), np.float32(255)))
+
+
+@compiled
+def _lift(diffuse: FloatArray, lift: FloatArray, piece: int) -> None:
+    (rows, columns), half = diffuse.shape, EDGE_DOUBT // 2
+    tall, light = np.zeros(columns + 2 * half, np.float32), np.empty(columns, np.float32)
+    inner = tall[half:]
+    for y in range(rows * piece // PIECES, rows * (piece + 1) // PIECES):
+        for x in range(columns):
+            inner[x] = light[x] = 0
+        for j in range(max(y - half, 0), min(y + half + 1, rows)):
+            row = diffuse[j]
+            for x in range(columns):
+                inner[x] = np.fmax(inner[x], row[x])
+        for k in range(2 * half + 1):
+            row = tall[k:]
+            for x in range(columns):
+                light[x] = np.fmax(light[x], row[x])
+        row, out = diffuse[y], lift[y]
+        for x in range(columns):
+            out[x] = np.fmax(np.float32(0.8) * light[x] / row[x], np.float32(1))
 
 
 @compiled
@@ -144,15 +187,7 @@ def _local_ratio(
             ratio[sector + 3] = max(sums[i, 0] + prior, 0.01 * prior) / (expected + prior)
         for k in range(3):
             ratio[k], ratio[sectors + 3 + k] = ratio[sectors + k], ratio[3 + k]
-        out = result[first : first + sectors]
-        for sector in range(sectors):
-            median = np.float32(np.inf)
-            for j in range(7):
-                not_above = 0
-                for k in range(7):
-                    not_above += ratio[sector + k] <= ratio[sector + j]
-                median = min(median, ratio[sector + j] if not_above > 3 else np.float32(np.inf))
-            out[sector] = median
+        running_median(ratio, np.int64(7), result[first : first + sectors])
     return result
 
 
@@ -160,7 +195,7 @@ def _local_ratio(
 def _scan(
     counts: FloatArray,
     exposure: FloatArray,
-    lift: FloatArray,
+    lift: IntArray,
     guide: Guide,
     ratio: FloatArray,
     weight_d: float,
@@ -168,7 +203,7 @@ def _scan(
 ) -> IntArray:
     """Mark lone bright pixels with 1, and the centres of bright 3 × 3 patches with 2."""
     diffuse, rings, cell, panels, dispersion = guide
-    found = np.zeros(counts.size, np.uint8)
+    found = np.empty(counts.size, np.uint8)
     margin = np.float32(0.5 * SIGMAS * math.sqrt(dispersion))  # on the square root of a count
     lone, on_d, on_r = np.float32(LONE_PIXEL_ALLOWANCE), np.float32(weight_d), np.float32(weight_r)
     for entry in panels:
@@ -185,10 +220,11 @@ def _scan(
             d, r = diffuse[start:], rings[start:]
             for x in range(columns):
                 new_seen[x] = inside * c[x]
-                new_limit[x] = inside * e[x] * (on_d * d[x] + on_r * r[x])
+                new_limit[x] = inside * np.float32(e[x]) * (on_d * d[x] + on_r * r[x])
             raised = lift[start:]
             for x in range(columns if lift.size else 0):
-                new_limit[x] *= raised[x]
+                root = np.float32(1) + np.float32(raised[x]) * np.float32(1 / LIFT_STEPS)
+                new_limit[x] *= (root * root) * (root * root)
             for x in range(columns):
                 new_limit[x] *= ratio[k[x]]
             if y == 0:
@@ -208,37 +244,30 @@ def _scan(
     return found
 
 
-@compiled
-def _spare_ridges(counts: FloatArray, exposure: FloatArray, found: IntArray) -> None:
+@compiled_lean
+def _spare_ridges(
+    counts: FloatArray, exposure: FloatArray, found: IntArray, marked: IntArray
+) -> None:
     """Unmark what goes on as brightly in two opposite directions: a ring that the model lacks."""
     spared = 3
-    for y in range(found.shape[0]):
-        for x in range(found.shape[1] if _any(found[y]) else 0):
-            if found[y, x] != 2:
-                continue
-            least = 0.5 * counts[y, x] / max(exposure[y, x], 1e-9)
-            for k in range(RIDGE_STEPS.shape[0]):
-                down, right = RIDGE_STEPS[k, 0], RIDGE_STEPS[k, 1]
-                if _goes_on(counts, exposure, found, y + down, x + right, least) and _goes_on(
-                    counts, exposure, found, y - down, x - right, least
-                ):
-                    found[y, x] = spared
-                    break
-    for row in found:
-        for x in range(row.size):
-            row[x] = 0 if row[x] == spared else row[x]
+    for pixel in marked:
+        y, x = divmod(pixel, found.shape[1])
+        if found[y, x] != 2:
+            continue
+        least = 0.5 * counts[y, x] / max(exposure[y, x], 1e-9)
+        for k in range(RIDGE_STEPS.shape[0]):
+            down, right = RIDGE_STEPS[k, 0], RIDGE_STEPS[k, 1]
+            if _goes_on(counts, exposure, found, y + down, x + right, least) and _goes_on(
+                counts, exposure, found, y - down, x - right, least
+            ):
+                found[y, x] = spared
+                break
+    for pixel in marked:
+        y, x = divmod(pixel, found.shape[1])
+        found[y, x] = 0 if found[y, x] == spared else found[y, x]
 
 
-@compiled
-def _any(marks: IntArray) -> bool:
-    """Tell whether any is set, without a branch for each."""
-    seen = np.uint8(0)
-    for x in range(marks.size):
-        seen |= marks[x]
-    return seen != 0
-
-
-@compiled
+@compiled_lean
 def _goes_on(
     counts: FloatArray, exposure: FloatArray, found: IntArray, y: int, x: int, least: float
 ) -> bool:
@@ -251,7 +280,7 @@ def _goes_on(
     return False
 
 
-@compiled
+@compiled_lean
 def _is_spike(counts: FloatArray, exposure: FloatArray, pixel: int, columns: int) -> bool:
     """Tell whether a pixel outshines its four neighbours together, as no beam does."""
     around = 0.0
@@ -261,9 +290,10 @@ def _is_spike(counts: FloatArray, exposure: FloatArray, pixel: int, columns: int
     return math.sqrt(max(counts[pixel], 0.0)) > math.sqrt(max(around, 0.0)) + 0.5 * SIGMAS
 
 
-@compiled
+@compiled_lean
 def _drop(
     found: IntArray,
+    marked: IntArray,
     first_cell: int,
     counts: FloatArray,
     exposure: FloatArray,
@@ -271,22 +301,19 @@ def _drop(
     sums: FloatArray,
 ) -> None:
     diffuse, rings, cell, panels, _ = guide
-    for entry in panels:
-        panel = as_panel(entry)
-        first, rows, columns = panel.first_pixel, panel.rows, panel.columns
-        for y in range(rows):
-            row = found[first + y * columns : first + (y + 1) * columns]
-            for x in range(columns if _any(row) else 0):
-                if row[x] == 0:
-                    continue
-                halo = HALO if row[x] == 2 else 0
-                for j in range(max(y - halo, 0), min(y + halo + 1, rows)):
-                    for i in range(max(x - halo, 0), min(x + halo + 1, columns)):
-                        pixel = first + j * columns + i
-                        if exposure[pixel] > 0 and (
-                            cell[pixel] >= first_cell or _is_spike(counts, exposure, pixel, columns)
-                        ):
-                            sums[cell[pixel], 0] -= counts[pixel]
-                            sums[cell[pixel], 1] -= exposure[pixel] * diffuse[pixel]
-                            sums[cell[pixel], 2] -= exposure[pixel] * rings[pixel]
-                            counts[pixel] = exposure[pixel] = 0
+    number = 0
+    for centre in marked:
+        while number + 1 < panels.shape[0] and centre >= as_panel(panels[number + 1]).first_pixel:
+            number += 1
+        first, rows, columns = as_panel(panels[number])[:3]
+        (y, x), halo = divmod(centre - first, columns), HALO if found[centre] == 2 else 0
+        for j in range(max(y - halo, 0), min(y + halo + 1, rows)):
+            for i in range(max(x - halo, 0), min(x + halo + 1, columns)):
+                pixel = first + j * columns + i
+                if exposure[pixel] > 0 and (
+                    cell[pixel] >= first_cell or _is_spike(counts, exposure, pixel, columns)
+                ):
+                    sums[cell[pixel], 0] -= counts[pixel]
+                    sums[cell[pixel], 1] -= np.float32(exposure[pixel]) * diffuse[pixel]
+                    sums[cell[pixel], 2] -= np.float32(exposure[pixel]) * rings[pixel]
+                    counts[pixel] = exposure[pixel] = 0

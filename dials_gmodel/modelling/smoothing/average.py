@@ -6,7 +6,7 @@ import numpy as np
 
 from dials_gmodel.arrays import FloatArray, IntArray
 from dials_gmodel.compiled import compiled
-from dials_gmodel.model.cells import BINS_PER_PIXEL, between_cells, cell_sums
+from dials_gmodel.model.cells import BINS_PER_PIXEL, cell_sums, times_fields
 from dials_gmodel.model.geometry import split_panels
 from dials_gmodel.model.variation import apportion
 from dials_gmodel.modelling.rings import radial
@@ -83,8 +83,11 @@ def apply_fields(
     rings: FloatArray,
 ) -> None:
     """Multiply the two parts by the `fit_fields` of one time."""
-    for i in range(radius.size):
-        a, b, share = between_cells(row_table, radius[i], turn[i])
-        u = fields[a, 0] + share * (fields[b, 0] - fields[a, 0])
-        v = fields[a, 1] + share * (fields[b, 1] - fields[a, 1])
-        diffuse[i], rings[i] = apportion(u * diffuse[i], v * rings[i], diffuse[i] * 1.0)
+    at_once, one_time = 2048, fields.reshape(1, -1, 2)
+    varied = np.empty((1, 2, at_once), np.float32)
+    for first in range(0, radius.size, at_once):
+        part = slice(first, first + at_once)
+        d, r = diffuse[part], rings[part]
+        times_fields(one_time, row_table, (radius[part], turn[part]), (d, r), varied)
+        for i in range(d.size):
+            d[i], r[i] = apportion(varied[0, 0, i], varied[0, 1, i], d[i])

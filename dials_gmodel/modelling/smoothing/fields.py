@@ -3,15 +3,16 @@
 from __future__ import annotations
 
 import numpy as np
-from scipy import ndimage
+from scipy import special
 
 from dials_gmodel.arrays import FloatArray
+from dials_gmodel.compiled import compiled
 from dials_gmodel.model.cells import Band, Cells
-from dials_gmodel.modelling.smoothing.spectral import smooth_field
+from dials_gmodel.modelling.smoothing.hartley import Transform, transform_for
+from dials_gmodel.modelling.smoothing.lone_features import cut_lone_features
+from dials_gmodel.modelling.smoothing.spectral import ROUNDS, refine_field
 from dials_gmodel.threads import each
 
-LONE_SECTORS = 11  # fewer let a wide shadow pass; more cut down real texture
-LONE_SIGMAS = 2.5  # lower cuts real texture; higher leaves more of a lone feature
 RING_MODES = 4  # height, position, width and skew
 DIFFUSE_MODES_ON_RING = 4  # fewer miss the arc of a loop beside a ring, and each costs a fit
 DIFFUSE_MODES = 3  # more follow narrower arcs, and each costs a fit
@@ -30,90 +31,125 @@ def fit_fields(
     multiplied by their `levels` (time, 2), if given.
     """
     fields = np.ones((len(sums), cells.count, 2), np.float32)
+    sums = np.ascontiguousarray(sums, np.float32)
+    factors = np.ones((len(sums), 2), np.float32) if levels is None else levels.astype(np.float32)
 
     def fit(place: tuple[Band, slice]) -> None:
         band, span = place
-        shape = (len(sums), band.rows, band.sectors)
-        counts, diffuse, rings = np.moveaxis(sums[:, span].reshape(*shape, 3), (3, 1), (0, 1))
-        if levels is not None:  # band by band, because a copy of all the sums would be large
-            diffuse, rings = diffuse * levels[:, :1], rings * levels[:, 1:]
-        if diffuse.sum() > 0:
+        terms = np.empty((5, band.rows, len(sums), band.sectors), np.float32)
+        by_row = np.zeros((3, band.rows))
+        if _weigh(sums, span.start, factors, float(dispersion), terms, by_row) > 0:
             modes = DIFFUSE_MODES_ON_RING if band.is_ring else DIFFUSE_MODES
-            change = _fit_band(band, (counts, diffuse, rings), dispersion, modes)
-            fields[:, span] += change.reshape(len(sums), -1, 2)
+            _apply(*_fit_band(band, terms, by_row, modes), span.start, fields)
 
-    each(fit, cells.spans())
+    each(fit, sorted(cells.spans(), key=lambda place: place[1].start - place[1].stop))
     return fields
 
 
+@compiled
+def _weigh(
+    sums: FloatArray,
+    first: int,
+    levels: FloatArray,
+    dispersion: float,
+    terms: FloatArray,
+    by_row: FloatArray,
+) -> float:
+    """Fill in a band's weighted products, and return its diffuse counts.
+
+    The `terms` are dd, dr, rr, and the excess counts times d and r. `by_row` sums the first three.
+    """
+    _, rows, times, sectors = terms.shape
+    total, tiny, per_count = 0.0, np.float32(1e-6), np.float32(1 / dispersion)
+    line = np.empty((3, sectors), np.float32)
+    for row in range(rows):
+        for t in range(times):
+            source = sums[t, first + row * sectors :].ravel()
+            level_d, level_r = levels[t, 0], levels[t, 1]
+            for i in range(sectors):
+                line[0, i], line[1, i] = source[3 * i], source[3 * i + 1] * level_d
+                line[2, i] = source[3 * i + 2] * level_r
+            diffuse = dd = dr = rr = np.float32(0)
+            for i in range(sectors):
+                d, r = line[1, i], line[2, i]
+                weight = per_count / (d + r) if d + r > tiny else np.float32(0)
+                terms[0, row, t, i], terms[1, row, t, i] = weight * d * d, weight * d * r
+                terms[2, row, t, i] = weight * r * r
+                excess = weight * (line[0, i] - (d + r))
+                terms[3, row, t, i], terms[4, row, t, i] = excess * d, excess * r
+                dd, dr, rr = dd + weight * d * d, dr + weight * d * r, rr + weight * r * r
+                diffuse += d
+            total, by_row[0, row] = total + diffuse, by_row[0, row] + dd
+            by_row[1, row], by_row[2, row] = by_row[1, row] + dr, by_row[2, row] + rr
+    return total
+
+
 def _fit_band(
-    band: Band, sums: tuple[FloatArray, ...], dispersion: float, diffuse_modes: int
-) -> FloatArray:
-    """Take sums of (row, time, sector); return u - 1 and v - 1 as (time, row, sector, 2)."""
-    grid = sums[0].shape[1:]
-    counts, diffuse, rings = (a.reshape(band.rows, -1) for a in sums)
-    expected = diffuse + rings
-    weight = (expected > 1e-6) / (dispersion * np.maximum(expected, 1e-6))
-    weighted_d, weighted_r = weight * diffuse, weight * rings
-    products = np.stack([weighted_d * diffuse, weighted_d * rings, weighted_r * rings])
-    on_d, on_r = _modes(band, products.sum(axis=2, dtype=float), diffuse_modes)
-    excess: FloatArray = counts - expected
-    score = on_d @ (weighted_d * excess) + on_r @ (weighted_r * excess)
-    information = _pairs(on_d, on_r) @ products.reshape(3 * band.rows, -1)
-    modes = range(len(on_d))
-    amounts = np.zeros_like(score)
-    for sweep in range(2):
-        for j in modes:
-            if sweep and j and not amounts[j].any():
-                continue
-            others = sum(information[j, k] * amounts[k] for k in modes if k != j)
-            start = amounts[j].reshape(grid) if sweep else None
-            own_score, own_information = score[j] - others, information[j, j]
-            own_score, own_information = own_score.reshape(grid), own_information.reshape(grid)
-            if grid[0] == 1:
-                own_score = _without_lone_features(own_score, own_information)
-            smooth = smooth_field(own_score, own_information, start)
-            amounts[j] = smooth.ravel()
-    may_grow = grid[0] > 1 and not band.is_ring and len(modes) == diffuse_modes < MOST_DIFFUSE_MODES
+    band: Band, terms: FloatArray, by_row: FloatArray, diffuse_modes: int
+) -> tuple[FloatArray, FloatArray]:
+    """Return the `_modes`, and their amounts as (mode, time, sector)."""
+    modes, grid = _modes(band, by_row, diffuse_modes), terms.shape[2:]
+    count, flat = len(modes), terms.reshape(5 * band.rows, -1)
+    score = modes.reshape(count, 2 * band.rows) @ flat[3 * band.rows :]
+    pairs = _pairs(modes[:, 0], modes[:, 1]).reshape(count**2, 3 * band.rows)
+    information = (pairs @ flat[: 3 * band.rows]).reshape(count, count, *grid)
+    amounts, score = np.zeros((count, *grid), np.float32), score.reshape(count, *grid)
+    pull, normal = _backfit(score, information, transform_for(*grid), amounts)
+    may_grow = grid[0] > 1 and not band.is_ring and count == diffuse_modes < MOST_DIFFUSE_MODES
     if may_grow and np.mean(amounts[-1] ** 2 * information[-1, -1]) > NEEDED_CHI2:
-        return _fit_band(band, sums, dispersion, MOST_DIFFUSE_MODES)
-    left = score - np.einsum("jkc,kc->jc", information, amounts)
-    amounts = amounts.reshape(-1, *grid)
-    amounts += _all_around(*(a.reshape(*a.shape[:-1], *grid) for a in (left, information)))
-    nodes = _cell_means_to_nodes(amounts)
-    return np.tensordot(nodes, np.stack([on_d, on_r], axis=-1), (0, 0)).transpose(0, 2, 1, 3)
+        return _fit_band(band, terms, by_row, MOST_DIFFUSE_MODES)
+    amounts += _all_around(pull, normal)
+    return modes, amounts
 
 
-def _all_around(score: FloatArray, information: FloatArray) -> FloatArray:
+@compiled
+def _backfit(
+    score: FloatArray, information: FloatArray, tables: Transform, amounts: FloatArray
+) -> tuple[FloatArray, FloatArray]:
+    """Smooth each mode in turn, twice. Return the scores left and the information, by time."""
+    modes, times, sectors = amounts.shape
+    own, in_use = np.empty((times, sectors), np.float32), np.zeros(modes, np.int64)
+    pull, normal = np.empty((times, modes)), np.empty((times, modes, modes))
+    for sweep in range(3):
+        for j in range(modes):
+            if sweep == 1 and j and not in_use[j]:
+                continue
+            for t in range(times):
+                for i in range(sectors):
+                    own[t, i] = score[j, t, i]
+                for k in range(modes):
+                    for i in range(sectors if in_use[k] and (k != j or sweep == 2) else 0):
+                        own[t, i] -= information[j, k, t, i] * amounts[k, t, i]
+                for k in range(modes if sweep == 2 else 0):
+                    normal[t, j, k] = _total(information[j, k, t])
+                pull[t, j] = _total(own[t])
+            if sweep < 2:
+                if times == 1:
+                    cut_lone_features(own[0], information[j, j, 0])
+                refine_field(own, information[j, j], tables, 1 if sweep else ROUNDS, amounts[j])
+                found, in_use[j] = amounts[j].ravel(), 0
+                for i in range(found.size):
+                    in_use[j] += found[i] != 0
+    return pull, normal
+
+
+@compiled
+def _total(values: FloatArray) -> float:
+    total = 0.0
+    for i in range(values.size):
+        total += values[i]
+    return total
+
+
+def _all_around(pull: FloatArray, normal: FloatArray) -> FloatArray:
     """Fit all the modes at once to what is left in each block, alike at every azimuth.
 
     They are orthogonal only on average, so while the ice grows one at a time converges slowly.
     """
-    pull, normal = score.sum(axis=-1, dtype=float).T, information.sum(axis=-1, dtype=float).T
-    step = np.linalg.solve(normal + np.eye(len(score)), pull[..., None])[..., 0]
+    modes = pull.shape[1]
+    step = np.linalg.solve(normal + np.eye(modes), pull[..., None])[..., 0]
     chi2 = np.maximum((step * pull).sum(axis=1), 1e-9)
-    return np.asarray(step.T * np.maximum(1 - 2 * len(score) / chi2, 0), np.float32)[..., None]
-
-
-def _without_lone_features(score: FloatArray, information: FloatArray) -> FloatArray:
-    """Cut down what stands out in a few sectors only, such as the edge of a shadow.
-
-    It would spread its power over all frequencies, and let the noise in everywhere. An image
-    pyramid can follow it afterwards.
-    """
-    root = np.sqrt(np.maximum(information[0], 1e-12))
-    if (known := root > 0.2 * root.mean()).sum() < 2 * LONE_SECTORS:
-        return score
-    local = ndimage.median_filter(
-        score[0, known] / information[0, known], LONE_SECTORS, mode="wrap"
-    )
-    local = np.interp(np.arange(root.size), np.flatnonzero(known), local, period=root.size)
-    sigmas = score[0] / root - local * root
-    # The median blunts the crests of real texture, so a lone feature must outdo that too.
-    texture = np.abs(score[0] / root - np.median(local) * root)[known]
-    limit = LONE_SIGMAS * max(float(np.quantile(texture, 0.68)), 1.0)
-    sigmas *= np.minimum((limit / np.maximum(np.abs(sigmas), 1e-9)) ** 2, 1)
-    return np.asarray((sigmas + local * root) * root, np.float32)[None]
+    return np.asarray(step.T * np.maximum(1 - 2 * modes / chi2, 0), np.float32)[..., None]
 
 
 def _pairs(on_d: FloatArray, on_r: FloatArray) -> FloatArray:
@@ -122,39 +158,52 @@ def _pairs(on_d: FloatArray, on_r: FloatArray) -> FloatArray:
     return np.concatenate([d1 * d2, d1 * r2 + r1 * d2, r1 * r2], axis=-1)
 
 
-def _modes(
-    band: Band, row_products: FloatArray, diffuse_modes: int
-) -> tuple[FloatArray, FloatArray]:
-    """Return each mode's factor on the diffuse part and on the rings, as (mode, row)."""
-    row = np.arange(band.rows)
-    across, nothing = (2 * row + 1) / band.rows - 1, np.zeros(band.rows)
-    candidates = []
-    if band.is_ring and (strength := row_products[2]).sum() > 0:
-        centre = np.average(row, weights=strength)
-        width = max(np.average((row - centre) ** 2, weights=strength) ** 0.5, 0.5)
+def _modes(band: Band, row_products: FloatArray, diffuse_modes: int) -> FloatArray:
+    """Return each mode's factor on the diffuse part and on the rings, as (mode, 2, row)."""
+    row, dd, dr, rr = np.arange(band.rows), *row_products
+    on_rings = RING_MODES * bool(band.is_ring and rr.sum() > 0)
+    candidates = np.zeros((on_rings + diffuse_modes, 2, band.rows))
+    if on_rings:
+        centre = row @ rr / rr.sum()
+        width = max(((row - centre) ** 2 @ rr / rr.sum()) ** 0.5, 0.5)
         offset = 5 * np.tanh((row - centre) / (5 * width))  # keeps the far tails in check
-        candidates += [np.stack([nothing, offset**power]) for power in range(RING_MODES)]
-    polynomials = np.polynomial.legendre.legvander(across, diffuse_modes - 1).T
-    candidates += [np.stack([polynomial, nothing]) for polynomial in polynomials]
-
-    def overlap(a: FloatArray, b: FloatArray) -> float:
-        dd, dr, rr = row_products
-        return float(a[0] * b[0] @ dd + (a[0] * b[1] + a[1] * b[0]) @ dr + a[1] * b[1] @ rr)
-
-    modes: list[FloatArray] = []
-    for candidate in candidates:
-        mode = candidate
-        for earlier in modes:
-            mode = mode - overlap(mode, earlier) / overlap(earlier, earlier) * earlier
-        if overlap(mode, mode) > 0.02 * overlap(candidate, candidate) > 0:
-            modes.append(mode)
-    stacked = np.array(modes, np.float32).reshape(-1, 2, band.rows)
-    return stacked[:, 0], stacked[:, 1]
+        candidates[:on_rings, 1] = offset ** np.arange(on_rings)[:, None]
+    across = (2 * row + 1) / band.rows - 1
+    candidates[on_rings:, 0] = special.eval_legendre(np.arange(diffuse_modes)[:, None], across)
+    metric = np.array([[dd, dr], [dr, rr]])
+    overlap = np.einsum("air,ijr,bjr->ab", candidates, metric, candidates)
+    mixes, sizes = np.empty((0, len(candidates))), np.empty(0)
+    for number, alone in enumerate(np.eye(len(candidates))):
+        mix = alone - (mixes @ overlap[number] / sizes) @ mixes
+        if (size := mix @ overlap @ mix) > 0.02 * overlap[number, number] > 0:
+            mixes, sizes = np.concatenate([mixes, mix[None]]), np.append(sizes, size)
+    return np.einsum("ma,air->mir", mixes, candidates).astype(np.float32, order="C")
 
 
-def _cell_means_to_nodes(means: FloatArray) -> FloatArray:
-    """Sharpen (mode, time, sector) so that linear interpolation keeps each cell's mean."""
-    nodes = means - (np.roll(means, 1, axis=2) - 2 * means + np.roll(means, -1, axis=2)) / 8
-    if means.shape[1] > 2:
-        nodes[:, 1:-1] -= np.diff(means, 2, axis=1) / 8
-    return np.asarray(nodes)
+@compiled
+def _apply(modes: FloatArray, means: FloatArray, first: int, fields: FloatArray) -> None:
+    """Add a band's modes to the fields, sharpened so that interpolation keeps each cell's mean."""
+    count, times, sectors = means.shape
+    nodes, line = np.empty((count, sectors), np.float32), np.empty((2, sectors), np.float32)
+    eighth, ring = np.float32(1 / 8), np.empty(sectors + 2, np.float32)
+    for t in range(times):
+        before, after = (t - 1, t + 1) if 0 < t < times - 1 else (t, t)
+        for j in range(count):
+            for i in range(sectors):
+                ring[i + 1] = means[j, t, i]
+            ring[0], ring[-1] = ring[-2], ring[1]
+            for i in range(sectors):
+                around = ring[i] + ring[i + 2] + means[j, before, i] + means[j, after, i]
+                nodes[j, i] = np.float32(1.5) * ring[i + 1] - eighth * around
+        for row in range(modes.shape[2]):
+            for part in range(2):
+                for i in range(sectors):
+                    line[part, i] = 0
+                for j in range(count):
+                    factor = modes[j, part, row]
+                    for i in range(sectors):
+                        line[part, i] += factor * nodes[j, i]
+            target = fields[t, first + row * sectors :].ravel()
+            for i in range(sectors):
+                target[2 * i] += line[0, i]
+                target[2 * i + 1] += line[1, i]

@@ -2,31 +2,19 @@
 
 from __future__ import annotations
 
-import functools
+import math
 
 import numpy as np
-from scipy import fft, ndimage
 
 from dials_gmodel.arrays import FloatArray
+from dials_gmodel.compiled import compiled
+from dials_gmodel.modelling.smoothing.hartley import Transform, transform_for, transformed
 
 ROUNDS = 3  # more recover the power hidden by gaps, and each costs a solve
 SOLVER_STEPS = 12  # fewer leave wide gaps too flat; more cost time
 PATCHES = ((1, 7), (3, 5), (7, 17))  # of frequencies, searched for weak, spread-out power
 PATCH_SIGMAS = 4.0  # lower, and noise enters the field; higher, and fine texture is lost
 POWER_CAP = 6.0  # keeps one strong frequency from lifting a whole patch
-
-
-@functools.lru_cache(maxsize=16)
-def _cosine_matrix(size: int) -> FloatArray:
-    return np.asarray(fft.dct(np.eye(size), norm="ortho", axis=0), np.float32)
-
-
-def _forward(field: FloatArray) -> FloatArray:
-    return np.asarray(fft.rfft(_cosine_matrix(len(field)) @ field, norm="ortho"))
-
-
-def _backward(spectrum: FloatArray) -> FloatArray:
-    return np.asarray(_cosine_matrix(len(spectrum)).T @ fft.irfft(spectrum, norm="ortho"))
 
 
 def smooth_field(
@@ -39,68 +27,145 @@ def smooth_field(
     set to zero where it is not significant. The result is the posterior mean: a Wiener
     filter that allows for the gaps. Weak data give a flat field and strong data a detailed one.
     """
-    typical = float(information.mean())
-    if not typical > 1e-12:
-        return np.zeros(score.shape, np.float32)
-    # In these units the noise in each Fourier coefficient has unit variance.
-    weight = (information / typical).astype(np.float32)
-    target = (score / typical**0.5).astype(np.float32)
-    field = np.zeros_like(target) if start is None else (start * typical**0.5).astype(np.float32)
-    for _ in range(ROUNDS if start is None else 1):
-        power = _signal_power(_forward(field + target - weight * field))
-        if not power.any():
-            return np.zeros_like(target)
-        field = _posterior_mean(target, weight, power, field)
-    return np.asarray(field / typical**0.5)
+    field = np.zeros(score.shape, np.float32)
+    field += 0 if start is None else start
+    score, information = (np.ascontiguousarray(a, np.float32) for a in (score, information))
+    refine_field(score, information, transform_for(*score.shape), ROUNDS if start is None else 1, field)
+    return field
 
 
-@functools.lru_cache(maxsize=64)
-def _lone_threshold(shape: tuple[int, ...]) -> FloatArray:
-    """Ask more of a high frequency than of a low one, since there are more of them."""
-    rank = np.outer(np.arange(1, shape[0] + 1), np.arange(1, shape[1] + 1))
-    return np.asarray(3.5 + 1.2 * np.log(rank), np.float32)
+@compiled
+def refine_field(
+    score: FloatArray, information: FloatArray, tables: Transform, rounds: int, field: FloatArray
+) -> None:
+    """Improve `field` as `smooth_field` does. All the arrays are float32."""
+    shape, flat, typical = field.shape, field.ravel(), 0.0
+    scores, informations = score.ravel(), information.ravel()
+    for i in range(flat.size):
+        typical += informations[i] / flat.size
+    # In these units the noise in each coefficient has unit variance.
+    unit = np.float32(math.sqrt(typical) if typical > 1e-12 else 0.0)
+    weight, pull = np.empty(flat.size, np.float32), np.empty(flat.size, np.float32)
+    for i in range(flat.size):
+        weight[i], flat[i] = informations[i] / (unit * unit), flat[i] * unit
+    if unit == 0:
+        return
+    target = transformed(score, tables, np.int64(0)).ravel()
+    for i in range(flat.size):
+        target[i] /= unit
+    solution = transformed(field, tables, np.int64(0)).ravel()
+    for _ in range(rounds):
+        for i in range(flat.size):
+            pull[i] = flat[i] + scores[i] / unit - weight[i] * flat[i]
+        power = _signal_power(transformed(pull.reshape(shape), tables, np.int64(0)))
+        _posterior_mean(target, weight, power.ravel(), tables, solution)
+        if not _dot(power.ravel(), power.ravel()) > 0:
+            unit = np.float32(np.inf)
+            break
+        found = transformed(solution.reshape(shape), tables, np.int64(1)).ravel()
+        for i in range(flat.size):
+            flat[i] = found[i]
+    for i in range(flat.size):
+        flat[i] /= unit
 
 
+@compiled
+def _dot(a: FloatArray, b: FloatArray) -> float:
+    total = np.float32(0)
+    for i in range(a.size):
+        total += a[i] * b[i]
+    return float(total)
+
+
+@compiled
+def _reflected(index: int, size: int) -> int:
+    return -1 - index if index < 0 else min(index, 2 * size - 1 - index)
+
+
+@compiled
 def _signal_power(spectrum: FloatArray) -> FloatArray:
-    observed = spectrum.real**2 + spectrum.imag**2
-    power = np.where(observed > _lone_threshold(observed.shape), observed - 1, 0)
-    capped = np.minimum(observed, POWER_CAP)
-    for times, sectors in PATCHES:
-        patch = min(times, len(observed)), min(sectors, observed.shape[1])
-        excess = ndimage.uniform_filter(capped, patch) - 1
-        significant = excess > PATCH_SIGMAS / (patch[0] * patch[1]) ** 0.5
-        power = np.maximum(power, excess * significant)
-    return np.asarray(power, np.float32)
+    """Return the power of each coefficient, beyond its noise; zero where that is in doubt."""
+    times, sectors = spectrum.shape
+    size, one = sectors // 2 + 1, np.float32(1)
+    power, capped = np.empty((times, sectors), np.float32), np.empty((times, size), np.float32)
+    for t in range(times):
+        for k in range(size):
+            mirror = np.uint64(sectors - k if k else 0)
+            observed = np.float32(0.5) * (spectrum[t, k] ** 2 + spectrum[t, mirror] ** 2)
+            # Ask more of a high frequency than of a low one, since there are more of them.
+            stands_out = observed > 3.5 and observed > 3.5 + 1.2 * math.log((t + 1) * (k + 1))
+            power[t, k] = observed - one if stands_out else np.float32(0)
+            capped[t, k] = min(observed, np.float32(POWER_CAP))
+    padded, total = np.empty(2 * size, np.float32), np.empty(size, np.float32)
+    for patch in PATCHES:
+        tall, wide = min(patch[0], times), min(patch[1], size)
+        line, share = padded[wide // 2 :], np.float32(1 / (tall * wide))
+        least = np.float32(PATCH_SIGMAS * math.sqrt(share))
+        for t in range(times):
+            for k in range(size):
+                line[k] = total[k] = 0
+            for j in range(tall):
+                row = np.uint64(_reflected(t + j - tall // 2, times))
+                for k in range(size):
+                    line[k] += capped[row, k]
+            for k in range(wide // 2):
+                padded[wide // 2 - 1 - k], line[size + k] = line[k], line[size - 1 - k]
+            for j in range(wide):
+                for k in range(size):
+                    total[k] += padded[np.uint64(j + k)]
+            for k in range(size):
+                excess = total[k] * share - one
+                power[t, k] = np.fmax(power[t, k], excess if excess > least else np.float32(0))
+    for t in range(times):
+        for k in range(size, sectors):
+            power[t, np.uint64(k)] = power[t, np.uint64(sectors - k)]
+    return power
 
 
-def _posterior_mean(
-    target: FloatArray, weight: FloatArray, power: FloatArray, start: FloatArray
+@compiled
+def _weighed(
+    spectrum: FloatArray, weight: FloatArray, power: FloatArray, tables: Transform
 ) -> FloatArray:
-    """Solve (weight + 1/power) field = target by preconditioned conjugate gradients."""
-    allowed = (power > 0).astype(np.float32)
-    stiffness = allowed / np.maximum(power, 1e-6)
-    wiener = power / (1 + power)
-    copies = np.full(power.shape[1], 2, np.float32)  # each stands for its conjugate as well
-    copies[[0, -1]] = 1
+    """Return (weight + 1/power) times a field, both as flat spectra."""
+    shape = tables.cosines.shape[1], tables.spread.shape[2]
+    field = transformed(spectrum.reshape(shape), tables, np.int64(1)).ravel()
+    for i in range(field.size):
+        field[i] *= weight[i]
+    result = transformed(field.reshape(shape), tables, np.int64(0)).ravel()
+    for i in range(field.size):
+        result[i] += spectrum[i] / np.fmax(power[i], np.float32(1e-6))
+    return result
 
-    def apply(spectrum: FloatArray) -> FloatArray:
-        return np.asarray(_forward(weight * _backward(spectrum)) + stiffness * spectrum)
 
-    def dot(a: FloatArray, b: FloatArray) -> float:
-        return float(np.vdot(a, b * copies).real)
-
-    solution = _forward(start) * allowed
-    residual = _forward(target) - apply(solution)
-    direction = wiener * residual
-    size = dot(residual, direction)
+@compiled
+def _posterior_mean(
+    target: FloatArray,
+    weight: FloatArray,
+    power: FloatArray,
+    tables: Transform,
+    solution: FloatArray,
+) -> None:
+    """Solve (weight + 1/power) solution = target by preconditioned conjugate gradients."""
+    wiener, direction = np.empty(power.size, np.float32), np.zeros(power.size, np.float32)
+    for i in range(power.size):
+        wiener[i] = power[i] / (np.float32(1) + power[i])
+        solution[i] *= np.float32(power[i] > 0)
+    residual, previous = target.copy(), 1.0
+    if _dot(solution, solution) > 0:
+        image = _weighed(solution, weight, power, tables)
+        for i in range(power.size):
+            residual[i] -= image[i]
     for _ in range(SOLVER_STEPS):
+        size = np.float32(0)
+        for i in range(power.size):
+            size += wiener[i] * residual[i] * residual[i]
         if size < 0.5:  # less than one unit of χ² left to gain
             break
-        image = apply(direction)
-        step = size / dot(direction, image)
-        solution += step * direction
-        residual -= step * image
-        preconditioned = wiener * residual
-        previous, size = size, dot(residual, preconditioned)
-        direction = preconditioned + (size / previous) * direction
-    return _backward(solution)
+        kept, previous = np.float32(size / previous), size
+        for i in range(power.size):
+            direction[i] = wiener[i] * residual[i] + kept * direction[i]
+        image = _weighed(direction, weight, power, tables)
+        step = np.float32(size / _dot(direction, image))
+        for i in range(power.size):
+            solution[i] += step * direction[i]
+            residual[i] -= step * image[i]

@@ -7,6 +7,7 @@ import functools
 import math
 import threading
 from collections.abc import Callable, Iterator, Sequence
+from typing import NamedTuple
 
 import numpy as np
 
@@ -14,13 +15,19 @@ from dials_gmodel.arrays import FloatArray, IntArray
 from dials_gmodel.compiled import compiled
 from dials_gmodel.model.cells import cell_sums
 from dials_gmodel.model.geometry import Geometry
-from dials_gmodel.modelling.masks.outliers import Guide, clear_outliers, refit_levels
+from dials_gmodel.modelling.masks.outliers import Guide, clear_outliers, coded_lift, refit_levels
 from dials_gmodel.modelling.rings.layout import Layout
-from dials_gmodel.modelling.survey.statistics import MOST_STACKED, Frames, PixelStatistics, Stack
+from dials_gmodel.modelling.survey.statistics import (
+    MOST_STACKED,
+    Frames,
+    PixelStatistics,
+    ShortStack,
+)
 from dials_gmodel.threads import each
 
 SUDDEN = 1.4  # a step in brightness; lower rereads stacks for flicker, higher biases masks
 LEVEL_SAMPLE = 100_000  # pixels; fewer make a frame's level noisy, more cost time
+STRIP = 1 << 20  # pixels at a time, which keeps scratch arrays small
 
 _TALLY = threading.Lock()
 
@@ -40,8 +47,8 @@ class _ThreadStacks(threading.local):
         self.geometry, self.statistics = geometry, statistics
 
     @functools.cached_property
-    def own(self) -> Stack:
-        return Stack(self.geometry.panels, self.geometry.size, self.statistics)
+    def own(self) -> ShortStack:
+        return ShortStack(self.geometry.panels, self.geometry.size, self.statistics)
 
 
 @dataclasses.dataclass
@@ -58,9 +65,7 @@ class PlainSurvey:
         stacks = _ThreadStacks(self.geometry, statistics)
 
         def add(batch: Sequence[int]) -> None:
-            stacks.own.add(self.frames, batch, self.spots, lambda *_: tick())
-            stacks.own.record()
-            stacks.own.clear()
+            stacks.own.fill(self.frames, batch, self.spots, lambda *_: tick())
 
         each(add, (batch for block in blocks.values() for batch in _stacks(block)))
         return statistics
@@ -98,6 +103,15 @@ class Tally:
         return exposure
 
 
+class _Cleaned(NamedTuple):
+    """What is known of a stack once its outliers are gone."""
+
+    sums: FloatArray  # as `clear_outliers` returns them
+    factors: FloatArray
+    masked: IntArray  # the pixels that were masked on some frames only
+    more_exposure: FloatArray  # of those, for the brightness of the other frames
+
+
 @dataclasses.dataclass
 class GuidedSurvey:
     """Compare the frames with a rough model, block by block, and reject outliers."""
@@ -111,12 +125,16 @@ class GuidedSurvey:
     with_statistics: bool
     row_step: int = 1  # of the statistics
 
+    def __post_init__(self) -> None:
+        self.lift = coded_lift(self.lift)
+
     @functools.cached_property
     def _shares(self) -> FloatArray:
         """The shares of the diffuse part and of the rings in each cell, masked or not."""
-        layout, ones = self.layout, np.ones_like(self.diffuse)
-        parts = cell_sums(layout.cell, layout.cells.count, ones, ones, self.diffuse, self.rings)
-        parts = parts[:, 1:] + 1e-30
+        layout, images = self.layout, (self.diffuse, self.rings)
+        ones = np.ones(self.diffuse.size, np.uint8)
+        parts = cell_sums(layout.cell, layout.cells.count, self.diffuse, ones, *images)
+        parts = np.asfortranarray(parts[:, 1:] + 1e-30)
         return np.asarray(parts / parts.sum(axis=1, keepdims=True))
 
     @functools.cached_property
@@ -126,7 +144,7 @@ class GuidedSurvey:
 
     def __call__(self, blocks: dict[int, list[int]], tick: Tick = lambda: None) -> Tally:
         geometry, cell_count = self.layout.geometry, self.layout.cells.count
-        size = geometry.size
+        size, cell = geometry.size, self.layout.cell
         statistics = None
         if self.with_statistics:
             statistics = PixelStatistics.of_rows(geometry.shapes, self.row_step)
@@ -138,28 +156,27 @@ class GuidedSurvey:
 
         def read_block(number: int) -> None:
             parts, stack = [], stacks.own
-            for frames, (sums, factors) in self._stacked(
-                blocks[number], stack, sample, tally, tick
-            ):
-                parts.append((frames, sums))
-                self._keep(
-                    len(frames), (factors * shares).sum(axis=1, dtype=np.float32), stack, tally
-                )
+            for frames, found in self._stacked(blocks[number], stack, sample, tally, tick):
+                parts.append((frames, found.sums))
+                brightness = np.einsum("ck,ck->c", found.factors, shares).astype(np.float32)
+                with _TALLY:
+                    tally.weighted_frames += np.float32(len(frames)) * brightness
+                    totals = tally.counts, tally.weighted_exposure
+                    _keep(stack.counts, stack.exposure, found, cell, brightness, *totals)
             tally.block_sums[number] = _block_sums(parts, tally.levels)
 
         each(read_block, blocks)
         return tally
 
     def _stacked(
-        self, block: Sequence[int], stack: Stack, sample: IntArray, tally: Tally, tick: Tick
-    ) -> Iterator[tuple[Sequence[int], tuple[FloatArray, FloatArray]]]:
+        self, block: Sequence[int], stack: ShortStack, sample: IntArray, tally: Tally, tick: Tick
+    ) -> Iterator[tuple[Sequence[int], _Cleaned]]:
         """Yield each group of alike frames, and its `_read`, while it is in the stack."""
         for batch in _stacks(block):
             whole = self._read(batch, stack, sample, tally, tick)
             if len(groups := self._alike(batch, tally)) == 1:
                 yield batch, whole
                 continue
-            stack.clear()
             stack.statistics = None  # they have these frames already
             for group in groups:
                 yield group, self._read(group, stack, sample, tally, lambda: None)
@@ -180,9 +197,9 @@ class GuidedSurvey:
         return [batch]
 
     def _read(
-        self, batch: Sequence[int], stack: Stack, sample: IntArray, tally: Tally, tick: Tick
-    ) -> tuple[FloatArray, FloatArray]:
-        """Fill the stack, and note the frames' levels. Return what `clear_outliers` does."""
+        self, batch: Sequence[int], stack: ShortStack, sample: IntArray, tally: Tally, tick: Tick
+    ) -> _Cleaned:
+        """Fill the stack, drop its outliers, and note the frames' levels."""
         layout = self.layout
         sampled = []
 
@@ -190,8 +207,7 @@ class GuidedSurvey:
             sampled.append((values[sample].astype(np.float32), added[sample]))
             tick()
 
-        stack.add(self.frames, batch, self.spots, take_sample)
-        stack.record()
+        stack.fill(self.frames, batch, self.spots, take_sample)
         sums, factors = clear_outliers(
             stack.counts,
             stack.exposure,
@@ -203,32 +219,24 @@ class GuidedSurvey:
         guide = self.diffuse[sample] * clean, self.rings[sample] * clean
         for index, (values, background) in zip(batch, sampled, strict=True):
             tally.levels[index] = _frame_levels(values, background, *guide, layout.dispersion)
-        _weigh_frames(
+        masked = _partly_seen(stack.seen, np.uint16((1 << len(batch)) - 1))
+        more = _weigh_frames(
             *_by_pattern(np.array([tally.levels[index] for index in batch])),
+            masked,
             stack.seen,
             stack.exposure,
             layout.guide(self.diffuse, self.rings),
             sums,
         )
-        return sums, factors
-
-    def _keep(self, frames: int, brightness: FloatArray, stack: Stack, tally: Tally) -> None:
-        with _TALLY:
-            tally.weighted_frames += np.float32(frames) * brightness
-            _move_out(
-                stack.counts,
-                stack.exposure,
-                self.layout.cell,
-                brightness,
-                tally.counts,
-                tally.weighted_exposure,
-            )
+        return _Cleaned(sums, factors, masked, more)
 
 
 def _block_sums(
     parts: list[tuple[Sequence[int], FloatArray]], levels: dict[int, tuple[float, float]]
 ) -> FloatArray:
     """Add the `cell_sums` of a block's stacks, weighting the guide by their brightness."""
+    if len(parts) == 1:
+        return parts[0][1].astype(np.float32)
     means = np.array([np.mean([levels[index] for index in frames], axis=0) for frames, _ in parts])
     means /= np.average(means, axis=0, weights=[len(frames) for frames, _ in parts])
     weighted = (sums * [1, *mean] for (_, sums), mean in zip(parts, means, strict=True))
@@ -236,7 +244,7 @@ def _block_sums(
 
 
 def _by_pattern(levels: FloatArray) -> tuple[FloatArray, FloatArray]:
-    """Return the frames' two mean levels, and what each pattern of `Stack.seen` adds to them."""
+    """Return the frames' two mean levels, and what each pattern of `ShortStack.seen` adds."""
     mean, totals = levels.mean(axis=0), np.zeros((1, 3))
     for level in levels:
         totals = np.concatenate([totals, totals + np.append(level - mean, 1)])
@@ -245,27 +253,36 @@ def _by_pattern(levels: FloatArray) -> tuple[FloatArray, FloatArray]:
     )
 
 
+def _partly_seen(seen: IntArray, every: np.uint16) -> IntArray:
+    """List the pixels that were background on some frames of a stack, but not on all."""
+    return np.concatenate(
+        [
+            first + np.flatnonzero(seen[first : first + STRIP] - np.uint16(1) < every - 1)
+            for first in range(0, seen.size, STRIP)
+        ]
+    )
+
+
 @compiled
 def _weigh_frames(
     mean: FloatArray,
     levels: FloatArray,
+    masked: IntArray,
     seen: IntArray,
-    exposure: FloatArray,
+    exposure: IntArray,
     guide: Guide,
     sums: FloatArray,
-) -> None:
+) -> FloatArray:
     """Give a pixel that was masked on some frames the exposure of the others, by brightness."""
-    every, level_d, level_r = levels.shape[0] - 1, mean[0], mean[1]
-    for i in range(seen.size):
-        if seen[i] != every and exposure[i] > 0:
-            d, r = guide.diffuse[i], guide.rings[i]
-            more_d, more_r = (
-                exposure[i] * d * levels[seen[i], 0],
-                exposure[i] * r * levels[seen[i], 1],
-            )
-            sums[guide.cell[i], 1] += more_d / level_d
-            sums[guide.cell[i], 2] += more_r / level_r
-            exposure[i] += (more_d + more_r) / (level_d * d + level_r * r + np.float32(1e-30))
+    level_d, level_r, more = mean[0], mean[1], np.empty(masked.size, np.float32)
+    for k in range(masked.size):
+        i = np.uint64(masked[k])
+        d, r, frames = guide.diffuse[i], guide.rings[i], np.float32(exposure[i])
+        more_d, more_r = frames * d * levels[seen[i], 0], frames * r * levels[seen[i], 1]
+        sums[guide.cell[i], 1] += more_d / level_d
+        sums[guide.cell[i], 2] += more_r / level_r
+        more[k] = (more_d + more_r) / (level_d * d + level_r * r + np.float32(1e-30))
+    return more
 
 
 @compiled
@@ -289,9 +306,10 @@ def _frame_levels(
 
 
 @compiled
-def _move_out(
+def _keep(
     counts: FloatArray,
-    exposure: FloatArray,
+    exposure: IntArray,
+    found: _Cleaned,
     cell: IntArray,
     brightness: FloatArray,
     all_counts: FloatArray,
@@ -299,5 +317,8 @@ def _move_out(
 ) -> None:
     for i in range(counts.size):
         all_counts[i] += counts[i]
-        weighted_exposure[i] += np.float32(exposure[i] * brightness[cell[i]])
-        counts[i] = exposure[i] = 0
+    for i in range(counts.size):
+        weighted_exposure[i] += np.float32(exposure[i]) * brightness[cell[i]]
+    for k in range(found.masked.size):
+        pixel = np.uint64(found.masked[k])
+        weighted_exposure[pixel] += found.more_exposure[k] * brightness[cell[pixel]]

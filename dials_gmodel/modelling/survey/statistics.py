@@ -120,72 +120,45 @@ class PixelStatistics:
         return (np.maximum(scatter, 0) / np.maximum(self.images - 1, 1)).astype(np.float32)
 
 
-class Stack:
+class ShortStack:
     """The sum of a few frames, and the number of them in which each pixel is background."""
 
     def __init__(self, panels: IntArray, size: int, statistics: PixelStatistics | None = None):
         self.panels = panels
         self.statistics = statistics  # the stacks of other threads may share it
-        self.counts = np.zeros(size, np.float32)
-        self.exposure = np.zeros(size, np.float32)
-        self.seen = np.empty(size, np.uint16)  # a bit for each of the frames last added
-        self._background = np.empty(size, np.uint8)
+        self.counts = np.empty(size, np.float32)
+        self.exposure = np.empty(size, np.uint8)
+        self.seen = np.empty(size, np.uint16)  # a bit for each frame
 
-    def add(
+    def fill(
         self,
         frames: Frames,
         indices: Sequence[int],
         spots: FloatArray,
         after_each: Callable[[FloatArray, IntArray], object] = lambda values, added: None,
     ) -> None:
-        """Add the pixels of some frames that are valid and outside `spots`.
+        """Sum the pixels of up to `MOST_STACKED` frames that are valid and outside `spots`.
 
         `after_each` is given each frame's values, and which of them were added.
         """
-        spots, background = on_frames(spots, indices[0], indices[-1] + 1), self._background
-        for number, index in enumerate(indices):
-            frame, bit = frames.read(index), number % MOST_STACKED
-            limits = inclusive_limits(frame)
-            _add(
-                frame.values,
-                frame.usable,
-                limits,
-                (self.panels, spots, index),
-                background,
-                self.counts,
-                self.seen,
-                bit,
-            )
-            if bit == MOST_STACKED - 1 or number == len(indices) - 1:
-                _count_bits(self.seen, self.exposure)
-            if (kept := self.statistics) is not None and kept.squares.size:
+        spots, kept = on_frames(spots, indices[0], indices[-1] + 1), self.statistics
+        background = self.exposure  # which is not needed until the end
+        for bit, index in enumerate(indices):
+            frame = frames.read(index)
+            np.copyto(background, frame.usable)
+            mask_spots(background, self.panels, spots, index)
+            _add(frame.values, inclusive_limits(frame), background, self.counts, self.seen, bit)
+            if kept is not None and kept.squares.size:
+                spread = kept.squares, kept.minimum, kept.maximum
                 with _STATISTICS:
-                    _add_spread(
-                        frame.values,
-                        background,
-                        kept.stretches(background.size),
-                        kept.squares,
-                        kept.minimum,
-                        kept.maximum,
-                    )
+                    _add_spread(frame.values, background, kept.stretches(background.size), *spread)
             after_each(frame.values, background)
-
-    def record(self) -> None:
-        """Pass the sums to the statistics. Call this once, before changing or clearing them."""
-        if (kept := self.statistics) is not None:
+            del frame  # before the next is read
+        _count_bits(self.seen, self.exposure)
+        if kept is not None:
             with _STATISTICS:
-                _record(
-                    self.counts,
-                    self.exposure,
-                    kept.stretches(self.counts.size),
-                    kept.total,
-                    kept.images,
-                )
-
-    def clear(self) -> None:
-        """Start again."""
-        self.counts.fill(0)
-        self.exposure.fill(0)
+                stretches = kept.stretches(self.counts.size)
+                _record(self.counts, self.exposure, stretches, kept.total, kept.images)
 
 
 def inclusive_limits(frame: Frame) -> FloatArray:
@@ -200,39 +173,36 @@ def inclusive_limits(frame: Frame) -> FloatArray:
 @compiled
 def _add(
     values: FloatArray,
-    usable: IntArray,
     limits: FloatArray,
-    spots: tuple[IntArray, FloatArray, int],
     background: IntArray,
     counts: FloatArray,
     seen: IntArray,
     bit: int,
 ) -> None:
-    own, earlier = np.uint16(1 << bit), np.uint16((1 << bit) - 1)
-    for i in range(values.size):
-        background[i] = usable[i]
-    mask_spots(background, spots[0], spots[1], spots[2])
-    lowest, highest = limits[0], limits[1]
+    own, lowest, highest = np.uint16(1 << bit), limits[0], limits[1]
     for i in range(values.size):
         valid = (background[i] != 0) & (values[i] >= lowest) & (values[i] <= highest)
+        value, mark = np.float32(values[i]) if valid else np.float32(0), own * valid
         background[i] = valid
-        counts[i] += np.float32(values[i]) if valid else np.float32(0)
-        seen[i] = (seen[i] & earlier) | (own if valid else np.uint16(0))
+        if bit:
+            counts[i], seen[i] = counts[i] + value, seen[i] | mark
+        else:
+            counts[i], seen[i] = value, mark
 
 
 @compiled
-def _count_bits(seen: IntArray, exposure: FloatArray) -> None:
+def _count_bits(seen: IntArray, exposure: IntArray) -> None:
     for i in range(seen.size):
         bits = np.uint16(seen[i] - ((seen[i] >> 1) & 0x5555))
         bits = np.uint16((bits & 0x3333) + ((bits >> 2) & 0x3333))
         bits = np.uint16((bits + (bits >> 4)) & 0x0F0F)
-        exposure[i] += np.float32(np.uint16((bits + (bits >> 8)) & 0x1F))
+        exposure[i] = np.uint16((bits + (bits >> 8)) & 0x1F)
 
 
 @compiled
 def _record(
     counts: FloatArray,
-    exposure: FloatArray,
+    exposure: IntArray,
     stretches: IntArray,
     total: FloatArray,
     images: FloatArray,
@@ -242,7 +212,7 @@ def _record(
         c, e, t, n = counts[source:], exposure[source:], total[target:], images[target:]
         for i in range(size):
             t[i] += c[i]
-            n[i] += e[i]
+            n[i] += np.float32(e[i])
 
 
 @compiled

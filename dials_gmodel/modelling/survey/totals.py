@@ -33,5 +33,5 @@ def read_totals(survey: GuidedSurvey, sweep: Sweep, settings: Settings, runner: 
     # What stays in one place, such as a warm pixel, may stand out only in the whole sum.
     guide = layout.guide(survey.diffuse, survey.rings)
     clear_outliers(counts, exposure, guide, layout.cells, lift=survey.lift)
-    survey.lift = np.empty(0, np.float32)
+    survey.lift = np.empty(0, np.uint8)
     return Totals(counts, exposure, tally)
