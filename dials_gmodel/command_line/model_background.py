@@ -16,6 +16,7 @@ Examples::
 from __future__ import annotations
 
 import dataclasses
+import functools
 import json
 import shlex
 import time
@@ -49,14 +50,14 @@ from dials_gmodel.ice.in_images import judge_model
 from dials_gmodel.log import logger
 from dials_gmodel.model.background import SweepModel
 from dials_gmodel.model.file import save_models
-from dials_gmodel.modelling.job import Settings
+from dials_gmodel.modelling.job import Built, Settings
 from dials_gmodel.report.check_text import check_lines, models_json
 from dials_gmodel.report.detector import detector_pictures
 from dials_gmodel.report.diagnostics import picture_step, save_diagnostics
 from dials_gmodel.report.page import render_models
 from dials_gmodel.report.subject import Subject
 from dials_gmodel.report.text import verdict_lines
-from dials_gmodel.threads import using_threads
+from dials_gmodel.threads import each, using_threads
 
 PICTURES = {
     "mean": "the mean of each pixel",
@@ -170,6 +171,29 @@ def _observed(
     return observed
 
 
+@dataclasses.dataclass
+class _Drawing:
+    """Draws each sweep while its sums are at hand, and the page after the last."""
+
+    output: Params
+    prefixes: dict[str, str]
+    sweeps: int
+    advice: str
+    files: list[str] = dataclasses.field(default_factory=list)
+    subjects: list[Subject] = dataclasses.field(default_factory=list)
+    page: str = ""
+
+    def add(self, built: Built, number: int) -> None:
+        names = {k: p if number == 1 else f"{p}_sweep{number}" for k, p in self.prefixes.items()}
+        self.files += save_diagnostics(built, names, f", sweep {number}" * (self.sweeps > 1))
+        if self.output.html:
+            subject = Subject.of_model(f"{self.output.model}, sweep {number}", built.model)
+            pictures = detector_pictures(built.model, built)
+            self.subjects.append(dataclasses.replace(subject, pictures=pictures))
+            if number == self.sweeps:
+                self.page = render_models(self.subjects, self.advice)
+
+
 def _summarise(model: SweepModel, name: str) -> None:
     mean = model.floor + sum(float(a.mean()) for a in (model.diffuse, model.rings) if a is not None)
     logger.info(
@@ -233,35 +257,31 @@ def run(args: Sequence[str] | None = None) -> None:
         group.frames(params.integration.lookup.mask).check_present()
     observed = _observed(tables, experiments, groups)
 
-    models, pictures, subjects = [], [], []
+    command = "dials.integrate refined.expt refined.refl background.algorithm=gmodel "
+    command += shlex.quote(f"gmodel.model={params.output.model}")
+    models, drawing = [], _Drawing(params.output, prefixes, len(groups), command)
     for number, group in enumerate(groups, 1):
         logger.info("Modelling sweep %d of %d", number, len(groups))
         shapes = panel_shapes(group.experiment.detector)
         settings = dataclasses.replace(settings, row_step=picture_step(shapes))
         built = model_sweep(group, params, settings, observed, diagnostics=bool(prefixes))
         models.append(built.model)
-        names = {k: p if number == 1 else f"{p}_sweep{number}" for k, p in prefixes.items()}
+        tasks = [functools.partial(drawing.add, built, number)]
+        if number == len(groups):
+            tasks.insert(0, functools.partial(save_models, params.output.model, models))
         with using_threads(min(thread_count(params.integration.mp.nproc, built.geometry.size), 4)):
-            pictures += save_diagnostics(built, names, f", sweep {number}" * (len(groups) > 1))
-        if params.output.html:
-            subject = Subject.of_model(f"{params.output.model}, sweep {number}", built.model)
-            subjects.append(
-                dataclasses.replace(subject, pictures=detector_pictures(built.model, built))
-            )
-        del built
-    save_models(params.output.model, models)
+            each(lambda task: task(), tasks)
+        del built, tasks
     if params.output.json:
         write_text(params.output.json, json.dumps(models_json(models), indent=2))
 
     logger.info(
         "\nSaved the model to %s, in %.1f s.", params.output.model, time.monotonic() - started
     )
-    if pictures:
-        logger.info("Saved %d pictures, such as %s.", len(pictures), pictures[0])
-    command = "dials.integrate refined.expt refined.refl background.algorithm=gmodel "
-    command += shlex.quote(f"gmodel.model={params.output.model}")
+    if drawing.files:
+        logger.info("Saved %d pictures, such as %s.", len(drawing.files), drawing.files[0])
     if params.output.html:
-        write_text(params.output.html, render_models(subjects, command))
+        write_text(params.output.html, drawing.page)
     logger.info("Next, integrate with it:\n  %s", command)
     for number, model in enumerate(models, 1):
         _summarise(model, f"Sweep {number}")

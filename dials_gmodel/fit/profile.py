@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import ndimage
 
-from dials_gmodel.arrays import FloatArray
+from dials_gmodel.arrays import FloatArray, IntArray
 from dials_gmodel.compiled import compiled, compiled_lean
 from dials_gmodel.fit.boxes import OVERLAPPED, VALID, Boxes
 
@@ -90,21 +90,46 @@ class StrongSpot(NamedTuple):
     @classmethod
     def of(cls, boxes: Boxes, background: FloatArray, peaks: Peaks, box: int) -> StrongSpot | None:
         """Take a spot from its box, unless part of it is hidden."""
-        pixels, shape = slice(*boxes.start[box : box + 2]), boxes.shape[box]
-        image = (boxes.counts[pixels] - background[pixels]).reshape(shape).sum(axis=0)
-        free = ((boxes.mask[pixels] & (VALID | OVERLAPPED)) == VALID).reshape(shape).all(axis=0)
-        a, b, c = spot_axes(peaks, box)
-        y, x = np.indices(image.shape) + 0.5
-        u, v = a * (x - peaks.x_px[box]) + b * (y - peaks.y_px[box]), c * (y - peaks.y_px[box])
-        inside = np.hypot(u, v) <= 1 + 0.5 * max(a, c)
-        if not (free[inside].all() and (total := image[inside].sum()) > 0):
-            return None
-        j, i = np.unravel_index(np.where(inside, image, -np.inf).argmax(), image.shape)
-        padded = np.pad(image, 1)
-        around = padded[j, i + 1] + padded[j + 2, i + 1] + padded[j + 1, i] + padded[j + 1, i + 2]
-        kept = free & (np.maximum(np.abs(u), np.abs(v)) < REACH)
-        sharpness = image[j, i] / max(around, 1e-3 * image[j, i])
-        return cls(u[kept], v[kept], image[kept] / (total * a * c), float(sharpness))
+        pixels, shape = slice(*boxes.start[box : box + 2]), (-1, *boxes.shape[box, 1:])
+        excess = (boxes.counts[pixels] - background[pixels]).reshape(shape)
+        centre, kept = (peaks.x_px[box], peaks.y_px[box]), np.empty((3, excess[0].size))
+        mask = boxes.mask[pixels].reshape(shape)
+        count, sharpness = _take_spot(excess, mask, centre, spot_axes(peaks, box), kept)
+        return cls(kept[0, :count], kept[1, :count], kept[2, :count], sharpness) if count else None
+
+
+@compiled
+def _take_spot(
+    excess: FloatArray,
+    mask: IntArray,
+    centre: tuple[float, float],
+    axes: tuple[float, float, float],
+    kept: FloatArray,
+) -> tuple[int, float]:
+    """List the u, v and density of a spot's pixels. Return their number, and its sharpness."""
+    (frames, rows, columns), (a, b, c) = excess.shape, axes
+    image = np.zeros((rows + 2, columns + 2))
+    count, total, top, j, i = 0, 0.0, -np.inf, 1, 1
+    for y in range(rows):
+        for x in range(columns):
+            value, free, dy = 0.0, True, y + 0.5 - centre[1]
+            for z in range(frames):
+                value += excess[z, y, x]
+                free &= (mask[z, y, x] & (VALID | OVERLAPPED)) == VALID
+            image[y + 1, x + 1], u, v = value, a * (x + 0.5 - centre[0]) + b * dy, c * dy
+            if u * u + v * v <= (1 + 0.5 * max(a, c)) ** 2:
+                if not free:
+                    return 0, 0.0
+                total += value
+                if value > top:
+                    top, j, i = value, y + 1, x + 1
+            if free and max(abs(u), abs(v)) < REACH:
+                kept[0, count], kept[1, count], kept[2, count] = u, v, value
+                count += 1
+    for k in range(count):
+        kept[2, k] /= total * a * c
+    around = image[j - 1, i] + image[j + 1, i] + image[j, i - 1] + image[j, i + 1]
+    return count if total > 0 else 0, top / max(around, 1e-3 * top)
 
 
 def learn_profile(spots: list[StrongSpot]) -> Profile:

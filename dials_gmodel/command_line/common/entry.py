@@ -5,7 +5,7 @@ from __future__ import annotations
 import importlib
 import sys
 
-from dials_gmodel.command_line.common.deferred import defer_unused_libraries
+from dials_gmodel.command_line.common.start_up import quick_imports
 from dials_gmodel.requirements import numba_problem
 
 
@@ -24,7 +24,8 @@ def model_background() -> None:
         )
         importlib.import_module("dials.command_line.model_background").run()
     else:
-        defer_unused_libraries()
+        with quick_imports():
+            importlib.import_module("dials_gmodel.command_line.model_background")
         _start("model_background")
 
 

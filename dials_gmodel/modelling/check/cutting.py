@@ -95,7 +95,8 @@ def _fill(boxes: Boxes, places: IntArray, panels: IntArray, frame: Frame, index:
             source = panel.first_pixel + y * panel.columns
             target = boxes.start[box] + ((index - places[box, 3]) * rows + y - y0) * columns - x0
             for x in range(max(x0, 0), min(x0 + columns, panel.columns)):
-                value = frame.values[source + x]
-                if frame.usable[source + x] and frame.lowest <= value <= frame.highest:
-                    boxes.counts[target + x] = value
-                    boxes.mask[target + x] |= VALID
+                pixel, i = np.uint64(source + x), np.uint64(target + x)
+                value = frame.values[pixel]
+                valid = (frame.usable[pixel] != 0) & (frame.lowest <= value <= frame.highest)
+                boxes.counts[i] = value if valid else 0
+                boxes.mask[i] |= VALID * valid

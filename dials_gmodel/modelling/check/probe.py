@@ -62,16 +62,16 @@ def _strong(cut: Cut, background: FloatArray, rings: FloatArray) -> Iterator[Str
 
 def usual_shade(model: SweepModel, cuts: Sequence[Cut], noise: Noise) -> float:
     """Return the share of the model that is seen in a moving shadow, or 1 if there is none."""
-    sums = [np.empty((2, 0))]
-    for cut in cuts:
+
+    def of_run(cut: Cut) -> FloatArray:
         photons = Photons.of(cut.boxes, noise)
         due = sum(photons.parts(*model.render(cut.places, cut.boxes.shape)))
         free = (cut.boxes.mask & (VALID | OVERLAPPED)) == VALID
         seen = np.minimum(photons.boxes.counts, due + 3 * np.sqrt(due) + 2)
-        sums.append(
-            np.add.reduceat([seen * free, due * free], cut.boxes.start[:-1], axis=1, dtype=float)
-        )
-    seen, due = np.concatenate(sums, axis=1)
+        starts = cut.boxes.start[:-1]
+        return np.array([np.add.reduceat(a * free, starts) for a in (seen, due)], float)
+
+    seen, due = np.concatenate([np.empty((2, 0)), *each(of_run, cuts)], axis=1)
     if (dark := seen + 4 * np.sqrt(due) < DARK * due).sum() < FEWEST_DARK_BOXES:
         return 1.0
     seen, due = seen[dark], due[dark]

@@ -205,13 +205,13 @@ def _scan(
     diffuse, rings, cell, panels, dispersion = guide
     found = np.empty(counts.size, np.uint8)
     margin = np.float32(0.5 * SIGMAS * math.sqrt(dispersion))  # on the square root of a count
-    lone, on_d, on_r = np.float32(LONE_PIXEL_ALLOWANCE), np.float32(weight_d), np.float32(weight_r)
+    on_d, on_r = np.float32(weight_d), np.float32(weight_r)
     for entry in panels:
         panel = as_panel(entry)
         rows, columns = panel.rows, panel.columns
         # The last three rows of counts and of limits, with an empty column at each end.
         seen = np.zeros((3, columns + 2), np.float32)
-        limit = np.zeros((3, columns + 2), np.float32)
+        limit, tall = np.zeros((3, columns + 2), np.float32), np.empty((2, columns + 2), np.float32)
         for y in range(rows + 1):
             start = panel.first_pixel + min(y, rows - 1) * columns
             inside = np.float32(y < rows)
@@ -230,18 +230,25 @@ def _scan(
             if y == 0:
                 continue
             out = found[panel.first_pixel + (y - 1) * columns :]
-            mid_seen, mid_limit = seen[(y - 1) % 3, 1:], limit[(y - 1) % 3, 1:]
-            for x in range(columns):
-                patch_seen = patch_limit = np.float32(0)
-                for j in range(3):
-                    for i in range(3):
-                        patch_seen += seen[j, x + i]
-                        patch_limit += limit[j, x + i]
-                root = np.sqrt(lone * mid_limit[x]) + margin
-                patch_root = np.sqrt(patch_limit) + margin
-                is_patch = patch_seen > patch_root * patch_root
-                out[x] = 2 if is_patch else (1 if mid_seen[x] > root * root else 0)
+            _mark_row(seen, limit, (y - 1) % 3, margin, tall, out)
     return found
+
+
+@compiled_lean
+def _mark_row(
+    seen: FloatArray, limit: FloatArray, middle: int, margin: float, tall: FloatArray, out: IntArray
+) -> None:
+    """Mark the middle one of three rows. `tall` is room for their sums."""
+    for x in range(seen.shape[1]):
+        tall[0, x] = seen[0, x] + seen[1, x] + seen[2, x]
+    for x in range(seen.shape[1]):
+        tall[1, x] = limit[0, x] + limit[1, x] + limit[2, x]
+    row, lone = np.uint64(middle), np.float32(LONE_PIXEL_ALLOWANCE)
+    for x in range(seen.shape[1] - 2):
+        root = np.sqrt(lone * limit[row, x + 1]) + margin
+        patch_root = np.sqrt(tall[1, x] + tall[1, x + 1] + tall[1, x + 2]) + margin
+        is_patch = tall[0, x] + tall[0, x + 1] + tall[0, x + 2] > patch_root * patch_root
+        out[x] = np.uint8(2) if is_patch else np.uint8(seen[row, x + 1] > root * root)
 
 
 @compiled_lean

@@ -72,9 +72,10 @@ def _sector_sums(
 ) -> FloatArray:
     sums = np.zeros((2, SECTORS, bins))
     for i in range(radius.size):
-        sector, ring = int(turn[i] * SECTORS), int(radius[i] * BINS_PER_PIXEL)
-        sums[0, sector, ring] += counts[i]
-        sums[1, sector, ring] += exposure[i]
+        sector, ring = np.uint32(turn[i] * SECTORS), np.uint32(radius[i] * BINS_PER_PIXEL)
+        seen, frames = counts[i], exposure[i]
+        sums[0, sector, ring] += seen
+        sums[1, sector, ring] += frames
     return sums
 
 

@@ -152,7 +152,7 @@ def _clipped_sums(
 ) -> FloatArray:
     sums = np.zeros((2, profile.size))
     for i in range(radius.size):
-        index = int(radius[i] * BINS_PER_PIXEL)
-        sums[0, index] += min(counts[i], 4 * exposure[i] * profile[index] + 4 * dispersion)
-        sums[1, index] += exposure[i]
+        index, frames = np.uint32(radius[i] * np.float32(BINS_PER_PIXEL)), exposure[i]
+        sums[0, index] += np.fmin(counts[i], 4 * (frames * profile[index] + dispersion))
+        sums[1, index] += frames
     return sums

@@ -48,9 +48,9 @@ def _radial_sums(
 ) -> FloatArray:
     sums = np.zeros((2, bins))
     for i in range(radius.size):
-        index = int(radius[i] * BINS_PER_PIXEL)
-        sums[0, index] += counts[i]
-        sums[1, index] += expected[i]
+        index, seen, due = np.uint32(radius[i] * np.float32(BINS_PER_PIXEL)), counts[i], expected[i]
+        sums[0, index] += seen
+        sums[1, index] += due
     return sums
 
 

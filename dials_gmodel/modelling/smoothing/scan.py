@@ -13,6 +13,7 @@ from dials_gmodel.modelling.rings.layout import Layout
 from dials_gmodel.modelling.smoothing.fields import fit_fields
 from dials_gmodel.modelling.survey.passes import GuidedSurvey, Tally
 from dials_gmodel.modelling.survey.totals import Totals
+from dials_gmodel.threads import each
 
 
 def follow_scan(
@@ -21,8 +22,11 @@ def follow_scan(
     """Return the model that varies the `average` diffuse part and rings as the blocks do."""
     layout, (diffuse, rings) = survey.layout, average
     blocks = time_blocks(len(survey.frames))
-    guide = survey.diffuse, survey.rings
-    sums = _sums_against(layout, totals.tally, len(blocks), totals.exposure, guide, average)
+    old = totals.guide_sums
+    new = cell_sums(layout.cell, layout.cells.count, totals.counts, totals.exposure, *average)
+    change = np.divide(new, old, out=np.ones_like(new), where=(old > 0) & (new[:, 1:2] > 0))
+    change[:, 0] = 1
+    sums = _changed_sums(totals.tally, len(blocks), change.astype(np.float32))
     edges = [block.start for block in blocks] + [blocks[-1].stop]
     history = description.radial_history(layout, sums, diffuse + rings, totals.exposure, edges)
     variation, block_levels = _fit_variation(layout, totals.tally, blocks, sums)
@@ -31,24 +35,16 @@ def follow_scan(
     return SweepModel(shapes, diffuse, rings, variation, found_rings=found, history=history)
 
 
-def _sums_against(
-    layout: Layout,
-    tally: Tally,
-    block_count: int,
-    exposure: FloatArray,
-    guide: tuple[FloatArray, FloatArray],
-    average: tuple[FloatArray, FloatArray],
-) -> FloatArray:
-    """Return the survey's sums as (block, cell, 3), with `average` in place of the `guide`."""
-    old, new = (
-        cell_sums(layout.cell, layout.cells.count, exposure, exposure, *images)
-        for images in (guide, average)
-    )
-    change = np.divide(new, old, out=np.ones_like(new), where=old > 0).astype(np.float32)
+def _changed_sums(tally: Tally, block_count: int, change: FloatArray) -> FloatArray:
+    """Take the survey's sums out of the tally, times `change`, as (block, cell, 3)."""
     least = np.tile(np.array([-np.inf, 0, 0], np.float32), (len(change), 1))
-    sums = np.zeros((block_count, *change.shape), np.float32)
-    for number in list(tally.block_sums):
-        np.maximum(tally.block_sums.pop(number) * change, least, out=sums[number])
+    sums = np.empty((block_count, *change.shape), np.float32)
+
+    def move(number: int) -> None:
+        np.multiply(tally.block_sums.pop(number, np.float32(0)), change, out=sums[number])
+        np.maximum(sums[number], least, out=sums[number])
+
+    each(move, range(block_count))
     return sums
 
 

@@ -12,6 +12,7 @@ import numpy as np
 from dials_gmodel.arrays import FloatArray
 from dials_gmodel.compiled import compiled
 from dials_gmodel.modelling.smoothing.pyramid import smooth_ratio
+from dials_gmodel.threads import in_pieces
 
 LENGTH = 24  # pixels of a cell; shorter ones fall into holes, longer ones blur a line that bends
 WIDTH = 3.0  # pixels, at the detector's corner; narrower cells cost time, wider ones blur an edge
@@ -27,11 +28,17 @@ def spoke_ratio(
     dispersion: float = 1.0,
 ) -> FloatArray:
     """Return the smooth ratio of the counts to `image`, judged where that is above zero."""
-    sums = np.zeros((2, reach // LENGTH + 2, int(2 * math.pi * reach / WIDTH) + 1), np.float32)
-    _polar_sums(*polar_maps, counts, exposure, image, sums)
+    radius, turn = polar_maps
+
+    def of_piece(p: slice) -> FloatArray:
+        sums = np.zeros((2, reach // LENGTH + 2, int(2 * math.pi * reach / WIDTH) + 1), np.float32)
+        _polar_sums(radius[p], turn[p], counts[p], exposure[p], image[p], sums)
+        return sums
+
+    sums = np.asarray(sum(in_pieces(of_piece, radius.size)))
     wrapped = np.pad(sums, ((0, 0), (0, 0), (OVERLAP, OVERLAP)), "wrap")
-    ratio = np.empty(counts.size, np.float32)
-    _at_pixels(smooth_ratio(wrapped[0], wrapped[1], dispersion), *polar_maps, ratio)
+    table, ratio = smooth_ratio(wrapped[0], wrapped[1], dispersion), np.empty_like(radius)
+    in_pieces(lambda p: _at_pixels(table, radius[p], turn[p], ratio[p]), radius.size)
     return ratio
 
 

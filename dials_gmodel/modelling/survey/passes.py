@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from dials_gmodel.arrays import FloatArray, IntArray
-from dials_gmodel.compiled import compiled
+from dials_gmodel.compiled import compiled, compiled_lean
 from dials_gmodel.model.cells import cell_sums
 from dials_gmodel.model.geometry import Geometry
 from dials_gmodel.modelling.masks.outliers import Guide, clear_outliers, coded_lift, refit_levels
@@ -27,7 +27,7 @@ from dials_gmodel.threads import each
 
 SUDDEN = 1.4  # a step in brightness; lower rereads stacks for flicker, higher biases masks
 LEVEL_SAMPLE = 100_000  # pixels; fewer make a frame's level noisy, more cost time
-STRIP = 1 << 20  # pixels at a time, which keeps scratch arrays small
+RUN = 64  # pixels that are passed over at once if none is masked
 
 _TALLY = threading.Lock()
 
@@ -204,7 +204,7 @@ class GuidedSurvey:
         sampled = []
 
         def take_sample(values: FloatArray, added: IntArray) -> None:
-            sampled.append((values[sample].astype(np.float32), added[sample]))
+            sampled.append((values.take(sample).astype(np.float32), added.take(sample)))
             tick()
 
         stack.fill(self.frames, batch, self.spots, take_sample)
@@ -215,8 +215,8 @@ class GuidedSurvey:
             layout.cells,
             lift=self.lift,
         )
-        clean = stack.exposure[sample] > 0
-        guide = self.diffuse[sample] * clean, self.rings[sample] * clean
+        clean = stack.exposure.take(sample) > 0
+        guide = self.diffuse.take(sample) * clean, self.rings.take(sample) * clean
         for index, (values, background) in zip(batch, sampled, strict=True):
             tally.levels[index] = _frame_levels(values, background, *guide, layout.dispersion)
         masked = _partly_seen(stack.seen, np.uint16((1 << len(batch)) - 1))
@@ -253,14 +253,24 @@ def _by_pattern(levels: FloatArray) -> tuple[FloatArray, FloatArray]:
     )
 
 
+@compiled
 def _partly_seen(seen: IntArray, every: np.uint16) -> IntArray:
     """List the pixels that were background on some frames of a stack, but not on all."""
-    return np.concatenate(
-        [
-            first + np.flatnonzero(seen[first : first + STRIP] - np.uint16(1) < every - 1)
-            for first in range(0, seen.size, STRIP)
-        ]
-    )
+    found, count = np.empty(_count_partial(seen, every) + 1, np.uint32), 0
+    for first in range(0, seen.size, RUN):
+        run = seen[first : first + RUN]
+        for i in range(run.size if _count_partial(run, every) else 0):
+            found[np.uint64(count)] = first + i
+            count += (run[i] != 0) & (run[i] != every)
+    return found[:count]
+
+
+@compiled_lean
+def _count_partial(seen: IntArray, every: np.uint16) -> int:
+    count = np.int32(0)
+    for i in range(seen.size):
+        count = np.int32(count + np.int32((seen[i] != 0) & (seen[i] != every)))
+    return int(count)
 
 
 @compiled

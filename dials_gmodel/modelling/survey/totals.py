@@ -18,10 +18,11 @@ class Totals(NamedTuple):
     counts: FloatArray
     exposure: FloatArray  # in average frames
     tally: Tally
+    guide_sums: FloatArray  # their `cell_sums` against the guide
 
 
 def read_totals(survey: GuidedSurvey, sweep: Sweep, settings: Settings, runner: Runner) -> Totals:
-    """Run the survey over all the frames."""
+    """Run the survey over all the frames. That uses up its guide."""
     tally = runner.run("Reading", survey, frame_blocks(sweep.frames))
     layout = survey.layout
     counts, tally.counts = tally.counts.astype(np.float32), np.empty(0)  # these are large
@@ -32,6 +33,6 @@ def read_totals(survey: GuidedSurvey, sweep: Sweep, settings: Settings, runner: 
         exposure *= enough
     # What stays in one place, such as a warm pixel, may stand out only in the whole sum.
     guide = layout.guide(survey.diffuse, survey.rings)
-    clear_outliers(counts, exposure, guide, layout.cells, lift=survey.lift)
-    survey.lift = np.empty(0, np.uint8)
-    return Totals(counts, exposure, tally)
+    sums = clear_outliers(counts, exposure, guide, layout.cells, lift=survey.lift)[0]
+    survey.diffuse = survey.rings = survey.lift = np.empty(0)
+    return Totals(counts, exposure, tally, sums)

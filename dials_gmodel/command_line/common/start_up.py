@@ -1,14 +1,18 @@
-"""Put off the large libraries that DIALS imports at once, but that modelling never calls."""
+"""Shorten the start and the end of dials.model_background."""
 
 from __future__ import annotations
 
+import contextlib
+import gc
 import importlib
 import importlib.util
 import sys
 import types
+from collections.abc import Iterator
 from typing import Any
 
-UNUSED = {"sklearn": ["sklearn.cluster"], "pandas": []}  # each with the parts that DIALS names
+# Large libraries that DIALS imports at once, with the parts that it names. Modelling calls none.
+UNUSED: dict[str, list[str]] = {"sklearn": ["sklearn.cluster"], "pandas": []}
 
 
 class _StandIn(types.ModuleType):
@@ -26,8 +30,18 @@ class _StandIn(types.ModuleType):
         return getattr(sys.modules[self.__name__], name)
 
 
-def defer_unused_libraries() -> None:
-    """Call this before DIALS is imported."""
+@contextlib.contextmanager
+def quick_imports() -> Iterator[None]:
+    """Put this around the first import of DIALS.
+
+    What is imported lives to the end, so the garbage collector need never search it.
+    """
     for top, parts in UNUSED.items():
         if top not in sys.modules and importlib.util.find_spec(top):
             sys.modules.update({name: _StandIn(name) for name in (top, *parts)})
+    gc.disable()
+    try:
+        yield
+    finally:
+        gc.freeze()
+        gc.enable()
