@@ -90,7 +90,8 @@ def sum_under_peak(values: FloatArray, mask: IntArray) -> float:
     """Sum over the valid foreground."""
     total = 0.0
     for i in range(values.size):
-        total += values[i] if is_peak(mask[i]) else np.float32(0)
+        value = values[i]
+        total += value if is_peak(mask[i]) else 0.0
     return total
 
 

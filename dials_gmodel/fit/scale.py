@@ -188,7 +188,7 @@ def _total(values: FloatArray) -> float:
     total = np.float32(0)
     for i in range(values.size):
         total += values[i]
-    return 1.0 * total
+    return float(np.float64(total))
 
 
 @compiled_lean
@@ -215,7 +215,7 @@ def _scores(
         score_d, score_r = score_d + excess * d, score_r + excess * r
         dd, dr, rr = dd + slope * d * d, dr + slope * d * r, rr + slope * r * r
         slopes, noise = slopes + slope * free[i], noise + terms[2, i] * free[i]
-    return 1.0 * score_d, 1.0 * score_r, 1.0 * dd, 1.0 * dr, 1.0 * rr, 1.0 * slopes / noise
+    return float(score_d), float(score_r), float(dd), float(dr), float(rr), float(slopes / noise)
 
 
 @compiled_lean
@@ -234,6 +234,7 @@ def _solve_factors(
             root[i] = np.sqrt(root[i])
         clipped_residuals(counts, root, robustness.table, robustness.clip, terms)
         score_d, score_r, dd, dr, rr, weight = _scores(terms, parts, free)
+        weight = float(np.float64(weight))  # the rest is worked in double precision
         dd, dr, rr = weight * dd, weight * dr, weight * rr
         score_d = weight * score_d + dd * (factor_d - 1) + dr * (factor_r - 1)
         score_r = weight * score_r + dr * (factor_d - 1) + rr * (factor_r - 1)
@@ -270,4 +271,4 @@ def _misfit(
         variance = np.fmax((due + due + seen) / np.float32(3), np.float32(FAINTEST))
         chi2 += np.fmin((seen - due) * (seen - due) / variance, np.float32(WORST_PIXEL_CHI2))
         terms += np.float32((due != 0) | (seen != 0))
-    return 1.0 * chi2, 1.0 * terms
+    return float(chi2), float(terms)

@@ -33,13 +33,13 @@ def has_dark_corner(
             first = np.uint64(frame + top * columns)
             seen = due = seen_right = due_right = np.float32(0)
             for k in range((bottom - top) * columns):
-                i = first + np.uint64(k)
-                count, level = counts[i], expected[i] * free[i]
-                count = count if free[i] > 0 else np.float32(0)
+                pixel = first + np.uint64(k)
+                count, level = counts[pixel], expected[pixel] * free[pixel]
+                count = count if free[pixel] > 0 else np.float32(0)
                 seen, seen_right = seen + count, seen_right + count * right[k]
                 due, due_right = due + level, due_right + level * right[k]
             for a, b in ((seen_right, due_right), (seen - seen_right, due - due_right)):
-                if math.sqrt(max(a, 0.0) + 0.4) < math.sqrt(DARK * max(b, 0.0)) - 1.25:
+                if math.sqrt(np.fmax(a, 0.0) + 0.4) < math.sqrt(DARK * np.fmax(b, 0.0)) - 1.25:
                     return True
     return False
 

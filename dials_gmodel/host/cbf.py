@@ -63,12 +63,12 @@ def _decode(steps: IntArray, pixels: IntArray) -> bool:
             at, done = at + RUN, done + RUN
             continue
         for _ in range(min(RUN, pixels.size - done)):
-            size, step = 1, -128 if at >= steps.size else np.int64(steps[np.uint64(at)])
+            size, step = 1, -128 if at >= steps.size else steps[np.uint64(at)]
             while step == -(1 << (8 * size - 1)):
                 at, size = at + size, 2 * size
                 if size > 4 or at + size > steps.size:
                     return False
-                step = np.int64(steps[at + size - 1])
+                step = steps[at + size - 1]
                 for k in range(size - 2, -1, -1):
                     step = (step << 8) | (steps[at + k] & 255)
             at, value = at + size, value + step

@@ -18,7 +18,7 @@ from dials_gmodel.host.spots import column
 from dials_gmodel.released import retired_names
 
 OUTCOME_COLUMN = "background.outcome"
-CHUNK = 200  # shoeboxes; fewer cost calls from Python, more leave the processor's cache
+CHUNK = 400  # shoeboxes; fewer cost calls from Python, more leave the processor's cache
 READOUT_BOXES = 400  # fewer measure the noise badly; more are copied twice
 
 

@@ -141,7 +141,7 @@ class Geometry:
 @compiled
 def to_polar(x: float, y: float) -> tuple[float, float]:
     """Return the radius, and the azimuth as a share of a turn in [0, 1)."""
-    single = np.float32  # constants of this type leave the precision to the arguments
+    single: Any = np.float32  # constants of this type leave the precision to the arguments
     small, large = min(abs(x), abs(y)), max(abs(x), abs(y))
     t = small / max(large, single(1e-20))
     t2 = t * t
@@ -151,7 +151,7 @@ def to_polar(x: float, y: float) -> tuple[float, float]:
     turn = single(0.25) - turn if abs(y) > abs(x) else turn
     turn = single(0.5) - turn if x < 0 else turn
     turn = single(1) - turn if y < 0 else turn
-    return np.sqrt(x * x + y * y), min(turn, single(0.9999999))  # type: ignore[return-value]
+    return np.sqrt(x * x + y * y), min(turn, single(0.9999999))
 
 
 @compiled_lean
@@ -207,7 +207,7 @@ def _polar_maps(
         columns = panel.columns
         line = np.empty((2, (panel.node_columns - 1) * NODE_SPACING), np.float32)
         for y in range(panel.rows * piece // PIECES, panel.rows * (piece + 1) // PIECES):
-            row_positions(panel, nodes, y, np.int64(0), line)
+            row_positions(panel, nodes, y, 0, line)
             row = slice(panel.first_pixel + y * columns, panel.first_pixel + (y + 1) * columns)
             all_to_polar(line[0], line[1], radius[row], turn[row])
 

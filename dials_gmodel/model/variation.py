@@ -105,7 +105,7 @@ def _render(
         times_fields(fields[first_knot:], row_table, (pixels[4], pixels[5]), parts, at_knot)
         for z in range(z0, z1):
             k, offset = knot_before[z] - first_knot, start + min(z - z0, frames - 1) * area
-            between = at_knot[k], at_knot[min(k + 1, knots - 1)], np.float32(knot_share[z])
+            between = at_knot[k], at_knot[min(k + 1, knots - 1)], knot_share[z]
             _add_frame(between, levels[z], pixels[0], out[0, offset:], out[1, offset:])
         start += frames * area
 
@@ -142,7 +142,8 @@ def _add_frame(
     diffuse: FloatArray,
     rings: FloatArray,
 ) -> None:
-    (before, after, share), level_d, level_r = between, levels[0], levels[1]
+    before, after, share = between[0], between[1], np.float32(between[2])
+    level_d, level_r = levels[0], levels[1]
     for i in range(unvaried.size):
         d, r = apportion(
             level_d * (before[0, i] + share * (after[0, i] - before[0, i])),

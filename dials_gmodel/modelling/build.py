@@ -5,6 +5,7 @@ from __future__ import annotations
 import dataclasses
 
 from dials_gmodel.errors import InputError
+from dials_gmodel.memory import return_freed_memory
 from dials_gmodel.modelling.check.controls import hide_controls
 from dials_gmodel.modelling.check.examine import examine
 from dials_gmodel.modelling.job import Built, Runner, Settings, Sweep
@@ -49,6 +50,7 @@ def _build_adaptive(sweep: Sweep, settings: Settings, runner: Runner, diagnostic
     controls = hide_controls(survey, sweep)
     totals = read_totals(survey, sweep, settings, runner)
     average = fit_average(survey.layout, totals.counts, totals.exposure)
+    return_freed_memory()
     model = dataclasses.replace(follow_scan(survey, totals, average), controls=controls)
     return Built(
         model, survey.layout.geometry, totals.counts, totals.exposure, totals.tally.statistics

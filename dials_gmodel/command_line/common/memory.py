@@ -5,8 +5,8 @@ from __future__ import annotations
 import contextlib
 import ctypes
 
-M_TRIM_THRESHOLD, M_MMAP_MAX, M_ARENA_MAX = -1, -4, -8  # from glibc's malloc.h
-MOST_KEPT_BYTES = 256 << 20
+M_TRIM_THRESHOLD, M_MMAP_THRESHOLD, M_ARENA_MAX = -1, -3, -8  # from glibc's malloc.h
+LARGEST_REUSED_BYTES, MOST_KEPT_BYTES = 32 << 20, 256 << 20
 
 
 def reuse_freed_memory() -> None:
@@ -17,5 +17,5 @@ def reuse_freed_memory() -> None:
     with contextlib.suppress(OSError, AttributeError, TypeError):
         mallopt = ctypes.CDLL(None).mallopt
         mallopt(M_ARENA_MAX, 1)  # or each thread would keep freed images of its own
-        mallopt(M_MMAP_MAX, 0)
+        mallopt(M_MMAP_THRESHOLD, LARGEST_REUSED_BYTES)
         mallopt(M_TRIM_THRESHOLD, MOST_KEPT_BYTES)

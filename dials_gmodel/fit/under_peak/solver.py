@@ -37,7 +37,9 @@ def start(excess: FloatArray, weight: FloatArray) -> Solver:
     residual, variances = np.empty(weight.size), np.empty(MOST_SHAPES)
     for i in range(weight.size):
         residual[i] = excess[i] * weight[i]
-    return Solver(weight, residual, shapes, variances, factors, weight.copy(), np.zeros(1, np.int64))
+    return Solver(
+        weight, residual, shapes, variances, factors, weight.copy(), np.zeros(1, np.int64)
+    )
 
 
 @compiled_lean

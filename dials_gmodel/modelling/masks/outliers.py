@@ -187,7 +187,7 @@ def _local_ratio(
             ratio[sector + 3] = max(sums[i, 0] + prior, 0.01 * prior) / (expected + prior)
         for k in range(3):
             ratio[k], ratio[sectors + 3 + k] = ratio[sectors + k], ratio[3 + k]
-        running_median(ratio, np.int64(7), result[first : first + sectors])
+        running_median(ratio, 7, result[first : first + sectors])
     return result
 
 
@@ -204,7 +204,7 @@ def _scan(
     """Mark lone bright pixels with 1, and the centres of bright 3 × 3 patches with 2."""
     diffuse, rings, cell, panels, dispersion = guide
     found = np.empty(counts.size, np.uint8)
-    margin = np.float32(0.5 * SIGMAS * math.sqrt(dispersion))  # on the square root of a count
+    margin = 0.5 * SIGMAS * math.sqrt(dispersion)  # on the square root of a count
     on_d, on_r = np.float32(weight_d), np.float32(weight_r)
     for entry in panels:
         panel = as_panel(entry)
@@ -243,10 +243,10 @@ def _mark_row(
         tall[0, x] = seen[0, x] + seen[1, x] + seen[2, x]
     for x in range(seen.shape[1]):
         tall[1, x] = limit[0, x] + limit[1, x] + limit[2, x]
-    row, lone = np.uint64(middle), np.float32(LONE_PIXEL_ALLOWANCE)
+    row, lone, more = np.uint64(middle), np.float32(LONE_PIXEL_ALLOWANCE), np.float32(margin)
     for x in range(seen.shape[1] - 2):
-        root = np.sqrt(lone * limit[row, x + 1]) + margin
-        patch_root = np.sqrt(tall[1, x] + tall[1, x + 1] + tall[1, x + 2]) + margin
+        root = np.sqrt(lone * limit[row, x + 1]) + more
+        patch_root = np.sqrt(tall[1, x] + tall[1, x + 1] + tall[1, x + 2]) + more
         is_patch = tall[0, x] + tall[0, x + 1] + tall[0, x + 2] > patch_root * patch_root
         out[x] = np.uint8(2) if is_patch else np.uint8(seen[row, x + 1] > root * root)
 

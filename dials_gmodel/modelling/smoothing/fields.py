@@ -79,7 +79,7 @@ def _weigh(
                 terms[3, row, t, i], terms[4, row, t, i] = excess * d, excess * r
                 dd, dr, rr = dd + weight * d * d, dr + weight * d * r, rr + weight * r * r
                 diffuse += d
-            total, by_row[0, row] = total + diffuse, by_row[0, row] + dd
+            total, by_row[0, row] = total + float(diffuse), by_row[0, row] + dd
             by_row[1, row], by_row[2, row] = by_row[1, row] + dr, by_row[2, row] + rr
     return total
 

@@ -19,7 +19,8 @@ from dials_gmodel.compiled import compiled, compiled_lean
 class Transform(NamedTuple):
     """The tables for one shape of field. The sectors are an odd number of runs of 2ⁿ."""
 
-    cosines: FloatArray  # (forward or back, time, time)
+    forward: FloatArray  # (time, time): the cosines
+    back: FloatArray
     spread: FloatArray  # (run, real or imaginary, sector): the step that makes the runs
     twiddles: FloatArray  # (halving, real or imaginary, half a run)
     place: IntArray  # where each frequency then lies
@@ -35,7 +36,7 @@ def transform_for(times: int, sectors: int) -> Transform:
     twiddles = _turns((np.arange(length // 2) >> halvings << halvings) / length)
     within, run = np.divmod(np.arange(sectors + 1) % sectors, runs)
     reverse = ((within >> halvings & 1) << halvings[::-1]).sum(axis=0)
-    tables = (np.ascontiguousarray(a, np.float32) for a in ([cosines, cosines.T], spread, twiddles))
+    tables = (np.ascontiguousarray(a, np.float32) for a in (cosines, cosines.T, spread, twiddles))
     return Transform._make((*tables, (run * length + reverse).astype(np.uint32)))
 
 
@@ -44,10 +45,10 @@ def _turns(share: FloatArray) -> FloatArray:
 
 
 @compiled
-def transformed(field: FloatArray, tables: Transform, back: int) -> FloatArray:
-    """Return the spectrum of a float32 field (time, sector), or with `back` = 1 the reverse."""
+def transformed(field: FloatArray, tables: Transform, cosines: FloatArray) -> FloatArray:
+    """Transform a float32 (time, sector) array, with the cosines `forward` or `back`."""
     times, sectors = field.shape
-    mixed, cosines = np.zeros((times + times % 2, sectors), np.float32), tables.cosines[back]
+    mixed = np.zeros((times + times % 2, sectors), np.float32)
     for t in range(times):
         _mix_rows(field, cosines[t], mixed[t])
     work = np.empty((2, 2, sectors), np.float32)

@@ -30,7 +30,8 @@ def smooth_field(
     field = np.zeros(score.shape, np.float32)
     field += 0 if start is None else start
     score, information = (np.ascontiguousarray(a, np.float32) for a in (score, information))
-    refine_field(score, information, transform_for(*score.shape), ROUNDS if start is None else 1, field)
+    rounds = ROUNDS if start is None else 1
+    refine_field(score, information, transform_for(*score.shape), rounds, field)
     return field
 
 
@@ -50,19 +51,19 @@ def refine_field(
         weight[i], flat[i] = informations[i] / (unit * unit), flat[i] * unit
     if unit == 0:
         return
-    target = transformed(score, tables, np.int64(0)).ravel()
+    target = transformed(score, tables, tables.forward).ravel()
     for i in range(flat.size):
         target[i] /= unit
-    solution = transformed(field, tables, np.int64(0)).ravel()
+    solution = transformed(field, tables, tables.forward).ravel()
     for _ in range(rounds):
         for i in range(flat.size):
             pull[i] = flat[i] + scores[i] / unit - weight[i] * flat[i]
-        power = _signal_power(transformed(pull.reshape(shape), tables, np.int64(0)))
+        power = _signal_power(transformed(pull.reshape(shape), tables, tables.forward))
         _posterior_mean(target, weight, power.ravel(), tables, solution)
         if not _dot(power.ravel(), power.ravel()) > 0:
             unit = np.float32(np.inf)
             break
-        found = transformed(solution.reshape(shape), tables, np.int64(1)).ravel()
+        found = transformed(solution.reshape(shape), tables, tables.back).ravel()
         for i in range(flat.size):
             flat[i] = found[i]
     for i in range(flat.size):
@@ -127,11 +128,11 @@ def _weighed(
     spectrum: FloatArray, weight: FloatArray, power: FloatArray, tables: Transform
 ) -> FloatArray:
     """Return (weight + 1/power) times a field, both as flat spectra."""
-    shape = tables.cosines.shape[1], tables.spread.shape[2]
-    field = transformed(spectrum.reshape(shape), tables, np.int64(1)).ravel()
+    shape = len(tables.back), tables.spread.shape[2]
+    field = transformed(spectrum.reshape(shape), tables, tables.back).ravel()
     for i in range(field.size):
         field[i] *= weight[i]
-    result = transformed(field.reshape(shape), tables, np.int64(0)).ravel()
+    result = transformed(field.reshape(shape), tables, tables.forward).ravel()
     for i in range(field.size):
         result[i] += spectrum[i] / np.fmax(power[i], np.float32(1e-6))
     return result
@@ -161,7 +162,7 @@ def _posterior_mean(
             size += wiener[i] * residual[i] * residual[i]
         if size < 0.5:  # less than one unit of χ² left to gain
             break
-        kept, previous = np.float32(size / previous), size
+        kept, previous = np.float32(size / previous), float(size)
         for i in range(power.size):
             direction[i] = wiener[i] * residual[i] + kept * direction[i]
         image = _weighed(direction, weight, power, tables)

@@ -27,6 +27,7 @@ from dials_gmodel.threads import each
 
 SUDDEN = 1.4  # a step in brightness; lower rereads stacks for flicker, higher biases masks
 LEVEL_SAMPLE = 100_000  # pixels; fewer make a frame's level noisy, more cost time
+BRIGHTEST = 64.0  # a stack over the guide; lower underweights a flash, higher rounds coarsely
 RUN = 64  # pixels that are passed over at once if none is masked
 
 _TALLY = threading.Lock()
@@ -76,7 +77,7 @@ class Tally:
     """What a `GuidedSurvey` found, free of outliers."""
 
     counts: FloatArray  # of each pixel
-    weighted_exposure: FloatArray  # frames seen by each pixel, each weighted by its brightness
+    weighted_exposure: IntArray  # frames seen by each pixel, each weighted by its brightness
     weighted_frames: FloatArray  # the same for a pixel of each cell that is never masked
     block_sums: dict[int, FloatArray]  # `cell_sums` against the guide
     levels: dict[int, tuple[float, float]]  # of each frame's diffuse part and rings
@@ -149,7 +150,10 @@ class GuidedSurvey:
         if self.with_statistics:
             statistics = PixelStatistics.of_rows(geometry.shapes, self.row_step)
         stacks, shares = _ThreadStacks(geometry, statistics), self._shares
-        tally = Tally(np.zeros(size), np.zeros(size), np.zeros(cell_count), {}, {}, statistics)
+        totals = np.zeros(size), np.zeros(size, np.int32)
+        tally = Tally(*totals, np.zeros(cell_count), {}, {}, statistics)
+        # Whole numbers add up alike in any order, and these take half the room of a float64.
+        heaviest = (1 << 30) // len(self.frames)
         # Short runs of pixels, which are quick to fetch, spread over the whole detector.
         starts = np.arange(0, size - 15, max(16 * size // LEVEL_SAMPLE, 16) | 1)
         sample = (starts[:, None] + np.arange(16)).ravel()
@@ -158,11 +162,11 @@ class GuidedSurvey:
             parts, stack = [], stacks.own
             for frames, found in self._stacked(blocks[number], stack, sample, tally, tick):
                 parts.append((frames, found.sums))
-                brightness = np.einsum("ck,ck->c", found.factors, shares).astype(np.float32)
+                brightness = np.einsum("ck,ck->c", found.factors, shares)
+                weight = (brightness * (heaviest / BRIGHTEST)).clip(1, heaviest).astype(np.int32)
                 with _TALLY:
-                    tally.weighted_frames += np.float32(len(frames)) * brightness
-                    totals = tally.counts, tally.weighted_exposure
-                    _keep(stack.counts, stack.exposure, found, cell, brightness, *totals)
+                    tally.weighted_frames += len(frames) * weight
+                    _keep(stack.counts, stack.exposure, found, cell, weight, *totals)
             tally.block_sums[number] = _block_sums(parts, tally.levels)
 
         each(read_block, blocks)
@@ -321,14 +325,14 @@ def _keep(
     exposure: IntArray,
     found: _Cleaned,
     cell: IntArray,
-    brightness: FloatArray,
+    weight: IntArray,
     all_counts: FloatArray,
-    weighted_exposure: FloatArray,
+    weighted_exposure: IntArray,
 ) -> None:
     for i in range(counts.size):
         all_counts[i] += counts[i]
     for i in range(counts.size):
-        weighted_exposure[i] += np.float32(exposure[i]) * brightness[cell[i]]
+        weighted_exposure[i] += exposure[i] * weight[cell[i]]
     for k in range(found.masked.size):
         pixel = np.uint64(found.masked[k])
-        weighted_exposure[pixel] += found.more_exposure[k] * brightness[cell[pixel]]
+        weighted_exposure[pixel] += int(found.more_exposure[k] * weight[cell[pixel]])
