@@ -7,6 +7,7 @@ import functools
 import shutil
 import subprocess
 import sys
+import tempfile
 import time
 from pathlib import Path
 
@@ -29,9 +30,12 @@ from dials_gmodel.simulate.recipe import Recipe
 from dials_gmodel.simulate.sweep import Simulation
 from dials_gmodel.validation.stills import SHOTS, simulate_stills
 
-OURS = [*our_command("model_background"), "profiled.expt"]
+OURS = [Path(sys.executable).with_name("dials_gmodel.model_background"), "profiled.expt"]
 EIGER = dataclasses.replace(
     SWEEPS["6M"], detector="16M", distance_mm=600, step_deg=0.1, divergence_deg=0.02, diffuse=0.1
+)
+GRAINY_EIGER = dataclasses.replace(
+    SWEEPS["grainy"], detector="16M", distance_mm=600, divergence_deg=0.02, diffuse=0.1
 )
 DISTINCT_FRAMES, BITSHUFFLE = 36, 32008
 RELEASED = "75849fb"
@@ -47,9 +51,9 @@ def _write_profiled(folder: Path, source: str, recipe: Recipe, crystal: object =
 
 
 def _reading_seconds(folder: Path) -> float:
-    """Return the processor time that DIALS takes to read every frame, from its first hundred."""
+    """Return the processor time that DIALS takes to read every frame, from the first few."""
     imageset = ExperimentListFactory.from_json_file(str(folder / "profiled.expt"))[0].imageset
-    start, count = time.process_time(), min(len(imageset), 100)
+    start, count = time.process_time(), min(len(imageset), 36)
     for index in range(count):
         imageset.get_raw_data(index)
     return (time.process_time() - start) * len(imageset) / count
@@ -62,7 +66,8 @@ def modelling(work: Path) -> None:
     if not released.exists():
         subprocess.run(["git", "clone", "--quiet", ROOT, released], check=True)
         subprocess.run(["git", "checkout", "--quiet", RELEASED], cwd=released, check=True)
-    old = functools.partial(cost, OURS, folder, PYTHONPATH=str(released))
+    command = [*our_command("model_background"), "profiled.expt"]
+    old = functools.partial(cost, command, folder, PYTHONPATH=str(released))
     old()  # it compiles
     pairs = [(old(), cost(OURS, folder)) for _ in range(3)]
     before, ours = (sorted(costs)[1] for costs in zip(*pairs, strict=True))
@@ -76,41 +81,37 @@ def modelling(work: Path) -> None:
 
 def long_sweep(work: Path) -> None:
     """An NXmx sweep of 18 million pixels, whose frames repeat on the disk."""
-    heading("Frames", "Processor time", "Memory", "Reading alone", "Saved by dials.integrate")
+    heading("Frames", "Time and memory", "Reading by DIALS", "Saved by dials.integrate")
     for frames in (360, 3600):
         folder = work / f"16M_{frames}"
         if not (folder / "profiled.expt").exists():
-            _write_eiger_sweep(folder, dataclasses.replace(EIGER, frames=frames))
+            recipe = dataclasses.replace(EIGER, frames=frames)
+            crystal = _write_eiger_sweep(folder, recipe, DISTINCT_FRAMES).experiments[0].crystal
+            _write_profiled(folder, "imported.expt", recipe, crystal)
         spent = cost(OURS, folder)
         (model,) = load_models(folder / "background.pickle")
         save_models(folder / "compact.pickle", [model], compact=True)
         size = (folder / "compact.pickle").stat().st_size / model.diffuse.size
-        row(
-            frames,
-            f"{spent.cpu_seconds:.0f} s",
-            f"{spent.gigabytes:.2f} GB",
-            f"{_reading_seconds(folder):.0f} s",
-            f"{size:.1f} bytes a pixel",
-        )
+        row(frames, spent, f"{_reading_seconds(folder):.0f} s", f"{size:.1f} bytes a pixel")
 
 
-def _write_eiger_sweep(folder: Path, recipe: Recipe) -> None:
+def _write_eiger_sweep(folder: Path, recipe: Recipe, distinct: int) -> Simulation:
     folder.mkdir(exist_ok=True)
-    simulation = Simulation(dataclasses.replace(recipe, frames=DISTINCT_FRAMES))
+    simulation = Simulation(dataclasses.replace(recipe, frames=distinct))
     shape = simulation.exists.shape
     with h5py.File(folder / "data.h5", "w") as file:
         packing = {"chunks": (1, *shape), "compression": BITSHUFFLE, "compression_opts": (0, 2)}
         data = file.create_dataset("data", (recipe.frames, *shape), np.uint16, **packing)
-        for first in range(DISTINCT_FRAMES):
+        for first in range(distinct):
             data[first] = simulation.counts(first).clip(-1, SATURATION).astype(np.uint16)
             file.flush()
             _, chunk = data.id.read_direct_chunk((first, 0, 0))
-            for frame in range(first + DISTINCT_FRAMES, recipe.frames, DISTINCT_FRAMES):
+            for frame in range(first + distinct, recipe.frames, distinct):
                 data.id.write_direct_chunk((frame, 0, 0), chunk)
     simulation.recipe = recipe
     write_nxmx(folder / "sweep.nxs", simulation, None, ~simulation.exists, data_file="data.h5")
     run_dials("import", "sweep.nxs", cwd=folder)
-    _write_profiled(folder, "imported.expt", recipe, simulation.experiments[0].crystal)
+    return simulation
 
 
 def _alternate(folder: Path, command: list[str | Path], runs: dict[str, list[str]]) -> np.ndarray:
@@ -138,6 +139,28 @@ def integration(work: Path) -> None:
     }
     heading("dials.integrate", "Time", "Over stock")
     _alternate(folder, [*dials_command("integrate"), "refined.expt", "refined.refl"], runs)
+
+
+def large_integration(work: Path) -> None:
+    """The whole of dials.integrate on grainy ice, in NXmx frames of 18 million pixels."""
+    folder = work / "16M_grainy"
+    if not (folder / "refined.refl").exists():
+        simulation = _write_eiger_sweep(folder, GRAINY_EIGER, GRAINY_EIGER.frames)
+        run_dials("find_spots", "imported.expt", cwd=folder)
+        simulation.write_refined(folder / "imported.expt", folder / "strong.refl", folder)
+    heading("dials.integrate", "Time", "Over stock")
+    runs = {"stock default": [], "gmodel, in one step": [GMODEL]}
+    _alternate(folder, [*dials_command("integrate"), "refined.expt", "refined.refl"], runs)
+
+
+def first_run(work: Path) -> None:
+    """The first two runs after the installation's compiling, with no code of the user's own."""
+    folder = sweep_folder(work, "6M")
+    _write_profiled(folder, "refined.expt", SWEEPS["6M"])
+    subprocess.run([*our_command("compile"), "--here"], check=True, stdout=subprocess.DEVNULL)
+    with tempfile.TemporaryDirectory() as empty:
+        first, second = (cost(OURS, folder, NUMBA_CACHE_DIR=empty).seconds for _ in range(2))
+    print(f"\nThe first run takes {first:.1f} s, and the second {second:.1f} s.")
 
 
 def stills(work: Path) -> None:
@@ -246,6 +269,8 @@ if __name__ == "__main__":
         modelling,
         long_sweep,
         integration,
+        large_integration,
+        first_run,
         stills,
         many_stills,
         shoeboxes,

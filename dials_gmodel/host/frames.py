@@ -17,7 +17,7 @@ from scitbx.array_family import flex
 from dials_gmodel.arrays import FloatArray, IntArray
 from dials_gmodel.dials_types import Detector, DetectorPanel, ImageSet
 from dials_gmodel.errors import InputError, first_line
-from dials_gmodel.host import cbf
+from dials_gmodel.host.direct import DirectReader, direct_reader
 from dials_gmodel.host.geometry import (
     counts_photons,
     lets_marks_through,
@@ -29,15 +29,18 @@ from dials_gmodel.host.hdf5 import linked_files
 from dials_gmodel.modelling.survey.statistics import Frame
 
 _READING = threading.Lock()  # dxtbx keeps its open file and its last image for all threads
-# The formats that hand on the pixels of a miniCBF file as they are.
-MINI_CBF = tuple(f"dxtbx.format.FormatCBFMini{name}" for name in ("", "Eiger", "Pilatus"))
-_DECODES_ALIKE: dict[type, bool] = {}
 Result = TypeVar("Result")
 
 
 def _flat(tiles: Any) -> FloatArray:
     parts = [flumpy.to_numpy(tile).ravel() for tile in tiles]
     return np.asarray(parts[0] if len(parts) == 1 else np.concatenate(parts))
+
+
+def _pixels(imageset: ImageSet, tiles: Any) -> FloatArray:
+    if tuple(tile.all() for tile in tiles) != panel_shapes(imageset.get_detector()):
+        raise ValueError("its size is not that of the detector")
+    return _flat(tiles)
 
 
 def lookup_mask(mask: Any, detector: Detector) -> IntArray | None:
@@ -92,27 +95,13 @@ def _is_plain(imageset: ImageSet) -> bool:
     )
 
 
-def _is_mini_cbf(imageset: ImageSet, position: int) -> bool:
-    """Tell whether `cbf.read_pixels` will do. One image of each format is compared with dxtbx."""
-    kind, shapes = imageset.get_format_class(), panel_shapes(imageset.get_detector())
-    if len(shapes) > 1 or getattr(kind, "get_raw_data", print).__module__ not in MINI_CBF:
-        return False
-    if kind not in _DECODES_ALIKE:
-        path = imageset.get_path(position)
-        if (ours := cbf.read_pixels(path, shapes[0])) is None:
-            return False
-        theirs = kind(path, **imageset.params()).get_raw_data()
-        _DECODES_ALIKE[kind] = np.array_equal(ours, flumpy.to_numpy(theirs).ravel())
-    return _DECODES_ALIKE[kind]
-
-
 class _Reading(NamedTuple):
     """How the images of one imageset are read."""
 
     imageset: ImageSet
     usable: IntArray | None  # if raw pixels and this mask will do
     limits: tuple[float, float]
-    is_mini_cbf: bool
+    direct: DirectReader | None
 
 
 class ImageFrames:
@@ -154,22 +143,25 @@ class ImageFrames:
         panel = self.images[0][0].get_detector()[0]
         if not lets_marks_through(panel):
             return -1e30
-        raw = (
-            _flat(self._guarded(type(self.images[i][0]).get_raw_data, i)) for i in self.included[:2]
-        )
+        raw = map(self._raw, self.included[:2])
         return lowest_count(panel) if negatives_are_marks(*raw) else -1e30
+
+    def _raw(self, index: int) -> FloatArray:
+        imageset, _, _, direct = self._guarded(self._reading, index)
+        if direct and (values := direct.read(imageset, self.images[index][1])) is not None:
+            return values
+        return self._guarded(lambda images, k: _pixels(images, images.get_raw_data(k)), index)
 
     def read(self, index: int) -> Frame:
         """Return a frame, corrected for gain and pedestal."""
-        (imageset, usable, limits, is_mini_cbf), values = self._guarded(self._reading, index), None
-        if is_mini_cbf:
-            shape = panel_shapes(imageset.get_detector())[0]
-            values = cbf.read_pixels(imageset.get_path(self.images[index][1]), shape)
-        if values is None or usable is None:
-            frame = self._guarded(self._read, index)
+        _, usable, limits, _ = self._guarded(self._reading, index)
+        if usable is None:
+            values, usable = self._guarded(self._corrected, index)
+            limits = -1e30, 1e30
         else:
-            frame = Frame(values, usable, *limits)
-        return frame._replace(lowest=max(frame.lowest, self.lowest))
+            values = self._raw(index)
+        values = values if values.dtype == np.int32 else values.astype(np.float32)
+        return Frame(values, usable, max(limits[0], self.lowest), limits[1])
 
     def _guarded(self, read: Callable[[ImageSet, int], Result], index: int) -> Result:
         imageset, position = self.images[index]
@@ -185,22 +177,13 @@ class ImageFrames:
         if self._last is None or self._last.imageset is not imageset:
             plain = self._with_lookup(fixed_mask(imageset)) if _is_plain(imageset) else None
             limits = _trusted_limits(imageset.get_detector()[0])
-            is_mini_cbf = plain is not None and _is_mini_cbf(imageset, position)
-            self._last = _Reading(imageset, plain, limits, is_mini_cbf)
+            direct = None if plain is None else direct_reader(imageset, position)
+            self._last = _Reading(imageset, plain, limits, direct)
         return self._last
 
-    def _read(self, imageset: ImageSet, position: int) -> Frame:
-        _, usable, limits, _ = self._reading(imageset, position)
-        tiles = (imageset.get_corrected_data if usable is None else imageset.get_raw_data)(position)
-        if tuple(tile.all() for tile in tiles) != panel_shapes(imageset.get_detector()):
-            raise ValueError("its size is not that of the detector")
-        values = _flat(tiles)
-        if values.dtype != np.int32:
-            values = values.astype(np.float32)
-        if usable is None:
-            usable = self._with_lookup(_flat(imageset.get_mask(position)).view(np.uint8))
-            limits = -1e30, 1e30
-        return Frame(values, usable, *limits)
+    def _corrected(self, imageset: ImageSet, position: int) -> tuple[FloatArray, IntArray]:
+        values = _pixels(imageset, imageset.get_corrected_data(position))
+        return values, self._with_lookup(_flat(imageset.get_mask(position)).view(np.uint8))
 
     def _with_lookup(self, usable: IntArray) -> IntArray:
         return usable if self.mask is None else usable & self.mask
