@@ -12,8 +12,9 @@ from dials_gmodel.arrays import FloatArray
 from dials_gmodel.fit.glm import fit_glm
 from dials_gmodel.fit.noise import Noise
 from dials_gmodel.fit.published import fit_published
+from dials_gmodel.host import bitshuffle
 from dials_gmodel.host.cbf import decode
-from dials_gmodel.host.nxmx import with_marks
+from dials_gmodel.host.nxmx import apply_marks
 from dials_gmodel.model.file import load_models, save_models
 from dials_gmodel.model.geometry import NODE_SPACING, Geometry, node_shape
 from dials_gmodel.model.stock_pickle import write_stock
@@ -69,7 +70,8 @@ def exercise() -> float:
             write_stock(stream, models[0].average())
         models += load_models(path)
     decode(np.frombuffer(b"\0", np.int8), 1)
-    with_marks(np.zeros(1, np.uint16), 16)
+    apply_marks(np.zeros(1, np.int32), np.int32(255))
+    bitshuffle.unpack(bitshuffle.HEADER.pack(8, 8), 8, 1)
     cut = Cut.around(spots, range(2))
     cut.fill(frames.read(0), 0, geometry.panels)
     mark_neighbours(cut.boxes, cut.places, spots, 10)
