@@ -20,11 +20,13 @@ from dials_gmodel import __version__
 from dials_gmodel.dials_types import Params
 from dials_gmodel.errors import InputError
 from dials_gmodel.files import check_writable
+from dials_gmodel.host.dispatch import thread_count
 from dials_gmodel.host.frames import fixed_mask
 from dials_gmodel.host.modelling import force_static, model_sweep
 from dials_gmodel.host.sweeps import SweepGroup
 from dials_gmodel.log import logger
 from dials_gmodel.model.file import load_models, save_models
+from dials_gmodel.threads import using_threads
 
 
 def automatic_model(params: Params, groups: list[SweepGroup]) -> str:
@@ -48,7 +50,8 @@ def automatic_model(params: Params, groups: list[SweepGroup]) -> str:
         logger.info("Building the background model of sweep %d of %d", number, len(groups))
         model = model_sweep(group, params, check=False).model
         models.append(dataclasses.replace(model, origin=model.origin | {"digest": key}))
-    save_models(path, models, compact=True)
+    with using_threads(thread_count(params.integration.mp.nproc, models[0].diffuse.size)):
+        save_models(path, models, compact=True)
     logger.info("Saved the background model to %s", os.path.abspath(path))
     return path
 

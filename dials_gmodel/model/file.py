@@ -31,6 +31,7 @@ from dials_gmodel.model.stock_pickle import (
     write_stock,
 )
 from dials_gmodel.model.variation import Variation
+from dials_gmodel.threads import each
 
 FORMAT_VERSION = 2
 MAGIC = b"\ndials_gmodel\n"
@@ -53,10 +54,12 @@ def save_models(path: str | Path, models: Sequence[SweepModel], compact: bool = 
     arrays: list[FloatArray] = []
     for model in models:
         listed: list[list[Any]] = []
-        for name, array in _arrays(model):
+        named = dict(_arrays(model))
+        packed = _packed(model, named) if compact else {}
+        for name, array in named.items():
             listed.append([name, array.shape])
-            if compact and name in PACKED:
-                data, scale = pack(array, PACKED[name], _bright_photons(model))
+            if name in packed:
+                data, scale = packed[name]
                 listed[-1].append({"kind": PACKED[name], "scale": scale, "bytes": len(data)})
                 arrays.append(np.frombuffer(data, np.uint8))
             else:
@@ -88,6 +91,12 @@ def save_models(path: str | Path, models: Sequence[SweepModel], compact: bool = 
         stream.write(MAGIC + PREAMBLE.pack(FORMAT_VERSION, len(text), size, checksum) + text)
         for array in arrays:
             stream.write(array.data)
+
+
+def _packed(model: SweepModel, arrays: dict[str, FloatArray]) -> dict[str, tuple[bytes, float]]:
+    names, photons = [name for name in PACKED if name in arrays], _bright_photons(model)
+    found = each(lambda name: pack(arrays[name], PACKED[name], photons), names)
+    return dict(zip(names, found, strict=True))
 
 
 def _dtype(name: str) -> np.dtype[Any]:
