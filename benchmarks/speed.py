@@ -92,7 +92,7 @@ def long_sweep(work: Path) -> None:
         (model,) = load_models(folder / "background.pickle")
         save_models(folder / "compact.pickle", [model], compact=True)
         size = (folder / "compact.pickle").stat().st_size / model.diffuse.size
-        row(frames, spent, f"{_reading_seconds(folder):.0f} s", f"{size:.1f} bytes a pixel")
+        row(frames, spent, f"{_reading_seconds(folder):.0f} s", f"{size:.2f} bytes a pixel")
 
 
 def _write_eiger_sweep(folder: Path, recipe: Recipe, distinct: int) -> Simulation:

@@ -18,7 +18,7 @@ from dials_gmodel.threads import using_threads
 WORKER_BYTES_PER_PIXEL = 160  # a job's sums, and their copies on the way back
 SHARED_BYTES_PER_PIXEL, THREAD_BYTES_PER_PIXEL = 70, 20
 THREAD_BYTES = 100 << 20  # its stack and its allocator's arena, which ulimit -v counts
-MOST_THREADS = 16  # one thread reads at a time, so more only cost memory
+MOST_THREADS = 16  # fewer leave a large node idle; more mostly wait, and each costs memory
 
 
 def thread_count(nproc: Any, pixels: int) -> int:

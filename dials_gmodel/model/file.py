@@ -42,7 +42,7 @@ LARGEST_RADIUS_BINS = 1 << 22
 WAY_OUT = "Run dials.model_background on these images, or leave gmodel.model unset."
 DTYPES = {"diffuse": "<f4", "rings": "<f4", "nodes": "<f4", "levels": "<f4", "fields": "<f2"}
 DTYPES["controls"] = "<f4"
-PACKED = {"diffuse": "image", "rings": "image", "fields": "fields"}  # in a compact file
+PACKED = {"diffuse": "image", "rings": "image", "fields": "parts"}  # in a compact file
 
 
 def save_models(path: str | Path, models: Sequence[SweepModel], compact: bool = False) -> None:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import zlib
+from typing import Literal
 
 import numpy as np
 
@@ -14,10 +15,13 @@ STEPS_PER_OCTAVE, OCTAVES = 2048, 32
 # costs a peak of 300 pixels 0.07σ at most.
 STEP_AT_ONE_PHOTON, FIELD_STEP = 0.013, 1 / 1024
 PIECE = 1 << 20  # values at a time, which keeps the scratch arrays small
+# The fields' two parts alternate, so each is compared with the value two places before. Their
+# steps are stored one part after the other as "parts", which packs better, or in turn as "fields".
+STRIDES = {"image": 1, "parts": 2, "fields": 2}
 
 
 def pack(array: FloatArray, kind: str, photons: float = np.inf) -> tuple[bytes, float]:
-    """Round and compress an "image" or the "fields". Return the bytes, and their scale.
+    """Round and compress an image or the fields. Return the bytes, and their scale.
 
     The fewer `photons` a bright pixel has, the more coarsely the fields are rounded.
     """
@@ -31,8 +35,8 @@ def pack(array: FloatArray, kind: str, photons: float = np.inf) -> tuple[bytes, 
             values = (
                 np.log2(np.maximum(values, np.float32(2.0**-OCTAVES))) * STEPS_PER_OCTAVE + 32767
             )
-        codes = np.rint(values).clip(-32768, 32767).astype("<i2").reshape(-1, _stride(kind))
-        steps = np.diff(codes, axis=0, prepend=np.int16(0)).ravel()
+        codes = np.rint(values).clip(-32768, 32767).astype("<i2").reshape(-1, STRIDES[kind])
+        steps = np.diff(codes, axis=0, prepend=np.int16(0)).ravel(_order(kind))
         zigzag = (steps << 1) ^ (steps >> 15)  # small steps of either sign have a zero high byte
         pieces.append(stream.compress(zigzag.view(np.uint8).reshape(-1, 2).T.tobytes()))
     return b"".join([*pieces, stream.flush()]), scale
@@ -40,7 +44,7 @@ def pack(array: FloatArray, kind: str, photons: float = np.inf) -> tuple[bytes, 
 
 def unpack(data: IntArray, size: int, kind: str, scale: float) -> FloatArray:
     """Undo `pack`. Raise ValueError if the bytes do not hold `size` values."""
-    if kind not in ("image", "fields") or size > 1100 * data.size:  # beyond zlib's best ratio
+    if kind not in STRIDES or size > 1100 * data.size:  # beyond zlib's best ratio
         raise ValueError
     try:
         raw = np.frombuffer(zlib.decompressobj().decompress(data.data, 2 * size + 1), np.uint8)
@@ -55,11 +59,10 @@ def unpack(data: IntArray, size: int, kind: str, scale: float) -> FloatArray:
     for start in range(0, size, PIECE):
         low, high = raw[2 * start : 2 * (start + PIECE)].reshape(2, -1).astype(np.uint16)
         zigzag = low | (high << 8)
-        steps = ((zigzag >> 1) ^ -(zigzag & 1)).reshape(-1, _stride(kind))
+        steps = ((zigzag >> 1) ^ -(zigzag & 1)).reshape(-1, STRIDES[kind], order=_order(kind))
         out[start : start + PIECE] = table[steps.cumsum(axis=0, dtype=np.uint16).ravel()]
     return out
 
 
-def _stride(kind: str) -> int:
-    """The fields' two parts alternate, so each is compared with the value two places before."""
-    return 1 if kind == "image" else 2
+def _order(kind: str) -> Literal["C", "F"]:
+    return "F" if kind == "parts" else "C"

@@ -155,6 +155,18 @@ def test_packing_keeps_every_scale(rng):
     )
 
 
+def test_fields_stored_part_by_part_are_the_same_in_fewer_bytes(rng):
+    fields = np.ones((3, 200_001, 2), np.float32)  # more than one piece
+    fields[..., 0] += rng.normal(0, 0.01, fields.shape[:2])
+    sizes = {}
+    for kind in ("parts", "fields"):
+        data, step = pack(fields, kind)
+        back = unpack(np.frombuffer(data, "u1"), fields.size, kind, step)
+        np.testing.assert_array_equal(back, np.rint(fields.ravel() * 1024) / 1024)
+        sizes[kind] = len(data)
+    assert sizes["parts"] < 0.9 * sizes["fields"]
+
+
 @pytest.mark.parametrize("size", [3, 20, 200, -1])
 def test_a_cut_compact_file_is_refused(tmp_path, size):
     assert "cut short" in refused(tmp_path, (DATA / "format_2_compact.pickle").read_bytes()[:size])
