@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from dials.algorithms.spot_prediction import (
@@ -17,7 +17,9 @@ from dials_gmodel.host.datasets import read_dataset
 from dials_gmodel.host.spots import SpotSize, column, spots_at
 from dials_gmodel.modelling.masks.foreground import Spots
 from dials_gmodel.reflections.symmetry import Symmetry, group_named, inv_d_of
+from dials_gmodel.simulate import rays
 from dials_gmodel.simulate.recipe import Recipe
+from dials_gmodel.simulate.stamps import add_spots
 
 
 def index_keys(hkl: IntArray) -> IntArray:
@@ -34,6 +36,32 @@ def unique_keys(recipe: Recipe, hkl: IntArray) -> IntArray:
 
 def true_intensities(recipe: Recipe, hkl: IntArray) -> FloatArray:
     """Return |F|² on the scale of counts, before the Lorentz and polarisation factors."""
+    squares = _mean_intensities(recipe, hkl)
+    if not recipe.anomalous:
+        return squares
+    operations = Symmetry(group_named(recipe.space_group)).rotations
+    plus, minus = (
+        np.max([index_keys(hkl @ op * sign) for op in operations], axis=0) for sign in (1, -1)
+    )
+    normal = special.ndtri(_uniform(plus + minus)) * np.sign(plus - minus)
+    usual = _wilson_mean(recipe, hkl) * (squares > 0)
+    return np.asarray((np.sqrt(squares) + recipe.anomalous / 2 * normal * np.sqrt(usual)) ** 2)
+
+
+def _uniform(keys: IntArray) -> FloatArray:
+    """Hash the keys, so that every sweep of this crystal sees the same intensities."""
+    mixed = keys.astype(np.uint64)
+    for multiplier in (0x9E3779B97F4A7C15, 0xBF58476D1CE4E5B9, 0x94D049BB133111EB):
+        mixed = (mixed ^ (mixed >> np.uint64(29))) * np.uint64(multiplier)
+    return np.asarray(((mixed >> np.uint64(12)).astype(float) + 0.5) / 2**52)
+
+
+def _wilson_mean(recipe: Recipe, hkl: IntArray) -> FloatArray:
+    inv_d2 = inv_d_of(recipe.cell, hkl) ** 2
+    return np.asarray(recipe.spot_counts * np.exp(-recipe.b_factor * inv_d2 / 2))
+
+
+def _mean_intensities(recipe: Recipe, hkl: IntArray) -> FloatArray:
     keys = unique_keys(recipe, hkl)
     if recipe.amplitudes:
         data = read_dataset(recipe.amplitudes)
@@ -41,15 +69,17 @@ def true_intensities(recipe: Recipe, hkl: IntArray) -> FloatArray:
         squares *= recipe.spot_counts / squares[data.inv_d < 0.25].mean()
         known = dict(zip(unique_keys(recipe, data.hkl), squares, strict=True))
         return np.array([known.get(key, 0.0) for key in keys])
-    # A hash of the index, so that every sweep of this crystal sees the same intensities.
-    mixed = keys.astype(np.uint64)
-    for multiplier in (0x9E3779B97F4A7C15, 0xBF58476D1CE4E5B9, 0x94D049BB133111EB):
-        mixed = (mixed ^ (mixed >> np.uint64(29))) * np.uint64(multiplier)
-    uniform = ((mixed >> np.uint64(12)).astype(float) + 0.5) / 2**52
+    uniform = _uniform(keys)
     centric = Symmetry(group_named(recipe.space_group)).classify(hkl)[1]
     wilson = np.where(centric, special.ndtri(uniform / 2) ** 2, -np.log(uniform))
-    inv_d2 = inv_d_of(recipe.cell, hkl) ** 2
-    return np.asarray(recipe.spot_counts * wilson * np.exp(-recipe.b_factor * inv_d2 / 2))
+    return np.asarray(wilson * _wilson_mean(recipe, hkl))
+
+
+class _Domain(NamedTuple):
+    """Where one block of the crystal puts each reflection."""
+
+    share: float
+    xyz: FloatArray
 
 
 class Lattice:
@@ -79,42 +109,60 @@ class Lattice:
         self.precision = np.column_stack([spots.xx, spots.xy, spots.yy]).astype(float)
         random = np.random.default_rng([recipe.seed, 10])
         self.jitter = recipe.spot_jitter_pixels * random.normal(size=(len(ray), 2))
+        self.domains = [
+            _Domain(1 - sum(domain[0] for domain in recipe.domains), self.xyz),
+            *(_Domain(share, self._turned(experiment, *turn)) for share, *turn in recipe.domains),
+        ]
+        self.smear = self._smear(experiment)
+
+    def _turned(self, experiment: Experiment, angle_deg: float, in_crystal: bool) -> FloatArray:
+        """Return the places of a domain that is turned about the beam: at first, or always."""
+        beam, ray = np.array(experiment.beam.get_unit_s0()), column(self.table, "s1")
+        xyz = self.xyz.copy()
+        if not in_crystal:
+            xyz[:, :2] = rays.impacts(rays.turned(ray, beam, angle_deg), experiment)[0]
+            return xyz
+        points = self.hkl @ np.reshape(experiment.crystal.get_A(), (3, 3)).T
+        own = (self.xyz[:, 2] - self.recipe.first_image + 1) * self.recipe.step_deg
+        rows, angle, ray = rays.crossings(
+            rays.turned(points, beam, angle_deg), experiment, (own.min() - 30, own.max() + 30)
+        )
+        order = np.argsort(-np.abs(angle - own[rows]))  # the nearest passage is written last
+        xyz[:, 2] = 1e9
+        xyz[rows[order], :2] = rays.impacts(ray[order], experiment)[0]
+        xyz[rows[order], 2] = (self.xyz[rows, 2] + (angle - own[rows]) / self.recipe.step_deg)[order]
+        return xyz
+
+    def _smear(self, experiment: Experiment) -> FloatArray:
+        """Return the covariance that arcs and the bandwidth add to each spot."""
+        recipe, ray = self.recipe, column(self.table, "s1")
+        beam, (xy, outward, _) = np.array(experiment.beam.get_s0()), rays.impacts(ray, experiment)
+        around = rays.impacts(rays.turned(ray, beam * recipe.wavelength, 0.01), experiment)[0] - xy
+        theta = np.arccos(np.clip(ray @ beam * recipe.wavelength**2, -1, 1)) / 2
+        per_rad = recipe.distance_mm / experiment.detector[0].get_pixel_size()[0]
+        streak = 2 * np.tan(theta) * recipe.bandwidth / 2.355 * per_rad / np.cos(2 * theta) ** 2
+        return rays.outer(around * recipe.arc_deg / 0.01) + rays.outer(outward * streak[:, None])
 
     def share(self, first: FloatArray | float, stop: FloatArray | float, rows: Any) -> FloatArray:
         """Return the part of each of these reflections that falls from z = first to stop."""
-        z, sigma = self.xyz[rows, 2], self.sigma_frames[rows]
+        return np.asarray(sum(self._share(d, first, stop, rows) for d in self.domains))
+
+    def _share(self, domain: _Domain, first: Any, stop: Any, rows: Any) -> FloatArray:
+        z, sigma = domain.xyz[rows, 2], self.sigma_frames[rows]
         if not self.recipe.step_deg:
-            return np.ones(z.size)
-        return np.asarray(special.ndtr((stop - z) / sigma) - special.ndtr((first - z) / sigma))
+            return np.full(z.size, domain.share)
+        return domain.share * (special.ndtr((stop - z) / sigma) - special.ndtr((first - z) / sigma))
 
     def add_to(self, image: FloatArray, frame: int, flux: float) -> None:
         """Add the expected counts of the spots on a frame, counted from zero."""
-        z = self.recipe.first_image - 1 + frame
-        counts = flux * self.counts * self.share(z, z + 1, slice(None))
-        rows = counts > 0.02
-        xy, parts = self.xyz[rows, :2] + self.jitter[rows], self.recipe.spot_parts
-        for share, dx, dy, width in ((1 - sum(part[0] for part in parts), 0, 0, 1), *parts):
-            add_spots(
-                image,
-                xy + np.array([dx, dy]),
-                self.precision[rows] / width**2,
-                share * counts[rows],
-            )
-
-
-def add_spots(image: FloatArray, xy: FloatArray, precision: FloatArray, counts: FloatArray) -> None:
-    """Add Gaussians with these inverse covariances (xx, xy, yy) and sums to an image."""
-    if not len(counts):
-        return
-    reach = int(4.5 / np.sqrt(precision[:, [0, 2]].min())) + 1
-    offsets = np.arange(-reach, reach + 1)
-    x = np.floor(xy[:, 0, None, None]).astype(int) + offsets
-    y = np.floor(xy[:, 1, None, None]).astype(int) + offsets[:, None]
-    dx, dy = x + 0.5 - xy[:, 0, None, None], y + 0.5 - xy[:, 1, None, None]
-    xx, cross, yy = precision.T[:, :, None, None]
-    shape = np.exp(-0.5 * (xx * dx**2 + 2 * cross * dx * dy + yy * dy**2))
-    shape *= (counts / shape.sum(axis=(1, 2)))[:, None, None]
-    inside = (x >= 0) & (x < image.shape[1]) & (y >= 0) & (y < image.shape[0])
-    flat = (y * image.shape[1] + x)[inside]
-    pixels, pixel = np.unique(flat, return_inverse=True)
-    image.ravel()[pixels] += np.bincount(pixel, shape[inside])
+        recipe, z, parts = self.recipe, self.recipe.first_image - 1 + frame, self.recipe.spot_parts
+        grown = 1 + (recipe.spot_growth - 1) * frame / max(recipe.frames - 1, 1)
+        for domain in self.domains:
+            counts = flux * self.counts * self._share(domain, z, z + 1, slice(None))
+            rows = counts > 0.02
+            xy = domain.xyz[rows, :2] + self.jitter[rows]
+            for share, dx, dy, width in ((1 - sum(part[0] for part in parts), 0, 0, 1), *parts):
+                precision = self.precision[rows] / (width * grown) ** 2
+                if recipe.arc_deg or recipe.bandwidth:
+                    precision = rays.inverse(rays.inverse(precision) + self.smear[rows])
+                add_spots(image, xy + np.array([dx, dy]), precision, share * counts[rows])

@@ -24,7 +24,7 @@ from scipy.spatial.transform import Rotation
 from dials_gmodel.arrays import BoolArray, IntArray
 from dials_gmodel.simulate.recipe import PILATUS, Recipe
 
-PIXEL_MM, SENSOR_MM = 0.172, 0.32
+PIXEL_MM, SENSOR_MM = 0.172, Recipe.sensor_mm
 MODULE, MODULE_PITCH = (487, 195), (494, 212)
 LARGEST_COUNT = 1_000_000
 BINARY_START, BINARY_END = b"\x0c\x1a\x04\xd5", b"\r\n--CIF-BINARY-FORMAT-SECTION----\r\n;\r\n"
@@ -49,10 +49,10 @@ def true_experiments(recipe: Recipe) -> list[Any]:
     detector = DetectorFactory.simple(
         "PAD", recipe.distance_mm, centre_mm, "+x", "-y", (PIXEL_MM, PIXEL_MM),
         PILATUS[recipe.detector], (-0.5, LARGEST_COUNT), [],
-        ParallaxCorrectedPxMmStrategy(mu, SENSOR_MM),
+        ParallaxCorrectedPxMmStrategy(mu, recipe.sensor_mm),
     )  # fmt: skip
     detector[0].set_mu(mu)
-    detector[0].set_thickness(SENSOR_MM)
+    detector[0].set_thickness(recipe.sensor_mm)
     if recipe.tilt_deg:
         detector.rotate_around_origin((1, 0, 0), recipe.tilt_deg)
     images = (recipe.first_image, recipe.first_image + recipe.frames - 1)
@@ -87,7 +87,7 @@ _array_data.header_contents
 # Detector: PILATUS {recipe.detector}, S/N simulated
 # {time.isoformat()}.000
 # Pixel_size 172e-6 m x 172e-6 m
-# Silicon sensor, thickness {SENSOR_MM / 1000:.6f} m
+# Silicon sensor, thickness {recipe.sensor_mm / 1000:.6f} m
 # Exposure_time 1.0 s
 # Exposure_period 1.0 s
 # Count_cutoff {LARGEST_COUNT} counts

@@ -9,7 +9,7 @@ import h5py
 import numpy as np
 
 from dials_gmodel.arrays import BoolArray, IntArray
-from dials_gmodel.simulate.instrument import PIXEL_MM, SENSOR_MM
+from dials_gmodel.simulate.instrument import PIXEL_MM
 from dials_gmodel.simulate.sweep import Simulation
 
 BAD, OVERLOADED, SATURATION = 65535, 65534, 60000
@@ -81,7 +81,7 @@ def write_nxmx(
             type="Pixel",
             depends_on=".",
             sensor_material="Silicon",
-            sensor_thickness=(SENSOR_MM, "mm"),
+            sensor_thickness=(recipe.sensor_mm, "mm"),
             x_pixel_size=(PIXEL_MM, "mm"),
             y_pixel_size=(PIXEL_MM, "mm"),
             saturation_value=SATURATION,

@@ -67,6 +67,21 @@ class Recipe:
     shot_spread: float = 0.0  # for stills: sigma of the logarithm of each shot's ice
     jet: float = 0.0  # the height of a streak through the beam, which turns from shot to shot
 
+    # Further blocks of a cracked crystal, as (share, degrees about the beam, whether that axis
+    # turns with the crystal).
+    domains: tuple[tuple[float, float, bool], ...] = ()
+    arc_deg: float = 0.0  # rms smear of each spot about the beam
+    bandwidth: float = 0.0  # full width at half height, over the wavelength
+    spot_growth: float = 1.0  # the width of the spots on the last frame over that on the first
+    anomalous: float = 0.0  # rms difference of Bijvoet amplitudes, over the rms amplitude
+
+    # With crystals, `grain_share` of the ice is in them, `grain_spread` is that of their volumes,
+    # and the sweep has the same photons as its twin with no ice, but for the ice's own.
+    ice_crystals: int = 0
+    ice_mosaicity_deg: float = 0.15  # sigma
+    sensor_mm: float = 0.32  # dials.scale refines its error model only behind a thick sensor
+    dim_frames: tuple[tuple[int, float], ...] = ()  # (frame from zero, its share of the flux)
+
 
 # Quick to process, for the demo and the tests.
 SMALL = Recipe(

@@ -44,6 +44,8 @@ class Scatter:
         self.air = (level * response * _air(inv_d)).astype(np.float32)
         self.water = (level * response * _water(inv_d)).astype(np.float32)
         self.flux = 1 + recipe.flicker * random.normal(size=recipe.frames)
+        for frame, share in recipe.dim_frames:
+            self.flux[frame] *= share
         self.rings: list[tuple[Any, ...]] = []
         if recipe.ice:
             strongest = np.array(1 / next(iter(RINGS)))
@@ -74,7 +76,7 @@ class Scatter:
                 (pixels, relative * height.ravel()[pixels] * shape, step, waves, speeds)
             )
 
-    def frame(self, index: int) -> FloatArray:
+    def frame(self, index: int, with_ice: bool = True) -> FloatArray:
         """Return the background of a frame, counted from zero, without the grains of ice."""
         recipe = self.recipe
         # The loop presents more or less liquid as it turns, whatever the ice does.
@@ -84,7 +86,7 @@ class Scatter:
             image *= 1 + recipe.loop_arcs * self._arcs(index)
         if recipe.jet:
             image *= 1 + recipe.jet * self._jet(index)
-        for pixels, counts in self.ring_counts(index):
+        for pixels, counts in self.ring_counts(index) if with_ice else ():
             image.ravel()[pixels] += (1 - recipe.grain_share) * counts
         if recipe.head_pixels_per_frame:
             image[self._in_head_shadow(index)] *= recipe.head_passes

@@ -14,7 +14,9 @@ from scipy.spatial import KDTree
 from dials_gmodel.arrays import FloatArray, IntArray
 from dials_gmodel.dials_types import Experiments, Table
 from dials_gmodel.host.spots import column
-from dials_gmodel.simulate.bragg import Lattice, add_spots
+from dials_gmodel.simulate.bragg import Lattice
+from dials_gmodel.simulate.crystallites import Crystallites
+from dials_gmodel.simulate.stamps import add_spots
 from dials_gmodel.simulate.grains import Grains
 from dials_gmodel.simulate.instrument import LARGEST_COUNT, on_modules, true_experiments, write_cbf
 from dials_gmodel.simulate.recipe import Recipe
@@ -30,8 +32,11 @@ class Simulation:
         self.scatter = Scatter(recipe, self.experiments[0])
         self.lattices = [Lattice(recipe, experiment) for experiment in self.experiments]
         self.exists = on_modules(recipe)
-        self.grains = None
-        if recipe.grain_share and recipe.ice:
+        self.grains: Grains | Crystallites | None = None
+        if recipe.grain_share and recipe.ice and recipe.ice_crystals:
+            photons = recipe.grain_share * self._ring_image(recipe.frames // 2).sum()
+            self.grains = Crystallites(recipe, self.experiments[0], photons)
+        elif recipe.grain_share and recipe.ice:
             beam = self.experiments[0].detector[0].get_beam_centre_px((0, 0, -1))
             self.grains = Grains(recipe, self._ring_image, beam)
 
@@ -43,19 +48,26 @@ class Simulation:
 
     def counts(self, frame: int) -> IntArray:
         """Return the recorded image of a frame, counted from zero."""
-        image = self.scatter.frame(frame) + self.outliers(frame)
+        apart = self.recipe.ice_crystals > 0  # the ice's photons are drawn after all the others
+        image = self.scatter.frame(frame, not apart) + self.outliers(frame, not apart)
         for lattice in self.lattices:
             lattice.add_to(image, frame, self.scatter.flux[frame])
-        counts = np.random.default_rng([self.recipe.seed, 5, frame]).poisson(image)
+        random = np.random.default_rng([self.recipe.seed, 5, frame])
+        counts = random.poisson(image)
+        if apart:
+            ice = (1 - self.recipe.grain_share) * self._ring_image(frame)
+            if self.grains:
+                self.grains.add_to(ice, frame)
+            counts += random.poisson(ice * self.scatter.flux[frame])
         return np.where(self.exists, np.minimum(counts, LARGEST_COUNT - 1), -1)
 
-    def outliers(self, frame: int) -> FloatArray:
+    def outliers(self, frame: int, with_ice: bool = True) -> FloatArray:
         """Return the expected counts of grains, stray spots, zingers and hot pixels on a frame."""
         recipe, size = self.recipe, self.exists.size
         random = np.random.default_rng([recipe.seed, 3, frame])
         image = np.zeros(self.exists.shape, np.float32)
         self._add_stray_spots(image, random)
-        if self.grains:
+        if self.grains and with_ice:
             self.grains.add_to(image, frame)
         fixed = np.random.default_rng([recipe.seed, 4])
         for rate, source in (
@@ -106,12 +118,12 @@ class Simulation:
         spots["id"] = flex.int(len(spots), 0)
         spots.centroid_px_to_mm(experiments[:1])
         spots.map_centroids_to_reciprocal_space(experiments[:1])
-        _index(spots, experiments)
+        _index(spots, experiments, 2.0 if self.recipe.domains else 0.8)
         experiments.as_file(str(folder / "refined.expt"))
         spots.as_file(str(folder / "refined.refl"))
 
 
-def _index(spots: Any, experiments: Experiments) -> None:
+def _index(spots: Any, experiments: Experiments, reach: float) -> None:
     def places(table: Table, name: str) -> FloatArray:
         return np.column_stack([column(table, name), 100 * column(table, "panel")])
 
@@ -124,7 +136,7 @@ def _index(spots: Any, experiments: Experiments) -> None:
         spots[name] = matches[name]
     # A spot that has run into the crest of a ring would spoil the profile model.
     extent = np.diff(column(spots, "bbox").reshape(-1, 3, 2))[:, :2, 0].max(axis=1)
-    close = distance < 0.8
+    close = distance < reach
     indexed = flex.bool(close & (extent <= 2.5 * np.median(extent[close])))
     spots["miller_index"].set_selected(~indexed, (0, 0, 0))
     spots["id"].set_selected(~indexed, -1)
