@@ -3,4 +3,4 @@
 Every DIALS command imports this module, so it must stay free of imports.
 """
 
-__version__ = "0.2.1"
+__version__ = "0.3.0"

@@ -1,7 +1,9 @@
 """Where compiled code is kept: with the installation, for every user and every processor.
 
 numba's own cache cannot be read from a folder that cannot be written, is tied to the exact
-processor, and overlooks a change in a function that another file calls.
+processor, and overlooks a change in another file. This one spares a cluster node or a second
+user two minutes of compiling. It is the only code that relies on numba's private parts, and if
+those change, numba's own cache takes over. It changes none of numba's settings.
 """
 
 from __future__ import annotations
@@ -11,19 +13,22 @@ import functools
 import hashlib
 import os
 import platform
+import re
+import sys
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
 PACKAGE = Path(__file__).resolve().parent
 INSTALLED = PACKAGE / "__pycache__" / "compiled"
-LAYERS = ("fit", "model", "modelling")  # a loop may call those of its own layer and the earlier
+LAYERS = ("fit", "model", "modelling")  # those that hold most of the loops
+IMPORT = re.compile(rb"^from dials_gmodel([\w.]*) import (\([^)]*\)|.*)", re.MULTILINE)
 FAST, GENERIC = "x86-64-v3", "generic"
 FAST_FEATURES = ("avx", "avx2", "bmi", "bmi2", "f16c", "fma", "lzcnt", "movbe")
 
 
 def targets() -> list[str]:
-    """Return the processors to compile for. The first is the one that this process uses."""
+    """Return the processors to compile for, whose code this one can run. The best comes first."""
     from llvmlite import binding
 
     if (
@@ -46,73 +51,68 @@ def folders() -> tuple[Path, Path]:
 
 
 @functools.cache
-def _stamp(layer: str) -> bytes:
-    below = LAYERS[: LAYERS.index(layer)] if layer in LAYERS else LAYERS
-    digest = hashlib.sha256(_stamp(below[-1]) if below else (PACKAGE / "compiled.py").read_bytes())
-    for path in sorted((PACKAGE / layer).rglob("*.py")):
-        if b"@compiled" in (source := path.read_bytes()):
-            digest.update(source)
-    return digest.digest()
+def _source(module: Path) -> tuple[bytes, list[Path]]:
+    """Return a digest of a file, and the package's files that it imports."""
+    text, imported = module.read_bytes(), []
+    for home, names in IMPORT.findall(text):
+        place = PACKAGE.joinpath(*home.decode().split("."))
+        if place.is_dir():
+            imported += [place / f"{name}.py" for name in re.findall(r"\w+", names.decode())]
+        else:
+            imported.append(place.with_suffix(".py"))
+    return hashlib.sha256(text).digest(), [path for path in imported if path.is_file()]
 
 
 @functools.cache
-def _cache_class(folder: Path) -> Any:
-    from numba.core import caching
-
-    class Locator(caching._CacheLocator):
-        def __init__(self, function: Callable[..., Any], source: str):
-            self.module, self._py_file = function.__module__, source
-
-        @classmethod
-        def from_function(cls, function: Callable[..., Any], source: str) -> Any:
-            return cls(function, source)
-
-        def get_cache_path(self) -> str:
-            return str(folder)
-
-        def get_source_stamp(self) -> bytes:
-            return _stamp(self.module.split(".")[1])
-
-        def get_disambiguator(self) -> str:
-            return self.module.partition(".")[2]
-
-    implementation = type(
-        "Implementation", (caching.CompileResultCacheImpl,), {"_locator_classes": [Locator]}
-    )
-    return type("Cache", (caching.FunctionCache,), {"_impl_class": implementation})
+def _stamp(module: Path) -> bytes:
+    """Return a digest of a file and of all that it imports, at any depth."""
+    found = [module]
+    for path in found:
+        found += [other for other in dict.fromkeys(_source(path)[1]) if other not in found]
+    return hashlib.sha256(b"".join(_source(path)[0] for path in found)).digest()
 
 
-def _load(cache: Any, signature: Any, context: Any) -> Any:
-    """numba would first import its whole compiler, but compiled code needs only its run-time."""
-    try:
-        from numba.core.runtime import rtsys
-
-        rtsys.initialize(context)
-        return cache._load_overload(signature, context)
-    except (ImportError, AttributeError):
-        return cache.load_overload(signature, context)
+def _processor(codegen: Any) -> Any:
+    """Name the processor that numba compiles for: a family, or else this very one."""
+    _, name, features = codegen.magic_tuple()
+    return name if name in (FAST, GENERIC) and not features else (name, features)
 
 
 class SharedCache:
     """Stands in for the cache of a numba function. It reads both `folders`, and writes to one."""
 
     def __init__(self, function: Callable[..., Any]):
-        self.caches = [_cache_class(folder)(function) for folder in folders()]
-        self.cache_path = self.caches[0].cache_path
+        from numba.core.caching import IndexDataCacheFile
+        from numba.core.compiler import CompileResult
+        from numba.core.runtime import rtsys
+
+        self._file, self._rebuild, self._run_time = (
+            IndexDataCacheFile,
+            CompileResult._rebuild,
+            rtsys,
+        )
+        self._module = PACKAGE.joinpath(*function.__module__.split(".")[1:]).with_suffix(".py")
+        self._name = f"{function.__module__}.{function.__qualname__}.{sys.implementation.cache_tag}"
+        self.cache_path = str(folders()[0])
 
     def load_overload(self, signature: Any, context: Any) -> Any:
         """Return the compiled code, or None."""
-        for cache in self.caches:
+        for folder in folders():
             with contextlib.suppress(Exception):  # a damaged file is compiled again
-                if (found := _load(cache, signature, context)) is not None:
-                    return found
+                index = self._file(str(folder), self._name, _stamp(self._module))
+                for processor in (folder.name, _processor(context.codegen())):
+                    if (code := index.load((signature, processor))) is not None:
+                        self._run_time.initialize(context)  # not numba's whole compiler
+                        return self._rebuild(context, *code)
         return None
 
     def save_overload(self, signature: Any, code: Any) -> None:
         """Keep compiled code in the first folder that will take it."""
-        for cache in self.caches:
+        for folder in () if code.library.has_dynamic_globals else folders():
             with contextlib.suppress(Exception):
-                cache.save_overload(signature, code)
+                folder.mkdir(parents=True, exist_ok=True)
+                index = self._file(str(folder), self._name, _stamp(self._module))
+                index.save((signature, _processor(code.codegen)), code._reduce())
                 return
 
     def flush(self) -> None:

@@ -21,8 +21,6 @@ def _import_numba() -> Any:
 
 
 numba = _import_numba()
-# A family of processors, not this one, so that other machines can run the same code.
-numba.config.CPU_NAME, numba.config.CPU_FEATURES = code_cache.targets()[0], ""
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -54,6 +52,6 @@ def _compiled(function: Function, options: dict[str, Any]) -> Function:
     try:
         dispatcher = numba.njit(**options)(function)
         dispatcher._cache = code_cache.SharedCache(function)
-    except (AttributeError, TypeError):  # this numba has changed what that relies on
+    except (AttributeError, ImportError, TypeError):  # this numba has changed what that relies on
         dispatcher = numba.njit(cache=True, **options)(function)
     return cast(Function, dispatcher)

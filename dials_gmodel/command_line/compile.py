@@ -28,9 +28,14 @@ def run(args: Sequence[str] | None = None) -> None:
     parser.add_argument("--here", action="store_true", help="only for processors like this one")
     targets = slice(1 if parser.parse_args(args).here else None)
     require_numba()
+    home = code_cache.PACKAGE.parent
     print("Compiling what is not compiled yet. That can take two minutes...", flush=True)
+    # Python puts its working folder first on the path, and that may be a checkout.
     jobs = [
-        subprocess.Popen([sys.executable, "-c", CODE], env=os.environ | {"NUMBA_CPU_NAME": target})
+        subprocess.Popen(
+            [sys.executable, "-c", f"import sys; sys.path[0] = sys.argv[1]; {CODE}", home],
+            env=os.environ | {"NUMBA_CPU_NAME": target, "NUMBA_CPU_FEATURES": ""},
+        )
         for target in code_cache.targets()[targets]
     ]
     compileall.compile_dir(code_cache.PACKAGE, quiet=2)  # pip leaves this out of editable installs

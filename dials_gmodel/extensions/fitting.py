@@ -32,7 +32,7 @@ class ModelFitter:
     extension: GModelExtension
     plan: Plan
     reflections: Table
-    near: dict[int, tuple[Neighbours, Neighbours]] = dataclasses.field(default_factory=dict)
+    near: dict[int, Neighbours] = dataclasses.field(default_factory=dict)
 
     def run(self) -> Any:
         """Fill in the backgrounds and their columns, and return which fits succeeded."""
@@ -45,7 +45,7 @@ class ModelFitter:
 
     def _estimate(self, batch: Batch) -> tuple[Fit, Columns]:
         model, in_model = self.plan.locate(batch.experiment, batch.places)
-        scene = Scene(batch.boxes, batch.places, model.render(in_model, batch.boxes.shape))
+        scene = Scene(batch.boxes, in_model, model.render(in_model, batch.boxes.shape))
         published = self.extension.robust is not None
         result = self._published(batch, scene) if published else self._default(batch, scene, model)
         is_still = not is_rotation(self.extension.experiments[batch.experiment])
@@ -65,19 +65,18 @@ class ModelFitter:
             batch.boxes, photons, scene.parts, bool(self.extension.robust), settings
         )
 
-    def _neighbours(self, experiment: int) -> tuple[Neighbours, Neighbours]:
-        """Return the spots on this table's frames, and their middles."""
+    def _neighbours(self, experiment: int) -> Neighbours:
+        """Return the spots on this table's frames."""
         if experiment not in self.near:
             bbox = self.reflections["shoebox"].bounding_boxes().as_int().as_numpy_array()
             x0, _, y0, _, z0, z1 = bbox.reshape(-1, 6).T
             places = np.column_stack([np.zeros_like(x0), x0, y0, z0, z1])
-            found = Neighbours.of(self.plan.neighbours_on(experiment, places))
-            self.near[experiment] = found, found.middles()
+            self.near[experiment] = Neighbours.of(self.plan.neighbours_on(experiment, places))
         return self.near[experiment]
 
     def _default(self, batch: Batch, scene: Scene, model: SweepModel) -> Estimate:
         scope, experiment = self.extension.scope, self.extension.experiments[batch.experiment]
-        neighbours, middles = self._neighbours(batch.experiment)
+        neighbours = self._neighbours(batch.experiment)
         neighbours.mark(batch.boxes, batch.places, scope.min_pixels)
         calibration = self.plan.calibrations.get(batch.experiment)
         if calibration is None:
@@ -92,6 +91,6 @@ class ModelFitter:
             xyz = column(self.reflections, "xyzcal.px")[batch.rows]
             peaks = expected_peaks(experiment, xyz, batch.places, batch.boxes.shape[:, 0])
             scene = scene._replace(
-                peaks=peaks, predicted=middles.covered(batch.boxes, batch.places)
+                peaks=peaks, neighbours=neighbours.around(batch.boxes, batch.places)
             )
         return calibration.fit(scene, self.extension.tuning_constant, scope.min_pixels)

@@ -52,6 +52,17 @@ class Boxes(NamedTuple):
             np.full(len(counts), counting, dtype=np.bool_),
         )
 
+    def pixels_of(self, rows: IntArray) -> IntArray:
+        """Return the places of some boxes' pixels in the flat arrays."""
+        sizes = np.diff(self.start)[rows]
+        return np.arange(sizes.sum()) + np.repeat(self.start[rows] - sizes.cumsum() + sizes, sizes)
+
+    def select(self, rows: IntArray) -> Boxes:
+        """Return a copy of some boxes."""
+        pixels, start = self.pixels_of(rows), np.append(0, np.diff(self.start)[rows].cumsum())
+        counts, mask = self.counts[pixels], self.mask[pixels]
+        return Boxes(counts, mask, start, self.shape[rows], self.counting[rows])
+
 
 class Fit(NamedTuple):
     """The fitted backgrounds of some `Boxes`."""

@@ -10,7 +10,7 @@ from dials_gmodel.arrays import BoolArray, FloatArray
 from dials_gmodel.fit.boxes import Boxes, Fit, Outcome
 from dials_gmodel.fit.glm import Robustness, fit_glm_to_photons
 from dials_gmodel.fit.photons import Photons, peak_sums
-from dials_gmodel.fit.under_peak.separate import Separation
+from dials_gmodel.fit.under_peak.box import Separation
 
 
 class Estimate(NamedTuple):
@@ -23,6 +23,7 @@ class Estimate(NamedTuple):
     removed: FloatArray | None = None  # from under the peak, beyond the smooth background
     fitted: FloatArray | None = None  # the intensity by our own fit of the profile
     fitted_variance: FloatArray | None = None
+    ice: FloatArray | None = None  # the part of `removed` that was taken for ice
 
     def at_least_poisson(self, boxes: Boxes) -> Estimate:
         """Raise the variances to those that DIALS gives, which takes each count for a photon."""
@@ -56,11 +57,15 @@ def estimate(
     if found is None:
         return result
     share = np.maximum(found.share, 1e-9)
-    fitted = found.fitted_variance + found.leak**2 * of_level + found.doubt / share**2
+    doubt = found.doubt / share**2 if found.fitted_doubt is None else found.fitted_doubt
+    fitted = found.fitted_variance + found.leak**2 * of_level + doubt
     own = np.minimum(np.maximum(found.fitted, 0) / share, fitted)
     fitted = np.where(found.share > 0, own + widening[1] * (fitted - own), np.nan)
     return result._replace(
-        removed=gain * found.removed, fitted=gain * found.fitted, fitted_variance=gain**2 * fitted
+        ice=None if found.ice is None else gain * found.ice,
+        removed=gain * found.removed,
+        fitted=gain * found.fitted,
+        fitted_variance=gain**2 * fitted,
     )
 
 

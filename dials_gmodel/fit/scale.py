@@ -15,12 +15,14 @@ from dials_gmodel.fit.boxes import (
     Outcome,
     background_pixels,
     is_free,
+    is_peak,
     largest,
     sum_under_peak,
 )
 from dials_gmodel.fit.glm import EMPTY_BOX_PHOTONS, Robustness, fit_pixels
 from dials_gmodel.fit.huber import clipped_residuals
 from dials_gmodel.fit.noise import Noise
+from dials_gmodel.fit.odds import ramp
 from dials_gmodel.fit.photons import Photons
 from dials_gmodel.fit.prior import Evidence, posterior
 from dials_gmodel.fit.shade import fit_shade, has_dark_corner
@@ -30,6 +32,8 @@ FAINTEST = 1e-6  # counts per pixel
 SMALLEST_FACTOR = 0.02  # lower gives one pixel a huge weight; higher cannot follow deep shade
 USABLE_FACTORS = (0.25, 4.0)  # outside these the model says nothing about the box
 LOCAL_MARGIN = 20.0  # χ²; lower, and noise beats the model; higher, and shadow edges are missed
+CLOSE = 8.0  # χ² within which two fits are mixed; lower lets one count switch between them
+POOR_SIGMAS = (2.5, 3.5)  # of misfit, where a local fit is tried; lower only costs time
 WORST_PIXEL_CHI2 = 16.0  # lower hides real misfit; higher lets a few outliers decide
 UNCHANGED = 0.2  # counting sigmas by which a scale may move the peak's background unremarked
 
@@ -131,37 +135,53 @@ def _fit_boxes(
         _combine(diffuse, rings, factor_d, factor_r, out)
         expected = max(sum_d + sum_r, FAINTEST)
         unshrunk = (alone_d * sum_d + alone_r * sum_r) / expected
-        useless = not USABLE_FACTORS[0] < unshrunk < USABLE_FACTORS[1] and (
-            expected * abs(unshrunk - 1) > LOCAL_MARGIN or not sum_d + sum_r > 10 * FAINTEST
-        )
+        beyond = max(USABLE_FACTORS[0] / max(unshrunk, FAINTEST), unshrunk / USABLE_FACTORS[1])
+        proven = ramp(expected * abs(unshrunk - 1), LOCAL_MARGIN - CLOSE, LOCAL_MARGIN + CLOSE)
+        useless = ramp(beyond, 0.9, 1.1) * (proven if sum_d + sum_r > 10 * FAINTEST else 1.0)
         _combine(diffuse, rings, 1.0, 1.0, model)
-        replaced = False
+        shaded = local = 0.0
         if photons != 0 and (
             has_dark_corner(seen, model, free, shape) or has_dark_corner(seen, out, free, shape)
         ):
             used = where[: background_pixels(mask, where)]
             cost = fit_shade(counts, model, used, shape, shade, rival)
             lead = _deviance(counts, out, used) - _deviance(counts, rival, used) - cost
-            if lead > (-LOCAL_MARGIN if useless else 0.0):
-                _combine(rival, rings, 1.0, 0.0, out)
-                replaced, useless = True, False
+            shaded = ramp(lead + LOCAL_MARGIN * useless, -CLOSE, CLOSE)
+            variance = _blend(out, variance, rival, shaded, mask, pixels)
+            useless *= 1 - shaded
         misfit, freedom = _misfit(seen, out, free, shape[0] * shape[1])
-        if useless or misfit > freedom + 3 * math.sqrt(2 * freedom):
+        poor = max(useless, ramp((misfit - freedom) / math.sqrt(2 * freedom + 1), *POOR_SIGMAS))
+        if poor > 0:
             used = where[: background_pixels(mask, where)]
             fit_pixels(counts, used, shape, True, robustness, scratch[6], rival)
             lead = misfit - _misfit(seen, rival, free, shape[0] * shape[1])[0]
-            if lead > (-LOCAL_MARGIN if useless else LOCAL_MARGIN):
-                for i in range(out.size):
-                    out[i] = rival[i] if rival[i] != 0 else EMPTY_BOX_PHOTONS / pixels
-                replaced = True
-        if replaced:
+            local = poor * ramp(lead - LOCAL_MARGIN * (1 - 2 * useless), -CLOSE, CLOSE)
+            for i in range(out.size):
+                rival[i] = rival[i] if rival[i] != 0 else EMPTY_BOX_PHOTONS / pixels
+            variance = _blend(out, variance, rival, local, mask, pixels)
+        fit.variance[box] = variance
+        if max(shaded, local) > 0.5:
             fit.scale[box], fit.outcome[box] = unshrunk, Outcome.FELL_BACK.value
             continue
         change = (factor_d - 1) * peak_d + (factor_r - 1) * peak_r
         unchanged = change**2 < UNCHANGED**2 * (peak_d + peak_r)
         fit.outcome[box] = Outcome.MODEL_AS_IS.value if unchanged else Outcome.FITTED.value
         fit.scale[box] = (factor_d * sum_d + factor_r * sum_r) / expected
-        fit.variance[box] = variance
+
+
+@compiled_lean
+def _blend(
+    out: FloatArray, variance: float, rival: FloatArray, chance: float, mask: IntArray, free: float
+) -> float:
+    """Mix a local fit to so many `free` pixels into `out`. Return the variance under the peak."""
+    if chance == 0:
+        return variance
+    theirs, peak = sum_under_peak(rival, mask), 0
+    apart = theirs - sum_under_peak(out, mask)
+    for i in range(out.size):
+        out[i] = np.fmax((1 - chance) * out[i] + chance * rival[i], FAINTEST)
+        peak += is_peak(mask[i])
+    return (1 - chance) * (variance + chance * apart**2) + chance * abs(theirs) * peak / free
 
 
 @compiled

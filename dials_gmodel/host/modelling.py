@@ -5,6 +5,7 @@ from __future__ import annotations
 import dataclasses
 from collections.abc import Mapping, Sequence
 
+import numpy as np
 from threadpoolctl import threadpool_limits
 
 from dials_gmodel.arrays import IntArray
@@ -13,7 +14,7 @@ from dials_gmodel.errors import InputError
 from dials_gmodel.host.dispatch import DialsRunner, thread_count
 from dials_gmodel.host.geometry import ring_geometry
 from dials_gmodel.host.origin import describe_origin
-from dials_gmodel.host.spots import Observed, sweep_spots
+from dials_gmodel.host.spots import Observed, timed_spots
 from dials_gmodel.host.sweeps import SweepGroup, is_rotation
 from dials_gmodel.log import logger
 from dials_gmodel.model.background import SweepModel
@@ -37,11 +38,12 @@ def sweep_of(
     frames = group.frames(params.integration.lookup.mask)
     frames.check_present()
     if group.spots is None or observed:
-        group.spots = sweep_spots(group, observed or {}, force_static(params))
+        bragg, unindexed, group.timing = timed_spots(group, observed or {}, force_static(params))
+        group.spots = bragg, unindexed
     experiment = group.experiment
     geometry = ring_geometry(experiment.detector, experiment.beam)
     predicted = is_rotation(experiment) and experiment.crystal is not None
-    return Sweep(frames, geometry, *group.spots, all_predicted=predicted)
+    return Sweep(frames, geometry, *group.spots, all_predicted=predicted, timing=group.timing)
 
 
 def model_sweep(
@@ -72,6 +74,8 @@ def examine_sweep(
         raise InputError("Every image of the sweep is excluded.")
     spots = Spots.of(sweep.spots)
     first = frames[spots.z0.astype(int)]
+    if sweep.timing is not None:
+        sweep = dataclasses.replace(sweep, timing=sweep.timing + np.outer(first - spots.z0, [1, 0]))
     spots = spots._replace(z0=first, z1=first + spots.z1 - spots.z0)
     renumbered = _Renumbered(sweep.frames, {int(frames[i]): i for i in sweep.frames.included})
     threads = thread_count(params.integration.mp.nproc, sweep.geometry.size)

@@ -19,6 +19,8 @@ from dials_gmodel.host.sweeps import Member, SweepGroup, first_frame, is_rotatio
 from dials_gmodel.modelling.masks.foreground import Spots, no_spots
 
 SMALLEST_ZETA = 0.03  # nearer the axis than this, a spot's duration stops growing as 1/ζ
+USUAL_SIGMAS = 3.0  # from the centre of a spot to the edge of its foreground
+INSTANT = 0.01  # frames: the sigma of a spot that lies wholly on one
 
 
 class SpotSize(NamedTuple):
@@ -113,35 +115,54 @@ def _observed_size(experiment: Experiment, seen: Observed) -> SpotSize:
     return SpotSize(float(divergence), float(mosaicity))
 
 
-def _predicted(experiment: Experiment, size: SpotSize, force_static: bool) -> FloatArray:
-    """Predict to the corners of the detector, and far enough beyond the ends of the scan."""
+def _predicted(
+    experiment: Experiment, size: SpotSize, force_static: bool
+) -> tuple[FloatArray, FloatArray]:
+    """Predict to the corners of the detector, and far enough beyond the ends of the scan.
+
+    Returns the spots, and their timing.
+    """
     if is_rotation(experiment):
         padding = size.mosaicity_rad / SMALLEST_ZETA
-        places = predict_rotation(experiment, size.mosaicity_rad, padding, force_static)
-        return spots_at(experiment, *places, size)
+        panel, xyz = predict_rotation(experiment, size.mosaicity_rad, padding, force_static)
+        zeta = _local_geometry(experiment, panel, xyz)[1]
+        sigmas = experiment.profile.n_sigma() if profile_size(experiment) else USUAL_SIGMAS
+        sigma = np.maximum(size.mosaicity_rad / sigmas / zeta / _frame_rad(experiment), INSTANT)
+        return spots_at(experiment, panel, xyz, size), np.column_stack([xyz[:, 2], sigma])
     table = StillsReflectionPredictor(experiment).for_ub(experiment.crystal.get_A())
     if len(table) == 0:
-        return no_spots()
+        return no_spots(), np.empty((0, 2))
     xyz = column(table, "xyzcal.px").copy()
     scan = experiment.scan
-    xyz[:, 2] = scan.get_array_range()[0] if scan else first_frame(experiment.imageset)
-    return spots_at(experiment, column(table, "panel"), xyz, size)
+    xyz[:, 2] = z = scan.get_array_range()[0] if scan else first_frame(experiment.imageset)
+    timing = np.tile([z + 0.5, INSTANT], (len(xyz), 1))
+    return spots_at(experiment, column(table, "panel"), xyz, size), timing
 
 
-def _in_sweep(spots: FloatArray, member: Member) -> FloatArray:
+def _in_sweep(
+    member: Member, spots: FloatArray, timing: FloatArray | None = None
+) -> tuple[FloatArray, FloatArray]:
     """Drop the spots outside the member's images, and count z from the start of the sweep."""
-    named = Spots.of(spots)
+    named, timing = Spots.of(spots), np.full((len(spots), 2), np.nan) if timing is None else timing
     z0, z1 = (np.clip(z - member.first, 0, len(member.frames)) for z in (named.z0, named.z1))
-    spots, z0, z1 = spots[z1 > z0], z0[z1 > z0].astype(int), z1[z1 > z0].astype(int)
+    spots, timing, z0, z1 = (a[z1 > z0] for a in (spots, timing, z0.astype(int), z1.astype(int)))
     first = member.frames[z0]
-    return Spots.of(spots)._replace(z0=first, z1=first + z1 - z0).table()
+    timing[:, 0] += first - z0 - member.first
+    return Spots.of(spots)._replace(z0=first, z1=first + z1 - z0).table(), timing
 
 
 def sweep_spots(
     group: SweepGroup, observed: Mapping[int, Sequence[Observed]], force_static: bool = False
 ) -> tuple[FloatArray, FloatArray]:
     """Return the Bragg spots of a sweep, and the unindexed spots of its tables."""
-    bragg, unindexed = [no_spots()], [no_spots()]
+    return timed_spots(group, observed, force_static)[:2]
+
+
+def timed_spots(
+    group: SweepGroup, observed: Mapping[int, Sequence[Observed]], force_static: bool
+) -> tuple[FloatArray, FloatArray, FloatArray]:
+    """Do as `sweep_spots`, and return the `Sweep.timing` of the Bragg spots too."""
+    bragg, unindexed = [(no_spots(), np.empty((0, 2)))], [no_spots()]
     nothing = Observed(np.empty(0, int), np.empty((0, 3)), np.empty((0, 6), int), np.empty(0))
     for member in group.members:
         experiment = member.experiment
@@ -150,13 +171,14 @@ def sweep_spots(
         )
         size = profile_size(experiment) or _observed_size(experiment, seen)
         if experiment.crystal is not None:
-            bragg.append(_in_sweep(_predicted(experiment, size, force_static), member))
+            bragg.append(_in_sweep(member, *_predicted(experiment, size, force_static)))
         boxed = seen.bbox.any(axis=1)
         spots = spots_at(experiment, seen.panel, seen.xyz, size)
         spots[boxed] = _around_boxes(seen.panel[boxed], seen.bbox[boxed])
-        bragg.append(_in_sweep(spots[seen.indexed != 0], member))
-        unindexed.append(_in_sweep(spots[seen.indexed == 0], member))
-    return np.concatenate(bragg), np.concatenate(unindexed)
+        bragg.append(_in_sweep(member, spots[seen.indexed != 0]))
+        unindexed.append(_in_sweep(member, spots[seen.indexed == 0])[0])
+    spots, timing = map(np.concatenate, zip(*bragg, strict=True))
+    return spots, np.concatenate(unindexed), timing
 
 
 def expected_peaks(
@@ -168,6 +190,6 @@ def expected_peaks(
     metric, zeta = _local_geometry(experiment, places[:, 0], xyz)
     sigma = size.mosaicity_rad / experiment.profile.n_sigma() / zeta / _frame_rad(experiment)
     whole = (frames < places[:, 4] - places[:, 3]) | (sigma == 0)  # flattened, or a still
-    timing = np.where(whole, 0.5, xyz[:, 2] - places[:, 3]), np.where(whole, 0.01, sigma)
+    timing = np.where(whole, 0.5, xyz[:, 2] - places[:, 3]), np.where(whole, INSTANT, sigma)
     columns = *(xyz[:, :2] - places[:, 1:3]).T, *timing, *(metric.T / size.divergence_rad**2)
     return Peaks._make(columns)

@@ -57,6 +57,7 @@ class SweepGroup:
     sources: list[tuple[ImageSet, int]] = dataclasses.field(default_factory=list)
     spots: tuple[FloatArray, FloatArray] | None = None  # from `sweep_spots`, once they are known
     _frames: dict[Any, IntArray] = dataclasses.field(default_factory=dict)  # shared by members
+    timing: FloatArray | None = None  # of the first of `spots`, as in `Sweep`
 
     @property
     def experiment(self) -> Any:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -13,16 +13,18 @@ from dials_gmodel.fit.boxes import Boxes, summed_frames
 from dials_gmodel.fit.glm import Robustness
 from dials_gmodel.fit.noise import Noise
 from dials_gmodel.fit.photons import Photons, peak_sums
-from dials_gmodel.fit.profile import Peaks, Profile
+from dials_gmodel.fit.profile import Peaks
 from dials_gmodel.fit.scale import TUNING_CONSTANT, scale_to_photons
-from dials_gmodel.fit.under_peak.grains import Grains
-from dials_gmodel.fit.under_peak.separate import Surroundings, separate
+from dials_gmodel.fit.spot_shapes import Sites, SpotShapes, recorded_lag
+from dials_gmodel.fit.under_peak.decontaminate import Nearby, decontaminate
+from dials_gmodel.fit.under_peak.grains import SIZES, Grains
+from dials_gmodel.fit.under_peak.other_spots import Predicted
 from dials_gmodel.model.geometry import Geometry
+from dials_gmodel.released import retired_names
 
 # The rings' counts under a peak, over the diffuse ones.
 ON_A_RING = 0.1  # lower dilutes the check of the rings; higher puts their flanks off them
 NEAR_GRAINS = 0.01  # lower searches more boxes for grains; higher misses those at the edge
-MOST_SPILT = 0.1  # of a spot, beyond its foreground; higher lets its own rim pass for grains
 
 
 class Scene(NamedTuple):
@@ -32,7 +34,21 @@ class Scene(NamedTuple):
     places: IntArray  # panel, x0, y0, z0 and z1
     parts: FloatArray  # the model's diffuse part and its rings, for each pixel
     peaks: Peaks | None = None  # without them, nothing is sought under the peaks
-    predicted: IntArray | None = None  # see `Surroundings`
+    predicted: IntArray | None = None  # not read: `neighbours` says more
+    neighbours: Predicted | None = None
+    # For the self-check, which pretends that boxes lie elsewhere, or on a ring that has grains:
+    placed: Placed | None = None
+    grainy_part: FloatArray | None = None  # in photons
+
+    def select(self, rows: IntArray) -> Scene:
+        """Return a copy of some boxes."""
+        return Scene(
+            self.boxes.select(rows),
+            self.places[rows],
+            np.ascontiguousarray(self.parts[:, self.boxes.pixels_of(rows)]),
+            self.peaks and Peaks._make(column[rows] for column in self.peaks),
+            neighbours=self.neighbours and self.neighbours.select(rows),
+        )
 
 
 class Zones(NamedTuple):
@@ -42,6 +58,7 @@ class Zones(NamedTuple):
     flat: BoolArray  # whether a flat background is used in place of the model
     summed_widening: FloatArray  # of variances
     fitted_widening: FloatArray
+    caution: FloatArray | float = 0.0  # of each shell, on top of `Expected.caution`
 
     @classmethod
     def trusting(cls) -> Zones:
@@ -54,7 +71,11 @@ class Placed(NamedTuple):
 
     inv_d: FloatArray
     ring_angle: FloatArray
-    ring_share: FloatArray  # the rings' counts under the peak, over the diffuse ones
+    ring_share: FloatArray  # the rings' counts under the peak, grains too, over the diffuse ones
+
+
+def _no_profile() -> Any:
+    return retired_names("released.under_peak.profile")("Profile").unknown()
 
 
 @dataclasses.dataclass(frozen=True)
@@ -64,14 +85,19 @@ class Calibration:
     geometry: Geometry
     noise: Noise
     prior: FloatArray
-    profile: Profile = dataclasses.field(default_factory=Profile.unknown)
+    profile: Any = dataclasses.field(default_factory=_no_profile)  # not read: see `shapes`
     grains: Grains = dataclasses.field(default_factory=Grains.none)
     ring_inv_d: FloatArray = dataclasses.field(default_factory=lambda: np.empty(0))
     shade: float = 1.0  # what a moving shadow passes
     zones: Zones = dataclasses.field(default_factory=Zones.trusting)
+    shapes: SpotShapes = dataclasses.field(default_factory=SpotShapes.unknown)
+    # The share of the model's rings that is grains, which the search would remove a second time.
+    found_again: float = 0.0
 
     def place(self, scene: Scene) -> Placed:
         """Locate the boxes of a scene."""
+        if scene.placed is not None:
+            return scene.placed
         boxes, places = scene.boxes, scene.places
         x, y = places[:, 1] + boxes.shape[:, 2] / 2, places[:, 2] + boxes.shape[:, 1] / 2
         radius, angle = self.geometry.locate(places[:, 0], x, y)
@@ -79,8 +105,19 @@ class Calibration:
         level = diffuse.background - self.noise.floor * diffuse.peak_pixels * summed_frames(
             boxes, places
         )
-        share = rings.background / np.maximum(level, 1e-9)
-        return Placed(self.geometry.inv_d_at(radius), angle, share)
+        inv_d = self.geometry.inv_d_at(radius)
+        share = rings.background * self.with_grains(inv_d) / np.maximum(level, 1e-9)
+        return Placed(inv_d, angle, share)
+
+    def nearest_ring(self, inv_d: FloatArray) -> IntArray:
+        """Return the number of the nearest ring. There must be one."""
+        return np.asarray(np.abs(inv_d[:, None] - self.ring_inv_d).argmin(axis=1))
+
+    def with_grains(self, inv_d: FloatArray) -> FloatArray:
+        """Return all the photons of the nearest ring, over those of its smooth part."""
+        if not self.ring_inv_d.size:
+            return np.ones(inv_d.size)
+        return np.asarray(1 + self.grains.rates @ SIZES)[self.nearest_ring(inv_d)]
 
     def fit(
         self, scene: Scene, tuning_constant: float = TUNING_CONSTANT, min_pixels: int = 10
@@ -95,20 +132,37 @@ class Calibration:
         gmodel.make_flat(fit, photons.boxes, robustness, zones.flat[zone])
         found = None
         if scene.peaks is not None:
-            predicted = (
-                np.zeros_like(scene.boxes.mask) if scene.predicted is None else scene.predicted
+            really = self.place(scene._replace(placed=None)) if scene.placed else placed
+            expected = self.shapes.expected(scene.peaks, sites_of(scene, really))
+            caution = np.broadcast_to(zones.caution, zones.edges.size + 1)[zone[1]]
+            nearby = Nearby(
+                parts[1] if scene.grainy_part is None else scene.grainy_part,
+                scene.neighbours or Predicted.none(len(scene.places)),
+                np.where(zones.flat[zone], -1, self._grainy_ring(placed)),
+                placed.ring_angle,
+                self.grains,
+                self.found_again if scene.grainy_part is None else 0.0,
             )
-            ring = np.where(zones.flat[zone], -1, self._grainy_ring(placed))
-            near = Surroundings(parts[1], predicted, ring, placed.ring_angle)
-            found = separate(
-                photons.boxes, fit.background, scene.peaks, self.profile, near, self.grains
+            expected = expected._replace(caution=np.hypot(expected.caution, caution))
+            found = decontaminate(
+                photons.boxes, fit.background, scene.peaks, self.shapes.tables, expected, nearby
             )
         widening = zones.summed_widening[zone], zones.fitted_widening[zone]
         return gmodel.estimate(photons, fit, found, widening)
 
     def _grainy_ring(self, placed: Placed) -> IntArray:
-        if not self.ring_inv_d.size or self.profile.spilt > MOST_SPILT:
+        if not self.ring_inv_d.size:
             return np.full(placed.inv_d.size, -1)
-        ring = np.abs(placed.inv_d[:, None] - self.ring_inv_d).argmin(axis=1)
+        ring = self.nearest_ring(placed.inv_d)
         grainy = (self.grains.sand > 0) | self.grains.rates.any(axis=1)
         return np.where(grainy[ring] & (placed.ring_share > NEAR_GRAINS), ring, -1)
+
+
+def sites_of(scene: Scene, placed: Placed) -> Sites:
+    """Return where the spots of a scene lie."""
+    assert scene.peaks is not None
+    lag = recorded_lag(scene.peaks, scene.boxes.shape[:, 0])
+    return Sites(placed.inv_d, placed.ring_angle, scene.places[:, 3:].mean(axis=1), lag)
+
+
+__getattr__ = retired_names("released.under_peak.profile")

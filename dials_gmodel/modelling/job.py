@@ -41,6 +41,9 @@ class Sweep:
     counting: bool = True  # not read: the noise is measured
     noise: Noise | None = None  # if it is known already
     all_predicted: bool = True  # whether `spots` are all the reflections, as on stills they are not
+    # For each of `spots`, the centre and the sigma of its rocking curve, in frames. It is NaN for
+    # a spot that is masked because a table lists it.
+    timing: FloatArray | None = None
 
 
 @dataclasses.dataclass(frozen=True)

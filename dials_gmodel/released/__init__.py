@@ -1,4 +1,4 @@
-"""Keeps the import paths of release 0.1.1 working, from one table.
+"""Keeps the import paths of earlier releases working, from one table.
 
 The folders that lost modules install the finder when they are imported. DIALS imports none
 of them when it starts.
@@ -17,6 +17,9 @@ from typing import Any
 # An old module, and the modules that now hold its names.
 MOVED = {
     "fit.non_poisson": "released.fits",
+    "fit.under_peak.joint": "released.under_peak.joint",
+    "fit.under_peak.neighbours": "released.under_peak.neighbours",
+    "fit.under_peak.separate": "released.under_peak.separate",
     "host.reflection_files": "",
     "host.reflection_files.dials_table": "host.dials_table",
     "host.reflection_files.formats": "reflections.formats reflections.mtz reflections.mmcif "

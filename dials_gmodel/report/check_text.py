@@ -11,6 +11,10 @@ from dials_gmodel.model.background import SweepModel
 from dials_gmodel.report.text import aligned
 
 PLACES = {"on_rings": "on rings", "off_rings": "off rings"}
+REAL_SPOT_TESTS = {
+    "added_to_rings": "added to empty boxes on rings",
+    "as_if_on_rings": "searched as if on a ring",
+}
 WORTH_SAYING = 1.05  # a factor on the sigmas
 
 
@@ -45,6 +49,7 @@ def check_remarks(check: dict[str, Any]) -> list[str]:
                 f"Peaks added to {peaks['boxes']} boxes {place} came back at "
                 f"{peaks['recovered']:.1%}, with an rms error of {peaks['rms_z']:.2f}σ."
             )
+    lines += _real_spot_remarks(check)
     for kind, place in PLACES.items():
         zones = [zone for zone in check["zones"] if zone["on_rings"] == (kind == "on_rings")]
         if flat := [zone for zone in zones if zone["flat_background"]]:
@@ -58,9 +63,34 @@ def check_remarks(check: dict[str, Any]) -> list[str]:
                 f"Sigmas are raised {place} at {_ranges(raised)}, "
                 f"by a factor of up to {max(factors):.2f}."
             )
+    if unjudged := check.get("unjudged_rings"):
+        rings = ", ".join(f"{d:.2f}" for d in unjudged)
+        lines.append(f"Too few boxes lie on the rings at {rings} Å to judge them one by one.")
     if not check["hidden_from_model"]:
         lines.append("These boxes were not hidden from the model, so they may flatter it.")
     return lines + [f"Warning: {warning}" for warning in check["warnings"]]
+
+
+def _real_spot_remarks(check: dict[str, Any]) -> list[str]:
+    if not (found := check.get("real_spots")):
+        return []
+    lines = [f"Spot shapes were learned from {found['learned_from']} strong spots."]
+    if not found["learned_from"]:
+        lines = ["Too few spots are strong enough to learn their shapes, so less is removed."]
+    for name, label in REAL_SPOT_TESTS.items():
+        if test := found[name]:
+            lines.append(
+                f"{test['spots']} other real spots, {label}, kept {test['kept']:.1%}; "
+                f"{test['harmed']:.1%} lost a fifth."
+            )
+    if test := found["under_peaks"]:
+        lines.append(
+            f"{test['spots']} peaks on rings lost {test['lost']:+.1%} ± {test['error']:.1%} "
+            "beyond what empty boxes did."
+        )
+    if found["learned_from"] and not any(found[name] for name in REAL_SPOT_TESTS):
+        lines.append("Too few spots are strong enough to test the removal on.")
+    return lines
 
 
 def _ranges(zones: list[dict[str, Any]]) -> str:

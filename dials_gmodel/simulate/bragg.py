@@ -130,7 +130,9 @@ class Lattice:
         order = np.argsort(-np.abs(angle - own[rows]))  # the nearest passage is written last
         xyz[:, 2] = 1e9
         xyz[rows[order], :2] = rays.impacts(ray[order], experiment)[0]
-        xyz[rows[order], 2] = (self.xyz[rows, 2] + (angle - own[rows]) / self.recipe.step_deg)[order]
+        xyz[rows[order], 2] = (self.xyz[rows, 2] + (angle - own[rows]) / self.recipe.step_deg)[
+            order
+        ]
         return xyz
 
     def _smear(self, experiment: Experiment) -> FloatArray:

@@ -8,8 +8,8 @@ import numpy as np
 from scipy import special
 
 from dials_gmodel.arrays import FloatArray
-from dials_gmodel.simulate.stamps import add_spots
 from dials_gmodel.simulate.recipe import Recipe
+from dials_gmodel.simulate.stamps import add_spots
 
 
 class Grains:

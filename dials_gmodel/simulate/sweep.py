@@ -16,11 +16,11 @@ from dials_gmodel.dials_types import Experiments, Table
 from dials_gmodel.host.spots import column
 from dials_gmodel.simulate.bragg import Lattice
 from dials_gmodel.simulate.crystallites import Crystallites
-from dials_gmodel.simulate.stamps import add_spots
 from dials_gmodel.simulate.grains import Grains
 from dials_gmodel.simulate.instrument import LARGEST_COUNT, on_modules, true_experiments, write_cbf
 from dials_gmodel.simulate.recipe import Recipe
 from dials_gmodel.simulate.scatter import Scatter
+from dials_gmodel.simulate.stamps import add_spots
 
 
 class Simulation:

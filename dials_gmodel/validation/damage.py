@@ -44,6 +44,26 @@ ICE: dict[str, dict[str, Any]] = {
     "none": {},
 }
 
+# The measured intensities of 3k0n on a PILATUS 1M, with smaller spots and thinner ice.
+LARGE: dict[str, Any] = {
+    "detector": "1M",
+    "distance_mm": 150.0,
+    "frames": 60,
+    "cell": (43.096, 52.592, 89.249, 90.0, 90.0, 90.0),
+    "space_group": "P212121",
+    "spot_counts": 2500.0,
+    "divergence_deg": 0.055,
+    "anomalous": 0.1,
+}
+LARGE_SPOTS: dict[str, dict[str, Any]] = {"round": {}, "cracked": {"domains": ((0.3, 0.45, False),), "arc_deg": 0.2}}
+LARGE_FROST = {**ICE["frost"], "ice": 1.5, "ice_crystals": 30_000}
+
+
+def large(amplitudes: str, spots: str, icy: bool, seed: int = 0) -> Recipe:
+    """Return a sweep of 3k0n, whose MTZ file is `amplitudes`, with frost or with no ice."""
+    kinds = LARGE | LARGE_SPOTS[spots] | (LARGE_FROST if icy else {})
+    return dataclasses.replace(SOUND, seed=seed, amplitudes=amplitudes, **kinds)
+
 
 def damaged(spots: str, ice: str, seed: int = 0, base: Recipe = SOUND) -> Recipe:
     """Return a sweep with one of the `SPOTS` and one kind of `ICE`. "none" is the twin."""

@@ -2,13 +2,13 @@
 
 import numpy as np
 import pytest
+from dials_gmodel.fit.under_peak.separate import Surroundings, separate
 from scipy import special
 from shoebox_maker import PEAK, SHAPE, X, Y, Z, pack, tiled
 
 from dials_gmodel.fit.profile import Peaks, StrongSpot, learn_profile
 from dials_gmodel.fit.under_peak import solver as gls
 from dials_gmodel.fit.under_peak.grains import Grains
-from dials_gmodel.fit.under_peak.separate import Surroundings, separate
 
 COUNT, LEVEL = 400, 3.0
 THROUGH = np.diff(special.ndtr((np.arange(6) - 2.5) / 0.6))

@@ -20,3 +20,16 @@ class Box(NamedTuple):
     across: FloatArray  # the peak's share in each pixel
     through: FloatArray  # and on each frame; these add up to 1
     pixel_area: float  # in the units of u and v
+
+
+class Separation(NamedTuple):
+    """For each box, in photons."""
+
+    removed: FloatArray  # from the foreground
+    doubt: FloatArray  # the variance that this adds to the summed intensity
+    fitted: FloatArray  # the whole reflection, by a fit of the profile
+    fitted_variance: FloatArray  # from counting alone
+    share: FloatArray  # of the reflection that lies in the valid foreground
+    leak: FloatArray  # the change in `fitted` for a change in the summed background
+    fitted_doubt: FloatArray | None = None  # the variance that the removal adds to `fitted`
+    ice: FloatArray | None = None  # the part of `removed` that is no zinger and no neighbour

@@ -1,4 +1,4 @@
-"""Grains of ice under a peak: the few that can be picked out, and the sand of the rest."""
+"""Grains of ice under a peak, each taken in as far as the odds favour it."""
 
 from __future__ import annotations
 
@@ -10,19 +10,28 @@ import numpy as np
 from dials_gmodel.arrays import FloatArray, IntArray
 from dials_gmodel.compiled import compiled, compiled_lean
 from dials_gmodel.fit.boxes import fill
+from dials_gmodel.fit.odds import ramp
 from dials_gmodel.fit.profile import frame_share
 from dials_gmodel.fit.under_peak import solver as gls
 from dials_gmodel.fit.under_peak.solver import Solver
+from dials_gmodel.released import retired_names
 
 SIZES = 4.0 * 2.0 ** np.arange(14)  # photons: the middles of the classes of grain
 SIZE_SPREAD = 0.35  # within a class, so that the classes blend into one distribution
-# The odds for one of the trial shapes, of which some six share a grain's evidence. Lower
-# spends time on grains that the doubt would cover; higher leaves real ones under the peak.
-TAKEN_AT_ODDS = 0.15
-MOST_GRAINS = 20  # a large one takes several shapes
-SAND_PITCH = 3.0  # pixels along the ring; shorter costs time, longer understates the sand
-MOST_PLACES = 16  # along and across the ring; beyond that the trial shapes are spread out
-LENGTHS = (0.7, 1.3)  # of the trial shapes, over the usual grain's
+# The odds that a further grain is there. Lower spends time on grains that the variance would
+# cover; higher leaves real ones under the peak.
+LEAST_ODDS = 0.3
+LEAST_SIGMAS = (2.0, 3.0)  # a trial shape fades in between these; lower only costs time
+# No trial shape is exact, so log odds beyond this are tempered. Lower mixes distant grains;
+# higher lets one count switch between shapes.
+SURE_LOG_ODDS = 12.0
+LEAST_WEIGHT = 0.02  # of a trial shape, over the best; lower costs time
+# How far a grain is from the mix of trial shapes, in widths and in shares. Lower takes more steps
+# for a large one; higher lets it stand in for the peak.
+GRAIN_MISFIT = 0.25
+MOST_GRAINS = 12  # fewer leave some in a crowded box; more cost time
+MOST_PLACES = 24  # along and across the ring; beyond that the trial shapes are spread out
+LENGTHS = (0.7, 1.3)  # of the trial shapes, over the usual grain's, unless measured
 
 
 class Grains(NamedTuple):
@@ -33,6 +42,7 @@ class Grains(NamedTuple):
     width_px: float  # rms, across the ring
     length_px: float  # rms, along it
     sigma_frames: float
+    length_spread: float = LENGTHS[1] - 1  # how far lengths stray from `length_px`, as a share
 
     @classmethod
     def none(cls) -> Grains:
@@ -57,82 +67,142 @@ class _Trials(NamedTuple):
     photons: FloatArray  # of the ring, that each shape in space stands for in one step of time
     slab: FloatArray  # room for a row of `space`, and for a column
     sums: FloatArray
-
-
-@compiled
-def add_sand(solver: Solver, patch: Patch, variance: float, sigma_frames: float) -> None:
-    """Let the ring's height vary along it and in time, by `variance` for each photon."""
-    slabs, frames = patch.edges.size - 1, patch.edges[-1]
-    periods = min(max(round(frames / max(3.0 * sigma_frames, 1.0)), 1), slabs, 4)
-    reach = np.abs(patch.along).max()
-    pitch = max(SAND_PITCH, reach / 2.5)
-    shape, when = np.empty(patch.ring.size), np.empty(slabs)
-    for place in range(-round(reach / pitch - 0.2), round(reach / pitch - 0.2) + 1):
-        photons = 0.0
-        for i in range(shape.size):
-            shape[i] = patch.ring[i] * max(1 - abs(patch.along[i] / pitch - place), 0.0)
-            photons += shape[i]
-        for period in range(periods if photons > 1e-3 else 0):
-            for z in range(slabs):
-                length = patch.edges[z + 1] - patch.edges[z]
-                when[z] = length / frames * (z * periods // slabs == period)
-            gls.add(solver, shape, when, variance / (photons * when.sum()))
+    spans: IntArray  # for each four rows of `space`, the columns that are not all zero
 
 
 @compiled
 def add_grains(solver: Solver, patch: Patch, grains: Grains, ring: int) -> tuple[float, float]:
-    """Take in the likeliest grain, again and again, while there is a likely one.
+    """Take in one grain after another, each a mix of the trial shapes by their odds.
 
-    The peak must be the solver's first shape. Returns the mean and the variance of what the
-    grains that were not taken add to it. Those are the ones that look like the peak itself.
+    The peak must be the solver's first shape. Returns the mean of what the grains that were not
+    taken add to it, which are those that look like the peak itself; and the variance of that
+    and of the grains that may not be there.
     """
-    trials, rates = _trials(patch, grains), grains.rates[ring]
+    trials, rates = _trials(patch, grains), _size_table(grains.rates[ring])
     places, times = trials.photons.size, trials.time.shape[0]
-    sums, response = np.zeros((3, times, places), np.float32), np.empty(solver.weight.size)
-    score, information, overlap = sums[0], sums[1], sums[2]
-    space, time, photons, slab, column = trials
-    squared = _Trials(_squares(space), _squares(time), photons, slab, column)
+    sums, response = np.zeros((5, times, places), np.float32), np.empty(solver.weight.size)
+    score, information, overlap, log_odds, squares = sums[0], sums[1], sums[2], sums[3], sums[4]
+    space, time, photons, slab, column, spans = trials
+    squared = _Trials(_squares(space), _squares(time), photons, slab, column, spans)
     _project(squared, solver.weight, solver.weight, information)
-    known = 0
-    for _ in range(MOST_GRAINS + 1):
-        for k in range(known, solver.added[0]):
+    known, stop, unsure = 0, solver.added[0], 0.0
+    for step in range(MOST_GRAINS + 1):
+        for k in range(known, stop):
             _project(trials, solver.weight, solver.factors[k], overlap)
             for t in range(times):
                 for j in range(places):
                     information[t, j] -= overlap[t, j] ** 2
-        known = solver.added[0]
+        # A grain's misfits are left out of the information, which then errs on the safe side.
+        known, stop = solver.added[0], solver.added[0] + 1
         _project(trials, solver.weight, solver.residual, score)
         sigma, peak = math.sqrt(gls.doubt(solver, 0, response)), gls.amount(solver, 0)
         _project(trials, solver.weight, response, overlap)
-        best, best_t, best_j, best_square = math.log(TAKEN_AT_ODDS), -1, -1, 0.0
-        for t in range(times):
-            for j in range(places):
-                q, s = score[t, j], max(information[t, j], 1e-9)
-                if (q > 0) & (q * q > max(4.0, 2 * best) * s):
-                    odds, _, square = _odds(rates, q, s, overlap[t, j], peak, sigma)
-                    odds = odds + math.log(trials.photons[j])
-                    if odds > best:
-                        best, best_t, best_j, best_square = odds, t, j, square
-        if best_t < 0:
+        _weigh_trials(trials, rates, sums, peak, sigma)
+        odds = _mix_weights(log_odds) - LEAST_ODDS
+        if odds <= 0 or step == MOST_GRAINS or known == gls.MOST_SHAPES:
             break
-        shape, when = (
-            trials.space[best_j, : patch.ring.size].astype(np.float64),
-            trials.time[best_t].astype(np.float64),
-        )
-        if not gls.add(solver, shape, when, best_square):
-            break
+        _take_mix(solver, trials, patch, grains, (log_odds, squares), odds)
+        moved = gls.amount(solver, 0) - peak
+        unsure += moved**2 / (odds + LEAST_ODDS)  # it is there with a chance of odds / (1 + odds)
     total, mean, variance = 1.0, 0.0, 0.0
     for t in range(times):
         for j in range(places):
             leak = overlap[t, j]
-            if leak > 0.25:
+            if leak > 0.2:
                 s = max(information[t, j], 1e-9)
                 odds, size, square = _odds(rates, score[t, j], s, leak, peak, sigma)
-                odds = math.exp(min(odds + math.log(trials.photons[j]), 0.0))
+                odds = math.exp(min(odds + math.log(trials.photons[j]), 0.0)) * ramp(leak, 0.2, 0.3)
                 total += odds
                 mean += odds * size * leak
                 variance += odds * square * leak * leak
-    return mean / total, variance / total - (mean / total) ** 2
+    return mean / total, unsure + variance / total - (mean / total) ** 2
+
+
+@compiled_lean
+def _weigh_trials(
+    trials: _Trials, rates: FloatArray, sums: FloatArray, peak: float, sigma: float
+) -> None:
+    """From each trial's score, information and leak, set its log odds and its mean square size."""
+    best = 0.0
+    for t in range(sums.shape[1]):
+        for j in range(sums.shape[2]):
+            q, s = sums[0, t, j], max(sums[1, t, j], 1e-9)
+            sums[3, t, j] = -1e30
+            # The log odds are less than q² / 2s, so most trials cannot rival the best.
+            hopeless = best + math.log(LEAST_WEIGHT) * (1 + best / SURE_LOG_ODDS)
+            if (q > 0) & (q * q > max(LEAST_SIGMAS[0] ** 2, 2 * hopeless) * s):
+                odds, _, sums[4, t, j] = _odds(rates, q, s, sums[2, t, j], peak, sigma)
+                seen = ramp(q / math.sqrt(s), LEAST_SIGMAS[0], LEAST_SIGMAS[1])
+                sums[3, t, j] = odds + math.log(trials.photons[j] * seen + 1e-30)
+                best = max(best, sums[3, t, j])
+
+
+@compiled_lean
+def _mix_weights(log_odds: FloatArray) -> float:
+    """Turn log odds into weights that add up to 1, in place. Return the odds of any of them."""
+    best, odds, total = -1e29, 0.0, 1e-30
+    for t in range(log_odds.shape[0]):
+        for j in range(log_odds.shape[1]):
+            best = max(best, log_odds[t, j])
+    temperature = 1 + max(best, 0.0) / SURE_LOG_ODDS
+    for t in range(log_odds.shape[0]):
+        for j in range(log_odds.shape[1]):
+            behind = (log_odds[t, j] - best) / temperature
+            log_odds[t, j] = max(math.exp(behind) - LEAST_WEIGHT, 0.0) if behind > -9 else 0.0
+            total += log_odds[t, j]
+    odds = total * math.exp(min(best, 30.0))
+    for t in range(log_odds.shape[0]):
+        for j in range(log_odds.shape[1]):
+            log_odds[t, j] /= total
+    return odds
+
+
+@compiled
+def _take_mix(
+    solver: Solver,
+    trials: _Trials,
+    patch: Patch,
+    grains: Grains,
+    mix: tuple[FloatArray, FloatArray],
+    odds: float,
+) -> None:
+    """Take in trial shapes with these weights and mean square sizes, as one grain."""
+    pixels, slabs = patch.ring.size, trials.time.shape[1]
+    shape, space, time, square = np.zeros(slabs * pixels), np.zeros(pixels), np.zeros(slabs), 0.0
+    for t in range(mix[0].shape[0]):
+        for j in range(mix[0].shape[1]):
+            weight = mix[0][t, j]
+            if weight > 0:
+                square += weight * mix[1][t, j]
+                for z in range(slabs):
+                    share, row = weight * trials.time[t, z], shape[z * pixels :]
+                    time[z] += share
+                    for i in range(pixels):
+                        row[i] += share * trials.space[j, i]
+                for i in range(pixels):
+                    space[i] += weight * trials.space[j, i]
+    index, one = solver.added[0], np.ones(1)
+    information = gls.information(solver, shape)
+    gls.add(solver, shape, one, 1 / (information / odds + 1 / square))
+
+    # A large grain shows where it differs from the mix: in place, in size and in timing.
+    variance = (GRAIN_MISFIT * gls.amount(solver, index)) ** 2 - 8 / (information + 1e-12)
+    if variance <= 0:
+        return
+    total, mode = space.sum(), np.empty(pixels)
+    for position, sigma in ((patch.across, grains.width_px), (patch.along, grains.length_px)):
+        middle = gls.dot(space, position) / total
+        for order in range(2):
+            for i in range(pixels):
+                x = (position[i] - middle) / sigma
+                mode[i] = space[i] * ((x * x - 1) / 2 if order else x) / (1 + (x / 4) ** 4)
+            gls.add(solver, mode, time, variance)
+    for z in range(slabs if slabs > 1 else 0):
+        near = time[z] + GRAIN_MISFIT * time[max(z - 1, 0) : z + 2].max()
+        if near > 0.1:
+            when = np.zeros(slabs)
+            when[z] = near - 0.1
+            gls.add(solver, space, when, variance)
 
 
 @compiled
@@ -143,32 +213,48 @@ def _squares(matrix: FloatArray) -> FloatArray:
     return squares.reshape(matrix.shape)
 
 
+@compiled
+def _size_table(rates: FloatArray) -> FloatArray:
+    """Return rows of the sizes, their precisions and their rates, and three of room for `_odds`."""
+    table = np.zeros((6, _padded(SIZES.size, 8)), np.float32)
+    for k in range(table.shape[1]):
+        table[0, k] = size = SIZES[min(k, SIZES.size - 1)]
+        table[1, k], table[2, k] = (SIZE_SPREAD * size) ** -2, rates[k] if k < SIZES.size else 0
+    return table
+
+
 @compiled_lean
 def _odds(
-    rates: FloatArray, score: float, information: float, leak: float, peak: float, sigma: float
+    table: FloatArray, score: float, information: float, leak: float, peak: float, sigma: float
 ) -> tuple[float, float, float]:
     """Return the log odds of a grain, for a photon of the ring, and its size's two moments.
 
     A grain takes `leak` times its photons from the peak, which cannot become negative.
     """
-    most, total, mean, square = -1e30, 0.0, 0.0, 0.0
-    for k in range(SIZES.size):
-        if rates[k] > 0:
-            size, prior = SIZES[k], (SIZE_SPREAD * SIZES[k]) ** 2
-            variance = 1 / (information + 1 / prior)
-            fitted = variance * (score + size / prior)
-            gain = 0.5 * (fitted**2 / variance - size**2 / prior)
-            deficit = max(leak * fitted - max(peak, 0.0), 0.0)
-            gain -= 0.5 * deficit**2 / (sigma**2 + leak**2 * variance)
-            if gain < most - 15:
-                continue
-            if gain > most:
-                shrink = math.exp(max(most - gain, -700.0))
-                most, total, mean, square = gain, total * shrink, mean * shrink, square * shrink
-            weight = rates[k] * math.sqrt(variance / prior) * math.exp(gain - most)
-            total, mean = total + weight, mean + weight * fitted
-            square += weight * (fitted**2 + variance)
-    return most + math.log(total), mean / total, square / total
+    q, s, share = np.float32(score), np.float32(information), np.float32(leak)
+    room, unsure = np.float32(max(peak, 0.0)), np.float32(sigma**2)
+    zero, one, half = np.float32(0), np.float32(1), np.float32(0.5)
+    for k in range(table.shape[1]):
+        size, precision = table[0, k], table[1, k]
+        variance = one / (s + precision)
+        fitted = variance * (q + size * precision)
+        deficit = np.fmax(share * fitted - room, zero)
+        gain = fitted * (q + size * precision) - size * size * precision
+        gain -= deficit * deficit / (unsure + share * share * variance)
+        table[3, k] = half * gain if table[2, k] > 0 else np.float32(-1e30)
+        table[4, k], table[5, k] = fitted, variance
+    most = table[3, 0]
+    for k in range(table.shape[1]):
+        most = max(most, table[3, k])
+    total = mean = square = zero
+    for k in range(table.shape[1]):
+        weight = np.fmax(one + (table[3, k] - most) / np.float32(64), half)  # exp(), vectorised
+        for _ in range(6):
+            weight *= weight
+        weight *= table[2, k] * np.sqrt(table[5, k] * table[1, k])
+        total, mean = total + weight, mean + weight * table[4, k]
+        square += weight * (table[4, k] * table[4, k] + table[5, k])
+    return float(most + np.log(total)), float(mean / total), float(square / total)
 
 
 @compiled_lean
@@ -178,7 +264,7 @@ def _project(trials: _Trials, weight: FloatArray, vector: FloatArray, out: Float
     for z in range(trials.time.shape[1]):
         for i in range(pixels):
             slab[i] = weight[np.uint64(z * pixels + i)] * vector[np.uint64(z * pixels + i)]
-        _times_rows(trials.space, slab, sums)
+        _times_rows(trials.space, trials.spans, slab, sums)
         for t in range(out.shape[0]):
             share, kept = trials.time[t, z], np.float32(z > 0)
             for j in range(out.shape[1]):
@@ -186,11 +272,13 @@ def _project(trials: _Trials, weight: FloatArray, vector: FloatArray, out: Float
 
 
 @compiled_lean
-def _times_rows(matrix: FloatArray, vector: FloatArray, out: FloatArray) -> None:
+def _times_rows(matrix: FloatArray, spans: IntArray, vector: FloatArray, out: FloatArray) -> None:
     """Multiply a vector by each row of a matrix, four rows at a time."""
     for four in range(matrix.shape[0] // 4):
         a = b = c = d = np.float32(0)
-        for i in range(vector.size):
+        first = np.uint64(spans[four, 0])
+        for k in range(spans[four, 1] - spans[four, 0]):
+            i = first + np.uint64(k)
             a, b = a + matrix[4 * four, i] * vector[i], b + matrix[4 * four + 1, i] * vector[i]
             c, d = c + matrix[4 * four + 2, i] * vector[i], d + matrix[4 * four + 3, i] * vector[i]
         out[4 * four], out[4 * four + 1], out[4 * four + 2], out[4 * four + 3] = a, b, c, d
@@ -209,7 +297,7 @@ def _bells(position: FloatArray, sigma: float, reach: float, step: float) -> Flo
             y = one - t * (one - t / np.float32(2) * y)
             for _ in range(5):
                 y *= y
-            bells[k, i] = y / np.float32(2.5066 * sigma) if abs(x) < 4 else np.float32(0)
+            bells[k, i] = y / np.float32(2.5066 * sigma) if abs(x) < 3.3 else np.float32(0)
     return bells
 
 
@@ -230,28 +318,40 @@ def _trials(patch: Patch, grains: Grains) -> _Trials:
         for z in range(slabs):
             for frame in range(patch.edges[z], patch.edges[z + 1]):
                 time[t, z] += frame_share(float(frame), centre, grains.sigma_frames)
-    reach = max(np.abs(patch.along).max() - 0.5, 1.0)
-    sideways = max(0.9 * grains.width_px, 2 * reach / MOST_PLACES)
-    rows = _bells(patch.across, grains.width_px, reach, sideways)
-    steps = [max(0.9 * length * grains.length_px, 2 * reach / MOST_PLACES) for length in LENGTHS]
-    most = len(rows) * len(LENGTHS) * (2 * int(reach / steps[0]) + 1)
+    reach, aside = max(np.abs(patch.along).max() - 0.5, 1.0), max(np.abs(patch.across).max(), 1.0)
+    sideways = max(grains.width_px, 2 * aside / MOST_PLACES)
+    rows = _bells(patch.across, grains.width_px, aside, sideways)
+    lengths = 1 - grains.length_spread, 1 + grains.length_spread
+    steps = [max(length * grains.length_px, 2 * reach / MOST_PLACES) for length in lengths]
+    most = len(rows) * len(lengths) * (2 * int(reach / steps[0]) + 1)
     space = np.empty((most + 3, rows.shape[1]), np.float32)
     level = np.zeros(rows.shape[1], np.float32)
     for i in range(patch.ring.size):
         level[i] = patch.ring[i]
     photons, count, faintest = np.empty(most), 0, 0.06 * patch.ring.max()
-    for k, length in enumerate(LENGTHS):
+    spans = np.zeros((most // 4 + 1, 2), np.int64)
+    spans[:, 0] = level.size
+    for k, length in enumerate(lengths):
         bells = _bells(patch.along, length * grains.length_px, reach, steps[k])
-        for row in range(len(rows)):
-            for bell in range(len(bells)):
+        for bell in range(len(bells)):
+            lit = np.flatnonzero(
+                bells[bell]
+            )  # a short run, if the pixels are in order along the ring
+            for row in range(len(rows) if lit.size else 0):
                 seen, ring = _product(rows[row], bells[bell], level, space[count])
                 if seen > 0.35 and ring > faintest * seen:
-                    photons[count] = ring / seen * sideways * steps[k] / (len(LENGTHS) * len(time))
+                    photons[count] = ring / seen * sideways * steps[k] / (len(lengths) * len(time))
+                    span = spans[count // 4]
+                    span[0], span[1] = min(span[0], lit[0]), max(span[1], lit[-1] + 1)
                     count += 1
     for spare in range(count, _padded(count, 4)):
         fill(space[spare], 0.0)
+    for span in spans:  # whole vectors of the processor
+        length = _padded(max(span[1] - span[0], 0), 16)
+        span[0] = min(span[0], level.size - length)
+        span[1] = span[0] + length
     slab, sums = np.zeros(level.size, np.float32), np.empty(len(space), np.float32)
-    return _Trials(space[: _padded(count, 4)], time, photons[:count], slab, sums)
+    return _Trials(space[: _padded(count, 4)], time, photons[:count], slab, sums, spans)
 
 
 @compiled_lean
@@ -264,3 +364,6 @@ def _product(
         shape[i] = value = row[i] * bell[i]
         seen, ring = seen + value, ring + value * level[i]
     return float(seen), float(ring)
+
+
+__getattr__ = retired_names("released.under_peak.sand")

@@ -66,6 +66,27 @@ def respond(solver: Solver, index: int, out: FloatArray) -> float:
 
 
 @compiled_lean
+def information(solver: Solver, shape: FloatArray) -> float:
+    """Return one over the variance with which the amount of a further shape would be found."""
+    weighted = solver.weighted
+    for i in range(weighted.size):
+        weighted[i] = shape[i] * solver.weight[i]
+    total = dot(weighted, weighted)
+    for k in range(solver.added[0]):
+        total -= dot(solver.factors[k], weighted) ** 2
+    return max(total, 0.0)
+
+
+@compiled
+def solve(solver: Solver, vector: FloatArray) -> FloatArray:
+    """Return the inverse of the pixels' whole covariance, in photons, times a vector."""
+    weighted, out = vector * solver.weight, vector * solver.weight
+    for k in range(solver.added[0]):
+        _take_out(solver.factors[k], solver.factors[k], 0.5, weighted, out)
+    return out * solver.weight
+
+
+@compiled_lean
 def _take_out(a: FloatArray, b: FloatArray, share: float, of: FloatArray, out: FloatArray) -> None:
     on_a = on_b = 0.0
     for i in range(out.size):

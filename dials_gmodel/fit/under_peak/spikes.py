@@ -8,16 +8,20 @@ import numpy as np
 
 from dials_gmodel.arrays import FloatArray
 from dials_gmodel.compiled import compiled, compiled_lean
-from dials_gmodel.fit.boxes import VALID
-from dials_gmodel.fit.profile import REACH, Profile
+from dials_gmodel.fit.boxes import FOREGROUND, VALID
+from dials_gmodel.fit.odds import ramp
+from dials_gmodel.fit.spot_shapes import Sharpness
 from dials_gmodel.fit.under_peak.box import Box
 
 SIGMAS = 4.5  # lower, and noise is shaved off peaks; higher, and faint zingers stay
+# Between these multiples of what a real pixel could reach, a spike is removed in part.
+DOUBTFUL, CERTAIN = 0.8, 1.4
+REACH = 1.5  # radii of the foreground; a spike further out does not touch the peak
 
 
 @compiled
-def remove_spikes(box: Box, profile: Profile, image: FloatArray) -> None:
-    """Put each spike into the background.
+def remove_spikes(box: Box, profile: Sharpness, image: FloatArray) -> float:
+    """Put each spike into the background, and return the variance of what may be none.
 
     Leaves in `image` (2, pixel) the excess and the background, summed over the frames.
     """
@@ -25,7 +29,8 @@ def remove_spikes(box: Box, profile: Profile, image: FloatArray) -> None:
     excess, total, level = np.empty(box.counts.shape, np.float32), image[0], image[1]
     for i in range(area):
         total[i] = level[i] = 0
-    suspects, limit = np.float32(0), np.float32(SIGMAS**2)
+    suspects, limit = np.float32(0), np.float32((DOUBTFUL * SIGMAS) ** 2)
+    doubt, least = 0.0, np.float32(4 * DOUBTFUL)
     for z in range(frames):
         counts, background, mask, over = box.counts[z], box.background[z], box.mask[z], excess[z]
         for i in range(area):
@@ -34,35 +39,42 @@ def remove_spikes(box: Box, profile: Profile, image: FloatArray) -> None:
             total[i] += over[i]
         for i in range(area):
             level[i] += background[i]
-            suspects += np.float32((over[i] > 4) & (over[i] * over[i] > limit * background[i]))
+            suspects += np.float32((over[i] > least) & (over[i] * over[i] > limit * background[i]))
     for z in range(frames if suspects else 0):
         for i in range(area):
-            over_four = excess[z, i] - np.float32(4)
-            if (over_four > 0) & (over_four * over_four > limit * box.background[z, i]):
-                spike = _spike(box, profile, excess[z], total, box.background[z, i], z, i)
+            beyond = excess[z, i] - least
+            if (beyond > 0) & (beyond * beyond > limit * box.background[z, i]):
+                spike, unsure = _spike(box, profile, excess[z], total, box.background[z, i], z, i)
                 box.background[z, i] += spike
                 excess[z, i] -= spike
-                total[i], level[i] = total[i] - spike, level[i] + spike
+                total[i], level[i], doubt = total[i] - spike, level[i] + spike, doubt + unsure
     for i in range(area if frames > 1 else 0):  # a warm pixel shows only in the sum
-        if (total[i] > 4) & ((total[i] - 4) ** 2 > limit * level[i]):
-            spike = _spike(box, profile, total, total, level[i], frames // 2, i)
+        if (total[i] > least) & ((total[i] - least) ** 2 > limit * level[i]):
+            spike, unsure = _spike(box, profile, total, total, level[i], frames // 2, i)
             for z in range(frames):
                 box.background[z, i] += spike / frames
-            total[i], level[i] = total[i] - spike, level[i] + spike
+            total[i], level[i], doubt = total[i] - spike, level[i] + spike, doubt + unsure
+    return doubt
 
 
 @compiled_lean
 def _spike(
-    box: Box, profile: Profile, excess: FloatArray, total: FloatArray, level: float, z: int, i: int
-) -> float:
-    """Return the counts by which a pixel stands above its neighbours, if no spot could.
+    box: Box,
+    profile: Sharpness,
+    excess: FloatArray,
+    total: FloatArray,
+    level: float,
+    z: int,
+    i: int,
+) -> tuple[float, float]:
+    """Return the mean and variance of the counts by which a pixel outdoes any real spot.
 
     On its first and last frames a real spot can be one pixel, so the `total` of all counts too.
     """
     column, distance2 = i % box.columns, box.u[i] ** 2 + box.v[i] ** 2
     inside = 0 < column < box.columns - 1 and box.columns <= i < excess.size - box.columns
     if distance2 > REACH**2 or not inside:
-        return 0.0
+        return 0.0, 0.0
     around = in_all = 0.0
     for j in (i - 1, i + 1, i - box.columns, i + box.columns):
         around += excess[j]
@@ -71,10 +83,12 @@ def _spike(
     most = max(around, in_all, 0.0)
     most += math.sqrt(4 * level + most + 1)
     allowed = profile.sharpness * most
-    if distance2 > profile.core**2 and allowed > excess[i]:
-        allowed = 1.5 * most  # out here, even a sharp satellite is no brighter than its spot
+    if distance2 > profile.core**2:
+        satellite = 1.5 * most  # out here, even a sharp one is no brighter than its spot
         for j in range(excess.size):
             if box.u[j] ** 2 + box.v[j] ** 2 <= profile.core**2:
-                allowed = max(allowed, total[j])
-    is_spike = excess[i] > allowed + SIGMAS * math.sqrt(level) + 4
-    return excess[i] - around / 4 if is_spike else 0.0
+                satellite = max(satellite, total[j])
+        allowed = min(allowed, satellite)
+    share = ramp(excess[i] / (allowed + SIGMAS * math.sqrt(level) + 4), DOUBTFUL, CERTAIN)
+    height = excess[i] - around / 4
+    return share * height, share * (1 - share) * height**2 * ((box.mask[z, i] & FOREGROUND) != 0)

@@ -21,7 +21,9 @@ MOST_HIDDEN = 0.05  # of a frame; more would starve the model, less leaves small
 MOST_RUNS, LONGEST_RUN, MOST_FRAMES = 8, 12, 48  # more see more of the scan, and are read twice
 ON_RINGS = 0.3  # the share of boxes aimed at rings; more leaves the shells between them too few
 THROWS = 60  # at the rings, for each box; fewer miss a lone narrow ring, more cost time
+HIT_HEIGHT = 0.3  # over the diffuse level; lower settles for a flank, higher shuns faint rings
 TRIES = 15  # for each box; fewer find no room in a crowded pattern
+CROWDED = 0.4  # of a radius; lower lets spots spill into the controls, higher finds no room
 USUAL_RADIUS = 4.0  # pixels, where no spot is known
 
 
@@ -61,22 +63,42 @@ def place_controls(
 
     def in_run(run: range) -> FloatArray:
         random = np.random.default_rng([1, run.start])
-        present = foreground.on_frames(sweep.spots, run.start, run.stop)
-        wanted = number // len(runs)
-        pixels = random.integers(geometry.size, size=TRIES * wanted)
-        if parts is not None:  # each box has its own throws, so a slight change moves few boxes
-            aimed = np.flatnonzero(random.uniform(size=pixels.size) < ON_RINGS)
-            throws = random.integers(geometry.size, size=(aimed.size, THROWS))
-            hits = parts[1][throws] > 0.3 * parts[0][throws]
-            pixels[aimed] = throws[np.arange(aimed.size), hits.argmax(axis=1)]
-        trials = _shaped(geometry.panels, pixels, present, run, random)
-        area = np.pi * np.median(
-            np.prod(foreground.half_widths(foreground.widened(trials)), axis=0)
-        )
-        wanted = min(wanted, int(MOST_HIDDEN * geometry.size / area))
-        return np.asarray(trials[are_clear(trials, sweep, run, wanted)])
+        return _place(sweep, geometry, parts, run, number // len(runs), random, ON_RINGS)
 
     return np.concatenate(each(in_run, runs))
+
+
+def place_on_rings(
+    sweep: Sweep, parts: tuple[FloatArray, FloatArray], run: range, wanted: int
+) -> FloatArray:
+    """Return further empty peaks in one run, all aimed at the rings, for tuning the fit."""
+    random = np.random.default_rng([2, run.start])
+    return _place(sweep, sweep.geometry, parts, run, wanted, random, 1.0)
+
+
+def _place(
+    sweep: Sweep,
+    geometry: Geometry,
+    parts: tuple[FloatArray, FloatArray] | None,
+    run: range,
+    wanted: int,
+    random: np.random.Generator,
+    on_rings: float,
+) -> FloatArray:
+    present = foreground.on_frames(sweep.spots, run.start, run.stop)
+    pixels = random.integers(geometry.size, size=TRIES * wanted)
+    if parts is not None:  # each box has its own throws, so a slight change moves few boxes
+        aimed = np.flatnonzero(random.uniform(size=pixels.size) < on_rings)
+        throws = random.integers(geometry.size, size=(aimed.size, THROWS))
+        heights = np.minimum(parts[1][throws] / (parts[0][throws] + 1e-9), HIT_HEIGHT)
+        pixels[aimed] = throws[np.arange(aimed.size), heights.argmax(axis=1)]
+    trials = _shaped(geometry.panels, pixels, present, run, random)
+    area = np.pi * np.median(np.prod(foreground.half_widths(foreground.widened(trials)), axis=0))
+    wanted = min(wanted, int(MOST_HIDDEN * geometry.size / area))
+    clear = are_clear(trials, sweep, run, wanted)
+    if clear.sum() < wanted / 2:  # in so crowded a pattern, real foregrounds overlap too
+        clear = are_clear(trials, sweep, run, wanted, CROWDED)
+    return np.asarray(trials[clear])
 
 
 def _shaped(
@@ -97,8 +119,15 @@ def _shaped(
     return like._replace(panel=panel, x_px=x, y_px=y, z0=run.start, z1=stop).table()
 
 
-def are_clear(controls: FloatArray, sweep: Sweep, run: range, most: int) -> BoolArray:
-    """Choose up to `most` controls that touch no spot of the run, no edge and not each other."""
+def are_clear(
+    controls: FloatArray, sweep: Sweep, run: range, most: int, inner: float = 1.0
+) -> BoolArray:
+    """Choose up to `most` controls that touch no spot of the run, no edge and not each other.
+
+    Only the `inner` share of their radii has to be clear.
+    """
+    controls = controls.copy()
+    controls[:, -3:] /= inner**2
     spots = np.concatenate([foreground.widened(sweep.spots), sweep.unindexed_spots])
     spots = foreground.on_frames(spots, run.start, run.stop)
     spots = Spots.of(spots)._replace(z0=0, z1=1).table()

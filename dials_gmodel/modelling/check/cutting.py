@@ -37,8 +37,11 @@ class Cut(NamedTuple):
         return cls(boxes, places, peaks)
 
     @classmethod
-    def around(cls, spots: FloatArray, run: range) -> Cut:
-        """Make empty boxes for the part of each spot that lies in a run of frames."""
+    def around(cls, spots: FloatArray, run: range, timing: FloatArray | None = None) -> Cut:
+        """Make empty boxes for the part of each spot that lies in a run of frames.
+
+        `timing` is as in `Sweep`.
+        """
         s = Spots.of(spots.astype(float))
         half_x, half_y = np.minimum(
             BOX_RADII * np.array(foreground.half_widths(spots)), LARGEST_HALF_SIDE
@@ -47,9 +50,8 @@ class Cut(NamedTuple):
         z0, z1 = np.maximum(s.z0, run.start), np.minimum(s.z1, run.stop)
         sides = z1 - z0, np.ceil(s.y_px + half_y) - y0, np.ceil(s.x_px + half_x) - x0
         places = np.column_stack([s.panel, x0, y0, z0, z1]).astype(np.int64)
-        # A shoebox reaches three sigmas to each side, and then to the end of a frame.
-        timing = (s.z0 + s.z1) / 2 - z0, np.maximum(s.z1 - s.z0 - 1, 0.1) / 6
-        peaks = Peaks(s.x_px - x0, s.y_px - y0, *timing, s.xx, s.xy, s.yy)
+        z, sigma = (foreground.rough_timing(spots) if timing is None else timing).T
+        peaks = Peaks(s.x_px - x0, s.y_px - y0, z - z0, sigma * 1.0, s.xx, s.xy, s.yy)
         cut = cls.at(places, np.column_stack(sides).astype(np.int64), peaks)
         _mark_foreground(cut.boxes, places, foreground.widened(spots, 0.6))
         return cut
@@ -61,13 +63,8 @@ class Cut(NamedTuple):
 
     def select(self, rows: IntArray) -> Cut:
         """Return a copy of some boxes."""
-        boxes, peaks = self.boxes, Peaks(*(column[rows] for column in self.peaks))
-        chosen = self.at(self.places[rows], boxes.shape[rows], peaks)
-        start = chosen.boxes.start
-        pixels = np.arange(start[-1]) + np.repeat(boxes.start[rows] - start[:-1], np.diff(start))
-        return chosen._replace(
-            boxes=chosen.boxes._replace(counts=boxes.counts[pixels], mask=boxes.mask[pixels])
-        )
+        peaks = Peaks._make(column[rows] for column in self.peaks)
+        return Cut(self.boxes.select(rows), self.places[rows], peaks)
 
 
 @compiled_lean

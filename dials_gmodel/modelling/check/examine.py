@@ -7,14 +7,22 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dials_gmodel.arrays import FloatArray
+from dials_gmodel.arrays import FloatArray, IntArray
+from dials_gmodel.fit.learn_shapes import learn_shapes
 from dials_gmodel.fit.noise import Noise
 from dials_gmodel.model.background import SweepModel
-from dials_gmodel.model.calibration import Calibration, Scene
+from dials_gmodel.model.calibration import ON_A_RING, Calibration, Scene
 from dials_gmodel.modelling.check import graininess, judge
-from dials_gmodel.modelling.check.controls import are_clear, check_runs, place_controls
+from dials_gmodel.modelling.check.controls import (
+    CROWDED,
+    are_clear,
+    check_runs,
+    place_controls,
+    place_on_rings,
+)
 from dials_gmodel.modelling.check.cutting import Cut
-from dials_gmodel.modelling.check.probe import PROBES, probe, usual_shade
+from dials_gmodel.modelling.check.probe import PROBES, prior_of, probe_spots, usual_shade
+from dials_gmodel.modelling.check.protect import Witnesses, protect
 from dials_gmodel.modelling.check.trial import Recovered, Tried, try_controls, try_peaks
 from dials_gmodel.modelling.job import Sweep
 from dials_gmodel.modelling.masks import foreground
@@ -25,6 +33,8 @@ from dials_gmodel.threads import each
 FEWEST_CONTROLS = 100  # of the model's own; with fewer on these frames, new ones are placed
 FEWEST_PROBES = 30  # in a run; with fewer spots, the controls help to learn the prior
 PEAK_STRIDE = 4  # one control in so many is also tried with a peak; more cost time
+TUNING = 600  # boxes; fewer leave a bias on grainy rings, more cost time
+RING_STRIDE = 2  # likewise for the boxes on the rings, in the tests on real spots
 
 
 class Examined(NamedTuple):
@@ -35,11 +45,12 @@ class Examined(NamedTuple):
 
 
 class _Samples(NamedTuple):
-    """For each run of frames."""
+    """From one run of frames."""
 
-    controls: list[Cut]
-    probes: list[Cut]
-    sightings: list[graininess.Sighting]
+    controls: Cut | None
+    probes: Cut | None
+    tuning: Cut | None  # further empty boxes on the rings
+    sighting: graininess.Sighting | None
 
 
 def examine(model: SweepModel, sweep: Sweep, under_peak: bool = True) -> Examined:
@@ -51,33 +62,83 @@ def examine(model: SweepModel, sweep: Sweep, under_peak: bool = True) -> Examine
     geometry = model.variation.geometry if model.variation else sweep.geometry
     controls, hidden = _controls(model, sweep)
     samples = _read(model, sweep, controls, noise)
-    prior, profile = probe(model, samples.probes, noise)
-    grains, rings = graininess.learn_grains(model.found_rings, samples.sightings)
-    shade = usual_shade(model, samples.controls, noise)
+    sightings = [run.sighting for run in samples if run.sighting]
+    grains, rings = graininess.learn_grains(model.found_rings, sightings)
+    shade = usual_shade(model, [run.controls for run in samples if run.controls], noise)
     ring_inv_d = np.array([1 / ring.d for ring in rings])
-    calibration = Calibration(geometry, noise, prior, profile, grains, ring_inv_d, shade)
+    calibration = Calibration(
+        geometry, noise, model.prior, grains=grains, ring_inv_d=ring_inv_d, shade=shade
+    )
 
-    predicted = len(sweep.spots) > 0 and sweep.all_predicted
+    def scenes_of(cuts: list[Cut | None]) -> list[Scene | None]:
+        return each(lambda cut: cut and _scene(model, sweep, cut), cuts)
 
-    def scene(cut: Cut) -> Scene:
-        parts = model.render(cut.places, cut.boxes.shape)
-        middles = foreground.spot_middles(cut.boxes, cut.places, sweep.spots)
-        return Scene(cut.boxes, cut.places, parts, cut.peaks if under_peak else None, middles)
+    empty, real = scenes_of([r.controls for r in samples]), scenes_of([r.probes for r in samples])
+    probed = each(lambda scene: scene and probe_spots(calibration, scene), real)
+    shapes = learn_shapes([run.samples for run in probed if run and under_peak])
+    prior = prior_of([run for run in probed if run])
+    calibration = dataclasses.replace(calibration, prior=prior, shapes=shapes)
+
+    scenes = [s if under_peak else s._replace(peaks=None) for s in empty if s]
+    predicted, harm = len(sweep.spots) > 0 and sweep.all_predicted, {}
+
+    if under_peak and grains.rates.any():
+        tuning = [scene for scene in scenes_of([run.tuning for run in samples]) if scene]
+        calibration = judge.centre_search(
+            calibration, lambda c: each(lambda scene: try_controls(c, scene, predicted), tuning)
+        )
 
     def tried_with(calibration: Calibration) -> list[Tried]:
-        return each(lambda cut: try_controls(calibration, scene(cut), predicted), samples.controls)
+        return each(lambda scene: try_controls(calibration, scene, predicted), scenes)
 
-    calibration, runs = judge.calibrate(calibration, tried_with)
+    def protected(calibration: Calibration) -> Calibration:
+        witnesses = [
+            Witnesses(
+                run and _some(spots, run.held_out),
+                run and _some(spots, run.on_rings[::RING_STRIDE]),
+                boxes and _some(boxes, _on_rings(calibration, boxes)),
+            )
+            for run, spots, boxes in zip(probed, real, empty, strict=True)
+        ]
+        calibration, report = protect(calibration, witnesses)
+        harm.update(report)
+        return calibration
+
+    calibration, runs = judge.calibrate(calibration, tried_with, protected if under_peak else None)
 
     def with_peaks(number: int) -> Recovered:
-        some = samples.controls[number].select(np.flatnonzero(runs[number].usable)[::PEAK_STRIDE])
-        return try_peaks(calibration, scene(some), np.random.default_rng(number))
+        some = scenes[number].select(np.flatnonzero(runs[number].usable)[::PEAK_STRIDE])
+        return try_peaks(calibration, some, np.random.default_rng(number))
 
     peaks = each(with_peaks, [k for k, run in enumerate(runs) if under_peak and run.usable.any()])
     recovered = Recovered(*map(np.concatenate, zip(*peaks, strict=True))) if peaks else None
-    check = judge.report(calibration, runs, recovered, hidden)
+    check = judge.report(calibration, runs, recovered, hidden, harm or None)
     model = dataclasses.replace(model, prior=prior, found_rings=rings, check=check)
     return Examined(model, calibration)
+
+
+def _scene(model: SweepModel, sweep: Sweep, cut: Cut) -> Scene:
+    boxes, places, peaks = cut
+    predicted = _predictions(sweep, range(places[:, 3].min(), places[:, 4].max()))[0]
+    neighbours = foreground.Neighbours.of(predicted).around(boxes, places)
+    return Scene(boxes, places, model.render(places, boxes.shape), peaks, neighbours=neighbours)
+
+
+def _some(scene: Scene | None, rows: IntArray) -> Scene | None:
+    return scene.select(rows) if scene and rows.size else None
+
+
+def _on_rings(calibration: Calibration, scene: Scene) -> IntArray:
+    return np.flatnonzero(calibration.place(scene).ring_share > ON_A_RING)[::RING_STRIDE]
+
+
+def _predictions(sweep: Sweep, run: range) -> tuple[FloatArray, FloatArray]:
+    """Return the predicted spots that touch a run of frames, and their timing."""
+    named = Spots.of(sweep.spots)
+    rows = (named.z0 < run.stop) & (named.z1 > run.start)
+    spots = sweep.spots[rows]
+    timing = foreground.rough_timing(spots) if sweep.timing is None else sweep.timing[rows]
+    return spots[np.isfinite(timing[:, 0])], timing[np.isfinite(timing[:, 0])]
 
 
 def _runs_of(controls: FloatArray) -> list[range]:
@@ -91,14 +152,14 @@ def _controls(model: SweepModel, sweep: Sweep) -> tuple[FloatArray, bool]:
     if model.controls is not None:
         for run in filter(included.issuperset, _runs_of(model.controls)):
             own = foreground.on_frames(model.controls, run.start, run.stop)
-            kept.append(own[are_clear(own, sweep, run, len(own))])
+            kept.append(own[are_clear(own, sweep, run, len(own), CROWDED)])
     if sum(map(len, kept)) >= FEWEST_CONTROLS:
         return np.concatenate(kept), True
     parts = None if model.rings is None else (model.diffuse, model.rings)
     return place_controls(sweep, sweep.geometry, parts), False
 
 
-def _read(model: SweepModel, sweep: Sweep, controls: FloatArray, noise: Noise) -> _Samples:
+def _read(model: SweepModel, sweep: Sweep, controls: FloatArray, noise: Noise) -> list[_Samples]:
     runs = _runs_of(controls) or check_runs(sweep.frames.included, sweep.spots)
     geometry = model.variation.geometry if model.variation else sweep.geometry
     corners = graininess.ring_corners(model)
@@ -106,24 +167,41 @@ def _read(model: SweepModel, sweep: Sweep, controls: FloatArray, noise: Noise) -
     def read_run(run: range) -> _Samples:
         present = foreground.on_frames(sweep.spots, run.start, run.stop)
         own = foreground.on_frames(controls, run.start, run.stop)
-        probes = present[:: len(present) * len(runs) // PROBES + 1]
-        probes = probes if len(probes) >= FEWEST_PROBES else np.concatenate([probes, own])
-        boxes = [[Cut.around(spots, run)] if len(spots) else [] for spots in (own, probes)]
-        tiles = [graininess.ring_tiles(corners, run, sum(map(len, runs)))] if len(corners) else []
+        probes, timing = _probes(sweep, run, PROBES // len(runs), own)
+        tuning, tiles = foreground.no_spots(), None
+        if len(corners) and model.rings is not None:
+            tuning = place_on_rings(sweep, (model.diffuse, model.rings), run, TUNING // len(runs))
+            tiles = graininess.ring_tiles(corners, run, sum(map(len, runs)))
+        boxes = [
+            Cut.around(spots, run, times) if len(spots) else None
+            for spots, times in ((own, None), (probes, timing), (tuning, None))
+        ]
+        cuts = [(cut, 10) for cut in boxes if cut] + ([(tiles, 0)] if tiles else [])
         for index in run:
             frame = sweep.frames.read(index)
-            for cut in (*boxes[0], *boxes[1], *tiles):
+            for cut, _ in cuts:
                 cut.fill(frame, index, geometry.panels)
-        for least, cuts in ((10, boxes[0] + boxes[1]), (0, tiles)):
-            for cut in cuts:
-                foreground.mark_neighbours(
-                    cut.boxes, cut.places, foreground.widened(present), least
-                )
-        return _Samples(
-            boxes[0],
-            boxes[1],
-            [graininess.sight_grains(model, geometry, cut, noise) for cut in tiles],
-        )
+        for cut, least in cuts:
+            foreground.mark_neighbours(cut.boxes, cut.places, foreground.widened(present), least)
+        sighting = graininess.sight_grains(model, geometry, tiles, noise) if tiles else None
+        return _Samples(boxes[0], boxes[1], boxes[2], sighting)
 
-    found = each(read_run, runs)
-    return _Samples._make([item for run in found for item in run[k]] for k in range(3))
+    return each(read_run, runs)
+
+
+def _probes(
+    sweep: Sweep, run: range, most: int, controls: FloatArray
+) -> tuple[FloatArray, FloatArray]:
+    """Choose spots whose rocking curves peak in a run, or within a sigma of it; return their timing too."""
+    spots, timing = _predictions(sweep, run)
+    if not len(spots):
+        spots = foreground.on_frames(sweep.spots, run.start, run.stop)
+        timing = foreground.rough_timing(spots)
+    rows = np.flatnonzero(
+        np.abs(timing[:, 0] - (run.start + run.stop) / 2) <= len(run) / 2 + timing[:, 1]
+    )
+    rows = rows[np.linspace(0, rows.size - 1, min(most, rows.size)).astype(int)]
+    if rows.size >= FEWEST_PROBES:
+        return spots[rows], timing[rows]
+    more = controls, foreground.rough_timing(controls)
+    return np.concatenate([spots[rows], more[0]]), np.concatenate([timing[rows], more[1]])

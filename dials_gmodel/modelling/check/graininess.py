@@ -207,8 +207,11 @@ def learn_grains(
     grains = Grains.none()._replace(rates=rates, sand=sand)
     length = duration = 0.0
     if len(shapes) >= 5:
+        short, long = np.quantile(shapes[:, 1], [0.2, 0.8])
         grains = grains._replace(
-            width_px=float(np.median(shapes[:, 0])), length_px=float(np.median(shapes[:, 1]))
+            width_px=float(np.median(shapes[:, 0])),
+            length_px=float(np.median(shapes[:, 1])),
+            length_spread=float(np.clip((long - short) / (long + short), 0.1, 0.35)),
         )
         length = FWHM * grains.length_px
         if (timed := shapes[np.isfinite(shapes[:, 2]), 2]).size:

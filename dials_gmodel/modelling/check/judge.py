@@ -16,32 +16,101 @@ MOST_SHELLS, BOXES_PER_SHELL = 6, 250  # more shells place a fault better, each 
 FEWEST_BOXES = 25  # a zone with fewer is judged with the others of its kind
 CAP = 4.0  # times the usual scatter; lower hides heavy tails, higher lets a few boxes decide
 WORSE = 1.15  # in variance; lower gives up the model for nothing, higher keeps a poor one
+BIASED = 0.2  # counting sigmas; lower acts on a bias that no merged data show, higher leaves one
+MATES = 8  # a usual multiplicity
 UNSOUND = 2.0  # counting sigmas; lower warns of small losses, higher is silent on large ones
+TRIAL_SHARE = 0.2  # about what is usual for `Calibration.found_again`
 KINDS = ("off_rings", "on_rings")
 
 
-def calibrate(
+def centre_search(
     calibration: Calibration, try_with: Callable[[Calibration], list[Tried]]
+) -> Calibration:
+    """Learn `Calibration.found_again`, as the share that makes empty boxes on rings average zero."""
+    tried = [
+        _joined(try_with(dataclasses.replace(calibration, found_again=share)))
+        for share in (0.0, TRIAL_SHARE)
+    ]
+    before, after = (
+        np.clip([t.model / t.model_sigma, t.fitted / t.fitted_sigma], -CAP, CAP).mean(axis=0)
+        for t in tried
+    )
+    if before.size < FEWEST_BOXES or not (slope := np.nanmean(after - before) / TRIAL_SHARE) > 0:
+        return calibration
+    bias, error = np.nanmean(before), np.nanstd(before) / np.sqrt(before.size)
+    share = -bias / slope * bias**2 / (bias**2 + error**2)
+    return dataclasses.replace(calibration, found_again=float(np.clip(share, 0, 3 * TRIAL_SHARE)))
+
+
+def calibrate(
+    calibration: Calibration,
+    try_with: Callable[[Calibration], list[Tried]],
+    protect: Callable[[Calibration], Calibration] | None = None,
 ) -> tuple[Calibration, list[Tried]]:
     """Return the calibration with its zones decided, and the controls as it integrates them."""
     runs = try_with(calibration)
     calibration = dataclasses.replace(calibration, zones=_choose_backgrounds(_joined(runs)))
-    if calibration.zones.flat.any():
+    calibration = protect(calibration) if protect else calibration
+    if calibration.zones.flat.any() or np.any(calibration.zones.caution):
         runs = try_with(calibration)
     _widen_sigmas(_joined(runs), calibration.zones)
     return calibration, runs
 
 
 def report(
-    calibration: Calibration, runs: list[Tried], peaks: Recovered | None, hidden: bool
+    calibration: Calibration,
+    runs: list[Tried],
+    peaks: Recovered | None,
+    hidden: bool,
+    real_spots: dict[str, Any] | None = None,
 ) -> dict[str, Any]:
     """Return the result of the check; docs/self-check.md describes it."""
     tried, grains = _joined(runs), calibration.grains
     check = _summarise(tried, calibration.zones, peaks)
     check |= {"noise": calibration.noise._asdict(), "hidden_from_model": hidden}
+    check |= {"real_spots": real_spots, "unjudged_rings": _unjudged_rings(calibration, tried)}
+    warnings = _warnings(check, tried, bool(grains.rates.any() or grains.sand.any()))
     return check | {
-        "warnings": _warnings(check, tried, bool(grains.rates.any() or grains.sand.any()))
+        "warnings": [*warnings, *_bias_warnings(tried), *_step_back_warnings(calibration.zones)]
     }
+
+
+def _unjudged_rings(calibration: Calibration, tried: Tried) -> list[float]:
+    if not (count := calibration.ring_inv_d.size):
+        return []
+    boxes = np.bincount(calibration.nearest_ring(tried.inv_d[tried.on_ring]), minlength=count)
+    return [float(1 / inv_d) for inv_d in calibration.ring_inv_d[boxes < FEWEST_BOXES]]
+
+
+def _proven_bias(values: FloatArray) -> float:
+    """Return the mean of some boxes, as far as it is beyond three of its errors."""
+    values = np.sign(values) * np.sqrt(_capped_squares(values))
+    return float(np.sign(values.mean()) * max(abs(values.mean()) - 3 * _error_of_mean(values), 0))
+
+
+def _bias_warnings(tried: Tried) -> list[str]:
+    return [
+        f"Empty boxes {kind.replace('_', ' ')} average {tried.model[rows].mean():+.2f} times their "
+        "counting noise. Weak intensities there have the same bias."
+        for on_ring, kind in enumerate(KINDS)
+        if (rows := tried.on_ring == on_ring).sum() >= FEWEST_BOXES
+        and abs(_proven_bias(tried.model[rows])) > BIASED
+    ]
+
+
+def _step_back_warnings(zones: Zones) -> list[str]:
+    caution = np.broadcast_to(zones.caution, zones.edges.size + 1)
+    limits, warnings = ["∞", *(f"{1 / edge:.2f}" for edge in zones.edges), "the edge"], []
+    for chosen, action in (
+        (np.isinf(caution), "only zingers are removed from under the peaks"),
+        (np.isfinite(caution) & (caution > 0), "less is removed from under the peaks"),
+    ):
+        ends = np.flatnonzero(np.diff(chosen, prepend=False, append=False)).reshape(-1, 2)
+        where = " and ".join(f"from {limits[a]} to {limits[b]}" for a, b in ends) + " (Å)"
+        if chosen.any():
+            where = "at every resolution" if chosen.all() else where
+            warnings.append(f"Removing ice harmed real spots in the tests, so {action} {where}.")
+    return warnings
 
 
 def _joined(parts: Sequence[Tried]) -> Tried:
@@ -78,6 +147,9 @@ def _choose_backgrounds(tried: Tried) -> Zones:
         flat = _capped_squares(tried.flat[rows])
         loss = _capped_squares(tried.model[rows], tried.flat[rows]) - flat
         zones.flat[zone] = loss.mean() > max((WORSE - 1) * flat.mean(), 2.5 * _error_of_mean(loss))
+        # A bias does not average out in merging, so it counts as it would among several mates.
+        biases = _proven_bias(tried.model[rows]) ** 2 - tried.flat[rows].mean() ** 2
+        zones.flat[zone] |= biases > BIASED**2 and loss.mean() + (MATES - 1) * biases > 0
     return zones
 
 
@@ -106,9 +178,15 @@ def _statistics(value: FloatArray, sigma: FloatArray) -> dict[str, float]:
 
 
 def _summarise(tried: Tried, zones: Zones, peaks: Recovered | None) -> dict[str, Any]:
-    """Return the tables of the check, with the sigmas as they will be reported."""
-    zone = tried.on_ring * 1, np.searchsorted(zones.edges, tried.inv_d)
-    sigma = tried.model_sigma * np.sqrt(zones.summed_widening[zone])
+    """Return the tables of the check."""
+    sigma, halves = tried.model_sigma.copy(), np.arange(tried.inv_d.size) % 2 == 0
+    for half in (halves, ~halves):  # each is judged with the sigmas that the other would set
+        tuned = zones._replace(
+            summed_widening=np.ones(zones.flat.shape), fitted_widening=np.ones(zones.flat.shape)
+        )
+        _widen_sigmas(tried.rows(~half), tuned)
+        zone = tried.on_ring[half] * 1, np.searchsorted(zones.edges, tried.inv_d[half])
+        sigma[half] *= np.sqrt(tuned.summed_widening[zone])
     summary: dict[str, Any] = {}
     for on_ring, kind in enumerate(KINDS):
         rows = tried.on_ring == on_ring

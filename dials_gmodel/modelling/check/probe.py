@@ -2,62 +2,81 @@
 
 from __future__ import annotations
 
-import itertools
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 
-from dials_gmodel.arrays import FloatArray
+from dials_gmodel.arrays import FloatArray, IntArray
 from dials_gmodel.fit.boxes import OVERLAPPED, VALID, Outcome
 from dials_gmodel.fit.glm import Robustness
 from dials_gmodel.fit.noise import Noise
 from dials_gmodel.fit.photons import Photons, peak_sums
 from dials_gmodel.fit.prior import learn_prior, vague_prior
-from dials_gmodel.fit.profile import MOST_SPOTS, Profile, StrongSpot, learn_profile
 from dials_gmodel.fit.scale import TUNING_CONSTANT, scale_to_photons
 from dials_gmodel.fit.shade import DARK, DARKEST
+from dials_gmodel.fit.spot_samples import Samples
 from dials_gmodel.model.background import SweepModel
+from dials_gmodel.model.calibration import ON_A_RING, Calibration, Scene, sites_of
 from dials_gmodel.modelling.check.cutting import Cut
+from dials_gmodel.released import retired_names
 from dials_gmodel.threads import each
 
-PROBES = 2400  # fewer learn the tails of the prior badly; more cost time
+PROBES = 3000  # fewer learn the shapes and the tails of the prior badly; more cost time
 FEWEST_DARK_BOXES = 15  # fewer measure a shadow badly; more miss a small one
-STRONG_SIGMAS = 7.0  # lower blurs the profile with noise; higher finds no spot in weak data
-CLEAR_OF_RINGS = (
-    0.3  # of the diffuse counts; higher lets grains into the profile, lower loses spots
-)
 
 
-def probe(
-    model: SweepModel, cuts: Sequence[Cut], noise: Noise, with_profile: bool = True
-) -> tuple[FloatArray, Profile]:
-    """Return the prior for the scale factors, and the profile.
+LEARNED_SIGMAS = 5.0  # lower blurs the shapes with noise; higher finds no spot in weak data
+TESTED_SIGMAS = 12.0  # lower cannot show the loss of a fifth; higher leaves few spots to test
+CLEAR_OF_RINGS = 0.3  # of the diffuse counts; higher lets grains into the shapes, lower loses spots
+WITHOUT_ICE = 0.03  # likewise for a tested spot; higher takes true removal for harm
+HELD_OUT = 3  # one strong spot in so many is kept for the tests
+
+
+class Probed(NamedTuple):
+    """What the real spots of one run of frames showed."""
+
+    evidence: FloatArray  # for `learn_prior`
+    samples: Samples  # for `learn_shapes`
+    held_out: IntArray  # the rows of strong spots off the rings that are not among the samples
+    on_rings: IntArray
+
+
+def probe_spots(calibration: Calibration, scene: Scene) -> Probed:
+    """Fit the smooth background under real spots, and sort them.
 
     The boxes sit on the spots, because that is where real images stray from a smooth
     model: diffuse scatter gathers around the Bragg peaks.
     """
+    assert scene.peaks is not None
+    photons, placed = Photons.of(scene.boxes, calibration.noise), calibration.place(scene)
+    robustness = Robustness.of(TUNING_CONSTANT, 10, photons.noise)
+    parts = photons.parts(*scene.parts)
+    fit, evidence = scale_to_photons(photons.boxes, parts, vague_prior(), robustness)
+    fitted = np.isin(fit.outcome, [Outcome.FITTED, Outcome.MODEL_AS_IS])
 
-    def of_run(cut: Cut) -> tuple[FloatArray, list[StrongSpot]]:
-        photons = Photons.of(cut.boxes, noise)
-        parts = photons.parts(*model.render(cut.places, cut.boxes.shape))
-        robustness = Robustness.of(TUNING_CONSTANT, 10, photons.noise)
-        fit, found = scale_to_photons(photons.boxes, parts, vague_prior(), robustness)
-        fitted = np.isin(fit.outcome, [Outcome.FITTED, Outcome.MODEL_AS_IS])
-        chosen = _strong(cut._replace(boxes=photons.boxes), fit.background, parts[1])
-        return found[fitted], list(itertools.islice(chosen, with_profile * MOST_SPOTS // len(cuts)))
-
-    runs = each(of_run, cuts)
-    evidence = np.concatenate([np.empty((0, 5)), *(run[0] for run in runs)])
-    return learn_prior(evidence), learn_profile([spot for run in runs for spot in run[1]])
-
-
-def _strong(cut: Cut, background: FloatArray, rings: FloatArray) -> Iterator[StrongSpot]:
-    sums, ring = peak_sums(cut.boxes, background), peak_sums(cut.boxes, rings).background
+    sums = peak_sums(photons.boxes, fit.background)
     sigmas = (sums.counts - sums.background) / np.sqrt(np.abs(sums.counts) + 1)
-    clear = (sums.background > 0) & (ring < CLEAR_OF_RINGS * (sums.background - ring))
-    for box in np.argsort(-sigmas * clear)[: np.sum(clear & (sigmas > STRONG_SIGMAS))].tolist():
-        if spot := StrongSpot.of(cut.boxes, background, cut.peaks, box):
-            yield spot
+    sigmas *= sums.background > 0
+    ice = parts[1] * np.repeat(calibration.with_grains(placed.inv_d), np.diff(scene.boxes.start))
+    hidden = (ice > CLEAR_OF_RINGS * parts[0]) * np.uint8(OVERLAPPED)
+    clear = photons.boxes._replace(mask=photons.boxes.mask | hidden)
+    tested = (np.arange(sigmas.size) % HELD_OUT == 0) & (sigmas > TESTED_SIGMAS)
+    tested &= placed.ring_share < WITHOUT_ICE
+    rows, sites = np.flatnonzero((sigmas > LEARNED_SIGMAS) & ~tested), sites_of(scene, placed)
+    # Within a run, a box's frames say where it was cut, and not how the spots change.
+    sites = sites._replace(frame=np.full(sigmas.size, (sites.frame.min() + sites.frame.max()) / 2))
+    return Probed(
+        evidence[fitted],
+        Samples.of(clear, fit.background, scene.peaks, sites, rows),
+        np.flatnonzero(tested),
+        np.flatnonzero(fitted & (placed.ring_share > ON_A_RING)),
+    )
+
+
+def prior_of(probed: Sequence[Probed]) -> FloatArray:
+    """Return the prior for the scale factors."""
+    return learn_prior(np.concatenate([np.empty((0, 5)), *(run.evidence for run in probed)]))
 
 
 def usual_shade(model: SweepModel, cuts: Sequence[Cut], noise: Noise) -> float:
@@ -81,3 +100,6 @@ def usual_shade(model: SweepModel, cuts: Sequence[Cut], noise: Noise) -> float:
             return 1.0
         shade = float(seen[alike].sum() / due[alike].sum())
     return max(shade, DARKEST)
+
+
+__getattr__ = retired_names("released.under_peak.probe")

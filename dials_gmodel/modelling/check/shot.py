@@ -14,7 +14,7 @@ from dials_gmodel.model.calibration import Calibration, Scene
 from dials_gmodel.modelling.check import judge
 from dials_gmodel.modelling.check.controls import place_controls
 from dials_gmodel.modelling.check.cutting import Cut
-from dials_gmodel.modelling.check.probe import probe
+from dials_gmodel.modelling.check.probe import prior_of, probe_spots
 from dials_gmodel.modelling.check.trial import try_controls
 from dials_gmodel.modelling.job import Sweep
 from dials_gmodel.modelling.masks.foreground import mark_neighbours, widened
@@ -65,15 +65,17 @@ def checked_shot(
         mark_neighbours(found.boxes, found.places, masked, 10)
         return found
 
-    probes = [cut(spots[:: len(spots) // PROBES + 1])] if len(spots) else []
-    prior = probe(model, probes, noise, False)[0]
-    calibration, runs = (
-        Calibration(model.variation.geometry if model.variation else geometry, noise, prior),
-        [],
+    def scene(chosen: FloatArray) -> Scene:
+        boxes, places, peaks = cut(chosen)
+        return Scene(boxes, places, model.render(places, boxes.shape), peaks)
+
+    calibration = Calibration(
+        model.variation.geometry if model.variation else geometry, noise, model.prior
     )
-    for empty in [cut(controls)] if len(controls) else []:
-        scene = Scene(empty.boxes, empty.places, model.render(empty.places, empty.boxes.shape))
-        runs.append(scene)
+    probes = [scene(spots[:: len(spots) // PROBES + 1])] if len(spots) else []
+    prior = prior_of([probe_spots(calibration, some) for some in probes])
+    calibration = dataclasses.replace(calibration, prior=prior)
+    runs = [scene(controls)._replace(peaks=None)] if len(controls) else []
     calibration, tried = judge.calibrate(
         calibration, lambda c: [try_controls(c, s, True) for s in runs]
     )

@@ -12,9 +12,11 @@ from dials_gmodel.fit import gmodel
 from dials_gmodel.fit.boxes import FOREGROUND, VALID, Boxes, Outcome
 from dials_gmodel.fit.glm import Robustness, fit_glm_to_photons
 from dials_gmodel.fit.photons import Photons, peak_sums
-from dials_gmodel.fit.profile import Peaks, Profile, density_at, frame_share, spot_axes
+from dials_gmodel.fit.profile import Peaks
 from dials_gmodel.fit.scale import TUNING_CONSTANT
-from dials_gmodel.model.calibration import ON_A_RING, Calibration, Scene
+from dials_gmodel.fit.spot_shapes import Expected, Tables
+from dials_gmodel.fit.under_peak.peak import rocking_curve, unpack
+from dials_gmodel.model.calibration import ON_A_RING, Calibration, Scene, sites_of
 
 SPOT_SIGMAS = 4.0  # of 2 × 2 pixels; lower drops boxes for their noise, higher keeps faint spots
 ADDED_SIGMAS = (2.0, 30.0)  # the range of the added peaks, in the counting noise of their boxes
@@ -110,33 +112,33 @@ class Recovered(NamedTuple):
 
 
 def try_peaks(calibration: Calibration, scene: Scene, random: np.random.Generator) -> Recovered:
-    """Add a peak of the learned profile to each box, and fit it."""
+    """Add a peak of the learned shape to each box, and fit it."""
     assert scene.peaks is not None
     boxes, noise = scene.boxes, calibration.noise
     level = peak_sums(boxes, noise.to_photons(scene.parts.sum(axis=0))).background
     weakest, strongest = np.log(ADDED_SIGMAS)
     photons = np.sqrt(np.abs(level) + 1) * np.exp(random.uniform(weakest, strongest, level.size))
     expected = np.zeros(boxes.counts.size)
-    _draw(boxes, scene.peaks, calibration.profile, photons, expected)
+    placed, shapes = calibration.place(scene), calibration.shapes
+    peaks = Peaks._make(np.ascontiguousarray(column, float) for column in scene.peaks)
+    _draw(boxes, peaks, shapes.tables, shapes.expected(peaks, sites_of(scene, placed)), expected)
+    expected = np.maximum(expected, 0) * np.repeat(photons, np.diff(boxes.start))
     counts = (boxes.counts + noise.gain * random.poisson(expected)).astype(np.float32)
     result = calibration.fit(scene._replace(boxes=boxes._replace(counts=counts)))
     assert result.fitted is not None
     assert result.fitted_variance is not None
-    on_ring = calibration.place(scene).ring_share > ON_A_RING
+    on_ring = placed.ring_share > ON_A_RING
     return Recovered(on_ring, noise.gain * photons, result.fitted, np.sqrt(result.fitted_variance))
 
 
 @compiled
-def _draw(
-    boxes: Boxes, peaks: Peaks, profile: Profile, photons: FloatArray, out: FloatArray
-) -> None:
-    for box in range(photons.size):
-        (a, b, c), i = spot_axes(peaks, box), boxes.start[box]
-        for z in range(boxes.shape[box, 0]):
-            share = photons[box] * a * c * frame_share(float(z), peaks.z[box], peaks.sigma_z[box])
-            for y in range(boxes.shape[box, 1]):
-                dy = y + 0.5 - peaks.y_px[box]
-                for x in range(boxes.shape[box, 2]):
-                    u = a * (x + 0.5 - peaks.x_px[box]) + b * dy
-                    out[i] = share * density_at(profile.density, u, c * dy)
-                    i += 1
+def _draw(boxes: Boxes, peaks: Peaks, tables: Tables, expected: Expected, out: FloatArray) -> None:
+    for number in range(boxes.shape.shape[0]):
+        box, outlook = unpack(boxes, (boxes.counts, boxes.counts), peaks, tables, expected, number)
+        share, at = (
+            rocking_curve(box.through.size, outlook.z, outlook.sigma_z)[1],
+            boxes.start[number],
+        )
+        for z in range(box.through.size):
+            for i in range(box.across.size):
+                out[at + z * box.across.size + i] = share * box.through[z] * box.across[i]

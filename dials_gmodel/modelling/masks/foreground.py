@@ -10,6 +10,7 @@ import numpy as np
 from dials_gmodel.arrays import FloatArray, IntArray
 from dials_gmodel.compiled import compiled, compiled_lean
 from dials_gmodel.fit.boxes import BACKGROUND, OVERLAPPED, VALID, Boxes, is_free
+from dials_gmodel.fit.under_peak.other_spots import Predicted
 from dials_gmodel.model.geometry import Panel, as_panel
 
 MARGIN = 0.8  # pixels; DIALS counts a pixel as foreground if any corner is inside
@@ -64,6 +65,12 @@ def half_widths(spots: FloatArray) -> tuple[FloatArray, FloatArray]:
     s = Spots.of(spots)
     determinant = s.xx * s.yy - s.xy**2
     return np.sqrt(s.yy / determinant), np.sqrt(s.xx / determinant)
+
+
+def rough_timing(spots: FloatArray) -> FloatArray:
+    """Guess the centre and the sigma of each spot's rocking curve from its frames."""
+    s = Spots.of(spots.astype(float))  # they reach three sigmas, and then the end of a frame
+    return np.column_stack([(s.z0 + s.z1) / 2, np.maximum(s.z1 - s.z0 - 1, 0.1) / 6])
 
 
 def widened(spots: FloatArray, pixels: float = MARGIN) -> FloatArray:
@@ -137,6 +144,16 @@ class Neighbours(NamedTuple):
         stop = np.searchsorted(self.y_px, places[:, 2] + boxes.shape[:, 1] + self.reach_y)
         _mark_neighbours(boxes, places, self.spots, self.reach_x, first, stop, min_pixels)
 
+    def around(self, boxes: Boxes, places: IntArray) -> Predicted:
+        """List the spots whose centres lie in each box, or within a pixel of it."""
+        first = np.searchsorted(self.y_px, places[:, 2] - 1)
+        stop = np.searchsorted(self.y_px, places[:, 2] + boxes.shape[:, 1] + 1)
+        start = np.zeros(len(places) + 1, np.int64)
+        _list_spots(boxes, places, self.spots, first, stop, start, np.empty((0, 4)))
+        found = np.empty((start[-1], 4))
+        _list_spots(boxes, places, self.spots, first, stop, start, found)
+        return Predicted(start, found)
+
     def middles(self) -> Neighbours:
         """Return the parts of the spots that lie near their centres."""
         spots = self.spots.copy()
@@ -149,6 +166,36 @@ class Neighbours(NamedTuple):
         blank = boxes._replace(mask=np.full(boxes.mask.size, VALID | BACKGROUND, np.uint8))
         self.mark(blank, places, 0)
         return np.asarray(blank.mask & OVERLAPPED)
+
+
+@compiled_lean
+def _list_spots(
+    boxes: Boxes,
+    places: IntArray,
+    spots: FloatArray,
+    first: IntArray,
+    stop: IntArray,
+    start: IntArray,
+    found: FloatArray,
+) -> None:
+    """Count the spots of each box into `start`, and list as many as `found` has room for."""
+    count = 0
+    for box in range(places.shape[0]):
+        x0, z0, z1 = places[box, 1], places[box, 3], places[box, 4]
+        for k in range(first[box], stop[box]):
+            if -1 < spots[np.uint64(k), 1] - x0 < boxes.shape[box, 2] + 1:
+                spot = as_spot(spots[k])
+                if spot.panel == places[box, 0] and spot.z0 < z1 and spot.z1 > z0:
+                    if count < len(found):
+                        found[count, 0], found[count, 1] = (
+                            spot.x_px - x0,
+                            spot.y_px - places[box, 2],
+                        )
+                        flattened = boxes.shape[box, 0] < z1 - z0
+                        found[count, 2] = 0 if flattened else spot.z0 - z0
+                        found[count, 3] = spot.z1 - z0
+                    count += 1
+        start[box + 1] = count
 
 
 @compiled_lean

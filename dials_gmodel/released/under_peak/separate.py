@@ -9,12 +9,13 @@ import numpy as np
 from dials_gmodel.arrays import FloatArray, IntArray
 from dials_gmodel.compiled import compiled
 from dials_gmodel.fit.boxes import FOREGROUND, Boxes, is_peak, sum_under_peak
-from dials_gmodel.fit.profile import Peaks, Profile, density_at, frame_share, spot_axes
-from dials_gmodel.fit.under_peak.box import Box
+from dials_gmodel.fit.profile import Peaks, frame_share, spot_axes
+from dials_gmodel.fit.under_peak.box import Box, Separation
 from dials_gmodel.fit.under_peak.grains import Grains
-from dials_gmodel.fit.under_peak.joint import Intruders, fit_together
-from dials_gmodel.fit.under_peak.neighbours import MOST_SPOTS, find_spots
 from dials_gmodel.fit.under_peak.spikes import remove_spikes
+from dials_gmodel.released.under_peak.joint import Intruders, fit_together
+from dials_gmodel.released.under_peak.neighbours import MOST_SPOTS, find_spots
+from dials_gmodel.released.under_peak.profile import Profile, density_at
 
 SMALLEST_SHARE = 1e-4  # of a reflection in its box
 
@@ -28,17 +29,6 @@ class Surroundings(NamedTuple):
     ring_angle: FloatArray  # of the direction across that ring, from x towards y
 
 
-class Separation(NamedTuple):
-    """For each box, in photons."""
-
-    removed: FloatArray  # from the foreground
-    doubt: FloatArray  # the variance that this leaves in the summed intensity
-    fitted: FloatArray  # the whole reflection, by a fit of the profile
-    fitted_variance: FloatArray  # from counting alone
-    share: FloatArray  # of the reflection that lies in the valid foreground
-    leak: FloatArray  # the change in `fitted` for a change in the summed background
-
-
 def separate(
     boxes: Boxes,
     background: FloatArray,
@@ -48,7 +38,7 @@ def separate(
     grains: Grains,
 ) -> Separation:
     """Add zingers, hot pixels, other spots and grains of ice to `background`, under the peaks."""
-    result = Separation(*np.zeros((len(Separation._fields), len(boxes.shape))))
+    result = Separation(*np.zeros((6, len(boxes.shape))))
     peaks = Peaks(*(np.ascontiguousarray(column, float) for column in peaks))
     _separate(boxes, background, peaks, profile, near, grains, result)
     return result

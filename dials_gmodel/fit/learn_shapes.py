@@ -1,0 +1,227 @@
+"""Learn `SpotShapes` from strong spots that lie off the rings."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+from scipy import ndimage, special
+
+from dials_gmodel.arrays import FloatArray, IntArray
+from dials_gmodel.compiled import compiled_lean
+from dials_gmodel.fit import spot_shapes
+from dials_gmodel.fit.spot_samples import Samples
+from dials_gmodel.fit.spot_shapes import (
+    NODES,
+    TERMS,
+    UNBOUNDED,
+    Sharpness,
+    SpotShapes,
+    Tables,
+    gaussian,
+    node_at,
+    table_at,
+)
+
+FEWEST_SPOTS = 12  # with fewer, one stray spot could decide the shape
+SPOTS_PER_TABLE, MOST_TABLES = 100, 5  # more tables follow a split better, each with more noise
+USUAL_TERM = 0.3  # in spot widths; lower stiffens the shapes, higher distrusts unseen places
+FAINT = 0.02  # of the top: a tail that is not used for neighbours
+WINDOW = 3.0  # over a spot's covariance; narrower loses a second lobe, wider takes in more noise
+LIKE_SPOTS = 0.03  # relative noise; lower lets the few strongest decide, higher lets weak ones blur
+# The rarest spots may hold a stray, so their misfit is cut to twice that of this quantile. Lower
+# forgets odd real spots; higher lets ice blunt the search.
+USUAL_MISFIT = 0.9
+RAREST = 25.0  # likewise for one pixel, over the mean square misfit in its place
+SHARPNESS_MARGIN = 3.0  # over that of real spots; lower shaves them, higher lets zingers pass
+NARROW = 1.2  # a peak pixel over its four neighbours; beyond it, a spot can pass for a zinger
+DURATIONS = np.geomspace(0.2, 2.5, 60)  # that are tried, over DIALS'
+
+
+class _Whitened(NamedTuple):
+    """The pixels of the samples, in sigmas of their own spots."""
+
+    x: FloatArray
+    y: FloatArray
+    area: FloatArray  # of a pixel, for each spot
+    window: FloatArray
+
+
+def learn_shapes(parts: Sequence[Samples]) -> SpotShapes:
+    """Return the shapes of these spots, or `SpotShapes.unknown` if they are too few."""
+    if sum(len(part.photons) for part in parts) < FEWEST_SPOTS:
+        return SpotShapes.unknown()
+    samples = Samples.joined(parts)
+    count, sites = len(samples.photons), samples.sites
+    tables = int(np.clip(count // SPOTS_PER_TABLE, 1, MOST_TABLES))
+    inv_d = np.quantile(sites.inv_d, np.linspace(0, 1, tables + 1)[1:] * 0.98 - 0.4 / tables)
+    inv_d[-1] = np.quantile(sites.inv_d, 0.95)
+    shapes = SpotShapes.unknown()._replace(
+        inv_d=inv_d, frames=(float(sites.frame.min()), float(sites.frame.max())), spots=count
+    )
+    shapes = _fit_moments(shapes, samples)
+    density, scatter = _fit_tables(shapes, samples)
+    bell = gaussian(*spot_shapes.nodes())
+    firm = bell + (density - bell) * np.clip(
+        np.maximum(density, bell) / (FAINT * bell.max()) - 1, 0, 1
+    )
+    return shapes._replace(
+        tables=Tables(density, scatter, *_fit_timing(samples), _sharpness(samples), firm)
+    )
+
+
+def _whitened(moments: FloatArray, samples: Samples) -> _Whitened:
+    matrix, spot = spot_shapes.whitening(moments), samples.spot
+    u, v = samples.u - moments[spot, 0], samples.v - moments[spot, 1]
+    x, y = (matrix[spot, k, 0] * u + matrix[spot, k, 1] * v for k in range(2))
+    area = np.linalg.det(matrix) * samples.pixel_area
+    return _Whitened(x, y, area, np.exp(-(x * x + y * y) / (2 * WINDOW)))
+
+
+def _fit_moments(shapes: SpotShapes, samples: Samples) -> SpotShapes:
+    """Measure each spot under a window of its expected shape, and smooth that over the sites."""
+    terms, per_spot = shapes.terms(samples.sites), samples.per_spot
+    prior = np.diag([1e-3] + [USUAL_TERM**-2] * (TERMS - 1))
+    for step in range(7):
+        now = terms @ shapes.moments
+        x, y, _, window = _whitened(now, samples)
+        seen = window * samples.excess
+        noise = per_spot(window**2 * samples.variance)
+        total = np.maximum(per_spot(seen), np.sqrt(noise) + 1e-9)
+        first = np.column_stack([per_spot(seen * x), per_spot(seen * y)]) / total[:, None]
+        second = np.array([[per_spot(seen * a * b) for a in (x, y)] for b in (x, y)]).T
+        second = second / total[:, None, None] - first[:, :, None] * first[:, None]
+        # To first order, the window shrinks a Gaussian's shift once and its covariance twice.
+        shrink, root = WINDOW / (WINDOW + 1), np.linalg.inv(spot_shapes.whitening(now))
+        first, second = first / shrink, (second - shrink * np.eye(2)) / shrink**2
+        covariance = root @ (np.eye(2) + second) @ root
+        centre = now[:, :2] + (root @ first[..., None])[..., 0]
+        measured = np.column_stack([centre, covariance.reshape(-1, 4)[:, [0, 1, 3]]])
+
+        counting, size = 8 * noise / total**2, (root**2).sum(axis=(1, 2))
+        away = ((first**2).sum(axis=1) + (second**2).sum(axis=(1, 2)) / 2) / 5
+        spread = max(np.median(away - counting / 2), LIKE_SPOTS**2) + counting
+        weight = 1 / np.maximum(spread, away / 4)  # a stray spot counts for little
+        used = slice(1 if step < 2 else None)  # the mean shape comes first
+        normal = np.zeros((TERMS, TERMS))
+        evened = terms[:, used] * (weight * (np.median(size) / size) ** 2)[:, None]
+        normal[used, used] = np.linalg.inv(evened.T @ terms[:, used] + prior[used, used])
+        shapes = shapes._replace(moments=normal[:, used] @ evened.T @ measured, uncertainty=normal)
+    return shapes
+
+
+class _Smoother:
+    """Weighted means of the pixels' values about each node of each table."""
+
+    def __init__(self, shapes: SpotShapes, samples: Samples, pixels: _Whitened):
+        self.count, self.x, self.y = shapes.inv_d.size, pixels.x, pixels.y
+        self.table = np.interp(samples.sites.inv_d, shapes.inv_d, range(self.count))[samples.spot]
+        self.node = np.empty(self.x.size, np.int64)
+        _nearest_nodes(self.x, self.y, self.node)
+
+    def sums(self, values: FloatArray, blur: float) -> FloatArray:
+        below, size = self.table.astype(int), (self.count + 1) * NODES**2
+        node, upper = below * NODES**2 + self.node, values * (self.table - below)
+        sums = np.bincount(node, values - upper, size) + np.bincount(node + NODES**2, upper, size)
+        sums = sums.reshape(-1, NODES, NODES)[:-1]
+        return np.asarray(ndimage.gaussian_filter(sums, (0, blur, blur))) * 4 * np.pi * blur**2
+
+    def mean(self, values: FloatArray, weight: FloatArray, blur: float, prior: float) -> FloatArray:
+        """Shrink each table towards the mean of all, and that towards zero, by a `prior` weight."""
+        sums, weights = self.sums(weight * values, blur), self.sums(weight, blur)
+        pooled = sums.sum(axis=0) / (weights.sum(axis=0) + prior)
+        return np.asarray((sums + prior * pooled) / (weights + prior))
+
+    def at_pixels(self, tables: FloatArray) -> FloatArray:
+        values = np.empty(self.x.size)
+        _look_up(tables, self.table, self.x, self.y, values)
+        return values
+
+
+@compiled_lean
+def _nearest_nodes(x: FloatArray, y: FloatArray, out: IntArray) -> None:
+    for i in range(out.size):
+        column, row = round(node_at(x[i])), round(node_at(y[i]))
+        out[i] = min(max(row, 0), NODES - 1) * NODES + min(max(column, 0), NODES - 1)
+
+
+@compiled_lean
+def _look_up(
+    tables: FloatArray, table: FloatArray, x: FloatArray, y: FloatArray, out: FloatArray
+) -> None:
+    for i in range(out.size):
+        out[i] = table_at(tables, table[i], x[i], y[i])
+
+
+def _fit_tables(shapes: SpotShapes, samples: Samples) -> tuple[FloatArray, FloatArray]:
+    """Return the mean density of the spots, and its variance from one to the next."""
+    pixels = _whitened(shapes.terms(samples.sites) @ shapes.moments, samples)
+    smoother, spot, per_spot = _Smoother(shapes, samples, pixels), samples.spot, samples.per_spot
+    density = np.repeat(gaussian(*spot_shapes.nodes())[None], shapes.inv_d.size, axis=0)
+    alike = (LIKE_SPOTS * density.max()) ** 2
+    for step in range(5):
+        mean = smoother.at_pixels(density)
+        size = per_spot(pixels.window * samples.excess) / (per_spot(pixels.window * mean) + 1e-9)
+        size = np.maximum(size, 0.3 * samples.photons * pixels.area)[spot]
+        rest, noise = samples.excess / size - mean, (samples.level / size + np.abs(mean)) / size
+        # A spot may also differ between its early and its late frames, as when it walks.
+        square = rest**2 + (samples.late / size) ** 2 - noise * (1 + samples.late_noise[spot])
+        misfit = per_spot(square) * pixels.area
+        chance = np.sqrt(per_spot(4 * noise**2)) * pixels.area
+        most = 2 * max(np.quantile(misfit - chance, USUAL_MISFIT), 0) + 3 * chance
+        kept = (most / np.maximum(misfit, most))[spot]
+        if step < 4:  # Huber's mean, so that other spots leave no mark
+            reach = 3 * np.sqrt(noise + alike) + np.abs(mean)
+            density += smoother.mean(
+                np.clip(rest, -reach, reach), kept / (noise + alike), 0.8, 1 / alike
+            )
+    # A misfit grows with the spot and a stray does not, so the strong spots say most about it.
+    weight = np.minimum(size / np.quantile(size, 0.8), 1) ** 2 / (noise + 9 * alike) ** 2
+    square *= kept
+    for _ in range(3):
+        scatter = np.maximum(smoother.mean(square, weight, 1.5, 3 * float(weight.mean())), 0)
+        square = np.minimum(square, RAREST * (smoother.at_pixels(scatter) + noise))
+    of_mean = 1 / (smoother.sums(1 / noise, 0.8) + 10 / alike)
+    bell = gaussian(*spot_shapes.nodes())
+    broad = bell + ndimage.gaussian_filter(density - bell, (0, 2, 2))
+    detail = density - broad  # kept where it is beyond the noise
+    return broad + detail**3 / (detail**2 + 4 * of_mean), scatter + of_mean
+
+
+def _fit_timing(samples: Samples) -> tuple[float, float]:
+    """Return the spots' duration over DIALS', and how far their frames' shares stray from it."""
+    course, noise = samples.course, samples.course_variance
+    there = noise > 0
+    if not (rows := there.sum(axis=1) > 1).any():
+        return 1.0, 0.0
+    course, noise, there = course[rows], noise[rows], there[rows]
+    total = np.maximum(course.sum(axis=1), np.sqrt(noise.sum(axis=1)))[:, None]
+    edges = (np.arange(course.shape[1] + 1) - samples.z[rows, None]) / samples.sigma_z[rows, None]
+
+    def shares(duration: float) -> FloatArray:
+        through = (np.diff(special.ndtr(edges / duration)) + 1e-6) * there
+        return np.asarray(through / through.sum(axis=1, keepdims=True))
+
+    chance = (noise / total**2).sum(axis=1)
+    misfits = np.array([((course / total - shares(d)) ** 2).sum(axis=1) for d in DURATIONS])
+    cost = np.log(misfits + chance + LIKE_SPOTS**2).sum(axis=1)  # the likelihood has heavy tails
+    duration = np.exp(np.average(np.log(DURATIONS), weights=np.exp((cost.min() - cost) / 4)))
+    through = shares(duration)
+    misfit = ((course / total - through) ** 2).sum(axis=1) - chance
+    room = (through * (1 - through)).sum(axis=1) + 0.05
+    most = 2 * max(np.quantile((misfit - chance) / room, USUAL_MISFIT), 0) * room + 3 * chance
+    weight = 1 / (chance + 9 * LIKE_SPOTS**2) ** 2
+    return float(duration), max(float(weight @ np.minimum(misfit, most) / (weight @ room)), 0.0)
+
+
+def _sharpness(samples: Samples) -> Sharpness:
+    sharpness, brightest = samples.sharpness, samples.brightest
+    clear = samples.photons >= np.median(samples.photons)
+    # A zinger on an absent reflection is no spot, unless the real ones are that sharp too.
+    real = clear & (sharpness <= 6 * np.median(sharpness[clear]) ** 2 + 2)
+    usual = float(np.quantile(sharpness[real], 0.9))
+    # As spots near the limit, less and less is taken for a zinger.
+    margin = SHARPNESS_MARGIN / float(np.clip(4 * (1 - usual / NARROW), 1 / UNBOUNDED, 1))
+    core = float(np.clip(2 * np.quantile(brightest[real], 0.93), 0.7, 1.2))
+    return Sharpness(core, margin * usual)

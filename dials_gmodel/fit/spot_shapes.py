@@ -1,0 +1,207 @@
+"""What this crystal's spots look like, over the detector and through the scan.
+
+A spot is described in three steps. Its centre and covariance, across and along the ring, are
+smooth functions of its place. In units of that covariance, its shape and the scatter between
+spots are tables, at a few resolutions. Its rocking curve is DIALS', stretched.
+"""
+
+from __future__ import annotations
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+from scipy import special
+
+from dials_gmodel.arrays import FloatArray, IntArray
+from dials_gmodel.compiled import compiled_lean
+from dials_gmodel.fit.profile import Peaks
+
+# A table has a node at each x / (1 + |x| / FAR), for x in sigmas, so that it holds a halo too.
+NODES, EDGE, FAR = 41, 5.5, 8.0
+USUAL_WIDTH = 0.3  # radii of the foreground: DIALS draws it at three sigmas, less a pixel
+NARROWEST = 0.06  # likewise; lower lets a fit collapse, higher blurs the sharpest spots
+UNKNOWN_CAUTION = 0.5  # see `Expected.caution`; lower trusts a guess, higher removes nothing
+TAIL_CAUTION = 0.1  # likewise, for the part of a spot that lies a sigma from its peak in time
+UNBOUNDED = 1e9
+
+
+class Sharpness(NamedTuple):
+    """What tells a real spot from a zinger."""
+
+    core: float  # radii of the foreground, within which a spot has its brightest pixel
+    sharpness: float  # no real pixel exceeds the sum of its four neighbours by this factor
+
+
+class Sites(NamedTuple):
+    """Where some spots lie in the pattern."""
+
+    inv_d: FloatArray
+    ring_angle: FloatArray  # of the direction across the ring, from x towards y
+    frame: FloatArray
+    lag: FloatArray  # the mean of the recorded part of the rocking curve, in its sigmas
+
+
+class Expected(NamedTuple):
+    """The shape of the peak in each box."""
+
+    centre: FloatArray  # (box, 2): x and y from the corner of the box
+    whitening: FloatArray  # (box, 2, 2): from pixels about that centre to sigmas
+    table: FloatArray  # the position among the tables
+    # The share of a spot that may lie anywhere in its foreground, beyond the learned scatter.
+    # Where it is infinite, only zingers are removed.
+    caution: FloatArray
+
+
+class Tables(NamedTuple):
+    """What all the boxes share."""
+
+    density: FloatArray  # (resolution, NODES, NODES), for each square sigma
+    scatter: FloatArray  # the variance of that density from one spot to the next
+    duration: float  # over DIALS'
+    timing_scatter: float  # the variance of a frame's share, over that share
+    limits: Sharpness
+    firm_density: FloatArray  # without the faint tails, which are too unsure to take from a peak
+
+
+class SpotShapes(NamedTuple):
+    """All that is learned from the strong spots."""
+
+    tables: Tables
+    inv_d: FloatArray  # of the tables
+    frames: tuple[float, float]  # the first and the last that were learned from
+    moments: FloatArray  # (term of `terms`, 5): the centre u, v and the covariance uu, uv, vv
+    uncertainty: FloatArray  # the covariance of those terms, in units of a spot's width
+    spots: int  # that were learned from
+
+    @classmethod
+    def unknown(cls) -> SpotShapes:
+        """Return a round Gaussian that is hardly trusted."""
+        density = gaussian(*nodes())[None]
+        tables = Tables(
+            density, np.zeros_like(density), 1.0, 0.0, Sharpness(1.2, UNBOUNDED), density
+        )
+        moments, uncertainty = np.zeros((TERMS, 5)), np.zeros((TERMS, TERMS))
+        moments[0, [2, 4]], uncertainty[0, 0] = USUAL_WIDTH**2, UNKNOWN_CAUTION**2
+        return cls(tables, np.ones(1), (0.0, 1.0), moments, uncertainty, 0)
+
+    def terms(self, sites: Sites) -> FloatArray:
+        """Return the functions of place that the moments are made of, as (spot, TERMS).
+
+        An arc, a split or a streak grows with the radius; the beam's own shape turns twice around
+        the ring; a misplaced spot, once; and any of them may change through the scan.
+        A real spot also walks over the detector as the crystal turns, so a part of it lies aside.
+        """
+        r, (first, last) = sites.inv_d / self.inv_d[-1], self.frames
+        t = np.clip(2 * (sites.frame - first) / max(last - first, 1.0) - 1, -1.3, 1.3)
+        once, twice = (np.exp(1j * turns * sites.ring_angle) for turns in (1, 2))
+        around = [once, r * once, t * r * once, twice, r * r * twice, t * r * r * twice]
+        around += [sites.lag * once, sites.lag * r * once]
+        plain = [np.ones_like(r), r, r * r, t, t * r, t * r * r]
+        return np.column_stack([*plain, *np.real(around), *np.imag(around)])
+
+    def expected(self, peaks: Peaks, sites: Sites) -> Expected:
+        """Return the shapes of the spots at these sites."""
+        terms, axes = self.terms(sites), ring_axes(peaks, sites.ring_angle)
+        moments = terms @ self.moments
+        shift = np.linalg.solve(axes, moments[:, :2, None])[..., 0]
+        return Expected(
+            np.column_stack([peaks.x_px, peaks.y_px]) + shift,
+            whitening(moments) @ axes,
+            np.interp(sites.inv_d, self.inv_d, np.arange(self.inv_d.size)),
+            np.sqrt(
+                ((terms @ self.uncertainty) * terms).sum(axis=1)
+                + (TAIL_CAUTION * sites.lag**2) ** 2
+            ),
+        )
+
+
+TERMS = 22
+
+
+def recorded_lag(peaks: Peaks, frames: IntArray) -> FloatArray:
+    """Return `Sites.lag` for boxes of so many frames."""
+    first, last = ((edge - peaks.z) / peaks.sigma_z for edge in (0, frames))
+    side = np.where(first + last > 0, 1, -1)  # mirrored, so that a far tail keeps its precision
+    near, far = np.clip(np.sort([side * first, side * last], axis=0), -8, [[4], [8]])
+    bells = (np.exp(-(near**2) / 2) - np.exp(-(far**2) / 2)) / math.sqrt(2 * math.pi)
+    return np.asarray(side * bells / np.maximum(special.ndtr(-near) - special.ndtr(-far), 1e-9))
+
+
+def ring_axes(peaks: Peaks, ring_angle: FloatArray) -> FloatArray:
+    """Return the matrices from pixels to radii of the foreground, across the ring and along it."""
+    a = np.sqrt(peaks.xx)
+    b = peaks.xy / a
+    c = np.sqrt(np.maximum(peaks.yy - b * b, 1e-12))
+    turned = np.arctan2(c * np.sin(ring_angle), a * np.cos(ring_angle) + b * np.sin(ring_angle))
+    cos, sin = np.cos(turned), np.sin(turned)
+    rows = [[cos * a, cos * b + sin * c], [-sin * a, cos * c - sin * b]]
+    return np.ascontiguousarray(np.transpose(rows, (2, 0, 1)))
+
+
+def whitening(moments: FloatArray) -> FloatArray:
+    """Return the inverse square roots of the covariances in rows of `SpotShapes.moments`."""
+    uu, vv = (np.clip(moments[:, k], NARROWEST**2, 1.0) for k in (2, 4))
+    uv = np.clip(moments[:, 3], -0.9 * np.sqrt(uu * vv), 0.9 * np.sqrt(uu * vv))
+    root = np.sqrt(uu * vv - uv**2)
+    rows = np.array([[vv + root, -uv], [-uv, uu + root]]) / (root * np.sqrt(uu + vv + 2 * root))
+    return np.ascontiguousarray(np.transpose(rows, (2, 0, 1)))
+
+
+def nodes() -> tuple[FloatArray, FloatArray]:
+    """Return the position of each node of a table, in sigmas."""
+    even = np.linspace(-EDGE, EDGE, NODES)
+    x, y = np.meshgrid(*[even / (1 - np.abs(even) / FAR)] * 2)
+    return x, y
+
+
+def gaussian(x: FloatArray, y: FloatArray) -> FloatArray:
+    """Return the density of a spot whose sigma is 1."""
+    return np.asarray(np.exp(-(x * x + y * y) / 2) / (2 * math.pi))
+
+
+@compiled_lean
+def node_at(x: float) -> float:
+    """Return the position among the nodes of a distance in sigmas."""
+    return (x / (1 + abs(x) / FAR) + EDGE) * ((NODES - 1) / (2 * EDGE))
+
+
+@compiled_lean
+def table_at(tables: FloatArray, table: float, x: float, y: float) -> float:
+    """Interpolate among tables, at a position in sigmas."""
+    x, y = node_at(x), node_at(y)
+    if not (0 <= x < NODES - 1 and 0 <= y < NODES - 1):
+        return 0.0
+    i, j, first, total = int(x), int(y), int(table), 0.0
+    left, right, up, down = np.uint64(i), np.uint64(i + 1), np.uint64(j), np.uint64(j + 1)
+    for step in range(2 if table > first else 1):
+        k = np.uint64(first + step)
+        top = tables[k, up, left] + (x - i) * (tables[k, up, right] - tables[k, up, left])
+        low = tables[k, down, left] + (x - i) * (tables[k, down, right] - tables[k, down, left])
+        total += (top + (y - j) * (low - top)) * (table - first if step else 1 + first - table)
+    return total
+
+
+@compiled_lean
+def draw(
+    tables: FloatArray,
+    expected: Expected,
+    box: int,
+    shift: tuple[float, float],
+    columns: int,
+    out: FloatArray,
+) -> float:
+    """Set a box's image to the values of tables about its peak, moved by so many pixels.
+
+    Returns the area of a pixel, in square sigmas.
+    """
+    xx, xy = expected.whitening[box, 0, 0], expected.whitening[box, 0, 1]
+    yx, yy = expected.whitening[box, 1, 0], expected.whitening[box, 1, 1]
+    x0, y0 = expected.centre[box, 0] + shift[0] - 0.5, expected.centre[box, 1] + shift[1] - 0.5
+    table = expected.table[box]
+    for row in range(out.size // columns):
+        for column in range(columns):
+            dx, dy = column - x0, row - y0
+            value = table_at(tables, table, xx * dx + xy * dy, yx * dx + yy * dy)
+            out[np.uint64(row * columns + column)] = value
+    return abs(xx * yy - xy * yx)
