@@ -49,7 +49,8 @@ def estimate(
     if found is not None:  # what was removed took its counting noise with it
         sums = sums._replace(background=sums.background - found.removed)
     of_level = np.where(np.isnan(fit.variance), sums.flat_variance, fit.variance)
-    variance = np.abs(sums.background) + of_level + (0.0 if found is None else found.doubt)
+    doubt = of_level if found is None else found.summed_leak**2 * of_level + found.doubt
+    variance = np.abs(sums.background) + doubt
     gains = np.full(variance.size, gain)
     result = Estimate(
         photons.restored(fit), gains, gain**2 * widening[0] * variance, photons.floors

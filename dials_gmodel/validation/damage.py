@@ -55,7 +55,10 @@ LARGE: dict[str, Any] = {
     "divergence_deg": 0.055,
     "anomalous": 0.1,
 }
-LARGE_SPOTS: dict[str, dict[str, Any]] = {"round": {}, "cracked": {"domains": ((0.3, 0.45, False),), "arc_deg": 0.2}}
+LARGE_SPOTS: dict[str, dict[str, Any]] = {
+    "round": {},
+    "cracked": {"domains": ((0.3, 0.45, False),), "arc_deg": 0.2},
+}
 LARGE_FROST = {**ICE["frost"], "ice": 1.5, "ice_crystals": 30_000}
 
 

@@ -33,3 +33,4 @@ class Separation(NamedTuple):
     leak: FloatArray  # the change in `fitted` for a change in the summed background
     fitted_doubt: FloatArray | None = None  # the variance that the removal adds to `fitted`
     ice: FloatArray | None = None  # the part of `removed` that is no zinger and no neighbour
+    summed_leak: FloatArray | float = 1.0  # as `leak`; 0 where the level was fitted again

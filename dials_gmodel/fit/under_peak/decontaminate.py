@@ -71,7 +71,8 @@ def _decontaminate(
         box, outlook = unpack(boxes, (background, nearby.rings), peaks, tables, expected, number)
         image, smooth = np.empty((2, box.u.size), np.float32), fitted.copy()
         searched, again = expected.caution[number] < np.inf, 0.0
-        if searched and nearby.ring[number] >= 0:
+        grainy = searched and nearby.ring[number] >= 0
+        if grainy:
             again = _lower_rings(fitted, nearby.rings[first:last], mask, nearby.found_again)
         unsure = remove_spikes(box, tables.limits, image)
         summed_doubt = fitted_doubt = ice = 0.0
@@ -90,9 +91,10 @@ def _decontaminate(
             value,
             variance,
             share,
-            leak,
+            leak * (not grainy),
             max((fitted_doubt + unsure) / share**2, (LEAST_VARIANCE - 1) * variance),
             ice - again,
+            1.0 * (not grainy),
         )
         for column, entry in enumerate(row):
             result[column, number] = entry

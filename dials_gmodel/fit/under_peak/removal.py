@@ -47,13 +47,15 @@ def removal(
     solver: Solver,
     slabs: Slabs,
     variances: Variances,
+    model: FloatArray,
     groups: tuple[int, int],
     hidden: tuple[float, float],
 ) -> Removal:
     """Return the posterior mean of all but the peak.
 
     The solver's shapes are the peak's, then from `groups[0]` the neighbours', and from
-    `groups[1]` the grains'. `hidden` is from `add_grains`.
+    `groups[1]` the grains'. `hidden` is from `add_grains`, and `model` is the profile that
+    DIALS will fit.
     """
     peak, size = solver.shapes[0], solver.weight.size
     neighbours = gls.total(solver, groups[0], groups[1])
@@ -69,7 +71,8 @@ def removal(
         share = max(peak[i], 0.0)
         own[i] = slabs.level[i] + bright * share
         counting[i] = max(own[i] + found[i], LEAST_LEFT * own[i])
-        fit[i] = slabs.summed[i] * share / counting[i]
+        under = max(slabs.level[i] + found[i], LEAST_LEFT * slabs.level[i])
+        fit[i] = slabs.summed[i] * model[i] / (under + bright * model[i])
     response = gls.dot(fit, peak) + 1e-12
     for i in range(size):
         fit[i] /= response

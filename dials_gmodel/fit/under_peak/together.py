@@ -70,12 +70,14 @@ def remove_intruders(
     own = solver.added[0]
     for k in range(len(shapes)):
         _add_neighbour(solver, slabs, shapes[k], around.neighbours[k])
+    assumed = _in_slabs(rocking_curve(box.through.size, outlook.z, outlook.sigma_z)[0], slabs.edges)
+    model = np.outer(assumed, np.maximum(box.across[slabs.near], 0)).ravel()
     groups, hidden = (own, solver.added[0]), (0.0, 0.0)
     if around.ring >= 0:  # grains beside the peak may have misled the smooth fit
         gls.add(solver, slabs.level, np.ones(1), SMOOTH_MISFIT**2)
     if around.ring >= 0 and grains.rates[around.ring].max() > 0:
         hidden = add_grains(solver, patch, grains, around.ring)
-    found = removal(solver, slabs, variances, groups, hidden)
+    found = removal(solver, slabs, variances, model, groups, hidden)
 
     if around.stray > 0:
         left = image[0].copy()
@@ -89,7 +91,7 @@ def remove_intruders(
             frames = np.full(slabs.near.size, float(box.counts.shape[0]))
             anywhere = Patch(patch.across, patch.along, frames, patch.edges)
             unsure = add_grains(solver, anywhere, strays_like(outlook), 0)[1]
-            more = removal(solver, slabs, variances, groups, (hidden[0], hidden[1] + unsure))
+            more = removal(solver, slabs, variances, model, groups, (hidden[0], hidden[1] + unsure))
             found = blend(found, more, chance)
     put_away(box, slabs, found.photons)
     return clear_rim(box, slabs, found) if around.ring >= 0 else found
@@ -184,11 +186,15 @@ def _timing(box: Box, outlook: Outlook, edges: IntArray) -> tuple[FloatArray, Fl
     """Return the peak's share in each slab, and that of a spot that is late, early or long."""
     frames, sigma = box.counts.shape[0], outlook.sigma_z * outlook.tables.duration
     longer = rocking_curve(frames, outlook.z, max(2 * sigma, outlook.sigma_z))[0]
-    through, loose = np.empty(edges.size - 1), np.empty(edges.size - 1)
-    for z in range(through.size):
-        through[z] = box.through[edges[z] : edges[z + 1]].sum()
-        loose[z] = (through[z] + longer[edges[z] : edges[z + 1]].sum()) / 2
-    return through, loose
+    return _in_slabs(box.through, edges), _in_slabs((box.through + longer) / 2, edges)
+
+
+@compiled
+def _in_slabs(shares: FloatArray, edges: IntArray) -> FloatArray:
+    sums = np.empty(edges.size - 1)
+    for z in range(sums.size):
+        sums[z] = shares[edges[z] : edges[z + 1]].sum()
+    return sums
 
 
 @compiled
