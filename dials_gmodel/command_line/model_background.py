@@ -54,6 +54,7 @@ from dials_gmodel.modelling.job import Built, Settings
 from dials_gmodel.report.check_text import check_lines, models_json
 from dials_gmodel.report.detector import detector_pictures
 from dials_gmodel.report.diagnostics import picture_step, save_diagnostics
+from dials_gmodel.report.flux_text import flux_lines
 from dials_gmodel.report.page import render_models
 from dials_gmodel.report.subject import Subject
 from dials_gmodel.report.text import verdict_lines
@@ -194,7 +195,7 @@ class _Drawing:
                 self.page = render_models(self.subjects, self.advice)
 
 
-def _summarise(model: SweepModel, name: str) -> None:
+def _summarise(model: SweepModel, name: str, experiment: int) -> None:
     mean = model.floor + sum(float(a.mean()) for a in (model.diffuse, model.rings) if a is not None)
     logger.info(
         "\n%s: %d image(s), %.3g counts per pixel.", name, len(model.origin["images"]), mean
@@ -207,6 +208,10 @@ def _summarise(model: SweepModel, name: str) -> None:
         )
     if model.check:
         logger.info("%s\n", "\n".join(check_lines(model.check)))
+    if model.origin["oscillation_deg"] and (
+        lines := flux_lines(model.flux, model.origin["first_image"], experiment)
+    ):
+        logger.warning("%s\n", "\n".join(lines))
     logger.info("%s", "\n".join(verdict_lines(judge_model(model))))
 
 
@@ -284,7 +289,7 @@ def run(args: Sequence[str] | None = None) -> None:
         write_text(params.output.html, drawing.page)
     logger.info("Next, integrate with it:\n  %s", command)
     for number, model in enumerate(models, 1):
-        _summarise(model, f"Sweep {number}")
+        _summarise(model, f"Sweep {number}", groups[number - 1].members[0].id)
 
 
 if __name__ == "__main__":

@@ -7,23 +7,36 @@ import numpy as np
 from dials_gmodel.dials_types import Params
 from dials_gmodel.fit.gmodel import Estimate
 from dials_gmodel.host.shoeboxes import Columns
-from dials_gmodel.host.variances import FITTED, SUMMED
+from dials_gmodel.host.variances import FITTED, SHORTFALL, SUMMED
 
 SCALE_COLUMN, REMOVED_COLUMN = "background.scale", "background.removed"
+EVEN_WEIGHTS = 1.0  # photons; fewer let a blank frame decide, more lose the benefit of weights
 
 
-def variance_columns(result: Estimate, params: Params, is_still: bool) -> Columns:
-    """Return what `host.variances` needs to correct summation and profile fitting."""
-    integration = getattr(params, "integration", None)
-    # DIALS multiplies the variances of stills by this afterwards, and ours hold the gain already.
-    declared = (
-        getattr(getattr(integration, "summation", None), "detector_gain", 1) if is_still else 1
-    )
-    columns = dict(
-        zip(SUMMED, (result.background_variance / declared, result.gain / declared), strict=True)
-    )
-    if not is_still and getattr(getattr(integration, "profile", None), "fitting", False):
+class LaterGain(float):
+    """The factor by which the integrator will multiply the summed variances."""
+
+    def for_job(self, frames: tuple[int, int] | None, experiments: set[int]) -> LaterGain:
+        """Return what one job needs."""
+        return self
+
+
+def variance_columns(
+    result: Estimate, params: Params, is_still: bool, later_gain: float = 1.0
+) -> Columns:
+    """Return what `host.variances` needs to correct summation and profile fitting.
+
+    Our variances hold the measured gain already, so they are divided by the `later_gain`.
+    """
+    summed = result.background_variance / later_gain, result.gain / later_gain
+    columns, floor = dict(zip(SUMMED, summed, strict=True)), result.floor
+    if result.shortfall is not None:
+        columns[SHORTFALL] = result.shortfall
+        # A dim frame would get nearly all the weight of DIALS' fit, unless the box is raised.
+        floor = floor - EVEN_WEIGHTS * result.gain * np.minimum(10 * result.shortfall, 1)
+    profile = getattr(getattr(params, "integration", None), "profile", None)
+    if not is_still and getattr(profile, "fitting", False):
         fitted = result.fitted_variance
         fitted = np.full(result.gain.size, np.nan) if fitted is None else fitted
-        columns |= dict(zip(FITTED, (fitted, result.gain, result.floor), strict=True))
+        columns |= dict(zip(FITTED, (fitted, result.gain, floor), strict=True))
     return columns

@@ -49,7 +49,9 @@ class ModelFitter:
         published = self.extension.robust is not None
         result = self._published(batch, scene) if published else self._default(batch, scene, model)
         is_still = not is_rotation(self.extension.experiments[batch.experiment])
-        columns = variance_columns(result, self.extension.params, is_still)
+        columns = variance_columns(
+            result, self.extension.params, is_still, self.extension.later_gain
+        )
         columns[SCALE_COLUMN] = result.fit.scale
         if result.removed is not None:
             columns[REMOVED_COLUMN] = result.removed
@@ -87,10 +89,13 @@ class ModelFitter:
                 else ring_geometry(experiment.detector, experiment.beam)
             )
             calibration = Calibration(geometry, model.noise or batch.readout.noise, model.prior)
-        elif decontaminates(scope) and "xyzcal.px" in self.reflections:
+        elif "xyzcal.px" in self.reflections:
             xyz = column(self.reflections, "xyzcal.px")[batch.rows]
             peaks = expected_peaks(experiment, xyz, batch.places, batch.boxes.shape[:, 0])
-            scene = scene._replace(
-                peaks=peaks, neighbours=neighbours.around(batch.boxes, batch.places)
-            )
-        return calibration.fit(scene, self.extension.tuning_constant, scope.min_pixels)
+            scene = scene._replace(peaks=peaks)
+        settings = self.extension.tuning_constant, scope.min_pixels
+        if scene.peaks and decontaminates(scope):
+            around = neighbours.around(batch.boxes, batch.places)
+            return calibration.fit(scene._replace(neighbours=around), *settings)
+        result = calibration.fit(scene._replace(peaks=None), *settings)
+        return result._replace(shortfall=calibration.shortfall(scene)) if scene.peaks else result

@@ -62,7 +62,14 @@ class GLMExtension:
         cls(params, experiments)._estimate(trial_batch())
         return functools.partial(cls, params, readouts=Readouts.measure(params, experiments))
 
-    def __init__(self, params: Params, experiments: Experiments, readouts: Readouts | None = None):
+    def __init__(
+        self,
+        params: Params,
+        experiments: Experiments,
+        readouts: Readouts | None = None,
+        later_gain: float = 1.0,
+    ):
+        self.later_gain = later_gain
         self.scope = self.phil().extract() if params is None else params.integration.background.glm
         self.params, self.experiments, self.readouts = params, experiments, readouts
         check_parameters("glm", self.scope, self.scope.robust.tuning_constant)
@@ -97,4 +104,4 @@ class GLMExtension:
         # Neighbouring pixels may share their noise, and glm has no check that would show it.
         result = estimate(photons, fit).at_least_poisson(batch.boxes)
         is_still = bool(self.experiments) and not is_rotation(self.experiments[batch.experiment])
-        return result.fit, variance_columns(result, self.params, is_still)
+        return result.fit, variance_columns(result, self.params, is_still, self.later_gain)

@@ -20,7 +20,7 @@ from dials_gmodel.host.modelling import examine_sweep
 from dials_gmodel.host.origin import match_model
 from dials_gmodel.host.readout import Readout
 from dials_gmodel.host.spots import column, profile_size, spots_at
-from dials_gmodel.host.sweeps import SweepGroup, group_sweeps
+from dials_gmodel.host.sweeps import SweepGroup, group_sweeps, is_rotation
 from dials_gmodel.ice.in_images import judge_model
 from dials_gmodel.log import logger
 from dials_gmodel.model.background import SweepModel
@@ -28,6 +28,7 @@ from dials_gmodel.model.calibration import Calibration
 from dials_gmodel.model.file import is_compact, load_models, save_models
 from dials_gmodel.modelling.masks.foreground import Spots, no_spots, on_frames, widened
 from dials_gmodel.report.check_text import check_lines
+from dials_gmodel.report.flux_text import flux_lines
 from dials_gmodel.report.text import verdict_lines
 
 Stamp = tuple[int, int]  # the size of a file and the time of its last change
@@ -145,6 +146,8 @@ def plan_run(params: Params, experiments: Experiments, reflections: Table) -> Pl
             plan.calibrations.update(dict.fromkeys(ids, calibration))
             noise = calibration.noise
             _log_check(model, f"Sweep {number}")
+        if model.variation and is_rotation(group.experiment):
+            _log_flux(group, model.flux[frames])
         if group.spots is not None:  # the table lacks the reflections that are not integrated
             plan.neighbours.update(_all_spots(group, plan.placements))
         plan.readouts.update(dict.fromkeys(ids, Readout.of(group, params, noise)))
@@ -170,6 +173,12 @@ def _log_check(model: SweepModel, name: str) -> None:
     assert model.check is not None
     rings = verdict_lines(judge_model(model)) if model.history else []
     logger.info("\n%s:\n%s\n", name, "\n".join([*rings, *check_lines(model.check)]))
+
+
+def _log_flux(group: SweepGroup, flux: FloatArray) -> None:
+    member = group.members[0]
+    if lines := flux_lines(flux, member.first + 1, member.id):
+        logger.warning("%s\n", "\n".join(lines))
 
 
 def _model_file(params: Params, groups: list[SweepGroup]) -> str:

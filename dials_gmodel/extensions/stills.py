@@ -101,9 +101,9 @@ class StillFitter:
             result = published_estimate(
                 batch.boxes, photons, scene.parts, extension.robust, settings
             )
-        return result.fit, variance_columns(result, extension.params, True) | {
-            SCALE_COLUMN: result.fit.scale
-        }
+        return result.fit, variance_columns(
+            result, extension.params, True, extension.later_gain
+        ) | {SCALE_COLUMN: result.fit.scale}
 
     def _shot(self, batch: Batch) -> Shot:
         experiments, z = self.extension.experiments, int(batch.places[0, 3])

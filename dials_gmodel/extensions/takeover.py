@@ -196,24 +196,37 @@ def _around_integration(integrate: Callable[..., Any]) -> Callable[..., Any]:
         if not _is_ours(choice := current_choice()):
             return integrate(self, *args, **kwargs)
         require_numba()
-        from dials.algorithms.integration import processor
+        from dials.algorithms.integration import integrator, processor
 
-        from dials_gmodel.extensions.outcomes import log_outcomes
+        from dials_gmodel.extensions.columns import LaterGain
+        from dials_gmodel.extensions.outcomes import (
+            drop_unexposed,
+            log_outcomes,
+            log_scaling_advice,
+        )
         from dials_gmodel.host.cluster import parallel_map
+        from dials_gmodel.host.marks import marks_masked
         from dials_gmodel.host.variances import FITTED, SUMMED, take
 
         extension, params = choice.func, choice.args[0]
         logger.info("\nBackground algorithm: %s from dials_gmodel %s", extension.name, __version__)
-        choose(extension.prepare(params, self.experiments, self.reflections))
+        prepared = extension.prepare(params, self.experiments, self.reflections)
+        if isinstance(self, integrator.IntegratorStills):  # no other applies `detector_gain`
+            gain = LaterGain(self.params.integration.summation.detector_gain)
+            prepared = functools.partial(prepared, later_gain=gain)
+        choose(prepared)
         stock_map = processor.multi_node_parallel_map
         processor.multi_node_parallel_map = parallel_map
         try:
-            reflections = integrate(self, *args, **kwargs)
+            with marks_masked(self.experiments):
+                reflections = integrate(self, *args, **kwargs)
         finally:
             processor.multi_node_parallel_map = stock_map
             choose(choice)
         take(reflections, SUMMED + FITTED)
         log_outcomes(reflections, extension.outcomes)
+        drop_unexposed(reflections)
+        log_scaling_advice(reflections)
         return reflections
 
     return wrapper

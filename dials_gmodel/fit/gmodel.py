@@ -24,6 +24,7 @@ class Estimate(NamedTuple):
     fitted: FloatArray | None = None  # the intensity by our own fit of the profile
     fitted_variance: FloatArray | None = None
     ice: FloatArray | None = None  # the part of `removed` that was taken for ice
+    shortfall: FloatArray | None = None  # see `exposure.shortfall`; the variances leave it out
 
     def at_least_poisson(self, boxes: Boxes) -> Estimate:
         """Raise the variances to those that DIALS gives, which takes each count for a photon."""

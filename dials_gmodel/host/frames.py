@@ -11,11 +11,10 @@ from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 from dxtbx import flumpy
-from dxtbx.model import Panel
 from scitbx.array_family import flex
 
 from dials_gmodel.arrays import FloatArray, IntArray
-from dials_gmodel.dials_types import Detector, DetectorPanel, ImageSet
+from dials_gmodel.dials_types import Detector, ImageSet
 from dials_gmodel.errors import InputError, first_line
 from dials_gmodel.host.direct import DirectReader, direct_reader
 from dials_gmodel.host.geometry import (
@@ -24,6 +23,7 @@ from dials_gmodel.host.geometry import (
     lowest_count,
     negatives_are_marks,
     panel_shapes,
+    trusted_limits,
 )
 from dials_gmodel.host.hdf5 import linked_files
 from dials_gmodel.modelling.survey.statistics import Frame
@@ -68,19 +68,6 @@ def fixed_mask(imageset: ImageSet) -> IntArray:
     if not (external := imageset.external_lookup.mask.data).empty():
         usable = usable & _flat([tile.data() for tile in external])
     return usable.astype(np.uint8)
-
-
-def _trusted_limits(panel: DetectorPanel) -> tuple[float, float]:
-    """Return inclusive limits. Whether dxtbx's own are inclusive depends on its version."""
-    low, high = panel.get_trusted_range()
-    trial = Panel()
-    trial.set_image_size((2, 1))
-    trial.set_trusted_range((low, high))
-    trusted = trial.get_trusted_range_mask(flex.double([[low, high]]))
-    return (
-        low if trusted[0] else float(np.nextafter(low, np.inf)),
-        high if trusted[1] else float(np.nextafter(high, -np.inf)),
-    )
 
 
 def _is_plain(imageset: ImageSet) -> bool:
@@ -176,7 +163,7 @@ class ImageFrames:
     def _reading(self, imageset: ImageSet, position: int) -> _Reading:
         if self._last is None or self._last.imageset is not imageset:
             plain = self._with_lookup(fixed_mask(imageset)) if _is_plain(imageset) else None
-            limits = _trusted_limits(imageset.get_detector()[0])
+            limits = trusted_limits(imageset.get_detector()[0])
             direct = None if plain is None else direct_reader(imageset, position)
             self._last = _Reading(imageset, plain, limits, direct)
         return self._last

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 from dxtbx import flumpy
+from dxtbx.model import Panel
 from scitbx.array_family import flex
 
 from dials_gmodel.arrays import FloatArray
@@ -24,13 +25,26 @@ def counts_photons(panel: DetectorPanel) -> bool:
     return bool(panel.get_gain() == 1 and panel.get_pedestal() == 0)
 
 
+def trusted_limits(panel: DetectorPanel) -> tuple[float, float]:
+    """Return inclusive limits. Whether dxtbx's own are inclusive depends on its version."""
+    low, high = panel.get_trusted_range()
+    trial = Panel()
+    trial.set_image_size((2, 1))
+    trial.set_trusted_range((low, high))
+    trusted = trial.get_trusted_range_mask(flex.double([[low, high]]))
+    return (
+        low if trusted[0] else float(np.nextafter(low, np.inf)),
+        high if trusted[1] else float(np.nextafter(high, -np.inf)),
+    )
+
+
 def lets_marks_through(panel: DetectorPanel) -> bool:
     """Tell whether EIGER's -1 (bad) and -2 (overloaded) would pass as counts on this panel.
 
-    dxtbx trusts every negative value of an NXmx file that states no lower limit.
+    dxtbx trusts every negative value of an NXmx file that states no lower limit, and -1 in
+    one that gives that as its limit.
     """
-    unlimited = panel.get_trusted_range()[0] < -1e9
-    return bool(unlimited and panel.get_type() == "SENSOR_PAD")
+    return bool(panel.get_type() == "SENSOR_PAD" and trusted_limits(panel)[0] <= -1)
 
 
 def has_only_marks_below_zero(values: FloatArray) -> bool:

@@ -47,6 +47,7 @@ def fit_table(
     """
     count, shoeboxes = len(reflections), reflections["shoebox"]
     outcome, columns = np.zeros(count, np.int32), Columns()
+    marked = False
     if count:
         # The table's own bbox column can be out of step with the shoeboxes.
         bbox = shoeboxes.bounding_boxes().as_int().as_numpy_array().reshape(-1, 6)
@@ -59,6 +60,7 @@ def fit_table(
             if (readout := (readouts or {}).get(number)) is None:
                 sample = members[:: members.size // READOUT_BOXES + 1].tolist()
                 readout = _readout([shoeboxes[row] for row in sample], experiments, number)
+            marked |= readout.lowest > -1e30
             for rows in np.array_split(members, -(-members.size // CHUNK)):
                 chunk = [shoeboxes[row] for row in rows.tolist()]
                 boxes = _packed(chunk, readout.lowest)
@@ -70,6 +72,8 @@ def fit_table(
     success = flex.bool(outcome != Outcome.FAILED)
     reflections["background.mean"] = shoeboxes.mean_modelled_background()
     reflections[OUTCOME_COLUMN] = flex.int(outcome)
+    if marked:  # DIALS looked before we masked them
+        reflections.contains_invalid_pixels()
     reflections.set_flags(~success, reflections.flags.dont_integrate)
     return success, columns
 

@@ -72,6 +72,11 @@ class SweepModel:
         """What is to be added to `diffuse`; zero for a photon counter."""
         return 0.0 if self.noise is None else self.noise.floor
 
+    @property
+    def flux(self) -> FloatArray:
+        """The level of each frame's diffuse part, which follows the beam; empty if static."""
+        return self.variation.levels[:, 0].astype(float) if self.variation else np.empty(0)
+
     def average(self) -> list[FloatArray]:
         """Return the background of each panel, averaged over the scan."""
         total = self.diffuse if self.rings is None else self.diffuse + self.rings

@@ -10,6 +10,7 @@ import numpy as np
 from dials_gmodel.arrays import BoolArray, FloatArray, IntArray
 from dials_gmodel.fit import gmodel
 from dials_gmodel.fit.boxes import Boxes, summed_frames
+from dials_gmodel.fit.exposure import shortfall
 from dials_gmodel.fit.glm import Robustness
 from dials_gmodel.fit.noise import Noise
 from dials_gmodel.fit.photons import Photons, peak_sums
@@ -93,6 +94,8 @@ class Calibration:
     shapes: SpotShapes = dataclasses.field(default_factory=SpotShapes.unknown)
     # The share of the model's rings that is grains, which the search would remove a second time.
     found_again: float = 0.0
+    # Of each frame, as `exposure.shortfall` takes it.
+    flux: FloatArray = dataclasses.field(default_factory=lambda: np.empty((2, 0)))
 
     def place(self, scene: Scene) -> Placed:
         """Locate the boxes of a scene."""
@@ -119,6 +122,12 @@ class Calibration:
             return np.ones(inv_d.size)
         return np.asarray(1 + self.grains.rates @ SIZES)[self.nearest_ring(inv_d)]
 
+    def shortfall(self, scene: Scene) -> FloatArray:
+        """Return what each reflection may lack, over what was recorded. `peaks` must be known."""
+        assert scene.peaks is not None
+        duration = self.shapes.tables.duration
+        return shortfall(scene.boxes, scene.places, scene.peaks, duration, self.flux)
+
     def fit(
         self, scene: Scene, tuning_constant: float = TUNING_CONSTANT, min_pixels: int = 10
     ) -> gmodel.Estimate:
@@ -130,7 +139,7 @@ class Calibration:
         parts = photons.parts(*scene.parts)
         fit = scale_to_photons(photons.boxes, parts, self.prior, robustness, self.shade)[0]
         gmodel.make_flat(fit, photons.boxes, robustness, zones.flat[zone])
-        found = None
+        found, lacking = None, None
         if scene.peaks is not None:
             really = self.place(scene._replace(placed=None)) if scene.placed else placed
             expected = self.shapes.expected(scene.peaks, sites_of(scene, really))
@@ -143,12 +152,14 @@ class Calibration:
                 self.grains,
                 self.found_again if scene.grainy_part is None else 0.0,
             )
+            lacking = self.shortfall(scene)  # such a peak lacks the rocking curve that was learned
+            caution = np.hypot(caution, np.minimum(lacking, 1))
             expected = expected._replace(caution=np.hypot(expected.caution, caution))
             found = decontaminate(
                 photons.boxes, fit.background, scene.peaks, self.shapes.tables, expected, nearby
             )
         widening = zones.summed_widening[zone], zones.fitted_widening[zone]
-        return gmodel.estimate(photons, fit, found, widening)
+        return gmodel.estimate(photons, fit, found, widening)._replace(shortfall=lacking)
 
     def _grainy_ring(self, placed: Placed) -> IntArray:
         if not self.ring_inv_d.size:

@@ -69,6 +69,12 @@ def test_ssx_integrate(shared, tmp_path, algorithm):
     assert not [name for name in table.keys() if str(name).startswith("dials_gmodel")]  # noqa: SIM118
     ours, flat = map(float, re.search(r"± (\S+) \(flat \S+ ± (\S+)\)", log).groups())
     assert ours <= flat
+    # The gain is measured, so declaring one changes nothing.
+    run_dials("ssx_integrate", *inputs, *options, "summation.detector_gain=4", cwd=tmp_path)
+    variances = (
+        column(t, "intensity.sum.variance") for t in (table, summed(tmp_path / "integrated_1.refl"))
+    )
+    assert np.median(next(variances)) == pytest.approx(np.median(next(variances)), rel=0.02)
 
 
 def test_stills_process(shared, tmp_path):

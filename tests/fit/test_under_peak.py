@@ -2,13 +2,17 @@
 
 import numpy as np
 import pytest
-from dials_gmodel.fit.under_peak.separate import Surroundings, separate
 from scipy import special
 from shoebox_maker import PEAK, SHAPE, X, Y, Z, pack, tiled
 
-from dials_gmodel.fit.profile import Peaks, StrongSpot, learn_profile
+from dials_gmodel.fit.learn_shapes import learn_shapes
+from dials_gmodel.fit.profile import Peaks
+from dials_gmodel.fit.spot_samples import Samples
+from dials_gmodel.fit.spot_shapes import Sites
 from dials_gmodel.fit.under_peak import solver as gls
-from dials_gmodel.fit.under_peak.grains import Grains
+from dials_gmodel.fit.under_peak.decontaminate import Nearby, decontaminate
+from dials_gmodel.fit.under_peak.grains import SIZES, Grains
+from dials_gmodel.fit.under_peak.other_spots import Predicted
 
 COUNT, LEVEL = 400, 3.0
 THROUGH = np.diff(special.ndtr((np.arange(6) - 2.5) / 0.6))
@@ -20,17 +24,42 @@ def spot(dx=0.0, dy=0.0, sigma=1.0):
     return image / image[0].sum() * THROUGH[Z]
 
 
-def separated(rng, shapes, photons, intruder=0.0, predicted=False):
-    """Learn the profile from strong spots of these shapes. Return the summed error too."""
+SITES = Sites(np.full(COUNT, 0.4), np.zeros(COUNT), np.zeros(COUNT), np.zeros(COUNT))
+# On a ring that holds half of the background, one grain of 30-4,000 photons in three boxes.
+RATES = ((SIZES > 30) & (SIZES < 5000)) / (8 * 3 * LEVEL / 2 * np.prod(SHAPE))
+GRAINS = Grains(RATES[None], np.zeros(1), 1.0, 1.4, 0.4)
+
+
+def learned(rng, shapes):
     strong = pack(rng.poisson(LEVEL + 3000 * shapes, (COUNT, *SHAPE)))
-    flat = tiled(LEVEL, COUNT)
-    profile = learn_profile([StrongSpot.of(strong, flat, PEAKS, k) for k in range(COUNT)])
+    return learn_shapes([Samples.of(strong, tiled(LEVEL, COUNT), PEAKS, SITES, np.arange(COUNT))])
+
+
+def fitted(shapes, counts, neighbour=None, grainy=False):
+    """Return what was found, and the summed intensities. A neighbour is given by its offset."""
+    level, predicted = tiled(LEVEL, COUNT), Predicted.none(COUNT)
+    if neighbour:
+        row = [8.5 + neighbour[0], 8.5 + neighbour[1], 0.0, SHAPE[0]]
+        predicted = Predicted(np.arange(COUNT + 1), np.tile(row, (COUNT, 1)))
+    nearby = Nearby(level / 2, predicted, np.full(COUNT, grainy - 1), np.zeros(COUNT), GRAINS)
+    expected = shapes.expected(PEAKS, SITES)
+    found = decontaminate(pack(counts), level, PEAKS, shapes.tables, expected, nearby)
+    return found, (counts - level.reshape(counts.shape))[:, PEAK].sum(axis=1)
+
+
+def separated(rng, shapes, photons, intruder=0.0, neighbour=None, grainy=False):
+    """Learn from strong spots of these shapes, and fit others. Return the summed error too."""
     counts = rng.poisson(LEVEL + photons * shapes + intruder, (COUNT, *SHAPE))
-    marks = tiled(predicted * (intruder > 0.3 * np.max(intruder)), COUNT).astype(np.uint8)
-    near = Surroundings(0 * flat, marks, np.full(COUNT, -1), np.zeros(COUNT))
-    found = separate(pack(counts), flat, PEAKS, profile, near, Grains.none())
-    true = photons * np.broadcast_to(shapes, counts.shape)[:, PEAK].sum(axis=1)
-    return found, (counts - flat.reshape(counts.shape))[:, PEAK].sum(axis=1) - true
+    found, summed = fitted(learned(rng, shapes), counts, neighbour, grainy)
+    return found, summed - photons * np.broadcast_to(shapes, counts.shape)[:, PEAK].sum(axis=1)
+
+
+def grains(rng):
+    """Return a grain of `GRAINS` for one box in three."""
+    y, x, z = (rng.uniform(0, size, (COUNT, 1, 1, 1)) for size in (17, 17, 5))
+    shape = np.exp(-((X + 0.5 - x) ** 2 + (Y + 0.5 - y) ** 2 / 1.4**2) / 2) / (2 * np.pi * 1.4)
+    shape *= special.ndtr((Z + 1 - z) / 0.4) - special.ndtr((Z - z) / 0.4)
+    return shape * rng.choice(SIZES[RATES > 0], z.shape) * (rng.uniform(size=z.shape) < 1 / 3)
 
 
 def test_the_solver_agrees_with_a_dense_solution(rng):
@@ -65,7 +94,7 @@ def test_zingers_and_hot_pixels_are_removed(rng, place):
 @pytest.mark.parametrize(("distance", "predicted"), [(2.4, True), (4.2, True), (3.6, False)])
 def test_the_tail_of_another_spot_is_removed(rng, distance, predicted):
     intruder = 3000 * spot(distance, 0.7)
-    found, error = separated(rng, spot(), 100, intruder, predicted)
+    found, error = separated(rng, spot(), 100, intruder, (distance, 0.7) * predicted)
     z = error / np.sqrt(100 + LEVEL * PEAK.sum() + found.doubt)
     assert intruder[PEAK].sum() > 1000
     assert abs(z.mean()) < 0.6
@@ -74,7 +103,8 @@ def test_the_tail_of_another_spot_is_removed(rng, distance, predicted):
 
 @pytest.mark.parametrize("photons", [20, 300, 5000, 300_000])
 @pytest.mark.parametrize("kind", ["split", "tailed", "mis-centred", "one pixel"])
-def test_real_shapes_are_not_shaved(rng, kind, photons):
+@pytest.mark.parametrize("grainy", [False, True])
+def test_real_shapes_are_not_shaved(rng, kind, photons, grainy):
     moves = rng.normal(size=(COUNT, 2))
     shapes = {
         "split": lambda: np.array(
@@ -84,6 +114,49 @@ def test_real_shapes_are_not_shaved(rng, kind, photons):
         "mis-centred": lambda: np.array([spot(0.8 * x, 0.8 * y) for x, y in moves]),
         "one pixel": lambda: np.array([spot(0.4 * x, 0.4 * y, 0.25) for x, y in moves]),
     }[kind]()
-    found, _ = separated(rng, shapes, photons)
+    found, _ = separated(rng, shapes, photons, grainy=grainy)
     noise = (photons + LEVEL * PEAK.sum()) ** 0.5
-    assert abs(found.removed.mean()) < max(0.005 * photons, 0.05 * noise)
+    if grainy:  # the search expects grains that are not there
+        assert abs(found.removed.mean()) < max(0.03 * photons, 0.3 * noise)
+        assert np.mean(found.removed > 0.2 * photons + 3 * noise) <= 0.01
+    else:
+        assert abs(found.removed.mean()) < max(0.005 * photons, 0.05 * noise)
+
+
+@pytest.mark.parametrize("photons", [0, 1000])
+def test_grains_are_removed_with_honest_sigmas(rng, photons):
+    ice = grains(rng)
+    found, error = separated(rng, spot(), photons, ice, grainy=True)
+    z = error / np.sqrt(photons + LEVEL * PEAK.sum() + found.doubt)
+    assert np.abs(error).mean() < 0.5 * ice[:, PEAK].sum(axis=1).mean()
+    assert abs(z.mean()) < 0.3
+    assert 0.7 < z.std() < 1.3
+    assert np.sum(np.abs(z) > 4) <= 2
+
+
+@pytest.mark.parametrize("theirs", [300, 1000, 3000])
+def test_a_neighbour_is_fitted_whichever_is_brighter(rng, theirs):
+    shapes, results = learned(rng, spot()), []
+    counts = rng.poisson(LEVEL + 1000 * spot() + 0.99 * theirs * spot(4), (COUNT, *SHAPE))
+    for more in (0, 0.02 * theirs * spot(4)):
+        found, summed = fitted(shapes, counts + more, (4, 0))
+        results.append(summed)
+    sigma = np.sqrt(1000 + LEVEL * PEAK.sum() + found.doubt)
+    assert results[0].mean() == pytest.approx(1000, rel=0.02)
+    assert np.abs((results[1] - results[0]) / sigma).max() < 1
+
+
+@pytest.mark.parametrize("photons", [0, 300, 5000])
+def test_one_more_count_moves_no_intensity_by_a_sigma(rng, photons):
+    shapes = learned(rng, spot())
+    counts = rng.poisson(LEVEL + photons * spot() + grains(rng) + 300 * spot(3.5, 1))
+    counts[:, 2, 6, 7] += np.arange(COUNT) // 5  # a zinger, across the limit of its detection
+    before, summed = fitted(shapes, counts, (3.5, 1), grainy=True)
+    sigma = np.sqrt(np.abs(summed) + LEVEL * PEAK.sum() + before.doubt)
+    fitted_sigma = np.sqrt(before.fitted_variance + before.fitted_doubt)
+    for pixel in ((2, 6, 7), *rng.permutation(np.argwhere(PEAK))[:10]):
+        counts[(slice(None), *pixel)] += 1
+        after, now = fitted(shapes, counts, (3.5, 1), grainy=True)
+        assert np.abs((now - summed) / sigma).max() < 1
+        assert np.abs((after.fitted - before.fitted) / fitted_sigma).max() < 1
+        before, summed = after, now

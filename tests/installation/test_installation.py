@@ -3,6 +3,7 @@
 import importlib
 import os
 import pkgutil
+import re
 import shutil
 import subprocess
 import sys
@@ -14,6 +15,7 @@ import pytest
 from support import QUICK, ROOT
 
 import dials_gmodel
+from dials_gmodel import code_cache
 from dials_gmodel.host.commands import our_command
 
 
@@ -84,6 +86,25 @@ def test_a_wheel_beside_a_read_only_dials_needs_no_compiling(environment, work, 
     small = "from dials_gmodel.fit.boxes import fill; import numpy; fill(numpy.ones(2), 0.0)"
     run(scripts / "python", "-c", small, **options)
     assert list((work / "cache").rglob("*.nbi"))
+
+
+def test_the_install_line_of_the_readme(environment):
+    scripts, source = environment
+    (line,) = re.findall(
+        r"^    (python -m pip install .*)$", (ROOT / "README.md").read_text(), re.M
+    )
+    # Code compiled before spares minutes. What is left to compile must go to the installation.
+    installed = next(scripts.parent.glob("lib/python*/site-packages")) / "dials_gmodel"
+    compiled = installed / code_cache.INSTALLED.relative_to(code_cache.PACKAGE)
+    for target in code_cache.targets():
+        shutil.copytree(code_cache.folders()[0], compiled / target)
+    for index in compiled.rglob("*.boxes.fill.*"):
+        index.unlink()
+    path = os.pathsep.join([str(scripts), os.environ["PATH"]])
+    said = run("bash", "-c", line, cwd=source, env=os.environ | {"PATH": path})
+    assert f"The compiled code is in {compiled}" in said
+    assert list(compiled.rglob("*.boxes.fill.*"))
+    assert not list(source.rglob("*.nbi"))
 
 
 def test_installing_from_git_and_the_way_back(environment, work):

@@ -13,7 +13,7 @@ from dials_gmodel.fit.profile import Peaks
 from dials_gmodel.fit.spot_shapes import Expected, Tables
 from dials_gmodel.fit.under_peak.box import Separation
 from dials_gmodel.fit.under_peak.grains import Grains
-from dials_gmodel.fit.under_peak.other_spots import Predicted, neighbours_of, stray_chance
+from dials_gmodel.fit.under_peak.other_spots import Predicted
 from dials_gmodel.fit.under_peak.peak import fit_profile, unpack
 from dials_gmodel.fit.under_peak.spikes import remove_spikes
 from dials_gmodel.fit.under_peak.together import look_around, remove_intruders

@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from dials_gmodel.arrays import FloatArray, IntArray
+from dials_gmodel.fit.exposure import usual_flux
 from dials_gmodel.fit.learn_shapes import learn_shapes
 from dials_gmodel.fit.noise import Noise
 from dials_gmodel.model.background import SweepModel
@@ -49,6 +50,7 @@ class _Samples(NamedTuple):
 
     controls: Cut | None
     probes: Cut | None
+    real_probes: int  # the rest are controls, which help where spots are few
     tuning: Cut | None  # further empty boxes on the rings
     sighting: graininess.Sighting | None
 
@@ -70,11 +72,18 @@ def examine(model: SweepModel, sweep: Sweep, under_peak: bool = True) -> Examine
         geometry, noise, model.prior, grains=grains, ring_inv_d=ring_inv_d, shade=shade
     )
 
+    if model.flux.size:
+        flux = np.array([model.flux, usual_flux(model.flux)])
+        calibration = dataclasses.replace(calibration, flux=flux)
+
     def scenes_of(cuts: list[Cut | None]) -> list[Scene | None]:
         return each(lambda cut: cut and _scene(model, sweep, cut), cuts)
 
     empty, real = scenes_of([r.controls for r in samples]), scenes_of([r.probes for r in samples])
-    probed = each(lambda scene: scene and probe_spots(calibration, scene), real)
+    probed = each(
+        lambda k: (scene := real[k]) and probe_spots(calibration, scene, samples[k].real_probes),
+        range(len(real)),
+    )
     shapes = learn_shapes([run.samples for run in probed if run and under_peak])
     prior = prior_of([run for run in probed if run])
     calibration = dataclasses.replace(calibration, prior=prior, shapes=shapes)
@@ -167,7 +176,10 @@ def _read(model: SweepModel, sweep: Sweep, controls: FloatArray, noise: Noise) -
     def read_run(run: range) -> _Samples:
         present = foreground.on_frames(sweep.spots, run.start, run.stop)
         own = foreground.on_frames(controls, run.start, run.stop)
-        probes, timing = _probes(sweep, run, PROBES // len(runs), own)
+        probes, timing = _probes(sweep, run, PROBES // len(runs))
+        if (real := len(probes)) < FEWEST_PROBES:
+            probes = np.concatenate([probes, own])
+            timing = np.concatenate([timing, foreground.rough_timing(own)])
         tuning, tiles = foreground.no_spots(), None
         if len(corners) and model.rings is not None:
             tuning = place_on_rings(sweep, (model.diffuse, model.rings), run, TUNING // len(runs))
@@ -184,15 +196,13 @@ def _read(model: SweepModel, sweep: Sweep, controls: FloatArray, noise: Noise) -
         for cut, least in cuts:
             foreground.mark_neighbours(cut.boxes, cut.places, foreground.widened(present), least)
         sighting = graininess.sight_grains(model, geometry, tiles, noise) if tiles else None
-        return _Samples(boxes[0], boxes[1], boxes[2], sighting)
+        return _Samples(boxes[0], boxes[1], real, boxes[2], sighting)
 
     return each(read_run, runs)
 
 
-def _probes(
-    sweep: Sweep, run: range, most: int, controls: FloatArray
-) -> tuple[FloatArray, FloatArray]:
-    """Choose spots whose rocking curves peak in a run, or within a sigma of it; return their timing too."""
+def _probes(sweep: Sweep, run: range, most: int) -> tuple[FloatArray, FloatArray]:
+    """Return spots whose rocking curves peak within a sigma of a run, and their timing."""
     spots, timing = _predictions(sweep, run)
     if not len(spots):
         spots = foreground.on_frames(sweep.spots, run.start, run.stop)
@@ -201,7 +211,4 @@ def _probes(
         np.abs(timing[:, 0] - (run.start + run.stop) / 2) <= len(run) / 2 + timing[:, 1]
     )
     rows = rows[np.linspace(0, rows.size - 1, min(most, rows.size)).astype(int)]
-    if rows.size >= FEWEST_PROBES:
-        return spots[rows], timing[rows]
-    more = controls, foreground.rough_timing(controls)
-    return np.concatenate([spots[rows], more[0]]), np.concatenate([timing[rows], more[1]])
+    return spots[rows], timing[rows]

@@ -26,7 +26,7 @@ KINDS = ("off_rings", "on_rings")
 def centre_search(
     calibration: Calibration, try_with: Callable[[Calibration], list[Tried]]
 ) -> Calibration:
-    """Learn `Calibration.found_again`, as the share that makes empty boxes on rings average zero."""
+    """Learn `Calibration.found_again`: the share that makes empty ring boxes average zero."""
     tried = [
         _joined(try_with(dataclasses.replace(calibration, found_again=share)))
         for share in (0.0, TRIAL_SHARE)

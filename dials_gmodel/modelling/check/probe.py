@@ -9,6 +9,7 @@ import numpy as np
 
 from dials_gmodel.arrays import FloatArray, IntArray
 from dials_gmodel.fit.boxes import OVERLAPPED, VALID, Outcome
+from dials_gmodel.fit.exposure import FLICKER
 from dials_gmodel.fit.glm import Robustness
 from dials_gmodel.fit.noise import Noise
 from dials_gmodel.fit.photons import Photons, peak_sums
@@ -42,8 +43,8 @@ class Probed(NamedTuple):
     on_rings: IntArray
 
 
-def probe_spots(calibration: Calibration, scene: Scene) -> Probed:
-    """Fit the smooth background under real spots, and sort them.
+def probe_spots(calibration: Calibration, scene: Scene, spots: int) -> Probed:
+    """Fit the smooth background in some boxes, and sort the first so many, which hold real spots.
 
     The boxes sit on the spots, because that is where real images stray from a smooth
     model: diffuse scatter gathers around the Bragg peaks.
@@ -57,7 +58,8 @@ def probe_spots(calibration: Calibration, scene: Scene) -> Probed:
 
     sums = peak_sums(photons.boxes, fit.background)
     sigmas = (sums.counts - sums.background) / np.sqrt(np.abs(sums.counts) + 1)
-    sigmas *= sums.background > 0
+    real = (np.arange(sigmas.size) < spots) & (calibration.shortfall(scene) < FLICKER)
+    sigmas *= real & (sums.background > 0)
     ice = parts[1] * np.repeat(calibration.with_grains(placed.inv_d), np.diff(scene.boxes.start))
     hidden = (ice > CLEAR_OF_RINGS * parts[0]) * np.uint8(OVERLAPPED)
     clear = photons.boxes._replace(mask=photons.boxes.mask | hidden)
@@ -70,7 +72,7 @@ def probe_spots(calibration: Calibration, scene: Scene) -> Probed:
         evidence[fitted],
         Samples.of(clear, fit.background, scene.peaks, sites, rows),
         np.flatnonzero(tested),
-        np.flatnonzero(fitted & (placed.ring_share > ON_A_RING)),
+        np.flatnonzero(real & fitted & (placed.ring_share > ON_A_RING)),
     )
 
 

@@ -73,7 +73,7 @@ def checked_shot(
         model.variation.geometry if model.variation else geometry, noise, model.prior
     )
     probes = [scene(spots[:: len(spots) // PROBES + 1])] if len(spots) else []
-    prior = prior_of([probe_spots(calibration, some) for some in probes])
+    prior = prior_of([probe_spots(calibration, some, 0) for some in probes])
     calibration = dataclasses.replace(calibration, prior=prior)
     runs = [scene(controls)._replace(peaks=None)] if len(controls) else []
     calibration, tried = judge.calibrate(

@@ -13,6 +13,7 @@ from dials_gmodel.fit.photons import MOST_PATCHES
 from dials_gmodel.model.geometry import Shape, split_panels
 from dials_gmodel.modelling.survey.statistics import Frame, Frames
 
+SPARE_FRAMES = 6
 MOST_FRAMES = 3  # of a small detector; a large one has enough patches on one
 
 
@@ -29,13 +30,24 @@ def frame_noise(
     on_a_frame = sum(rows * columns for rows, columns in shapes) // PATCH_PIXELS + 1
     chosen = spread_out(frames.included, min(MOST_FRAMES, patches_wanted // on_a_frame + 1))
     stride = on_a_frame // patches_wanted + 1
-    patches = [np.empty((0, PATCH_PIXELS))]
-    for frame in map(frames.read, chosen):
-        for panel in zip(*(split_panels(a, shapes) for a in frame[:2]), strict=True):
-            values, usable = (_patches(image, stride) for image in panel)
-            valid = (usable > 0) & (values >= frame.lowest) & (values <= frame.highest)
-            patches.append(values[valid.all(axis=1)])
-    return measure_noise(np.concatenate(patches))
+    # A blank or dropped frame says nothing, so then others are tried.
+    spare = [k for k in spread_out(frames.included, SPARE_FRAMES) if k not in chosen]
+    lit, blank = [], [np.empty((0, PATCH_PIXELS))]
+    for index in (*chosen, *spare):
+        patches = _valid_patches(frames.read(index), shapes, stride)
+        (lit if (patches != patches[:1, :1]).any() else blank).append(patches)
+        if len(lit) == len(chosen):
+            break
+    return measure_noise(np.concatenate(lit or blank))
+
+
+def _valid_patches(frame: Frame, shapes: Sequence[Shape], stride: int) -> FloatArray:
+    patches = []
+    for panel in zip(*(split_panels(a, shapes) for a in frame[:2]), strict=True):
+        values, usable = (_patches(image, stride) for image in panel)
+        valid = (usable > 0) & (values >= frame.lowest) & (values <= frame.highest)
+        patches.append(values[valid.all(axis=1)])
+    return np.concatenate(patches)
 
 
 def _patches(image: FloatArray, stride: int) -> FloatArray:

@@ -1,0 +1,77 @@
+"""How far a reflection is out because some of its frames were dim, blank or masked."""
+
+from __future__ import annotations
+
+import numpy as np
+from scipy import ndimage
+
+from dials_gmodel.arrays import FloatArray, IntArray
+from dials_gmodel.compiled import compiled
+from dials_gmodel.fit.boxes import Boxes, is_free, is_peak
+from dials_gmodel.fit.profile import Peaks
+from dials_gmodel.fit.under_peak.peak import rocking_curve
+
+BLANK = 0.02  # of the sweep's flux; lower trusts frames of noise, higher gives up attenuated ones
+FLICKER = 0.1  # a change of flux that is left to scaling; lower takes noise for one
+# A change that lasts this share of the scan, or so many frames, is one that scaling can follow.
+LASTING_SHARE, LASTING_FRAMES = 0.05, 8
+DEAD_PHOTONS = 14.0  # on a box's mean frame: then one has none by chance once in a million
+LEAST_RECORDED = 1e-3  # of a reflection; it bounds the sigma of one that was missed altogether
+
+
+def usual_flux(flux: FloatArray) -> FloatArray:
+    """Return, for each frame, the flux that scaling will take it to have had."""
+    lit = np.flatnonzero(flux > BLANK * np.quantile(flux, 0.9))
+    reach = min(max(round(LASTING_SHARE * flux.size), LASTING_FRAMES), lit.size - 1)
+    smooth = ndimage.median_filter(flux[lit], 2 * reach + 1, mode="mirror")
+    return np.interp(np.arange(flux.size), lit, smooth)
+
+
+def shortfall(
+    boxes: Boxes, places: IntArray, peaks: Peaks, duration: float, flux: FloatArray
+) -> FloatArray:
+    """Return what each reflection may lack or have in excess, over what was recorded of it.
+
+    `flux` has a row with that of each frame and one from `usual_flux`, or no columns.
+    """
+    result, timing = np.zeros(len(places)), np.array([peaks.z, peaks.sigma_z], float)
+    _shortfall(boxes, places, timing, duration, flux, result)
+    return result
+
+
+@compiled
+def _shortfall(
+    boxes: Boxes,
+    places: IntArray,
+    timing: FloatArray,
+    duration: float,
+    flux: FloatArray,
+    result: FloatArray,
+) -> None:
+    for box in range(result.size):
+        frames, area = boxes.shape[box, 0], boxes.shape[box, 1] * boxes.shape[box, 2]
+        seen, photons, z0 = np.empty(frames), np.empty(frames), places[box, 3]
+        for z in range(frames):
+            first = boxes.start[box] + z * area
+            mask, counts = boxes.mask[first : first + area], boxes.counts[first : first + area]
+            valid = total = np.float32(0)
+            for i in range(area):
+                count = abs(counts[i])
+                valid += np.float32(is_peak(mask[i]))
+                total += count if is_free(mask[i]) else np.float32(0)
+            seen[z], photons[z] = valid, total
+        most, alive = max(seen.max(), 1.0), photons.mean() <= DEAD_PHOTONS
+        depth = (places[box, 4] - z0) // frames  # a flattened box holds the sum of its frames
+        for z in range(frames):
+            seen[z] *= (alive or photons[z] > 0) / most
+            if flux.shape[1] and places[box, 4] <= flux.shape[1]:
+                middle = z0 + min(max(int(timing[0, box]), 0), frames - 1) * depth
+                change = flux[0, z0 + z * depth : z0 + (z + 1) * depth].mean() / flux[1, middle] - 1
+                seen[z] *= 1 + change * min(max(abs(change) / FLICKER - 1, 0.0), 1.0)
+        if (seen == 1).all():
+            continue
+        for stretch in (1.0, duration):  # whichever rocking curve is right, summed or fitted
+            through = rocking_curve(frames, timing[0, box], stretch * timing[1, box])[0]
+            for weight in (through, through * through):
+                recorded = max((weight * seen).sum() / weight.sum(), LEAST_RECORDED)
+                result[box] = max(result[box], abs(1 / recorded - 1))
