@@ -1,5 +1,6 @@
 """Package dials_gmodel. DIALS is the host, not a requirement: it is not on PyPI."""
 
+import re
 import runpy
 from pathlib import Path
 
@@ -9,7 +10,7 @@ HERE = Path(__file__).parent
 
 setup(
     name="dials_gmodel",
-    version=runpy.run_path(str(HERE / "dials_gmodel" / "__init__.py"))["__version__"],
+    version=re.findall(r'__version__ = "(.*)"', (HERE / "dials_gmodel/__init__.py").read_text())[0],
     description="Background modelling for DIALS, for diffraction data with ice rings",
     long_description=(HERE / "README.md").read_text(encoding="utf-8"),
     long_description_content_type="text/markdown",

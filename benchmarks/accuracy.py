@@ -25,8 +25,8 @@ from common import (
     sweep_folder,
 )
 
-from dials_gmodel.host.commands import run_dials
-from dials_gmodel.host.datasets import read_dataset
+from dials_gmodel.host.jobs.commands import run_dials
+from dials_gmodel.host.reflections.datasets import read_dataset
 from dials_gmodel.host.spots import column
 from dials_gmodel.ice import twinning
 from dials_gmodel.ice.in_intensities import judge_intensities

@@ -9,7 +9,7 @@ import numpy as np
 from common import DATA, GLM, GMODEL, forget_models, heading, main, real_folder, row
 
 from dials_gmodel import api
-from dials_gmodel.host.commands import run_dials
+from dials_gmodel.host.jobs.commands import run_dials
 from dials_gmodel.ice.in_images import judge_model
 from dials_gmodel.simulate.sweep import Simulation
 from dials_gmodel.validation.agreement import in_common, shifts, summed

@@ -21,8 +21,8 @@ from dials.extensions import Background
 from dxtbx.model.experiment_list import ExperimentListFactory
 
 from dials_gmodel.fit.noise import Noise
-from dials_gmodel.host.commands import dials_command, our_command, run_dials
-from dials_gmodel.host.readout import Readout
+from dials_gmodel.host.images.readout import Readout
+from dials_gmodel.host.jobs.commands import dials_command, our_command, run_dials
 from dials_gmodel.model.file import load_models, save_models
 from dials_gmodel.simulate.intensities import wilson_mtz
 from dials_gmodel.simulate.nxmx import SATURATION, write_nxmx

@@ -4,3 +4,4 @@ Every DIALS command imports this module, so it must stay free of imports.
 """
 
 __version__ = "0.3.0"
+__path__.append(__path__[0] + "/released/top")

@@ -7,9 +7,6 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from dials_gmodel.arrays import FloatArray
-from dials_gmodel.dials_types import Experiments
-from dials_gmodel.errors import InputError
 from dials_gmodel.host.inputs import read_experiments
 from dials_gmodel.host.modelling import model_sweep
 from dials_gmodel.host.options import modelling_options
@@ -19,6 +16,9 @@ from dials_gmodel.model import file
 from dials_gmodel.model.background import SweepModel
 from dials_gmodel.report.inputs import subjects_of
 from dials_gmodel.report.subject import leading
+from dials_gmodel.runtime.arrays import FloatArray
+from dials_gmodel.runtime.dials_types import Experiments
+from dials_gmodel.runtime.errors import InputError
 
 __all__ = [
     "InputError",

@@ -5,12 +5,13 @@ COMMANDS = {
     "dials_gmodel.model_background": "model_background",
     "dials.ice_report": "ice_report",
     "dials_gmodel.phil_file": "phil_file",
+    "dials_gmodel.compare": "compare",
     "dials_gmodel.demo": "demo",
     "dials_gmodel.compile": "compile",
     "dials_gmodel.check": "check",
     "dials_gmodel.uninstall": "uninstall",
 }
-NEED_NUMBA = ("model_background", "ice_report", "demo")
+NEED_NUMBA = ("model_background", "ice_report", "compare", "demo")
 
 ENTRY_POINTS = {
     "console_scripts": [

@@ -6,7 +6,7 @@ import pytest
 from hypothesis import settings
 from support import GMODEL, QUICK, SHARED_DATA, TINY, copy_refined
 
-from dials_gmodel.host.commands import run_dials, run_ours
+from dials_gmodel.host.jobs.commands import run_dials, run_ours
 from dials_gmodel.simulate.recipe import SMALL
 from dials_gmodel.simulate.sweep import Simulation
 from dials_gmodel.validation import real_recipes

@@ -8,7 +8,7 @@ from pathlib import Path
 
 import numpy as np
 
-from dials_gmodel.host.commands import dials_command, our_command
+from dials_gmodel.host.jobs.commands import dials_command, our_command
 from dials_gmodel.host.spots import column
 from dials_gmodel.simulate.recipe import SMALL
 from dials_gmodel.validation.agreement import in_common, summed

@@ -2,6 +2,7 @@
 
 import ast
 import functools
+import graphlib
 import importlib
 import inspect
 import re
@@ -13,8 +14,8 @@ from support import ROOT
 
 PACKAGE = ROOT / "dials_gmodel"
 LAYERS = [
-    "api", "command_line", "extensions", "validation", "simulate", "report", "host",
-    "reflections", "ice", "modelling", "model", "fit",
+    "api", "command_line", "compare", "extensions", "validation", "simulate", "report", "host",
+    "reflections", "ice", "modelling", "model", "fit", "runtime",
 ]  # fmt: skip
 FREE_OF_DIALS = LAYERS[LAYERS.index("ice") :]
 HOST = {"dials", "dxtbx", "cctbx", "scitbx", "libtbx", "iotbx"}
@@ -44,7 +45,15 @@ def test_imports_point_down():
             assert layer != "reflections" or top not in ("dials", "dxtbx"), (path, top)
             if top == "dials_gmodel" and rest:
                 assert rest[0] not in above, (path, rest)
-                assert ".".join(rest[:2]) not in MOVED, (path, rest)
+                assert not {".".join(rest[:k]) for k in (1, 2, 3)} & MOVED.keys(), (path, rest)
+
+
+def test_no_module_imports_itself_through_others():
+    graph = {}
+    for path in PACKAGE.rglob("*.py"):
+        name = ".".join(path.relative_to(ROOT).with_suffix("").parts)
+        graph[name] = {".".join(words[:k]) for words in imports(path) for k in (-1, None)}
+    assert len(list(graphlib.TopologicalSorter(graph).static_order())) > 150
 
 
 def test_the_mathematics_loads_nothing_from_dials():
@@ -61,9 +70,10 @@ print(*sys.modules)
     assert not HOST & set(loaded)
 
 
-def test_every_released_name_takes_its_old_arguments():
+@pytest.mark.parametrize("release", ["0.1.1", "0.2.1"])
+def test_every_released_name_takes_its_old_arguments(release):
     """Each line is module:name(arguments), where = marks one with a default."""
-    lines = (ROOT / "tests/data/released_0.1.1.txt").read_text().split()
+    lines = (ROOT / f"tests/data/released_{release}.txt").read_text().split()
     assert len(lines) > 500
     for line in lines:
         module, name, arguments = re.fullmatch(r"(.*):([\w.]+)(?:\((.*)\))?", line).groups()
@@ -85,6 +95,9 @@ def test_every_released_name_takes_its_old_arguments():
     "statement",
     [
         "from dials_gmodel.model.build import build_model",
+        "from dials_gmodel.errors import InputError",
+        "from dials_gmodel import threads; threads.each",
+        "import dials_gmodel.host.frames as f; f.ImageFrames",
         "from dials_gmodel.model import radial; radial.find_peaks",
         "import dials_gmodel.simulate.scoring as s; s.score",
         "from dials_gmodel.host.reflection_files import formats; formats.read_mtz",

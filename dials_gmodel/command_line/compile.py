@@ -13,10 +13,10 @@ import subprocess
 import sys
 from collections.abc import Sequence
 
-from dials_gmodel import code_cache
 from dials_gmodel.command_line.common import short_errors
-from dials_gmodel.errors import InputError
-from dials_gmodel.requirements import require_numba
+from dials_gmodel.runtime import code_cache
+from dials_gmodel.runtime.errors import InputError
+from dials_gmodel.runtime.requirements import require_numba
 
 CODE = "from dials_gmodel.validation.exercise import exercise; exercise()"
 

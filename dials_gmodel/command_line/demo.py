@@ -1,4 +1,4 @@
-"""Simulate sweeps with smooth and grainy ice, and integrate them with stock glm and with gmodel."""
+"""Integrate simulated icy sweeps with stock glm and with gmodel, one of a cracked crystal."""
 
 from __future__ import annotations
 
@@ -9,14 +9,15 @@ from pathlib import Path
 
 import numpy as np
 
-from dials_gmodel.command_line.common import short_errors
-from dials_gmodel.errors import InputError
-from dials_gmodel.host.commands import run_ours
+from dials_gmodel.command_line.common import claim_folder, short_errors
+from dials_gmodel.host.jobs.commands import run_ours
 from dials_gmodel.simulate.recipe import GRAINY, SMALL, Recipe
+from dials_gmodel.validation.damage import D_MIN, damaged
 from dials_gmodel.validation.processing import integrate, simulate_sweep
 from dials_gmodel.validation.scoring import Score, score
 
 MARKER = ".dials_gmodel_demo"
+CRACKED = damaged("cracked", "rime")
 RUNS = {"glm": "stock glm", "gmodel": "gmodel"}
 
 
@@ -26,14 +27,7 @@ def run(args: Sequence[str] | None = None) -> None:
     parser = argparse.ArgumentParser(prog="dials_gmodel.demo", description=__doc__)
     parser.add_argument("folder", nargs="?", default="demo", help="where to work (default: demo)")
     folder = Path(parser.parse_args(args).folder).resolve()
-    try:
-        folder.mkdir(parents=True, exist_ok=True)
-        if any(folder.iterdir()) and not (folder / MARKER).exists():
-            raise InputError(f"{folder} holds other files. Name a new or empty folder.")
-        (folder / MARKER).touch()
-    except OSError as error:
-        raise InputError(f"Cannot work in {folder}: {error.strerror}.") from None
-
+    claim_folder(folder, MARKER)
     (folder / "grainy").mkdir(exist_ok=True)
     print("Simulating and integrating a sweep with smooth ice, and one with grains...", flush=True)
     with concurrent.futures.ThreadPoolExecutor(2) as pool:
@@ -49,7 +43,12 @@ def run(args: Sequence[str] | None = None) -> None:
     print("\ndials.ice_report glm.refl gmodel.refl")
     for label, verdict in zip(RUNS.values(), verdicts, strict=True):
         print(f"{label:12}{verdict}")
-    print(f"\nThe model's page is {folder / 'dials.model_background.html'}")
+    print("\nSimulating a cracked crystal with large crystals of ice...", flush=True)
+    simulate_sweep(CRACKED, folder / "cracked")
+    inputs = "refined.expt", "refined.refl", f"d_min={D_MIN}"
+    print("dials_gmodel.compare", *inputs, flush=True)
+    print(run_ours("compare", *inputs, cwd=folder / "cracked").split("\n\n", 2)[-1])
+    print(f"The model's page is {folder / 'dials.model_background.html'}")
     print(f"The ice report is {folder / 'dials.ice_report.html'}")
 
 

@@ -35,19 +35,19 @@ from dials_gmodel.command_line.common import (
     start_log,
     write_text,
 )
-from dials_gmodel.dials_types import Params
-from dials_gmodel.errors import InputError
-from dials_gmodel.files import require_file
-from dials_gmodel.host.datasets import is_dials_table, write_without
 from dials_gmodel.host.inputs import is_experiment_file
+from dials_gmodel.host.reflections.datasets import is_dials_table, write_without
 from dials_gmodel.ice.comparison import compare
-from dials_gmodel.log import logger
 from dials_gmodel.report.check_text import check_lines
 from dials_gmodel.report.inputs import subjects_of
 from dials_gmodel.report.page import render_page, render_screen
 from dials_gmodel.report.screen import Screen
 from dials_gmodel.report.subject import Subject, leading, report_json
 from dials_gmodel.report.text import aligned, changes_table, verdict_lines
+from dials_gmodel.runtime.dials_types import Params
+from dials_gmodel.runtime.errors import InputError
+from dials_gmodel.runtime.files import require_file
+from dials_gmodel.runtime.log import logger
 
 phil_scope = phil.parse(
     """

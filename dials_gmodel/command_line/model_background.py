@@ -34,20 +34,16 @@ from dials_gmodel.command_line.common import (
     write_text,
 )
 from dials_gmodel.command_line.common.memory import reuse_freed_memory
-from dials_gmodel.dials_types import Experiments, Params
-from dials_gmodel.errors import InputError
-from dials_gmodel.files import require_file
 from dials_gmodel.fit.prior import rms_departure
-from dials_gmodel.host.dispatch import thread_count
-from dials_gmodel.host.exclusion import exclude_images
 from dials_gmodel.host.geometry import panel_shapes
+from dials_gmodel.host.images.exclusion import exclude_images
 from dials_gmodel.host.inputs import is_experiment_file, read_experiments, read_reflections
+from dials_gmodel.host.jobs.dispatch import thread_count
 from dials_gmodel.host.modelling import model_sweep
+from dials_gmodel.host.reflections.tables import observed_spots
 from dials_gmodel.host.spots import Observed
 from dials_gmodel.host.sweeps import SweepGroup, group_sweeps
-from dials_gmodel.host.tables import observed_spots
 from dials_gmodel.ice.in_images import judge_model
-from dials_gmodel.log import logger
 from dials_gmodel.model.background import SweepModel
 from dials_gmodel.model.file import save_models
 from dials_gmodel.modelling.job import Built, Settings
@@ -58,7 +54,11 @@ from dials_gmodel.report.flux_text import flux_lines
 from dials_gmodel.report.page import render_models
 from dials_gmodel.report.subject import Subject
 from dials_gmodel.report.text import verdict_lines
-from dials_gmodel.threads import each, using_threads
+from dials_gmodel.runtime.dials_types import Experiments, Params
+from dials_gmodel.runtime.errors import InputError
+from dials_gmodel.runtime.files import require_file
+from dials_gmodel.runtime.log import logger
+from dials_gmodel.runtime.threads import each, using_threads
 
 PICTURES = {
     "mean": "the mean of each pixel",

@@ -17,16 +17,16 @@ from typing import Any
 from dxtbx import flumpy
 
 from dials_gmodel import __version__
-from dials_gmodel.dials_types import Params
-from dials_gmodel.errors import InputError
-from dials_gmodel.files import check_writable
-from dials_gmodel.host.dispatch import thread_count
-from dials_gmodel.host.frames import fixed_mask
+from dials_gmodel.host.images.frames import fixed_mask
+from dials_gmodel.host.jobs.dispatch import thread_count
 from dials_gmodel.host.modelling import force_static, model_sweep
 from dials_gmodel.host.sweeps import SweepGroup
-from dials_gmodel.log import logger
 from dials_gmodel.model.file import load_models, save_models
-from dials_gmodel.threads import using_threads
+from dials_gmodel.runtime.dials_types import Params
+from dials_gmodel.runtime.errors import InputError
+from dials_gmodel.runtime.files import check_writable
+from dials_gmodel.runtime.log import logger
+from dials_gmodel.runtime.threads import using_threads
 
 
 def automatic_model(params: Params, groups: list[SweepGroup]) -> str:

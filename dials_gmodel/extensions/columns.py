@@ -4,10 +4,10 @@ from __future__ import annotations
 
 import numpy as np
 
-from dials_gmodel.dials_types import Params
 from dials_gmodel.fit.gmodel import Estimate
-from dials_gmodel.host.shoeboxes import Columns
-from dials_gmodel.host.variances import FITTED, SHORTFALL, SUMMED
+from dials_gmodel.host.reflections.shoeboxes import Columns
+from dials_gmodel.host.reflections.variances import FITTED, SHORTFALL, SUMMED
+from dials_gmodel.runtime.dials_types import Params
 
 SCALE_COLUMN, REMOVED_COLUMN = "background.scale", "background.removed"
 EVEN_WEIGHTS = 1.0  # photons; fewer let a blank frame decide, more lose the benefit of weights

@@ -1,16 +1,34 @@
-"""Checks that both extensions make."""
+"""The parameters of both extensions, and their checks."""
 
 from __future__ import annotations
 
 import contextlib
 import math
 from collections.abc import Iterator
-from typing import Any
+from typing import Any, Protocol
 
 from dials.util import Sorry
 
-from dials_gmodel.dials_types import Params
-from dials_gmodel.errors import InputError
+from dials_gmodel.runtime.dials_types import Experiments, Params
+from dials_gmodel.runtime.errors import InputError
+
+
+class Extension(Protocol):
+    """What the work of gmodel reads from the object that DIALS constructs."""
+
+    params: Params
+    scope: Params  # `gmodel`, of those
+    experiments: Experiments
+    robust: bool | None  # which published fit, if any
+    tuning_constant: float
+    later_gain: float
+
+
+def tuning_constant_of(scope: Params) -> float:
+    """Return `gmodel.robust.tuning_constant`, whose default depends on the fit."""
+    if isinstance(scope.robust.tuning_constant, (int, float)):
+        return scope.robust.tuning_constant
+    return 3.0 if scope.robust.algorithm is True else 1.345
 
 
 def check_parameters(name: str, scope: Params, tuning_constant: float | None) -> None:

@@ -3,34 +3,48 @@
 from __future__ import annotations
 
 import dataclasses
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from dials_gmodel.dials_types import Table
 from dials_gmodel.extensions.columns import REMOVED_COLUMN, SCALE_COLUMN, variance_columns
-from dials_gmodel.extensions.gmodel import GModelExtension
+from dials_gmodel.extensions.common import Extension
 from dials_gmodel.extensions.preparation import Plan, decontaminates
+from dials_gmodel.extensions.stills import Shots
 from dials_gmodel.fit.boxes import Fit, summed_frames
 from dials_gmodel.fit.gmodel import Estimate
 from dials_gmodel.fit.photons import Photons
+from dials_gmodel.fit.profile import Peaks
 from dials_gmodel.fit.published import published_estimate
 from dials_gmodel.host.geometry import ring_geometry
-from dials_gmodel.host.shoeboxes import Batch, Columns, fit_table
+from dials_gmodel.host.reflections.shoeboxes import Batch, Columns, fit_table
+from dials_gmodel.host.reflections.variances import pass_on
 from dials_gmodel.host.spots import column, expected_peaks
 from dials_gmodel.host.sweeps import is_rotation
-from dials_gmodel.host.variances import pass_on
 from dials_gmodel.model.background import SweepModel
 from dials_gmodel.model.calibration import Calibration, Scene
 from dials_gmodel.modelling.masks.foreground import Neighbours
+from dials_gmodel.runtime.arrays import IntArray
+from dials_gmodel.runtime.dials_types import Table
+
+
+class _Known(NamedTuple):
+    """What is known of a batch, whether it is of a sweep or of a still."""
+
+    model: SweepModel
+    places: IntArray  # with z in the frames of that model
+    calibration: Calibration | None  # if the model was checked
+    masked: Neighbours  # the spots that are no background
+    predicted: Neighbours  # those of them that have the crystal's own shape
+    peaks: Peaks | None
 
 
 @dataclasses.dataclass
 class ModelFitter:
-    """Fits the model of a `Plan` as the extension's parameters ask."""
+    """Fits a sweep's model, or each still's own, as the extension's parameters ask."""
 
-    extension: GModelExtension
-    plan: Plan
+    extension: Extension
+    plan: Plan | Shots
     reflections: Table
     near: dict[int, Neighbours] = dataclasses.field(default_factory=dict)
 
@@ -44,58 +58,67 @@ class ModelFitter:
         return success
 
     def _estimate(self, batch: Batch) -> tuple[Fit, Columns]:
-        model, in_model = self.plan.locate(batch.experiment, batch.places)
-        scene = Scene(batch.boxes, in_model, model.render(in_model, batch.boxes.shape))
-        published = self.extension.robust is not None
-        result = self._published(batch, scene) if published else self._default(batch, scene, model)
-        is_still = not is_rotation(self.extension.experiments[batch.experiment])
-        columns = variance_columns(
-            result, self.extension.params, is_still, self.extension.later_gain
+        extension = self.extension
+        known = (
+            self._still(self.plan, batch)
+            if isinstance(self.plan, Shots)
+            else self._sweep(self.plan, batch)
         )
+        scene = Scene(
+            batch.boxes, known.places, known.model.render(known.places, batch.boxes.shape)
+        )
+        if extension.robust is None:
+            result = self._default(batch, scene, known)
+        else:  # as in stock DIALS, the pixels of neighbouring spots count as background
+            noise = known.calibration.noise if known.calibration else batch.readout.noise
+            photons = Photons.of(batch.boxes, noise, summed_frames(batch.boxes, batch.places))
+            result = published_estimate(
+                batch.boxes, photons, scene.parts, extension.robust, self._settings
+            )
+        is_still = not is_rotation(extension.experiments[batch.experiment])
+        columns = variance_columns(result, extension.params, is_still, extension.later_gain)
         columns[SCALE_COLUMN] = result.fit.scale
         if result.removed is not None:
             columns[REMOVED_COLUMN] = result.removed
         return result.fit, columns
 
-    def _published(self, batch: Batch, scene: Scene) -> Estimate:
-        """As in stock DIALS, the pixels of neighbouring spots count as background."""
-        settings = self.extension.tuning_constant, self.extension.scope.min_pixels
-        photons = Photons.of(
-            batch.boxes, batch.readout.noise, summed_frames(batch.boxes, batch.places)
-        )
-        return published_estimate(
-            batch.boxes, photons, scene.parts, bool(self.extension.robust), settings
-        )
+    @property
+    def _settings(self) -> tuple[float, int]:
+        return self.extension.tuning_constant, self.extension.scope.min_pixels
 
-    def _neighbours(self, experiment: int) -> Neighbours:
-        """Return the spots on this table's frames."""
-        if experiment not in self.near:
+    def _sweep(self, plan: Plan, batch: Batch) -> _Known:
+        number, peaks = batch.experiment, None
+        if number not in self.near:  # the spots on this table's frames
             bbox = self.reflections["shoebox"].bounding_boxes().as_int().as_numpy_array()
             x0, _, y0, _, z0, z1 = bbox.reshape(-1, 6).T
             places = np.column_stack([np.zeros_like(x0), x0, y0, z0, z1])
-            self.near[experiment] = Neighbours.of(self.plan.neighbours_on(experiment, places))
-        return self.near[experiment]
+            self.near[number] = Neighbours.of(plan.neighbours_on(number, places))
+        if (calibration := plan.calibrations.get(number)) and "xyzcal.px" in self.reflections:
+            experiment = self.extension.experiments[number]
+            xyz = column(self.reflections, "xyzcal.px")[batch.rows]
+            peaks = expected_peaks(experiment, xyz, batch.places, batch.boxes.shape[:, 0])
+        near = self.near[number]
+        return _Known(*plan.locate(number, batch.places), calibration, near, near, peaks)
 
-    def _default(self, batch: Batch, scene: Scene, model: SweepModel) -> Estimate:
-        scope, experiment = self.extension.scope, self.extension.experiments[batch.experiment]
-        neighbours = self._neighbours(batch.experiment)
-        neighbours.mark(batch.boxes, batch.places, scope.min_pixels)
-        calibration = self.plan.calibrations.get(batch.experiment)
+    def _still(self, shots: Shots, batch: Batch) -> _Known:
+        shot, places = shots.shot_of(batch), batch.places.copy()
+        places[:, 3:] = 0, 1
+        return _Known(shot.model, places, *shot[1:], shots.peaks_of(batch))
+
+    def _default(self, batch: Batch, scene: Scene, known: _Known) -> Estimate:
+        model, calibration = known.model, known.calibration
+        known.masked.mark(batch.boxes, batch.places, self.extension.scope.min_pixels)
         if calibration is None:
-            variation = model.variation
+            experiment = self.extension.experiments[batch.experiment]
             geometry = (
-                variation.geometry
-                if variation
+                model.variation.geometry
+                if model.variation
                 else ring_geometry(experiment.detector, experiment.beam)
             )
             calibration = Calibration(geometry, model.noise or batch.readout.noise, model.prior)
-        elif "xyzcal.px" in self.reflections:
-            xyz = column(self.reflections, "xyzcal.px")[batch.rows]
-            peaks = expected_peaks(experiment, xyz, batch.places, batch.boxes.shape[:, 0])
-            scene = scene._replace(peaks=peaks)
-        settings = self.extension.tuning_constant, scope.min_pixels
-        if scene.peaks and decontaminates(scope):
-            around = neighbours.around(batch.boxes, batch.places)
-            return calibration.fit(scene._replace(neighbours=around), *settings)
-        result = calibration.fit(scene._replace(peaks=None), *settings)
-        return result._replace(shortfall=calibration.shortfall(scene)) if scene.peaks else result
+        with_peaks = scene._replace(peaks=known.peaks)
+        if known.peaks and decontaminates(self.extension.scope):
+            around = known.predicted.around(batch.boxes, batch.places)
+            return calibration.fit(with_peaks._replace(neighbours=around), *self._settings)
+        lacking = known.peaks and calibration.shortfall(with_peaks)
+        return calibration.fit(scene, *self._settings)._replace(shortfall=lacking)

@@ -5,15 +5,15 @@ from __future__ import annotations
 import functools
 from typing import TYPE_CHECKING, Any, ClassVar
 
-from dials_gmodel.dials_types import Experiments, Params, Table
-from dials_gmodel.errors import InputError
 from dials_gmodel.extensions.common import check_parameters, refuse_image_volume
 from dials_gmodel.extensions.takeover import claim_name
+from dials_gmodel.runtime.dials_types import Experiments, Params, Table
+from dials_gmodel.runtime.errors import InputError
 
 if TYPE_CHECKING:
     from dials_gmodel.extensions.preparation import Readouts
     from dials_gmodel.fit.boxes import Fit
-    from dials_gmodel.host.shoeboxes import Batch, Columns
+    from dials_gmodel.host.reflections.shoeboxes import Batch, Columns
 
 PHIL = """
 robust {
@@ -78,8 +78,8 @@ class GLMExtension:
 
     def compute_background(self, reflections: Table, image_volume: Any = None) -> Any:
         """Fill in the background of each shoebox, and return which fits succeeded."""
-        from dials_gmodel.host.shoeboxes import fit_table
-        from dials_gmodel.host.variances import pass_on
+        from dials_gmodel.host.reflections.shoeboxes import fit_table
+        from dials_gmodel.host.reflections.variances import pass_on
 
         refuse_image_volume("glm", image_volume)
         success, columns = fit_table(reflections, self.experiments, self._estimate, self.readouts)

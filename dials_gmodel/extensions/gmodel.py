@@ -5,11 +5,16 @@ from __future__ import annotations
 import functools
 from typing import TYPE_CHECKING, Any, ClassVar
 
-from dials_gmodel.dials_types import Experiments, Params, Table
-from dials_gmodel.errors import InputError
-from dials_gmodel.extensions.common import check_parameters, refuse_image_volume, without_traceback
+from dials_gmodel.extensions.common import (
+    check_parameters,
+    refuse_image_volume,
+    tuning_constant_of,
+    without_traceback,
+)
 from dials_gmodel.extensions.takeover import claim_name
-from dials_gmodel.requirements import require_numba
+from dials_gmodel.runtime.dials_types import Experiments, Params, Table
+from dials_gmodel.runtime.errors import InputError
+from dials_gmodel.runtime.requirements import require_numba
 
 if TYPE_CHECKING:
     from dials_gmodel.extensions.preparation import Plan
@@ -86,9 +91,7 @@ class GModelExtension:
         scope = self.phil().extract() if params is None else params.integration.background.gmodel
         self.params, self.scope, self.experiments, self.plan = params, scope, experiments, plan
         self.robust = scope.robust.algorithm if isinstance(scope.robust.algorithm, bool) else None
-        self.tuning_constant = scope.robust.tuning_constant
-        if not isinstance(self.tuning_constant, (int, float)):
-            self.tuning_constant = 3.0 if self.robust else 1.345
+        self.tuning_constant = tuning_constant_of(scope)
         check_parameters("gmodel", scope, self.tuning_constant)
 
     def _fits_shots(self) -> bool:
@@ -106,7 +109,9 @@ class GModelExtension:
             from dials_gmodel.extensions import fitting, preparation, stills
 
             if self.plan is None and self._fits_shots():
-                return stills.StillFitter(self, reflections).run()
+                if stills.only_strong(reflections):
+                    return stills.fit_flat(self, reflections)
+                return fitting.ModelFitter(self, stills.Shots(self, reflections), reflections).run()
             if self.plan is None:  # called by a program other than DIALS' integrators
                 if not isinstance(self.scope.model, str):
                     raise InputError(

@@ -5,14 +5,14 @@ from __future__ import annotations
 import numpy as np
 from dials.array_family import flex
 
-from dials_gmodel.dials_types import Table
 from dials_gmodel.extensions.columns import REMOVED_COLUMN
 from dials_gmodel.fit.boxes import Outcome
 from dials_gmodel.fit.exposure import DEAD_PHOTONS, FLICKER
-from dials_gmodel.host.shoeboxes import OUTCOME_COLUMN
+from dials_gmodel.host.reflections.shoeboxes import OUTCOME_COLUMN
+from dials_gmodel.host.reflections.variances import SHORTFALL
 from dials_gmodel.host.spots import column
-from dials_gmodel.host.variances import SHORTFALL
-from dials_gmodel.log import logger
+from dials_gmodel.runtime.dials_types import Table
+from dials_gmodel.runtime.log import logger
 
 SCALING_PARAMETER = "error_model.basic.a=1"
 

@@ -12,17 +12,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from dials_gmodel.arrays import FloatArray, IntArray
-from dials_gmodel.dials_types import Experiments, Params, Table
-from dials_gmodel.errors import InputError
 from dials_gmodel.extensions.automatic import automatic_model
+from dials_gmodel.extensions.common import tuning_constant_of
+from dials_gmodel.host.images.readout import Readout
 from dials_gmodel.host.modelling import examine_sweep
 from dials_gmodel.host.origin import match_model
-from dials_gmodel.host.readout import Readout
 from dials_gmodel.host.spots import column, profile_size, spots_at
 from dials_gmodel.host.sweeps import SweepGroup, group_sweeps, is_rotation
 from dials_gmodel.ice.in_images import judge_model
-from dials_gmodel.log import logger
 from dials_gmodel.model.background import SweepModel
 from dials_gmodel.model.calibration import Calibration
 from dials_gmodel.model.file import is_compact, load_models, save_models
@@ -30,6 +27,10 @@ from dials_gmodel.modelling.masks.foreground import Spots, no_spots, on_frames, 
 from dials_gmodel.report.check_text import check_lines
 from dials_gmodel.report.flux_text import flux_lines
 from dials_gmodel.report.text import verdict_lines
+from dials_gmodel.runtime.arrays import FloatArray, IntArray
+from dials_gmodel.runtime.dials_types import Experiments, Params, Table
+from dials_gmodel.runtime.errors import InputError
+from dials_gmodel.runtime.log import logger
 
 Stamp = tuple[int, int]  # the size of a file and the time of its last change
 
@@ -142,7 +143,8 @@ def plan_run(params: Params, experiments: Experiments, reflections: Table) -> Pl
         model = _cached_models(plan.path, plan.stamp)[plan.placements[ids[0]].model]
         noise = model.noise
         if not isinstance(scope.robust.algorithm, bool):
-            model, calibration = examine_sweep(group, params, model, frames, decontaminates(scope))
+            settings = decontaminates(scope), tuning_constant_of(scope), scope.min_pixels
+            model, calibration = examine_sweep(group, params, model, frames, *settings)
             plan.calibrations.update(dict.fromkeys(ids, calibration))
             noise = calibration.noise
             _log_check(model, f"Sweep {number}")

@@ -1,39 +1,37 @@
-"""gmodel on stills: each is modelled as its shoeboxes arrive, and no file is written."""
+"""The models of stills: each is built as its shoeboxes arrive, and no file is written."""
 
 from __future__ import annotations
 
-import dataclasses
 import functools
 import json
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from dxtbx.model import BeamFactory, DetectorFactory
 
-from dials_gmodel.arrays import FloatArray
-from dials_gmodel.dials_types import Experiment, Table
-from dials_gmodel.extensions.columns import SCALE_COLUMN, variance_columns
-from dials_gmodel.extensions.gmodel import GModelExtension
-from dials_gmodel.extensions.preparation import read_models
+from dials_gmodel.extensions.common import Extension
+from dials_gmodel.extensions.preparation import decontaminates, read_models
 from dials_gmodel.fit.boxes import FOREGROUND, Fit
 from dials_gmodel.fit.glm import fit_glm
 from dials_gmodel.fit.noise import Noise
-from dials_gmodel.fit.photons import Photons
-from dials_gmodel.fit.published import published_estimate
-from dials_gmodel.host.frames import ImageFrames, lookup_mask
+from dials_gmodel.fit.profile import Peaks
 from dials_gmodel.host.geometry import ring_geometry
+from dials_gmodel.host.images.frames import ImageFrames, lookup_mask
+from dials_gmodel.host.images.readout import Readout
 from dials_gmodel.host.origin import match_set_up
-from dials_gmodel.host.readout import Readout
-from dials_gmodel.host.shoeboxes import Batch, Columns, fit_table
-from dials_gmodel.host.spots import column
+from dials_gmodel.host.reflections.shoeboxes import Batch, Columns, fit_table
+from dials_gmodel.host.spots import INSTANT, column
 from dials_gmodel.host.sweeps import first_frame
-from dials_gmodel.host.variances import pass_on
-from dials_gmodel.log import logger
-from dials_gmodel.model.calibration import Scene
-from dials_gmodel.modelling.check.shot import Shot, checked_shot
-from dials_gmodel.modelling.masks.foreground import Spots, mark_neighbours
-from dials_gmodel.modelling.shot import SetUp
+from dials_gmodel.model.background import SweepModel
+from dials_gmodel.model.calibration import Calibration
+from dials_gmodel.modelling.check.examine import examine
+from dials_gmodel.modelling.masks.foreground import Neighbours, Spots, widened
+from dials_gmodel.modelling.shot import SetUp, build_still
+from dials_gmodel.released import retired_names
 from dials_gmodel.report.check_text import check_summary
+from dials_gmodel.runtime.arrays import FloatArray
+from dials_gmodel.runtime.dials_types import Experiment, Table
+from dials_gmodel.runtime.log import logger
 
 
 @functools.lru_cache(maxsize=1)
@@ -53,91 +51,92 @@ def set_up_of(experiment: Experiment, path: Any) -> SetUp:
     return _set_up(description, path if isinstance(path, str) else None)
 
 
-@dataclasses.dataclass
-class StillFitter:
-    """Fits a table that holds all the shoeboxes of its images."""
+def only_strong(reflections: Table) -> bool:
+    """Tell whether the ellipsoid integrator is still refining its shape on the strong spots."""
+    return "s1_obs" in reflections and "intensity.prf.value" not in reflections
 
-    extension: GModelExtension
-    reflections: Table
-    shot: tuple[Any, Shot] | None = None  # the last image, and its model
 
-    def run(self) -> Any:
-        """Fill in the backgrounds and their columns, and return which fits succeeded."""
-        table = self.reflections
-        # The ellipsoid integrator first fits its strong spots, to refine their shape.
-        only_strong = "s1_obs" in table and "intensity.prf.value" not in table
-        estimate, readouts = (
-            (self._flat, None) if only_strong else (self._estimate, self._readouts())
-        )
-        success, columns = fit_table(table, self.extension.experiments, estimate, readouts)
-        pass_on(table, columns)
-        return success
+def fit_flat(extension: Extension, reflections: Table) -> Any:
+    """Give each shoebox a constant background, and return which fits succeeded."""
 
-    def _readouts(self) -> dict[int, Readout]:
-        """Each shot measures its own noise, so only the marks of bad pixels are wanted here."""
-        ids = column(self.reflections, "id").clip(0) if "id" in self.reflections else [0]
-        imagesets = {n: self.extension.experiments[n].imageset for n in np.unique(ids).tolist()}
-        return {
-            number: Readout(Noise(), ImageFrames([(imageset, 0)], [0], None).lowest)
-            for number, imageset in imagesets.items()
-        }
-
-    def _flat(self, batch: Batch) -> tuple[Fit, Columns]:
-        settings = self.extension.tuning_constant, self.extension.scope.min_pixels
+    def flat(batch: Batch) -> tuple[Fit, Columns]:
+        settings = extension.tuning_constant, extension.scope.min_pixels
         return fit_glm(batch.boxes, "constant3d", *settings, batch.readout.noise), {}
 
-    def _estimate(self, batch: Batch) -> tuple[Fit, Columns]:
-        extension = self.extension
-        model, calibration, _, masked = self._shot(batch)
-        places = batch.places.copy()
-        places[:, 3:] = 0, 1
-        scene = Scene(batch.boxes, places, model.render(places, batch.boxes.shape))
-        settings = extension.tuning_constant, extension.scope.min_pixels
-        if extension.robust is None:
-            mark_neighbours(batch.boxes, places, masked, settings[1])
-            result = calibration.fit(scene, *settings)
-        else:
-            photons = Photons.of(batch.boxes, calibration.noise)
-            result = published_estimate(
-                batch.boxes, photons, scene.parts, extension.robust, settings
-            )
-        return result.fit, variance_columns(
-            result, extension.params, True, extension.later_gain
-        ) | {SCALE_COLUMN: result.fit.scale}
+    return fit_table(reflections, extension.experiments, flat)[0]
 
-    def _shot(self, batch: Batch) -> Shot:
-        experiments, z = self.extension.experiments, int(batch.places[0, 3])
-        experiment = experiments[batch.experiment]
-        imageset = experiment.imageset
+
+class Shot(NamedTuple):
+    """A still's checked model, and its spots in DIALS' z."""
+
+    model: SweepModel
+    calibration: Calibration
+    masked: Neighbours
+    predicted: Neighbours
+
+
+class Shots:
+    """Stands in for a `Plan`, for a table that holds all the shoeboxes of its images."""
+
+    def __init__(self, extension: Extension, reflections: Table):
+        self.extension, self.discs = extension, _discs(reflections)
+        self.ids = np.zeros(len(reflections), int)
+        if "id" in reflections:
+            self.ids = column(reflections, "id").clip(0)
+        self.imagesets = {n: extension.experiments[n].imageset for n in set(self.ids.tolist())}
+        # Each shot measures its own noise, so only the marks of bad pixels are wanted here.
+        self.readouts = {
+            number: Readout(Noise(), ImageFrames([(imageset, 0)], [0], None).lowest)
+            for number, imageset in self.imagesets.items()
+        }
+        self._last: tuple[Any, Shot] | None = None
+
+    def peaks_of(self, batch: Batch) -> Peaks:
+        """Return where the peaks of some shoeboxes are expected."""
+        discs, (_, x0, y0) = Spots.of(self.discs[batch.rows].astype(float)), batch.places.T[:3]
+        timing = np.full((2, x0.size), [[0.5], [INSTANT]])
+        return Peaks(discs.x_px - x0, discs.y_px - y0, timing[0], timing[1], *discs[-3:])
+
+    def shot_of(self, batch: Batch) -> Shot:
+        """Return the model of the image that some shoeboxes lie on."""
+        imageset, z = self.imagesets[batch.experiment], int(batch.places[0, 3])
         position = int(np.clip(z - first_frame(imageset), 0, len(imageset) - 1))
-        image = imageset.get_path(position), imageset.indices()[position]
-        if self.shot is None or self.shot[0] != image:
-            lookup = getattr(getattr(self.extension.params, "integration", None), "lookup", None)
-            mask = lookup_mask(getattr(lookup, "mask", None), experiment.detector)
-            frame = ImageFrames([(imageset, position)], [0], mask).read(0)
-            spots = self._spots(experiment, z)
-            shot = checked_shot(set_up_of(experiment, self.extension.scope.model), frame, spots)
-            logger.info(" %s", check_summary(shot.check))
-            self.shot = image, shot
-        return self.shot[1]
+        image = imageset.get_path(position), imageset.indices()[position], z
+        if self._last is None or self._last[0] != image:
+            self._last = image, self._build(batch.experiment, position, z)
+        return self._last[1]
 
-    def _spots(self, experiment: Experiment, z: int) -> FloatArray:
-        """Return a disc for each foreground on this image, whatever the profile model."""
-        table, experiments = self.reflections, self.extension.experiments
-        shoeboxes = table["shoebox"]
-        x0, x1, y0, y1, z0, _ = (
-            shoeboxes.bounding_boxes().as_int().as_numpy_array().reshape(-1, 6).T
-        )
-        ids = column(table, "id").clip(0) if "id" in table else np.zeros(len(table), int)
-        lattices = [
-            n for n in np.unique(ids).tolist() if experiments[n].imageset == experiment.imageset
-        ]
-        x, y = (
-            column(table, "xyzcal.px")[:, :2].T
-            if "xyzcal.px" in table
-            else ((x0 + x1) / 2, (y0 + y1) / 2)
-        )
-        area = shoeboxes.count_mask_values(FOREGROUND).as_numpy_array()
-        inverse = 1 / np.maximum(np.sqrt(area / np.pi) - 0.5, 1.0) ** 2
-        spots = Spots(shoeboxes.panels().as_numpy_array(), x, y, 0, 1, inverse, 0, inverse).table()
-        return np.asarray(spots[np.isin(ids, lattices) & (z0 == z)])
+    def _build(self, number: int, position: int, z: int) -> Shot:
+        extension, scope = self.extension, self.extension.scope
+        experiment, imageset = extension.experiments[number], self.imagesets[number]
+        lookup = getattr(getattr(extension.params, "integration", None), "lookup", None)
+        mask = lookup_mask(getattr(lookup, "mask", None), experiment.detector)
+        frame = ImageFrames([(imageset, position)], [0], mask).read(0)
+        lattices = [n for n, images in self.imagesets.items() if images == imageset]
+        spots = self.discs[np.isin(self.ids, lattices) & (Spots.of(self.discs).z0 == z)]
+        model, sweep = build_still(set_up_of(experiment, scope.model), frame, _on_frame(spots, 0))
+        settings = decontaminates(scope), extension.tuning_constant, scope.min_pixels
+        model, calibration = examine(model, sweep, *settings)
+        assert model.check is not None
+        logger.info(" %s", check_summary(model.check))
+        masked = _on_frame(widened(sweep.spots), z)
+        return Shot(model, calibration, Neighbours.of(masked), Neighbours.of(spots))
+
+
+def _on_frame(spots: FloatArray, z: int) -> FloatArray:
+    return Spots.of(spots)._replace(z0=z, z1=z + 1).table()
+
+
+def _discs(table: Table) -> FloatArray:
+    """Return a disc for each foreground, whatever the profile model."""
+    shoeboxes = table["shoebox"]
+    x0, x1, y0, y1, z0, z1 = shoeboxes.bounding_boxes().as_int().as_numpy_array().reshape(-1, 6).T
+    x, y = (x0 + x1) / 2, (y0 + y1) / 2
+    if "xyzcal.px" in table:
+        x, y = column(table, "xyzcal.px")[:, :2].T
+    area = shoeboxes.count_mask_values(FOREGROUND).as_numpy_array()
+    inverse = 1 / np.maximum(np.sqrt(area / np.pi) - 0.5, 1.0) ** 2
+    return Spots(shoeboxes.panels().as_numpy_array(), x, y, z0, z1, inverse, 0, inverse).table()
+
+
+__getattr__ = retired_names("released.stills")

@@ -18,14 +18,15 @@ from collections.abc import Callable
 from typing import Any
 
 from dials_gmodel import __version__
-from dials_gmodel.dials_types import Params, Table
-from dials_gmodel.log import logger
-from dials_gmodel.requirements import numba_problem, require_numba
+from dials_gmodel.runtime.dials_types import Params, Table
+from dials_gmodel.runtime.log import logger
+from dials_gmodel.runtime.requirements import numba_problem, require_numba
 
 BUILT_INS = {
     "glm": ("dials.extensions.glm_background_ext", "GLMBackgroundExt"),
     "gmodel": ("dials.extensions.gmodel_background_ext", "GModelBackgroundExt"),
 }
+VARIANCES = "dials_gmodel.host.reflections.variances"
 TRAVELLING_SCOPES = ("background", "profile", "summation", "lookup")  # of `integration`
 
 
@@ -204,9 +205,9 @@ def _around_integration(integrate: Callable[..., Any]) -> Callable[..., Any]:
             log_outcomes,
             log_scaling_advice,
         )
-        from dials_gmodel.host.cluster import parallel_map
-        from dials_gmodel.host.marks import marks_masked
-        from dials_gmodel.host.variances import FITTED, SUMMED, take
+        from dials_gmodel.host.images.marks import marks_masked
+        from dials_gmodel.host.jobs.cluster import parallel_map
+        from dials_gmodel.host.reflections.variances import FITTED, SUMMED, take
 
         extension, params = choice.func, choice.args[0]
         logger.info("\nBackground algorithm: %s from dials_gmodel %s", extension.name, __version__)
@@ -271,7 +272,7 @@ def _export_threaded_gmodel() -> None:
 def _with_model_variance(summation: Callable[..., Any]) -> Callable[..., Any]:
     def wrapper(self: Table, *args: Any, **kwargs: Any) -> Any:
         result = summation(self, *args, **kwargs)
-        if variances := sys.modules.get("dials_gmodel.host.variances"):  # or no fit of ours ran
+        if variances := sys.modules.get(VARIANCES):  # or no fit of ours ran
             variances.correct_summation(self)
         return result
 
@@ -280,7 +281,7 @@ def _with_model_variance(summation: Callable[..., Any]) -> Callable[..., Any]:
 
 def _with_fitted_variance(fitting: Callable[..., Any]) -> Callable[..., Any]:
     def wrapper(self: Table, *args: Any, **kwargs: Any) -> Any:
-        if not (variances := sys.modules.get("dials_gmodel.host.variances")):
+        if not (variances := sys.modules.get(VARIANCES)):
             return fitting(self, *args, **kwargs)
         with variances.corrected_profile_fit(self):
             return fitting(self, *args, **kwargs)

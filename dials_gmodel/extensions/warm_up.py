@@ -4,11 +4,11 @@ from __future__ import annotations
 
 import numpy as np
 
-from dials_gmodel.arrays import IntArray
 from dials_gmodel.fit.boxes import BACKGROUND, VALID, Boxes
 from dials_gmodel.fit.noise import Noise
-from dials_gmodel.host.readout import Readout
-from dials_gmodel.host.shoeboxes import Batch
+from dials_gmodel.host.images.readout import Readout
+from dials_gmodel.host.reflections.shoeboxes import Batch
+from dials_gmodel.runtime.arrays import IntArray
 
 
 def trial_boxes(frame: int = 0) -> tuple[Boxes, IntArray]:

@@ -5,11 +5,11 @@ from __future__ import annotations
 import numpy as np
 from scipy import ndimage
 
-from dials_gmodel.arrays import FloatArray, IntArray
-from dials_gmodel.compiled import compiled
 from dials_gmodel.fit.boxes import Boxes, is_free, is_peak
 from dials_gmodel.fit.profile import Peaks
 from dials_gmodel.fit.under_peak.peak import rocking_curve
+from dials_gmodel.runtime.arrays import FloatArray, IntArray
+from dials_gmodel.runtime.compiled import compiled
 
 BLANK = 0.02  # of the sweep's flux; lower trusts frames of noise, higher gives up attenuated ones
 FLICKER = 0.1  # a change of flux that is left to scaling; lower takes noise for one
@@ -21,6 +21,8 @@ LEAST_RECORDED = 1e-3  # of a reflection; it bounds the sigma of one that was mi
 
 def usual_flux(flux: FloatArray) -> FloatArray:
     """Return, for each frame, the flux that scaling will take it to have had."""
+    if flux.size < 2:
+        return flux
     lit = np.flatnonzero(flux > BLANK * np.quantile(flux, 0.9))
     reach = min(max(round(LASTING_SHARE * flux.size), LASTING_FRAMES), lit.size - 1)
     smooth = ndimage.median_filter(flux[lit], 2 * reach + 1, mode="mirror")

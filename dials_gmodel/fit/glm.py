@@ -7,8 +7,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dials_gmodel.arrays import FloatArray, IntArray
-from dials_gmodel.compiled import compiled, compiled_lean
 from dials_gmodel.fit.boxes import (
     Boxes,
     Fit,
@@ -23,6 +21,8 @@ from dials_gmodel.fit.huber import clip_at, clipped_residuals, moment_table, mom
 from dials_gmodel.fit.noise import Noise
 from dials_gmodel.fit.photons import Photons
 from dials_gmodel.released import retired_names
+from dials_gmodel.runtime.arrays import FloatArray, IntArray
+from dials_gmodel.runtime.compiled import compiled, compiled_lean
 
 MODELS = ("constant2d", "constant3d", "loglinear2d", "loglinear3d")
 STEEPEST_LOG_CHANGE = 8.0  # from the centre of a box to its edge; beyond it a fit has diverged

@@ -6,11 +6,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dials_gmodel.arrays import BoolArray, FloatArray
 from dials_gmodel.fit.boxes import Boxes, Fit, Outcome
 from dials_gmodel.fit.glm import Robustness, fit_glm_to_photons
 from dials_gmodel.fit.photons import Photons, peak_sums
 from dials_gmodel.fit.under_peak.box import Separation
+from dials_gmodel.runtime.arrays import BoolArray, FloatArray
 
 
 class Estimate(NamedTuple):

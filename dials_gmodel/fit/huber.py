@@ -10,8 +10,8 @@ import functools
 import numpy as np
 from scipy import special
 
-from dials_gmodel.arrays import FloatArray
-from dials_gmodel.compiled import compiled
+from dials_gmodel.runtime.arrays import FloatArray
+from dials_gmodel.runtime.compiled import compiled
 
 STEPS_PER_ROOT_COUNT = 512
 LAST_ROOT_COUNT = 32.0

@@ -8,8 +8,6 @@ from typing import NamedTuple
 import numpy as np
 from scipy import ndimage, special
 
-from dials_gmodel.arrays import FloatArray, IntArray
-from dials_gmodel.compiled import compiled_lean
 from dials_gmodel.fit import spot_shapes
 from dials_gmodel.fit.spot_samples import Samples
 from dials_gmodel.fit.spot_shapes import (
@@ -23,6 +21,8 @@ from dials_gmodel.fit.spot_shapes import (
     node_at,
     table_at,
 )
+from dials_gmodel.runtime.arrays import FloatArray, IntArray
+from dials_gmodel.runtime.compiled import compiled_lean
 
 FEWEST_SPOTS = 12  # with fewer, one stray spot could decide the shape
 SPOTS_PER_TABLE, MOST_TABLES = 100, 5  # more tables follow a split better, each with more noise

@@ -1,8 +1,32 @@
-"""Weigh two explanations, so that a result is continuous in the counts."""
+"""When counts are too many to be chance, and how two explanations are weighed."""
 
 from __future__ import annotations
 
-from dials_gmodel.compiled import compiled_lean
+from statistics import NormalDist
+from typing import Any
+
+import numpy as np
+
+from dials_gmodel.runtime.compiled import compiled_lean
+
+# The chance that noise alone makes a pixel pass for a zinger, a spot or a grain. Higher shaves
+# noise off the model and the peaks; lower leaves faint intruders in them.
+FALSE_ALARM = 3.4e-6
+
+
+def sigmas_for(pixels: float) -> float:
+    """Return the limit that keeps a search in steps of so many pixels to the `FALSE_ALARM`."""
+    return -NormalDist().inv_cdf(FALSE_ALARM * pixels)
+
+
+@compiled_lean
+def too_bright(seen: float, due: float, margin: Any) -> bool:
+    """Tell whether counts pass those due. The square root of a count has a sigma of one half.
+
+    So `margin` is half the limit in sigmas.
+    """
+    root = np.sqrt(due) + margin
+    return bool(seen > root * root)
 
 
 @compiled_lean

@@ -7,10 +7,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dials_gmodel.arrays import FloatArray
-from dials_gmodel.compiled import compiled_lean
 from dials_gmodel.fit.boxes import BACKGROUND, OVERLAPPED, VALID, Boxes, Fit, is_free, is_peak
 from dials_gmodel.fit.noise import PATCH_PIXELS, Noise, measure_noise
+from dials_gmodel.runtime.arrays import FloatArray
+from dials_gmodel.runtime.compiled import compiled_lean
 
 MOST_PATCHES = 6000  # more measure the noise better, and cost time
 # The share of a box that may lie far below the floor. Lower, and a few dead pixels move the

@@ -5,9 +5,9 @@ from __future__ import annotations
 import math
 from typing import NamedTuple
 
-from dials_gmodel.arrays import FloatArray
-from dials_gmodel.compiled import compiled, compiled_lean
 from dials_gmodel.released import retired_names
+from dials_gmodel.runtime.arrays import FloatArray
+from dials_gmodel.runtime.compiled import compiled, compiled_lean
 
 
 class Peaks(NamedTuple):

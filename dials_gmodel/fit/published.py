@@ -6,8 +6,6 @@ import math
 
 import numpy as np
 
-from dials_gmodel.arrays import FloatArray
-from dials_gmodel.compiled import compiled
 from dials_gmodel.fit.boxes import (
     Boxes,
     Fit,
@@ -21,6 +19,8 @@ from dials_gmodel.fit.boxes import (
 from dials_gmodel.fit.glm import EMPTY_BOX_PHOTONS
 from dials_gmodel.fit.gmodel import Estimate, estimate
 from dials_gmodel.fit.photons import Photons
+from dials_gmodel.runtime.arrays import FloatArray
+from dials_gmodel.runtime.compiled import compiled
 
 
 def fit_published(

@@ -6,8 +6,6 @@ import math
 
 import numpy as np
 
-from dials_gmodel.arrays import FloatArray, IntArray
-from dials_gmodel.compiled import compiled, compiled_lean
 from dials_gmodel.fit.boxes import (
     BACKGROUND_USED,
     Boxes,
@@ -26,8 +24,10 @@ from dials_gmodel.fit.odds import ramp
 from dials_gmodel.fit.photons import Photons
 from dials_gmodel.fit.prior import Evidence, posterior
 from dials_gmodel.fit.shade import fit_shade, has_dark_corner
+from dials_gmodel.runtime.arrays import FloatArray, IntArray
+from dials_gmodel.runtime.compiled import compiled, compiled_lean
 
-TUNING_CONSTANT = 1.345
+TUNING_CONSTANT, MIN_PIXELS = 1.345, 10  # the defaults of DIALS' parameters
 FAINTEST = 1e-6  # counts per pixel
 SMALLEST_FACTOR = 0.02  # lower gives one pixel a huge weight; higher cannot follow deep shade
 USABLE_FACTORS = (0.25, 4.0)  # outside these the model says nothing about the box
@@ -69,7 +69,7 @@ def scale_evidence(
 ) -> FloatArray:
     """Return what each box that the model fits says about the factors, for `learn_prior`."""
     photons = Photons.of(boxes, noise)
-    robustness = Robustness.of(TUNING_CONSTANT, 10, photons.noise)
+    robustness = Robustness.of(TUNING_CONSTANT, MIN_PIXELS, photons.noise)
     fit, evidence = scale_to_photons(
         photons.boxes, photons.parts(diffuse, rings), prior, robustness
     )

@@ -6,8 +6,8 @@ import math
 
 import numpy as np
 
-from dials_gmodel.arrays import FloatArray, IntArray
-from dials_gmodel.compiled import compiled
+from dials_gmodel.runtime.arrays import FloatArray, IntArray
+from dials_gmodel.runtime.compiled import compiled
 
 DARK = 0.7  # of the expected counts; higher tries many boxes in vain, lower misses a corner
 DIRECTIONS = 16  # of the first search for an edge; fewer miss it, more cost time

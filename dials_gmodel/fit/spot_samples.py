@@ -8,11 +8,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dials_gmodel.arrays import FloatArray, IntArray
-from dials_gmodel.compiled import compiled
 from dials_gmodel.fit.boxes import FOREGROUND, OVERLAPPED, VALID, Boxes
 from dials_gmodel.fit.profile import Peaks
 from dials_gmodel.fit.spot_shapes import Sites, ring_axes
+from dials_gmodel.runtime.arrays import FloatArray, IntArray
+from dials_gmodel.runtime.compiled import compiled
 
 REACH = 1.8  # radii of the foreground; less loses a second lobe, more takes in other spots
 WHOLE_WITHIN = 0.7  # likewise: a spot with a bad pixel this near its centre is not used

@@ -13,9 +13,9 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
-from dials_gmodel.arrays import FloatArray, IntArray
-from dials_gmodel.compiled import compiled_lean
 from dials_gmodel.fit.profile import Peaks
+from dials_gmodel.runtime.arrays import FloatArray, IntArray
+from dials_gmodel.runtime.compiled import compiled_lean
 
 # A table has a node at each x / (1 + |x| / FAR), for x in sigmas, so that it holds a halo too.
 NODES, EDGE, FAR = 41, 5.5, 8.0

@@ -7,9 +7,9 @@ from dxtbx import flumpy
 from dxtbx.model import Panel
 from scitbx.array_family import flex
 
-from dials_gmodel.arrays import FloatArray
-from dials_gmodel.dials_types import Beam, Detector, DetectorPanel
 from dials_gmodel.model.geometry import NODE_SPACING, Geometry, Shape, node_shape
+from dials_gmodel.runtime.arrays import FloatArray
+from dials_gmodel.runtime.dials_types import Beam, Detector, DetectorPanel
 
 # Shares of a frame. Lower, and bad pixels are taken for noise; higher, and noise is cut off.
 MOST_DEAD_SHARE, MOST_FLICKERING_SHARE = 2e-3, 2e-5

@@ -9,8 +9,8 @@ from typing import Any
 from dials.array_family import flex
 from dxtbx.model.experiment_list import ExperimentListFactory
 
-from dials_gmodel.errors import InputError, first_line
-from dials_gmodel.files import require_file
+from dials_gmodel.runtime.errors import InputError, first_line
+from dials_gmodel.runtime.files import require_file
 
 LARGEST_EXPERIMENT_FILE = 4 << 30
 LARGEST_REFLECTION_FILE = 64 << 30

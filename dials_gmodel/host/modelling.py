@@ -2,28 +2,31 @@
 
 from __future__ import annotations
 
+import contextlib
 import dataclasses
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any
 
 import numpy as np
 from threadpoolctl import threadpool_limits
 
-from dials_gmodel.arrays import IntArray
-from dials_gmodel.dials_types import Params
-from dials_gmodel.errors import InputError
-from dials_gmodel.host.dispatch import DialsRunner, thread_count
 from dials_gmodel.host.geometry import ring_geometry
+from dials_gmodel.host.images.frames import ImageFrames
+from dials_gmodel.host.jobs.dispatch import DialsRunner, thread_count
 from dials_gmodel.host.origin import describe_origin
 from dials_gmodel.host.spots import Observed, timed_spots
 from dials_gmodel.host.sweeps import SweepGroup, is_rotation
-from dials_gmodel.log import logger
 from dials_gmodel.model.background import SweepModel
 from dials_gmodel.modelling.build import build_model
 from dials_gmodel.modelling.check.examine import Examined, examine
+from dials_gmodel.modelling.frames import Frame, Frames
 from dials_gmodel.modelling.job import Built, Settings, Sweep
 from dials_gmodel.modelling.masks.foreground import Spots, no_spots
-from dials_gmodel.modelling.survey.statistics import Frame, Frames
-from dials_gmodel.threads import using_threads
+from dials_gmodel.runtime.arrays import IntArray
+from dials_gmodel.runtime.dials_types import Params
+from dials_gmodel.runtime.errors import InputError
+from dials_gmodel.runtime.log import logger
+from dials_gmodel.runtime.threads import using_threads
 
 
 def force_static(params: Params) -> bool:
@@ -46,6 +49,14 @@ def sweep_of(
     return Sweep(frames, geometry, *group.spots, all_predicted=predicted, timing=group.timing)
 
 
+@contextlib.contextmanager
+def _sharing_out(sweep: Sweep, threads: int) -> Iterator[None]:
+    """Use so many cores, for reading too. BLAS would take every core."""
+    assert isinstance(sweep.frames, ImageFrames)
+    with threadpool_limits(1), sweep.frames.read_by(threads), using_threads(threads):
+        yield
+
+
 def model_sweep(
     group: SweepGroup,
     params: Params,
@@ -59,16 +70,24 @@ def model_sweep(
     spots = len(sweep.spots) + len(sweep.unindexed_spots)
     logger.info(" Masking %d spots on %d image(s)", spots, len(sweep.frames.included))
     runner = DialsRunner(params.integration.mp, sweep.geometry.size)
-    with threadpool_limits(1), using_threads(runner.threads):  # BLAS would take every core
+    with _sharing_out(sweep, runner.threads):
         built = build_model(sweep, settings, runner, diagnostics, check)
     model = dataclasses.replace(built.model, origin=describe_origin(group))
     return dataclasses.replace(built, model=model)
 
 
 def examine_sweep(
-    group: SweepGroup, params: Params, model: SweepModel, frames: IntArray, under_peak: bool
+    group: SweepGroup,
+    params: Params,
+    model: SweepModel,
+    frames: IntArray,
+    under_peak: bool,
+    *settings: Any,
 ) -> Examined:
-    """Check a model against a sweep, whose frames are these `frames` of the model."""
+    """Check a model against a sweep, whose frames are these `frames` of the model.
+
+    The `settings` are the tuning constant and the least pixels, as `examine` takes them.
+    """
     sweep = sweep_of(group, params)
     if not sweep.frames.included:
         raise InputError("Every image of the sweep is excluded.")
@@ -79,13 +98,14 @@ def examine_sweep(
     spots = spots._replace(z0=first, z1=first + spots.z1 - spots.z0)
     renumbered = _Renumbered(sweep.frames, {int(frames[i]): i for i in sweep.frames.included})
     threads = thread_count(params.integration.mp.nproc, sweep.geometry.size)
-    with threadpool_limits(1), using_threads(threads):
+    with _sharing_out(sweep, threads):
         return examine(
             model,
             dataclasses.replace(
                 sweep, frames=renumbered, spots=spots.table(), unindexed_spots=no_spots()
             ),
             under_peak,
+            *settings,
         )
 
 

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from types import SimpleNamespace
 
-from dials_gmodel.dials_types import Params
+from dials_gmodel.runtime.dials_types import Params
 
 
 def modelling_options(nproc: int | None = None, mask: str | None = None) -> Params:

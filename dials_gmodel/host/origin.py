@@ -9,13 +9,13 @@ from typing import Any
 
 import numpy as np
 
-from dials_gmodel.arrays import IntArray
-from dials_gmodel.dials_types import Beam, Detector
-from dials_gmodel.errors import InputError
 from dials_gmodel.host.geometry import beam_frame, directions, panel_shapes
 from dials_gmodel.host.sweeps import SweepGroup, is_rotation
 from dials_gmodel.model.background import SweepModel
 from dials_gmodel.model.file import WAY_OUT
+from dials_gmodel.runtime.arrays import IntArray
+from dials_gmodel.runtime.dials_types import Beam, Detector
+from dials_gmodel.runtime.errors import InputError
 
 # A model describes pixels, so refinement does not outdate it. These limits are there to
 # tell other experiments apart when their images happen to have the same names.

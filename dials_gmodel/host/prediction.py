@@ -13,8 +13,8 @@ import numpy as np
 from dials.array_family import flex
 from dxtbx import flumpy
 
-from dials_gmodel.arrays import FloatArray, IntArray
-from dials_gmodel.dials_types import Detector, Experiment
+from dials_gmodel.runtime.arrays import FloatArray, IntArray
+from dials_gmodel.runtime.dials_types import Detector, Experiment
 
 EDGE_PIXELS = 5
 

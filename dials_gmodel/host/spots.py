@@ -10,13 +10,13 @@ import numpy as np
 from dials.algorithms.spot_prediction import StillsReflectionPredictor
 from dxtbx import flumpy
 
-from dials_gmodel.arrays import FloatArray, IntArray
-from dials_gmodel.dials_types import Experiment, Table
 from dials_gmodel.fit.profile import Peaks
 from dials_gmodel.host.geometry import directions
 from dials_gmodel.host.prediction import predict_rotation
 from dials_gmodel.host.sweeps import Member, SweepGroup, first_frame, is_rotation
 from dials_gmodel.modelling.masks.foreground import Spots, no_spots
+from dials_gmodel.runtime.arrays import FloatArray, IntArray
+from dials_gmodel.runtime.dials_types import Experiment, Table
 
 SMALLEST_ZETA = 0.03  # nearer the axis than this, a spot's duration stops growing as 1/ζ
 USUAL_SIGMAS = 3.0  # from the centre of a spot to the edge of its foreground

@@ -8,11 +8,11 @@ from typing import Any
 import numpy as np
 from dxtbx.imageset import ImageSequence
 
-from dials_gmodel.arrays import BoolArray, FloatArray, IntArray
-from dials_gmodel.dials_types import Experiment, Experiments, ImageSet
-from dials_gmodel.errors import InputError
-from dials_gmodel.host.frames import ImageFrames, lookup_mask
 from dials_gmodel.host.geometry import panel_shapes
+from dials_gmodel.host.images.frames import ImageFrames, lookup_mask
+from dials_gmodel.runtime.arrays import BoolArray, FloatArray, IntArray
+from dials_gmodel.runtime.dials_types import Experiment, Experiments, ImageSet
+from dials_gmodel.runtime.errors import InputError
 
 Image = tuple[str, int]  # a file, and the position of the image in it
 

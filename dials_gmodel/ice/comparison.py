@@ -39,7 +39,9 @@ def _overlap(a: Finding, b: Finding | Change) -> bool:
 
 def _counterpart(ring: Finding, verdict: Verdict) -> Finding | None:
     near = [finding for finding in verdict.findings if _overlap(ring, finding)]
-    return max(near, key=lambda f: (f.kind == "cut", f.flagged, f.score), default=None)
+    return max(
+        near, key=lambda f: (f.kind == "cut", f.flagged, f.kind != "scatter", f.score), default=None
+    )
 
 
 def _outcome(old: Finding | None, new: Finding | None) -> str:
@@ -49,6 +51,8 @@ def _outcome(old: Finding | None, new: Finding | None) -> str:
         if new is None:
             return "not measured"
         return "restored, with a ring" if new.flagged else "improved: restored"
+    if new is not None and new.kind == "deficit":
+        return "unchanged" if old is not None and old.kind == "deficit" else "worse: a deficit"
     if old is None or new is None:
         found = old or new
         if found is not None and found.kind == "other":  # sought everywhere, listed only if found

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dials_gmodel.arrays import BoolArray, FloatArray, IntArray
+from dials_gmodel.runtime.arrays import BoolArray, FloatArray, IntArray
 
 
 class Measured(NamedTuple):
@@ -33,6 +33,9 @@ class Dataset:
     skipped: int = 0  # rows without a usable value
     cell: tuple[float, ...] | None = None
     hall_symbol: str = "P 1"
+    # Of unmerged data: χ² of each reflection's observations over their number less one, or NaN.
+    disagreement: FloatArray | None = None
+    by_gmodel: bool = False  # whether the file says that gmodel integrated it
 
     def best_intensity(self) -> Measured:
         """Return the intensities, or the squares of the amplitudes for want of them."""

@@ -5,10 +5,10 @@ from __future__ import annotations
 import numpy as np
 from scipy import ndimage
 
-from dials_gmodel.arrays import FloatArray
 from dials_gmodel.ice.dataset import Dataset
 from dials_gmodel.ice.table import ice_rings
 from dials_gmodel.ice.verdict import Finding
+from dials_gmodel.runtime.arrays import FloatArray
 
 STEP = 0.0005  # 1/Å
 SIDE = 0.04  # 1/Å; the stretch on each side that sets the usual completeness

@@ -7,8 +7,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy import ndimage
 
-from dials_gmodel.arrays import BoolArray, FloatArray
 from dials_gmodel.ice.table import AUSPEX_RANGES
+from dials_gmodel.runtime.arrays import BoolArray, FloatArray
 
 BIN = 0.001  # 1/Å
 THRESHOLD = 5.0

@@ -8,19 +8,20 @@ from typing import NamedTuple
 import numpy as np
 from scipy import ndimage, special
 
-from dials_gmodel.arrays import FloatArray
+from dials_gmodel.ice.against_flanks import CREST, FLANKS, contrast, disagreement
 from dials_gmodel.ice.dataset import Dataset
 from dials_gmodel.ice.gaps import find_gaps, resolution_limit
 from dials_gmodel.ice.icefinder import icefinder
-from dials_gmodel.ice.normalise import trend
+from dials_gmodel.ice.normalise import rank_scores, trend
 from dials_gmodel.ice.scan import HALF_WIDTHS, STEP, Scan, scan_for_rings
 from dials_gmodel.ice.spots import find_spots
 from dials_gmodel.ice.table import AUSPEX_RANGES, IceRing, ice_rings
 from dials_gmodel.ice.verdict import Finding, Verdict, ice_form
+from dials_gmodel.runtime.arrays import FloatArray
 
 FALSE_ALARM_RATE = 0.001  # for each of the searches, on a data set without rings
 # About how many independent places each search looks in.
-TRIALS = {"in place": 150, "shifted": 300, "anywhere": 2000}
+TRIALS = {"in place": 150, "shifted": 300, "anywhere": 2000, "crests": 10}
 IN_PLACE, LARGEST_SHIFT = 0.012, 0.06  # as shares of the spacing
 LOCAL_SHIFT = 0.0015  # by which one ring may stray from the others
 SUPPORTING_SIGMAS = 3.0  # for a ring to be named once ice has been established
@@ -53,6 +54,11 @@ def judge_intensities(data: Dataset) -> Verdict:
     )
     shifted = far.sigmas > max(threshold("shifted"), near.sigmas)
     ice = shifted or near.sigmas > threshold("in place")
+    # Beside a deficit the intensities are higher, which passes for ice that is out of place.
+    deficit = contrast(data.inv_d, rank_scores(data, from_the_top=True), "deficit")
+    rival = max(threshold("crests"), near.sigmas * ice, far.sigmas * shifted)
+    if lacking := deficit.rings if deficit.sigmas > rival else []:
+        ice = shifted = False
     shift = far.shift if shifted else near.shift if ice else 0.0
 
     intensity = data.best_intensity().value / data.epsilon
@@ -90,6 +96,16 @@ def judge_intensities(data: Dataset) -> Verdict:
     if ice and not seen:  # the rings are convincing together, though none is alone
         best = max(findings, key=lambda found: found.score)
         findings[findings.index(best)] = dataclasses.replace(best, flagged=True)
+    for found in lacking:
+        centre = 1 / found.details["d"]
+        found.details["bias"] = _bias(data.inv_d, relative, centre, CREST)
+    if lacking:
+        explained |= np.abs(scan.inv_d[:, None] - inv_d).min(axis=1) < FLANKS[1]
+        findings = [
+            f for f in findings if not any(f.d_min < x.details["d"] < f.d_max for x in lacking)
+        ]
+    scatter = disagreement(data)
+    scattered = scatter.rings if scatter.sigmas > threshold("crests") else []
     for gap in gaps:  # the flanks of a ring may be left beside a cut
         explained |= (scan.inv_d > 1 / gap.d_max - 0.005) & (scan.inv_d < 1 / gap.d_min + 0.005)
     while (left := scan.sigmas * ~explained).max() > threshold("anywhere"):
@@ -103,17 +119,18 @@ def judge_intensities(data: Dataset) -> Verdict:
         for f in findings
         if f.flagged or not any(o.d_min < f.d_max and f.d_min < o.d_max for o in others)
     ]
-    ordered = sorted([*findings, *gaps], key=lambda found: -found.d_max)
+    ordered = sorted([*findings, *gaps, *lacking, *scattered], key=lambda found: -found.d_max)
     spots, gathered = find_spots(data, FALSE_ALARM_RATE)
     shift = shift if len(seen) > 1 else 0.0
     doubtful = () if ice or gathered else spots
     return Verdict(
-        ice or gathered,
+        ice or gathered or bool(scattered),
         tuple(ordered),
         ice_form(seen, True),
         shift,
         spots=() if doubtful else spots,
         doubtful_spots=doubtful,
+        by_gmodel=data.by_gmodel,
     )
 
 

@@ -5,8 +5,8 @@ from __future__ import annotations
 import numpy as np
 from scipy import ndimage, special
 
-from dials_gmodel.arrays import FloatArray, IntArray
 from dials_gmodel.ice.dataset import Dataset
+from dials_gmodel.runtime.arrays import FloatArray, IntArray
 
 TREND_STEP, TREND_BLUR = 0.002, 0.012  # 1/Å; far wider than a ring
 RANK_SHELL = 0.05  # 1/Å
@@ -23,16 +23,20 @@ def trend(inv_d: FloatArray, values: FloatArray) -> FloatArray:
     return np.asarray(np.maximum(level**2 / 0.785, 1e-30))  # the mean, for Wilson's distribution
 
 
-def rank_scores(data: Dataset) -> FloatArray:
+def rank_scores(data: Dataset, from_the_top: bool = False) -> FloatArray:
     """Score each reflection by the logarithm of its rank among those of like resolution.
 
     Ice adds the same amount to every intensity, which shows most in the weakest: the floor
     lifts on the ring and sinks beside it. The logarithm weights those. Being ranks, the
     scores have mean 0 and variance 1 whatever twinning, anisotropy, translational symmetry
     or the conversion to amplitudes has done to the distribution.
+
+    Counted `from_the_top`, they weight the strongest, in which a loss by a factor shows most.
     """
     values = data.best_intensity().value / data.epsilon
-    order = np.argsort(values / trend(data.inv_d, values), kind="stable")
+    order = np.argsort(values / trend(data.inv_d, values), kind="stable")[
+        :: -1 if from_the_top else 1
+    ]
     position, centric = data.inv_d[order] / RANK_SHELL, data.centric[order]
     blend = np.zeros(order.size)
     for offset in (0.0, 0.5):  # two sets of shells, cross-faded so that their edges do not show

@@ -7,10 +7,10 @@ import dataclasses
 import numpy as np
 from scipy import ndimage
 
-from dials_gmodel.arrays import BoolArray, FloatArray
 from dials_gmodel.ice.dataset import Dataset
 from dials_gmodel.ice.normalise import rank_scores
 from dials_gmodel.ice.table import ice_rings
+from dials_gmodel.runtime.arrays import BoolArray, FloatArray
 
 STEP = 0.0002  # 1/Å
 HALF_WIDTHS = np.array([0.0006, 0.0012, 0.0023, 0.0045])  # 1/Å, from a peak to where dips begin

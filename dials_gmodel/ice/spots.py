@@ -5,12 +5,12 @@ from __future__ import annotations
 import numpy as np
 from scipy import special
 
-from dials_gmodel.arrays import BoolArray, FloatArray
 from dials_gmodel.ice.dataset import Dataset
 from dials_gmodel.ice.icefinder import in_ice_ranges
 from dials_gmodel.ice.normalise import trend
 from dials_gmodel.ice.table import ice_rings
 from dials_gmodel.ice.verdict import IceSpot
+from dials_gmodel.runtime.arrays import BoolArray, FloatArray
 
 WINDOW = 0.003  # 1/Å to each side of a ring; narrower misses spots, wider makes chance likelier
 STRONG = 0.1  # the rings whose spots count as evidence; more rings also make chance likelier

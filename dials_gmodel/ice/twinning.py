@@ -7,8 +7,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dials_gmodel.arrays import FloatArray
 from dials_gmodel.ice.dataset import Dataset, index_keys
+from dials_gmodel.runtime.arrays import FloatArray
 
 SHELL = 0.004  # 1/Å; about the width of a ring's mark
 FEWEST_IN_SHELL = 150

@@ -14,6 +14,7 @@ HEXAGONAL_SIGMAS = 5.0  # lower names a form from noise; higher seldom names one
 # The least harm for each word. Lower alarms users for little; higher plays down a real bias.
 SEVERITIES = {"severe": 0.6, "moderate": 0.2, "slight": 0.0}
 HARM_OF_SPOTS, HARM_OF_A_CUT, HARM_OF_HEIGHT = 0.4, 0.5, 0.5  # conventions, to sort many files by
+HARM_OF_SCATTER = 0.15
 
 
 @dataclasses.dataclass(frozen=True)
@@ -24,7 +25,9 @@ class Finding:
     d_min: float
     score: float  # in sigmas
     flagged: bool
-    kind: str = "ice"  # "ice", "other" for a ring that is not ice, or "cut" for a missing shell
+    # "ice"; "other" for a ring that is not ice; "cut" for a missing shell; "deficit" where too
+    # much was subtracted; "scatter" where equivalents disagree.
+    kind: str = "ice"
     details: dict[str, float] = dataclasses.field(default_factory=dict)
 
 
@@ -48,6 +51,7 @@ class Verdict:
     from_images: bool = False
     spots: tuple[IceSpot, ...] = ()
     doubtful_spots: tuple[IceSpot, ...] = ()  # at ice spacings, but too few to rule out chance
+    by_gmodel: bool = False
 
     def of_kind(self, kind: str) -> list[Finding]:
         """Return the flagged findings of one kind."""
@@ -58,6 +62,10 @@ class Verdict:
         """The verdict in one sentence."""
         if self.cannot_tell:
             return f"Cannot tell: {self.cannot_tell}."
+        if lacking := self.of_kind("deficit"):
+            return f"Too much was subtracted on the ice rings, at {_listed(lacking)}."
+        if self.of_kind("scatter") and not self.of_kind("ice") and not self.spots:
+            return f"Ice found in the spread of equivalents, at {_listed(self.of_kind('scatter'))}."
         if self.spots and not self.of_kind("ice"):
             return f"Ice spots found: {_spots_at(self.spots)}."
         if self.ice:
@@ -87,6 +95,8 @@ class Verdict:
             remarks.append(f"The rings are grainy. Grains are {length:.1f} pixels long{lasting}.")
         if self.spots and self.of_kind("ice"):
             remarks.append(f"There are ice spots too: {_spots_at(self.spots)}.")
+        if (scatter := self.of_kind("scatter")) and "spread of" not in self.headline:
+            remarks.append(f"Equivalents agree worse on the rings at {_listed(scatter)}.")
         if self.doubtful_spots:
             remarks.append(f"These may be ice spots, or chance: {_spots_at(self.doubtful_spots)}.")
         if cut := [shell for shell in self.of_kind("cut") if not _is_thinned(shell)]:
@@ -111,15 +121,12 @@ class Verdict:
         for found in (finding for finding in self.findings if finding.flagged):
             if found.kind == "cut":
                 harms.append(HARM_OF_A_CUT * (1 - found.details.get("completeness", 0.0)))
+            elif found.kind == "scatter":
+                harms.append(HARM_OF_SCATTER)
             else:
-                harms.append(
-                    max(
-                        found.details.get(
-                            "bias", HARM_OF_HEIGHT * found.details.get("height", 0.0)
-                        ),
-                        0.01,
-                    )
-                )
+                bias = found.details.get("bias", HARM_OF_HEIGHT * found.details.get("height", 0.0))
+                # The median, whose change is the bias, is ln 2 of the mean.
+                harms.append(max(-bias / math.log(2) if found.kind == "deficit" else bias, 0.01))
         return max(harms)
 
     @property
@@ -136,6 +143,10 @@ class Verdict:
         if self.from_images:
             worst = max(rings, key=lambda ring: ring["height"])
             effect = f"the ring at {worst['d']:.2f} Å adds {worst['height']:.0%} to the background"
+        elif lacking := self.of_kind("deficit"):
+            worst = min((found.details for found in lacking), key=lambda ring: ring["bias"])
+            lost = -worst["bias"] / math.log(2)
+            effect = f"intensities at {worst['d']:.2f} Å are down by about {lost:.0%}"
         elif (
             rings
             and max((worst := max(rings, key=lambda ring: ring["bias"]))["bias"], 0.01) >= self.harm
@@ -143,6 +154,8 @@ class Verdict:
             effect = f"intensities at {worst['d']:.2f} Å are up by {worst['bias']:.0%} of the mean"
         elif self.spots:
             effect = "so few reflections, but so strong, can ripple a map and mislead refinement"
+        elif self.of_kind("scatter"):
+            effect = "spots of ice spoil single observations"
         else:
             effect = "missing shells lower the completeness and can ripple a map"
         start = "With a flat background the harm would be" if self.from_images else "The harm is"
@@ -153,6 +166,15 @@ class Verdict:
         """What to do next."""
         if self.cannot_tell:
             return "Run dials.ice_report on the images, or on data to higher resolution."
+        if self.of_kind("deficit"):
+            return (
+                "Integrate again, with gmodel.decontaminate=False if gmodel made these data. "
+                "dials_gmodel.compare says which background is better."
+            )
+        if self.by_gmodel and (self.ice or self.of_kind("other")):
+            return "gmodel made these data. Read its self-check, and run dials_gmodel.compare."
+        if self.by_gmodel and self.of_kind("cut"):
+            return "gmodel made these data, so scale them again with those shells kept."
         if self.of_kind("cut"):
             return "Integrate again with background.algorithm=gmodel, and keep those shells."
         if self.spots and self.harm <= HARM_OF_SPOTS:

@@ -8,8 +8,6 @@ from typing import Any
 
 import numpy as np
 
-from dials_gmodel.arrays import FloatArray, IntArray
-from dials_gmodel.compiled import compiled
 from dials_gmodel.fit.noise import Noise
 from dials_gmodel.fit.prior import vague_prior
 from dials_gmodel.model.geometry import (
@@ -19,6 +17,8 @@ from dials_gmodel.model.geometry import (
     split_panels,
 )
 from dials_gmodel.model.variation import Variation
+from dials_gmodel.runtime.arrays import FloatArray, IntArray
+from dials_gmodel.runtime.compiled import compiled
 
 
 @dataclasses.dataclass(frozen=True)

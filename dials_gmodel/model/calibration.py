@@ -7,7 +7,6 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from dials_gmodel.arrays import BoolArray, FloatArray, IntArray
 from dials_gmodel.fit import gmodel
 from dials_gmodel.fit.boxes import Boxes, summed_frames
 from dials_gmodel.fit.exposure import shortfall
@@ -15,13 +14,14 @@ from dials_gmodel.fit.glm import Robustness
 from dials_gmodel.fit.noise import Noise
 from dials_gmodel.fit.photons import Photons, peak_sums
 from dials_gmodel.fit.profile import Peaks
-from dials_gmodel.fit.scale import TUNING_CONSTANT, scale_to_photons
+from dials_gmodel.fit.scale import MIN_PIXELS, TUNING_CONSTANT, scale_to_photons
 from dials_gmodel.fit.spot_shapes import Sites, SpotShapes, recorded_lag
 from dials_gmodel.fit.under_peak.decontaminate import Nearby, decontaminate
 from dials_gmodel.fit.under_peak.grains import SIZES, Grains
 from dials_gmodel.fit.under_peak.other_spots import Predicted
 from dials_gmodel.model.geometry import Geometry
 from dials_gmodel.released import retired_names
+from dials_gmodel.runtime.arrays import BoolArray, FloatArray, IntArray
 
 # The rings' counts under a peak, over the diffuse ones.
 ON_A_RING = 0.1  # lower dilutes the check of the rings; higher puts their flanks off them
@@ -96,6 +96,13 @@ class Calibration:
     found_again: float = 0.0
     # Of each frame, as `exposure.shortfall` takes it.
     flux: FloatArray = dataclasses.field(default_factory=lambda: np.empty((2, 0)))
+    tuning_constant: float = TUNING_CONSTANT
+    min_pixels: int = MIN_PIXELS
+
+    @property
+    def robustness(self) -> Robustness:
+        """The settings of the robust fits, as the user gave them."""
+        return Robustness.of(self.tuning_constant, self.min_pixels, self.noise)
 
     def place(self, scene: Scene) -> Placed:
         """Locate the boxes of a scene."""
@@ -129,13 +136,18 @@ class Calibration:
         return shortfall(scene.boxes, scene.places, scene.peaks, duration, self.flux)
 
     def fit(
-        self, scene: Scene, tuning_constant: float = TUNING_CONSTANT, min_pixels: int = 10
+        self, scene: Scene, tuning_constant: float | None = None, min_pixels: int | None = None
     ) -> gmodel.Estimate:
-        """Find the background of each box."""
+        """Find the background of each box, and with `scene.peaks` what else lies under its peak.
+
+        `tuning_constant`, in sigmas, and `min_pixels` override those of the calibration.
+        """
         photons = Photons.of(scene.boxes, self.noise, summed_frames(scene.boxes, scene.places))
         placed, zones = self.place(scene), self.zones
         zone = (placed.ring_share > ON_A_RING) * 1, np.searchsorted(zones.edges, placed.inv_d)
-        robustness = Robustness.of(tuning_constant, min_pixels, photons.noise)
+        robustness = Robustness.of(
+            tuning_constant or self.tuning_constant, min_pixels or self.min_pixels, self.noise
+        )
         parts = photons.parts(*scene.parts)
         fit = scale_to_photons(photons.boxes, parts, self.prior, robustness, self.shade)[0]
         gmodel.make_flat(fit, photons.boxes, robustness, zones.flat[zone])

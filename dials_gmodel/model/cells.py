@@ -11,9 +11,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dials_gmodel.arrays import FloatArray, IntArray
-from dials_gmodel.compiled import compiled
-from dials_gmodel.threads import in_pieces
+from dials_gmodel.runtime.arrays import FloatArray, IntArray
+from dials_gmodel.runtime.compiled import compiled
+from dials_gmodel.runtime.threads import in_pieces
 
 BINS_PER_PIXEL = 4  # of radius; radial profiles and band edges use these bins
 RING_ARC, DIFFUSE_ARC = 6, 20  # pixels along a cell; shorter follow finer texture, and cost memory

@@ -14,9 +14,6 @@ from typing import Any, BinaryIO
 
 import numpy as np
 
-from dials_gmodel.arrays import FloatArray
-from dials_gmodel.errors import InputError
-from dials_gmodel.files import atomic_write
 from dials_gmodel.fit.noise import Noise
 from dials_gmodel.fit.prior import COMPONENTS
 from dials_gmodel.model.background import RadialHistory, Ring, SweepModel
@@ -31,7 +28,10 @@ from dials_gmodel.model.stock_pickle import (
     write_stock,
 )
 from dials_gmodel.model.variation import Variation
-from dials_gmodel.threads import each
+from dials_gmodel.runtime.arrays import FloatArray
+from dials_gmodel.runtime.errors import InputError
+from dials_gmodel.runtime.files import atomic_write
+from dials_gmodel.runtime.threads import each
 
 FORMAT_VERSION = 2
 MAGIC = b"\ndials_gmodel\n"

@@ -15,8 +15,8 @@ from typing import Any, BinaryIO
 
 import numpy as np
 
-from dials_gmodel.arrays import FloatArray, IntArray
-from dials_gmodel.compiled import compiled
+from dials_gmodel.runtime.arrays import FloatArray, IntArray
+from dials_gmodel.runtime.compiled import compiled
 
 MODEL_CLASS = ("dials_algorithms_background_gmodel_ext", "StaticBackgroundModel")
 ARRAY_CLASS = ("scitbx_array_family_flex_ext", "double")

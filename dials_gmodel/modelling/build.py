@@ -4,17 +4,18 @@ from __future__ import annotations
 
 import dataclasses
 
-from dials_gmodel.errors import InputError
-from dials_gmodel.memory import return_freed_memory
 from dials_gmodel.modelling.check.controls import hide_controls
 from dials_gmodel.modelling.check.examine import examine
+from dials_gmodel.modelling.frames import InPhotons
 from dials_gmodel.modelling.job import Built, Runner, Settings, Sweep
 from dials_gmodel.modelling.published.static import build_published
 from dials_gmodel.modelling.smoothing.average import fit_average
 from dials_gmodel.modelling.smoothing.scan import follow_scan
-from dials_gmodel.modelling.survey.detector import InPhotons, frame_noise
+from dials_gmodel.modelling.survey.detector import frame_noise
 from dials_gmodel.modelling.survey.pilot import plan_survey
 from dials_gmodel.modelling.survey.totals import read_totals
+from dials_gmodel.runtime.errors import InputError
+from dials_gmodel.runtime.memory import return_freed_memory
 
 
 def build_model(

@@ -6,7 +6,6 @@ import dataclasses
 
 import numpy as np
 
-from dials_gmodel.arrays import FloatArray
 from dials_gmodel.model.background import RadialHistory, Ring
 from dials_gmodel.model.cells import BINS_PER_PIXEL, cell_sums
 from dials_gmodel.model.geometry import Geometry
@@ -14,6 +13,7 @@ from dials_gmodel.modelling.rings import radial
 from dials_gmodel.modelling.rings.layout import Layout, find_layout
 from dials_gmodel.modelling.smoothing.average import fit_average
 from dials_gmodel.modelling.survey.statistics import noise_dispersion
+from dials_gmodel.runtime.arrays import FloatArray
 
 
 def describe_rings(

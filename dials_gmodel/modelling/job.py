@@ -5,14 +5,15 @@ from __future__ import annotations
 import dataclasses
 from typing import Any
 
-from dials_gmodel.arrays import BoolArray, FloatArray
-from dials_gmodel.errors import InputError
 from dials_gmodel.fit.noise import Noise
 from dials_gmodel.model.background import SweepModel
 from dials_gmodel.model.geometry import Geometry
 from dials_gmodel.model.variation import time_blocks
+from dials_gmodel.modelling.frames import Frames
 from dials_gmodel.modelling.masks import foreground
-from dials_gmodel.modelling.survey.statistics import Frames, PixelStatistics
+from dials_gmodel.modelling.survey.statistics import PixelStatistics
+from dials_gmodel.runtime.arrays import BoolArray, FloatArray
+from dials_gmodel.runtime.errors import InputError
 
 
 @dataclasses.dataclass(frozen=True)

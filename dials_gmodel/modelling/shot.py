@@ -14,23 +14,29 @@ from collections.abc import Callable, Iterator
 import numpy as np
 from scipy import ndimage
 
-from dials_gmodel.arrays import FloatArray, IntArray
-from dials_gmodel.compiled import compiled
 from dials_gmodel.fit.noise import Noise
 from dials_gmodel.model.background import SweepModel
 from dials_gmodel.model.cells import BINS_PER_PIXEL, Cells, cell_sums
 from dials_gmodel.model.geometry import Geometry, split_panels
 from dials_gmodel.model.variation import Variation
-from dials_gmodel.modelling.masks.foreground import mask_spots
+from dials_gmodel.modelling.check.controls import place_controls
+from dials_gmodel.modelling.description import describe_rings
+from dials_gmodel.modelling.frames import Frame, HeldFrames, InPhotons
+from dials_gmodel.modelling.job import Sweep
+from dials_gmodel.modelling.masks.foreground import centre_pixels, mask_spots, rough_timing, widened
 from dials_gmodel.modelling.masks.tiles import TILE, bright_spots, tile_sums
 from dials_gmodel.modelling.rings import radial
 from dials_gmodel.modelling.rings.centring import LOWEST_INV_D, bend_to_rings, move_to_centre
+from dials_gmodel.modelling.rings.layout import Layout
 from dials_gmodel.modelling.smoothing.average import CLEAR_OF_RINGS, apply_fields
 from dials_gmodel.modelling.smoothing.fields import fit_fields
 from dials_gmodel.modelling.smoothing.pyramid import enlarged, smooth_ratio
 from dials_gmodel.modelling.smoothing.spokes import spoke_ratio
-from dials_gmodel.modelling.survey.statistics import Frame
+from dials_gmodel.modelling.survey.detector import frame_noise
+from dials_gmodel.runtime.arrays import BoolArray, FloatArray, IntArray
+from dials_gmodel.runtime.compiled import compiled
 
+CONTROLS, NOISE_PATCHES = 400, 1500  # for each shot; fewer see only gross faults, more cost time
 STRIP = 16 * TILE  # rows; fewer cost calls, more leave the processor's cache
 FIRST_LOOK_PIXELS = 600_000  # fewer miss a faint ring; more cost time
 # A ring is given fields of its own from here on; a fainter one stays in the radial profile.
@@ -68,20 +74,55 @@ class SetUp:
         return self.geometry.polar_maps()
 
 
+def build_still(
+    set_up: SetUp, frame: Frame, spots: FloatArray, noise: Noise | None = None
+) -> tuple[SweepModel, Sweep]:
+    """Model a still. Return it too as a sweep of one frame, for `examine`.
+
+    `frame` is in the detector's units, and its predicted `spots` are on frame 0. Without `noise`,
+    that is measured. Spots that nobody predicted join the sweep's, but for those on rings, which
+    are grains.
+    """
+    geometry, frames = set_up.geometry, HeldFrames([frame])
+    noise = noise or frame_noise(frames, geometry.shapes, NOISE_PATCHES)
+    in_photons = InPhotons(frames, noise).read(0)
+    strays, on_ring, parts = _first_look(set_up, in_photons, widened(spots))
+    timing = np.concatenate([rough_timing(spots), np.full((int(np.sum(~on_ring)), 2), np.nan)])
+    listed = np.concatenate([spots, strays[~on_ring]])
+    sweep = Sweep(frames, geometry, listed, noise=noise, timing=timing)
+    controls = place_controls(sweep, geometry, parts, CONTROLS)
+    masked = np.concatenate([widened(spots), strays, widened(controls)])
+    model = model_shot(set_up, in_photons, masked, noise)
+    return dataclasses.replace(model, controls=controls), sweep
+
+
 def stray_spots(set_up: SetUp, frame: Frame, spots: FloatArray) -> FloatArray:
     """Return discs over the spots of a frame, in photons, that lie outside these `spots`."""
+    return _first_look(set_up, frame, spots)[0]
+
+
+def _first_look(
+    set_up: SetUp, frame: Frame, spots: FloatArray
+) -> tuple[FloatArray, BoolArray, tuple[FloatArray, FloatArray] | None]:
+    """Return the `stray_spots`, which of them lie on a ring, and a rough model if it has rings."""
     geometry, radius = set_up.geometry, set_up.polar_maps[0]
     counts, exposure = _background_pixels(frame, spots, set_up)
-    bins = geometry.reach * BINS_PER_PIXEL
-    profile = _rough_profile(radius, counts, exposure, bins)
+    profile = _rough_profile(radius, counts, exposure, geometry.reach * BINS_PER_PIXEL)
     reach = RING_REACH * BINS_PER_PIXEL
-    crest = profile > CREST * ndimage.grey_opening(profile, 4 * reach)
+    diffuse = ndimage.grey_opening(profile, 4 * reach)
+    crest = profile > CREST * diffuse
     near_ring, found = ndimage.maximum_filter1d(crest, 2 * reach), []
     for number, panel in enumerate(_panels(geometry, counts, exposure, radius)):
         sums = _against(lambda r: radial.from_profile(profile, r.ravel()).reshape(r.shape), *panel)
         near = near_ring[(panel[2][::TILE, ::TILE] * BINS_PER_PIXEL).astype(int)]
         found.append(bright_spots(number, sums, near))
-    return np.concatenate(found)
+    strays = np.concatenate(found)
+    icy = near_ring & (geometry.inv_d_at(np.arange(crest.size) / BINS_PER_PIXEL) > LOWEST_INV_D)
+    on_ring = icy[(radius[centre_pixels(strays, geometry.panels)] * BINS_PER_PIXEL).astype(int)]
+    if not icy.any():
+        return strays, on_ring, None
+    rings = radial.from_profile((profile - diffuse) * icy, radius)
+    return strays, on_ring, (radial.from_profile(diffuse, radius), rings)
 
 
 def model_shot(set_up: SetUp, frame: Frame, spots: FloatArray, noise: Noise) -> SweepModel:
@@ -199,9 +240,8 @@ def _with_rings(geometry: Geometry, counts: FloatArray, exposure: FloatArray) ->
     diffuse *= shade
     rings *= np.minimum(shade, BRIGHTEST_RESPONSE)
     cells = Cells.around([peak.band for peak in peaks], geometry.reach)
-    by_cell = cell_sums(
-        cells.of_pixels(radius, turn), cells.count, counts, exposure, diffuse, rings
-    )
+    layout = Layout(geometry, peaks, cells, cells.of_pixels(radius, turn), 1.0)
+    by_cell = cell_sums(layout.cell, cells.count, counts, exposure, diffuse, rings)
     for band, span in cells.spans():
         by_cell[span] *= band.is_ring  # a band without counts is not fitted
     fields = fit_fields(cells, by_cell[None].astype(np.float32), 1.0)
@@ -211,4 +251,5 @@ def _with_rings(geometry: Geometry, counts: FloatArray, exposure: FloatArray) ->
     diffuse *= rest
     rings *= rest
     variation = Variation(geometry, cells, np.ones((1, 2), np.float32), np.zeros(1), fields)
-    return SweepModel(geometry.shapes, diffuse, rings, variation)
+    found = describe_rings(layout, by_cell[None], fields, variation.levels)
+    return SweepModel(geometry.shapes, diffuse, rings, variation, found_rings=found)

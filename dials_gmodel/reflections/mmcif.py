@@ -8,9 +8,9 @@ from typing import Any, cast
 
 import numpy as np
 
-from dials_gmodel.arrays import FloatArray
 from dials_gmodel.reflections.observations import Choice, CutShortError, Observations
 from dials_gmodel.reflections.symmetry import group_named
+from dials_gmodel.runtime.arrays import FloatArray
 
 CIF_CHOICES = [
     Choice(True, (("intensity_meas", "intensity_sigma"),)),

@@ -13,10 +13,10 @@ from cctbx import miller
 from cctbx.array_family import flex
 from iotbx import mtz as iotbx_mtz
 
-from dials_gmodel.arrays import FloatArray, IntArray
 from dials_gmodel.ice.dataset import Dataset
 from dials_gmodel.reflections.observations import Choice, CutShortError, Observations, sum_parts
 from dials_gmodel.reflections.symmetry import Symmetry, as_indices, cell_of
+from dials_gmodel.runtime.arrays import FloatArray, IntArray
 
 MTZ_SIGMA_TYPES = {"J": "Q", "K": "M", "F": "Q", "G": "L"}  # by the type of the value
 MTZ_CALCULATED = re.compile(
@@ -28,6 +28,7 @@ MTZ_DIFFERENCE = re.compile(
 )
 WHOLE = (0.9, 1.1)  # the total share of a set of parts; wider lets incomplete ones bias the sum
 SIGMA_TYPES = "QML"
+GMODEL_MARK = "Integrated with background.algorithm=gmodel"  # a line of the history
 SYMMETRY = "M_ISYM"  # as iotbx spells M/ISYM; 256 is added to it for a partial
 
 
@@ -58,6 +59,7 @@ def read_mtz(path: Path) -> Observations:
     cell = next(filter(None, cells), None)
     name = "unmerged MTZ" if mtz.n_batches() else "MTZ"
     rows = Observations(name, hkl, _choices(list(types.items())), raw, cell, mtz.space_group())
+    rows.by_gmodel = GMODEL_MARK in list(map(str.strip, mtz.history()))
     if {SYMMETRY, "BATCH", "FRACTIONCALC"} <= types.keys() and (raw(SYMMETRY) >= 256).any():
         whole = _wholes(hkl, raw(SYMMETRY), raw("BATCH"))
         share = np.bincount(whole, np.nan_to_num(raw("FRACTIONCALC")))[whole]

@@ -8,8 +8,6 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from dials_gmodel.arrays import BoolArray, FloatArray, IntArray
-from dials_gmodel.errors import InputError
 from dials_gmodel.ice.dataset import Dataset, Measured, index_keys
 from dials_gmodel.reflections.symmetry import (
     Cell,
@@ -18,11 +16,14 @@ from dials_gmodel.reflections.symmetry import (
     cell_of,
     inv_d_of,
 )
+from dials_gmodel.runtime.arrays import BoolArray, FloatArray, IntArray
+from dials_gmodel.runtime.errors import InputError
 
 FEWEST_REFLECTIONS = 200
 MOST_ROWS = 100_000_000
 MOST_POSSIBLE = 40_000_000  # unique reflections that are listed to find missing shells
 FINEST_D = 0.2  # Å
+UNSCALED = 0.05  # by which sound equivalents differ; less blames strong ones, more hides ice
 
 
 class CutShortError(Exception):
@@ -53,6 +54,7 @@ class Observations:
     space_group: Any = None  # of cctbx or gemmi
     inv_d: FloatArray | None = None  # for want of a cell
     summed_parts: int = 0  # rows whose values were added to another part of their reflection
+    by_gmodel: bool = False
 
 
 def _chosen(path: str, rows: Observations, labels: Sequence[str]) -> list[Choice]:
@@ -105,7 +107,7 @@ def merge(path: str, rows: Observations, labels: Sequence[str] = ()) -> Dataset:
     symmetry = Symmetry(rows.space_group)
     keys, unique = np.unique(symmetry.keys(rows.hkl), return_inverse=True)
     merged: dict[bool, Measured] = {}
-    used = np.zeros(len(unique), bool)
+    used, disagreement = np.zeros(len(unique), bool), None
     for choice in choices:
         values, sigmas = _stacked(rows, choice)
         usable = _usable(values, sigmas)
@@ -116,6 +118,9 @@ def merge(path: str, rows: Observations, labels: Sequence[str] = ()) -> Dataset:
         mean = np.bincount(unique, (weights * np.where(usable, values, 0)).sum(axis=0)) / weight
         known = 1.0 if all(sigma for _, sigma in choice.pairs) else np.nan
         merged[choice.is_intensity] = Measured(mean, known * weight**-0.5)
+        if choice.is_intensity and known == len(values) == 1 and keys.size < unique.size:
+            good = usable[0]
+            disagreement = _disagreement(values[0, good], sigmas[0, good], unique[good], mean)
     hkl = _unpacked(keys)
     epsilon, centric, absent = symmetry.classify(hkl)
     kept = (np.bincount(unique, used) > 0) & (keys != 0) & ~absent
@@ -157,6 +162,18 @@ def merge(path: str, rows: Observations, labels: Sequence[str] = ()) -> Dataset:
         int((~used).sum()) - rows.summed_parts,
         cell,
         symmetry.group.type().hall_symbol(),
+        None if disagreement is None else disagreement[kept],
+        rows.by_gmodel,
+    )
+
+
+def _disagreement(
+    values: FloatArray, sigmas: FloatArray, unique: IntArray, mean: FloatArray
+) -> FloatArray:
+    squares = (values - mean[unique]) ** 2 / (sigmas**2 + (UNSCALED * mean[unique]) ** 2)
+    freedom = np.bincount(unique, minlength=mean.size) - 1.0
+    return np.asarray(
+        np.bincount(unique, squares, mean.size) / np.where(freedom > 0, freedom, np.nan)
     )
 
 

@@ -12,11 +12,11 @@ from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
 
-from dials_gmodel.errors import InputError, first_line
 from dials_gmodel.reflections import formats
 from dials_gmodel.reflections.mmcif import read_mmcif
 from dials_gmodel.reflections.mtz import read_mtz
 from dials_gmodel.reflections.observations import CutShortError, Observations
+from dials_gmodel.runtime.errors import InputError, first_line
 
 LARGEST_FILE = 8 << 30  # also once unpacked
 LONGEST_LINE = 1 << 20
@@ -93,7 +93,7 @@ def _encoding(start: bytes) -> str:
     )
 
 
-def _clean_text(stream: Any, start: bytes) -> Iterator[bytes]:
+def clean_text(stream: Any, start: bytes) -> Iterator[bytes]:
     """Yield the text in ASCII with plain line ends, and no blank lines or trailing spaces."""
     text = io.TextIOWrapper(stream, _encoding(start), errors="replace", newline=None)
     while piece := text.read(PIECE):
@@ -114,7 +114,7 @@ def _recognised(path: str) -> Observations | None:
         opening = "\n".join(start.decode(_encoding(start), "replace").splitlines())
         for mark, read in TEXT_FORMATS.items():
             if re.search(mark, opening):
-                with _copied(_clean_text(stream, start)) as clean:
+                with _copied(clean_text(stream, start)) as clean:
                     return read(clean)
     return None
 

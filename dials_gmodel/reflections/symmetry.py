@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 from cctbx import crystal, miller, sgtbx, uctbx
 
-from dials_gmodel.arrays import BoolArray, FloatArray, IntArray
 from dials_gmodel.ice.dataset import index_keys
+from dials_gmodel.runtime.arrays import BoolArray, FloatArray, IntArray
 
 Cell = Sequence[float]  # a, b and c in Å, then α, β and γ in degrees
 

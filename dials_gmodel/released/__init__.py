@@ -1,7 +1,7 @@
 """Keeps the import paths of earlier releases working, from one table.
 
-The folders that lost modules install the finder when they are imported. DIALS imports none
-of them when it starts.
+The folders that lost modules install the finder when they are imported. The package's top
+cannot, as every DIALS command imports it, so its old modules are small files in `top`.
 """
 
 from __future__ import annotations
@@ -16,16 +16,45 @@ from typing import Any
 
 # An old module, and the modules that now hold its names.
 MOVED = {
+    "arrays": "runtime.arrays",
+    "code_cache": "runtime.code_cache",
+    "compiled": "runtime.compiled",
+    "dials_types": "runtime.dials_types",
+    "errors": "runtime.errors",
+    "files": "runtime.files",
+    "log": "runtime.log",
+    "memory": "runtime.memory",
+    "requirements": "runtime.requirements",
+    "threads": "runtime.threads",
+    "host.bitshuffle": "host.images.bitshuffle",
+    "host.cbf": "host.images.cbf",
+    "host.direct": "host.images.direct",
+    "host.frames": "host.images.frames",
+    "host.hdf5": "host.images.hdf5",
+    "host.nxmx": "host.images.nxmx",
+    "host.exclusion": "host.images.exclusion",
+    "host.readout": "host.images.readout",
+    "host.cluster": "host.jobs.cluster",
+    "host.commands": "host.jobs.commands",
+    "host.dispatch": "host.jobs.dispatch",
+    "host.grid_engine": "host.jobs.grid_engine",
+    "host.progress": "host.jobs.progress",
+    "host.resources": "host.jobs.resources",
+    "host.dials_table": "host.reflections.dials_table",
+    "host.datasets": "host.reflections.datasets",
+    "host.tables": "host.reflections.tables",
+    "host.shoeboxes": "host.reflections.shoeboxes",
+    "host.variances": "host.reflections.variances",
     "fit.non_poisson": "released.fits",
     "fit.under_peak.joint": "released.under_peak.joint",
     "fit.under_peak.neighbours": "released.under_peak.neighbours",
     "fit.under_peak.separate": "released.under_peak.separate",
     "host.reflection_files": "",
-    "host.reflection_files.dials_table": "host.dials_table",
+    "host.reflection_files.dials_table": "host.reflections.dials_table",
     "host.reflection_files.formats": "reflections.formats reflections.mtz reflections.mmcif "
     "released.gemmi_groups",
     "host.reflection_files.observations": "reflections.observations",
-    "host.reflection_files.reading": "reflections.reading host.datasets",
+    "host.reflection_files.reading": "reflections.reading host.reflections.datasets",
     "model.average": "modelling.smoothing.average modelling.rings.layout",
     "model.broad_spots": "modelling.masks.broad_spots",
     "model.build": "modelling.build modelling.job modelling.survey.pilot",
@@ -42,6 +71,7 @@ MOVED = {
     "model.spectral": "modelling.smoothing.spectral",
     "model.statistics": "modelling.survey.statistics released.survey",
     "model.survey": "modelling.survey.passes",
+    "modelling.check.shot": "released.stills modelling.shot",
     "simulate.agreement": "validation.agreement",
     "simulate.processing": "validation.processing",
     "simulate.real_images": "validation.real_images",
@@ -61,9 +91,17 @@ class _Forwarder(importlib.abc.MetaPathFinder, importlib.abc.Loader):
         return importlib.machinery.ModuleSpec(name, self, is_package=not homes)
 
     def exec_module(self, module: ModuleType) -> None:
-        for home in reversed(MOVED[module.__name__.removeprefix(PREFIX)].split()):
+        homes = MOVED[module.__name__.removeprefix(PREFIX)].split()
+        if len(homes) == 1:
+            alias(module.__name__)
+        for home in reversed(homes):
             names = vars(importlib.import_module(PREFIX + home))
             vars(module).update({k: v for k, v in names.items() if not k.startswith("__")})
+
+
+def alias(name: str) -> None:
+    """Make an old module, which is being imported, the very module that it moved to."""
+    sys.modules[name] = importlib.import_module(PREFIX + MOVED[name.removeprefix(PREFIX)])
 
 
 def forward_moved_modules() -> None:

@@ -4,11 +4,11 @@ from __future__ import annotations
 
 import math
 
-from dials_gmodel.arrays import FloatArray, IntArray
-from dials_gmodel.compiled import compiled
 from dials_gmodel.fit.boxes import fill
 from dials_gmodel.fit.glm import Robustness, fit_pixels
 from dials_gmodel.fit.huber import NO_CLIPPING
+from dials_gmodel.runtime.arrays import FloatArray, IntArray
+from dials_gmodel.runtime.compiled import compiled
 
 CUT_SIGMAS = 4.5
 CUT_COUNTS = 6.0  # so that single photons on an empty background are no outliers

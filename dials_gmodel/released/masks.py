@@ -2,9 +2,9 @@
 
 from __future__ import annotations
 
-from dials_gmodel.arrays import FloatArray, IntArray
 from dials_gmodel.model.cells import Cells
 from dials_gmodel.modelling.masks.outliers import Guide, clear_outliers
+from dials_gmodel.runtime.arrays import FloatArray, IntArray
 
 PANEL, X, Y, Z0, Z1, XX, XY, YY = range(8)  # `Spots`, by position
 

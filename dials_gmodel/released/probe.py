@@ -4,12 +4,12 @@ from __future__ import annotations
 
 import numpy as np
 
-from dials_gmodel.arrays import FloatArray
 from dials_gmodel.model.background import SweepModel
 from dials_gmodel.model.geometry import Geometry, node_shape
 from dials_gmodel.modelling.check.examine import examine
+from dials_gmodel.modelling.frames import Frames
 from dials_gmodel.modelling.job import Sweep
-from dials_gmodel.modelling.survey.statistics import Frames
+from dials_gmodel.runtime.arrays import FloatArray
 
 RUNS, RUN_FRAMES, BOXES_PER_RUN = 3, 3, 1000
 

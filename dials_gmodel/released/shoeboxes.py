@@ -7,12 +7,12 @@ from typing import Any
 
 import numpy as np
 
-from dials_gmodel.arrays import IntArray
-from dials_gmodel.dials_types import Experiments, Table
 from dials_gmodel.fit.boxes import Boxes, Fit
-from dials_gmodel.host.shoeboxes import OUTCOME_COLUMN, Batch, Columns, fit_table
+from dials_gmodel.host.reflections.shoeboxes import OUTCOME_COLUMN, Batch, Columns, fit_table
+from dials_gmodel.host.reflections.variances import SUMMED, correct_summation, pass_on
 from dials_gmodel.host.spots import column
-from dials_gmodel.host.variances import SUMMED, correct_summation, pass_on
+from dials_gmodel.runtime.arrays import IntArray
+from dials_gmodel.runtime.dials_types import Experiments, Table
 
 VARIANCE_COLUMN = "background.model_variance"
 Estimator = Callable[[Boxes, IntArray, int], Fit]

@@ -7,13 +7,9 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from dials_gmodel.arrays import FloatArray, IntArray
-from dials_gmodel.modelling.survey.statistics import (
-    MOST_STACKED,
-    Frames,
-    PixelStatistics,
-    ShortStack,
-)
+from dials_gmodel.modelling.frames import Frames
+from dials_gmodel.modelling.survey.statistics import MOST_STACKED, PixelStatistics, ShortStack
+from dials_gmodel.runtime.arrays import FloatArray, IntArray
 
 HELD_FRAMES, STRIP_PIXELS = 5, 1 << 15
 AUTO_FRAMES_PER_WORKER = 50

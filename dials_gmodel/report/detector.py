@@ -7,7 +7,6 @@ from typing import Any
 import numpy as np
 from scipy import ndimage
 
-from dials_gmodel.arrays import FloatArray
 from dials_gmodel.fit.noise import Noise
 from dials_gmodel.model.background import SweepModel
 from dials_gmodel.model.geometry import NODE_SPACING, Geometry, Panel, node_shape
@@ -22,6 +21,7 @@ from dials_gmodel.report.diagnostics import (
     ratio,
 )
 from dials_gmodel.report.raster import SIDE, Picture, contrast
+from dials_gmodel.runtime.arrays import FloatArray
 
 RESIDUAL_BLOCKS = 4  # along each side; fewer show only noise, more blur a misfit
 

@@ -6,15 +6,15 @@ from collections.abc import Callable, Iterator, Sequence
 
 import numpy as np
 
-from dials_gmodel.arrays import FloatArray, IntArray
-from dials_gmodel.compiled import compiled
-from dials_gmodel.files import atomic_write
 from dials_gmodel.fit.noise import Noise
 from dials_gmodel.model.background import SweepModel
 from dials_gmodel.model.geometry import Shape, split_panels
 from dials_gmodel.modelling.job import Built
 from dials_gmodel.report.raster import SIDE, Picture, contrast, draw
-from dials_gmodel.threads import each
+from dials_gmodel.runtime.arrays import FloatArray, IntArray
+from dials_gmodel.runtime.compiled import compiled
+from dials_gmodel.runtime.files import atomic_write
+from dials_gmodel.runtime.threads import each
 
 LARGEST_SIDE = 700  # values across a picture; larger images are averaged down
 AZIMUTH_STEPS = 240

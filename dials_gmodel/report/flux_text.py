@@ -4,9 +4,9 @@ from __future__ import annotations
 
 import numpy as np
 
-from dials_gmodel.arrays import BoolArray, FloatArray
 from dials_gmodel.fit.exposure import BLANK, FLICKER, usual_flux
-from dials_gmodel.host.exclusion import exclusion_line
+from dials_gmodel.host.images.exclusion import exclusion_line
+from dials_gmodel.runtime.arrays import BoolArray, FloatArray
 
 UNUSUAL = 1 + 3 * FLICKER  # a factor on the flux; lower names frames that do no harm
 MOST_NAMED = 12  # ranges of images in a sentence

@@ -12,7 +12,6 @@ from matplotlib.patches import Patch
 from matplotlib.ticker import MaxNLocator
 from PIL import Image
 
-from dials_gmodel.arrays import FloatArray
 from dials_gmodel.ice import icefinder, twinning
 from dials_gmodel.ice.dataset import Dataset
 from dials_gmodel.ice.in_intensities import threshold
@@ -21,11 +20,14 @@ from dials_gmodel.ice.spots import normalised
 from dials_gmodel.ice.table import AUSPEX_RANGES
 from dials_gmodel.report.raster import resolution_ticks
 from dials_gmodel.report.subject import Subject
+from dials_gmodel.runtime.arrays import FloatArray
 
 MOST_POINTS = 60_000
 COLOURS = {"ice": "#d62728", "other": "#2a9d8f", "cut": "#7b3fa0"}
+COLOURS |= {"deficit": "#1f77b4", "scatter": "#e377c2"}
 INK, MEAN = "#14406b", "#f28e00"
 KEY = {"ice": "ice found", "other": "other ring", "cut": "missing data"}
+KEY |= {"deficit": "deficit", "scatter": "equivalents disagree"}
 CLOSE_UP, MOST_CLOSE_UPS = 0.014, 9  # 1/Å to each side of a ring
 HIGHEST_RELATIVE = 5.0
 QUANTITIES = {"intensity": "I", "amplitude": "F"}
@@ -47,7 +49,7 @@ def ice_plots(subjects: Sequence[Subject]) -> list[Plot]:
     for title, caption, draw, by_resolution in _kinds():
         axes: list[Any] = []
         for subject in subjects:
-            own = _new_axes()
+            own = new_axes()
             axes.append(None if draw(own, subject) is False else own)
         drawn = [(own, s) for own, s in zip(axes, subjects, strict=True) if own is not None]
         if not drawn:
@@ -57,12 +59,13 @@ def ice_plots(subjects: Sequence[Subject]) -> list[Plot]:
         for own, subject in drawn:
             own.set_ylim(ranges.min(), ranges.max())
             if by_resolution:
-                _resolution_axis(own, subject, reach)
-        plots.append(Plot(title, caption, [own and _png(own.figure) for own in axes]))
+                resolution_axis(own, subject, reach)
+        plots.append(Plot(title, caption, [own and as_png(own.figure) for own in axes]))
     return plots
 
 
-def _new_axes(size: tuple[float, float] = (7.5, 3.7)) -> Any:
+def new_axes(size: tuple[float, float] = (7.5, 3.7)) -> Any:
+    """Return the axes of a figure of this size, in inches."""
     axes = Figure(figsize=size, dpi=128).add_axes(
         (0.85 / size[0], 0.58 / size[1], 1 - 0.97 / size[0], 1 - 1.45 / size[1])
     )
@@ -74,10 +77,10 @@ def _new_axes(size: tuple[float, float] = (7.5, 3.7)) -> Any:
 
 def leading_plot(subject: Subject) -> bytes | None:
     """Draw the one plot that shows a subject's ice best."""
-    if not (_normalised(axes := _new_axes(), subject) or _profile(axes, subject)):
+    if not (_normalised(axes := new_axes(), subject) or _profile(axes, subject)):
         return None
-    _resolution_axis(axes, subject, _reach(subject))
-    return _png(axes.figure)
+    resolution_axis(axes, subject, _reach(subject))
+    return as_png(axes.figure)
 
 
 def close_ups(subjects: Sequence[Subject]) -> list[list[bytes]]:
@@ -92,7 +95,7 @@ def close_ups(subjects: Sequence[Subject]) -> list[list[bytes]]:
 
 
 def _close_up(subject: Subject, d: float) -> bytes:
-    axes = _new_axes((3.8, 3.0))
+    axes = new_axes((3.8, 3.0))
     axes.set_position((0.17, 0.19, 0.8, 0.68))
     _normalised(axes, subject, (1 / d - CLOSE_UP, 1 / d + CLOSE_UP))
     ticks = MaxNLocator(4, steps=[1, 2, 5, 10]).tick_values(
@@ -105,7 +108,7 @@ def _close_up(subject: Subject, d: float) -> bytes:
         xlabel="Resolution (Å)",
         title=f"{d:.2f} Å",
     )
-    return _png(axes.figure)
+    return as_png(axes.figure)
 
 
 def _normalised(axes: Any, subject: Subject, span: tuple[float, float] = (0, np.inf)) -> bool:
@@ -197,7 +200,7 @@ def _reach(subject: Subject) -> float:
     return float(source.inv_d.max()) if source else 0.0
 
 
-def _resolution_axis(axes: Any, subject: Subject, reach: float) -> None:
+def resolution_axis(axes: Any, subject: Subject, reach: float) -> None:
     """Add the ticks, the key, and the bands: in a strip above the plot, where they hide nothing."""
     for d_max, d_min in AUSPEX_RANGES:
         axes.axvspan(d_max**-2, d_min**-2, color="0.92", lw=0, zorder=0)
@@ -232,7 +235,8 @@ def _resolution_axis(axes: Any, subject: Subject, reach: float) -> None:
     )
 
 
-def _png(figure: Any) -> bytes:
+def as_png(figure: Any) -> bytes:
+    """Return a figure as a small PNG file."""
     raw, small = io.BytesIO(), io.BytesIO()
     figure.savefig(raw, format="rgba")
     size = tuple(int(side) for side in figure.bbox.size)

@@ -4,14 +4,14 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 
-from dials_gmodel.files import require_file
-from dials_gmodel.host.datasets import read_dataset
 from dials_gmodel.host.inputs import is_experiment_file, read_experiments
 from dials_gmodel.host.modelling import model_sweep
 from dials_gmodel.host.options import modelling_options
+from dials_gmodel.host.reflections.datasets import read_dataset
 from dials_gmodel.host.sweeps import group_sweeps
 from dials_gmodel.model.file import is_model_file, load_models
 from dials_gmodel.report.subject import Subject
+from dials_gmodel.runtime.files import require_file
 
 
 def subjects_of(

@@ -15,6 +15,7 @@ from dials_gmodel.ice.comparison import Change
 from dials_gmodel.ice.icefinder import THRESHOLD
 from dials_gmodel.ice.verdict import Verdict
 from dials_gmodel.report.check_text import check_remarks, check_table
+from dials_gmodel.report.comparison import PLACES, Comparison
 from dials_gmodel.report.detector import detector_pictures
 from dials_gmodel.report.diagnostics import history_picture
 from dials_gmodel.report.raster import draw
@@ -105,6 +106,11 @@ def render_models(subjects: Sequence[Subject], advice: str) -> str:
     return _render(
         "page.html", title="Background model", subjects=subjects, advice=advice, **nothing
     )
+
+
+def render_comparison(result: Comparison) -> str:
+    """Return the page of dials_gmodel.compare."""
+    return _render("comparison.html", title="Did gmodel help?", result=result, places=PLACES)
 
 
 def render_screen(screen: Screen) -> str:

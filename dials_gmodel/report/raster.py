@@ -14,7 +14,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from PIL import Image, ImageDraw, ImageFont
 
-from dials_gmodel.arrays import FloatArray, IntArray
+from dials_gmodel.runtime.arrays import FloatArray, IntArray
 
 SIDE = 680  # of the image's area
 LEFT, TOP, RIGHT, BOTTOM = 84, 44, 140, 62

@@ -5,8 +5,8 @@ from __future__ import annotations
 from collections.abc import Callable, Iterable
 from typing import Any, NamedTuple
 
-from dials_gmodel.errors import InputError
 from dials_gmodel.report.subject import Subject, report_json
+from dials_gmodel.runtime.errors import InputError
 
 MOST_DRAWN = 12  # of the harmed data sets; more make the page slow to write and to open
 

@@ -21,6 +21,7 @@ DETAILS = {
 }
 MOST_SPOTS = 40  # that are listed; the JSON file has them all
 STATUS = {"ice": "ICE", "other": "OTHER RING", "cut": "CUT OUT"}
+STATUS |= {"deficit": "DEFICIT", "scatter": "EQUIVALENTS DISAGREE"}
 
 
 def findings_table(findings: tuple[Finding, ...]) -> list[list[str]]:

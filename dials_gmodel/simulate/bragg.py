@@ -11,12 +11,12 @@ from dials.algorithms.spot_prediction import (
 )
 from scipy import special
 
-from dials_gmodel.arrays import FloatArray, IntArray
-from dials_gmodel.dials_types import Experiment
-from dials_gmodel.host.datasets import read_dataset
+from dials_gmodel.host.reflections.datasets import read_dataset
 from dials_gmodel.host.spots import SpotSize, column, spots_at
 from dials_gmodel.modelling.masks.foreground import Spots
 from dials_gmodel.reflections.symmetry import Symmetry, group_named, inv_d_of
+from dials_gmodel.runtime.arrays import FloatArray, IntArray
+from dials_gmodel.runtime.dials_types import Experiment
 from dials_gmodel.simulate import rays
 from dials_gmodel.simulate.recipe import Recipe
 from dials_gmodel.simulate.stamps import add_spots
@@ -111,7 +111,7 @@ class Lattice:
         self.jitter = recipe.spot_jitter_pixels * random.normal(size=(len(ray), 2))
         self.domains = [
             _Domain(1 - sum(domain[0] for domain in recipe.domains), self.xyz),
-            *(_Domain(share, self._turned(experiment, *turn)) for share, *turn in recipe.domains),
+            *(_Domain(d[0], self._turned(experiment, *d[1:])) for d in recipe.domains),
         ]
         self.smear = self._smear(experiment)
 

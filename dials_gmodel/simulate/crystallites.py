@@ -6,8 +6,8 @@ import numpy as np
 from scipy import special
 from scipy.spatial.transform import Rotation
 
-from dials_gmodel.arrays import FloatArray
-from dials_gmodel.dials_types import Experiment
+from dials_gmodel.runtime.arrays import FloatArray
+from dials_gmodel.runtime.dials_types import Experiment
 from dials_gmodel.simulate.rays import beam_covariance, crossings, impacts, inverse, outer
 from dials_gmodel.simulate.recipe import Recipe
 from dials_gmodel.simulate.scatter import RINGS

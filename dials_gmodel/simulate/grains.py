@@ -7,7 +7,7 @@ from collections.abc import Callable
 import numpy as np
 from scipy import special
 
-from dials_gmodel.arrays import FloatArray
+from dials_gmodel.runtime.arrays import FloatArray
 from dials_gmodel.simulate.recipe import Recipe
 from dials_gmodel.simulate.stamps import add_spots
 

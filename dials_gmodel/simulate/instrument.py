@@ -21,7 +21,7 @@ from dxtbx.model import (
 )
 from scipy.spatial.transform import Rotation
 
-from dials_gmodel.arrays import BoolArray, IntArray
+from dials_gmodel.runtime.arrays import BoolArray, IntArray
 from dials_gmodel.simulate.recipe import PILATUS, Recipe
 
 PIXEL_MM, SENSOR_MM = 0.172, Recipe.sensor_mm

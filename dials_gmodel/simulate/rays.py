@@ -7,9 +7,9 @@ from dxtbx import flumpy
 from scipy.spatial.transform import Rotation
 from scitbx.array_family import flex
 
-from dials_gmodel.arrays import FloatArray, IntArray
-from dials_gmodel.dials_types import Experiment
 from dials_gmodel.host.spots import SpotSize, spots_at
+from dials_gmodel.runtime.arrays import FloatArray, IntArray
+from dials_gmodel.runtime.dials_types import Experiment
 
 SMALLEST_ZETA = 0.02
 

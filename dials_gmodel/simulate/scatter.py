@@ -7,9 +7,9 @@ from typing import Any
 
 import numpy as np
 
-from dials_gmodel.arrays import BoolArray, FloatArray, IntArray
-from dials_gmodel.dials_types import Experiment
 from dials_gmodel.host.geometry import directions
+from dials_gmodel.runtime.arrays import BoolArray, FloatArray, IntArray
+from dials_gmodel.runtime.dials_types import Experiment
 from dials_gmodel.simulate.instrument import MODULE_PITCH, PIXEL_MM
 from dials_gmodel.simulate.recipe import Recipe
 

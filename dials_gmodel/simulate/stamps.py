@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from dials_gmodel.arrays import FloatArray
+from dials_gmodel.runtime.arrays import FloatArray
 
 REACH_SIGMAS = 4.5
 MOST_ALIKE = 2000  # with more spots than this, the few wide ones are drawn apart, for speed

@@ -11,9 +11,9 @@ from dials.array_family import flex
 from dxtbx.model.experiment_list import Experiment, ExperimentList, ExperimentListFactory
 from scipy.spatial import KDTree
 
-from dials_gmodel.arrays import FloatArray, IntArray
-from dials_gmodel.dials_types import Experiments, Table
 from dials_gmodel.host.spots import column
+from dials_gmodel.runtime.arrays import FloatArray, IntArray
+from dials_gmodel.runtime.dials_types import Experiments, Table
 from dials_gmodel.simulate.bragg import Lattice
 from dials_gmodel.simulate.crystallites import Crystallites
 from dials_gmodel.simulate.grains import Grains

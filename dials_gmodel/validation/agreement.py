@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 from dials.array_family import flex
 
-from dials_gmodel.arrays import FloatArray
-from dials_gmodel.dials_types import Table
 from dials_gmodel.host.spots import column
+from dials_gmodel.runtime.arrays import FloatArray
+from dials_gmodel.runtime.dials_types import Table
 
 
 def summed(path: Path) -> Any:

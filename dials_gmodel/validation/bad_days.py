@@ -10,8 +10,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dials_gmodel.arrays import FloatArray, IntArray
 from dials_gmodel.host.spots import column
+from dials_gmodel.runtime.arrays import FloatArray, IntArray
 from dials_gmodel.simulate.sweep import Simulation
 from dials_gmodel.validation.damage import SOUND
 from dials_gmodel.validation.real_images import rewrite_images

@@ -2,44 +2,31 @@
 
 from __future__ import annotations
 
-import dataclasses
 import tempfile
 from pathlib import Path
 
 import numpy as np
 
-from dials_gmodel.arrays import FloatArray
 from dials_gmodel.fit.glm import fit_glm
 from dials_gmodel.fit.noise import Noise
 from dials_gmodel.fit.published import fit_published
-from dials_gmodel.host import bitshuffle
-from dials_gmodel.host.cbf import decode
-from dials_gmodel.host.nxmx import apply_marks
+from dials_gmodel.host.images import bitshuffle
+from dials_gmodel.host.images.cbf import decode
+from dials_gmodel.host.images.corrections import correct
+from dials_gmodel.host.images.nxmx import apply_marks
 from dials_gmodel.model.file import load_models, save_models
 from dials_gmodel.model.geometry import NODE_SPACING, Geometry, node_shape
 from dials_gmodel.model.stock_pickle import write_stock
 from dials_gmodel.modelling.build import build_model
 from dials_gmodel.modelling.check.cutting import Cut
-from dials_gmodel.modelling.check.shot import checked_shot
+from dials_gmodel.modelling.check.examine import examine
+from dials_gmodel.modelling.frames import Frame, HeldFrames
 from dials_gmodel.modelling.job import Settings, Sweep
 from dials_gmodel.modelling.masks.foreground import Spots, mark_neighbours
-from dials_gmodel.modelling.shot import SetUp
-from dials_gmodel.modelling.survey.statistics import Frame
+from dials_gmodel.modelling.shot import SetUp, build_still
 from dials_gmodel.report.diagnostics import TITLES, WHOLE_DETECTOR, save_diagnostics
 
 SIDE, DISTANCE, RING_RADIUS, LEVEL, RING_HEIGHT = 256, 220.0, 70.0, 4.0, 20.0
-
-
-@dataclasses.dataclass
-class _Frames:
-    images: FloatArray
-    included: list[int]
-
-    def __len__(self) -> int:
-        return len(self.images)
-
-    def read(self, index: int) -> Frame:
-        return Frame(self.images[index].ravel(), np.ones(SIDE * SIDE, np.uint8))
 
 
 def exercise() -> float:
@@ -55,21 +42,28 @@ def exercise() -> float:
     images = random.poisson(truth, (6, SIDE, SIDE))
     x, y = random.uniform(0, SIDE, (2, 60))
     spots = Spots(0, x, y, 0, 2, 0.1, 0, 0.1).table()
+    still = Spots.of(spots)._replace(z1=1).table()
     images[:2, y.astype(int), x.astype(int)] += 300
     models = []
     with tempfile.TemporaryDirectory() as folder:
         for kind, published in ((np.int32, False), (np.float32, False), (np.int32, True)):
-            frames = _Frames(images.astype(kind), list(range(len(images))))
+            usable = np.ones(SIDE * SIDE, np.uint8)
+            frames = HeldFrames([Frame(image.astype(kind).ravel(), usable) for image in images])
             sweep = Sweep(frames, geometry, spots, all_predicted=False)
             built = build_model(sweep, Settings(published), diagnostics=True)
             save_diagnostics(built, {k: str(Path(folder, k)) for k in (*TITLES, *WHOLE_DETECTOR)})
-            models += [built.model, checked_shot(SetUp(geometry), frames.read(0), spots).model]
+            models += [
+                built.model,
+                examine(*build_still(SetUp(geometry), frames.read(0), still)).model,
+            ]
         save_models(path := Path(folder, "model"), models[:1])
         models += load_models(path)
         with open(path, "wb") as stream:
             write_stock(stream, models[0].average())
         models += load_models(path)
     decode(np.frombuffer(b"\0", np.int8), 1)
+    correct(np.zeros(1, np.int32), np.ones((1, 5)))
+    bitshuffle.unpack_lz4(bitshuffle.HEADER.pack(8, 8), 8, 1)
     apply_marks(np.zeros(1, np.int32), np.int32(255))
     bitshuffle.unpack(bitshuffle.HEADER.pack(8, 8), 8, 1)
     cut = Cut.around(spots, range(2))

@@ -8,10 +8,10 @@ from typing import NamedTuple
 import numpy as np
 from dials.array_family import flex
 
-from dials_gmodel.arrays import BoolArray, FloatArray, IntArray
-from dials_gmodel.host.commands import run_dials
+from dials_gmodel.host.jobs.commands import run_dials
 from dials_gmodel.host.spots import column
 from dials_gmodel.reflections.symmetry import Symmetry, group_named, inv_d_of
+from dials_gmodel.runtime.arrays import BoolArray, FloatArray, IntArray
 from dials_gmodel.simulate.bragg import index_keys, true_intensities, unique_keys
 from dials_gmodel.simulate.recipe import Recipe
 from dials_gmodel.simulate.scatter import RINGS
@@ -94,9 +94,8 @@ class Quality(NamedTuple):
         data, apart = Merged.read(recipe, path), Merged.read(recipe, path, anomalous=True)
         away = from_rings(data.inv_d)
         outer = (away < ON_A_RING) & (data.inv_d > OUTER_RINGS)
-        _, plus, minus = np.intersect1d(
-            *(_signed_keys(recipe, sign * apart.hkl) for sign in (1, -1)), return_indices=True
-        )
+        keys, mates = (_signed_keys(recipe, sign * apart.hkl) for sign in (1, -1))
+        _, plus, minus = np.intersect1d(keys, mates, return_indices=True)
         pairs = (plus < minus) & (from_rings(apart.inv_d[plus]) < ON_A_RING)
         amplitudes = np.sqrt(np.clip([apart.value, apart.true], 0, None))
         return cls(

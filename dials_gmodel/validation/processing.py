@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from pathlib import Path
 
-from dials_gmodel.host.commands import run_dials
+from dials_gmodel.host.jobs.commands import run_dials
 from dials_gmodel.simulate.recipe import Recipe
 from dials_gmodel.simulate.sweep import Simulation
 

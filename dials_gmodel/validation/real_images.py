@@ -14,10 +14,10 @@ import numpy as np
 from dxtbx import ext, flumpy
 from dxtbx.model.experiment_list import ExperimentListFactory
 
-from dials_gmodel.arrays import BoolArray, FloatArray, IntArray
-from dials_gmodel.dials_types import Experiment, Table
 from dials_gmodel.host.geometry import directions
 from dials_gmodel.host.spots import column
+from dials_gmodel.runtime.arrays import BoolArray, FloatArray, IntArray
+from dials_gmodel.runtime.dials_types import Experiment, Table
 from dials_gmodel.simulate.grains import Grains
 from dials_gmodel.simulate.instrument import BINARY_END, BINARY_START
 from dials_gmodel.simulate.recipe import Recipe

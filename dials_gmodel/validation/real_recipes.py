@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from pathlib import Path
 
-from dials_gmodel.host.commands import run_dials
+from dials_gmodel.host.jobs.commands import run_dials
 from dials_gmodel.validation.processing import integrate
 
 CYSTEINE_OPTIONS = ("min_spots.overall=5", "min_spots.per_degree=1", "profile.fitting=False")

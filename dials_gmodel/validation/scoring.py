@@ -10,10 +10,10 @@ from dials.array_family import flex
 from dxtbx.model.experiment_list import ExperimentListFactory
 from scipy.spatial import KDTree
 
-from dials_gmodel.arrays import BoolArray, FloatArray, IntArray
-from dials_gmodel.dials_types import Experiments, Table
 from dials_gmodel.fit.boxes import FOREGROUND
 from dials_gmodel.host.spots import column
+from dials_gmodel.runtime.arrays import BoolArray, FloatArray, IntArray
+from dials_gmodel.runtime.dials_types import Experiments, Table
 from dials_gmodel.simulate.bragg import index_keys
 from dials_gmodel.simulate.scatter import RINGS
 from dials_gmodel.simulate.sweep import Simulation

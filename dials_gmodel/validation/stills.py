@@ -2,16 +2,17 @@
 
 from __future__ import annotations
 
+import dataclasses
 from pathlib import Path
 
 import numpy as np
 from dials.array_family import flex
 
-from dials_gmodel.arrays import BoolArray, FloatArray
 from dials_gmodel.fit.boxes import FOREGROUND
-from dials_gmodel.host.commands import run_dials
 from dials_gmodel.host.inputs import read_experiments
+from dials_gmodel.host.jobs.commands import run_dials
 from dials_gmodel.host.spots import column
+from dials_gmodel.runtime.arrays import BoolArray, FloatArray
 from dials_gmodel.simulate.recipe import Recipe
 from dials_gmodel.simulate.sweep import Simulation
 from dials_gmodel.validation.agreement import summed
@@ -25,6 +26,11 @@ SHOTS = Recipe(
     shot_spread=0.8,
     jet=6.0,
     seed=7,
+)
+
+
+ICY_SHOTS = dataclasses.replace(
+    SHOTS, grain_share=0.5, grains_per_frame=100.0, zingers_per_megapixel=100.0, jet=2.0
 )
 
 

@@ -8,8 +8,8 @@ from dials.array_family import flex
 from PIL import Image
 from support import NO_PICTURES, refusal
 
-from dials_gmodel.host.commands import run_ours
 from dials_gmodel.host.inputs import read_experiments
+from dials_gmodel.host.jobs.commands import run_ours
 from dials_gmodel.model.file import load_models
 from dials_gmodel.validation.real_images import rewrite_images
 

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from support import GMODEL, QUICK, copy_refined
 
-from dials_gmodel.host.commands import run_ours
+from dials_gmodel.host.jobs.commands import run_ours
 from dials_gmodel.host.spots import column
 from dials_gmodel.simulate.recipe import SMALL
 from dials_gmodel.simulate.sweep import Simulation

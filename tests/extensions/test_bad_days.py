@@ -7,8 +7,8 @@ import numpy as np
 import pytest
 from support import GMODEL, NO_PICTURES, QUICK, TINY, copy_refined, refusal
 
-from dials_gmodel.host.commands import run_dials, run_ours
 from dials_gmodel.host.inputs import read_experiments, read_reflections
+from dials_gmodel.host.jobs.commands import run_dials, run_ours
 from dials_gmodel.host.spots import column
 from dials_gmodel.simulate.nxmx import BAD, write_nxmx
 from dials_gmodel.simulate.sweep import Simulation

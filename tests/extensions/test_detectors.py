@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 from support import GMODEL, QUICK, TINY, copy_refined
 
-from dials_gmodel.host.commands import run_dials
+from dials_gmodel.host.jobs.commands import run_dials
 from dials_gmodel.host.spots import column
 from dials_gmodel.simulate.nxmx import write_nxmx
 from dials_gmodel.validation.agreement import in_common, shifts, summed

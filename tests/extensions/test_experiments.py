@@ -11,7 +11,7 @@ from dials.array_family import flex
 from dials.command_line.integrate import working_phil
 from support import GMODEL, QUICK, TINY
 
-from dials_gmodel.host.commands import run_dials
+from dials_gmodel.host.jobs.commands import run_dials
 from dials_gmodel.host.spots import column
 from dials_gmodel.model.file import load_models
 from dials_gmodel.simulate.nxmx import BAD, OVERLOADED, write_nxmx

@@ -10,7 +10,7 @@ from support import GMODEL, QUICK, assert_same_intensities, refusal
 
 from dials_gmodel.command_line.phil_file import phil_file
 from dials_gmodel.extensions.outcomes import log_outcomes
-from dials_gmodel.host.commands import dials_command, run_dials
+from dials_gmodel.host.jobs.commands import dials_command, run_dials
 from dials_gmodel.model.file import load_models, save_models
 from dials_gmodel.validation.agreement import summed
 from dials_gmodel.validation.processing import integrate

@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 from support import GMODEL, NO_PICTURES, assert_same_intensities, refusal
 
-from dials_gmodel.host.commands import run_ours
+from dials_gmodel.host.jobs.commands import run_ours
 from dials_gmodel.host.spots import column
 from dials_gmodel.model.file import load_models
 from dials_gmodel.validation.agreement import in_common, summed

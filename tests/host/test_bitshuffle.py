@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 from support import ROOT
 
-from dials_gmodel.host import bitshuffle, nxmx
+from dials_gmodel.host.images import bitshuffle, nxmx
 
 SHAPE, KINDS = (29, 151), ("u1", "u2", "u4", "i4")
 FILE = ROOT / "tests/data/bitshuffle.h5"

@@ -6,17 +6,20 @@ import pytest
 from dxtbx import ext, flumpy
 from dxtbx.model.experiment_list import ExperimentListFactory
 
-from dials_gmodel.errors import InputError
-from dials_gmodel.host import cbf
-from dials_gmodel.host.direct import direct_reader
+from dials_gmodel.host.images import cbf
+from dials_gmodel.host.images.direct import direct_reader
 from dials_gmodel.host.inputs import read_experiments
 from dials_gmodel.host.sweeps import group_sweeps
+from dials_gmodel.runtime.errors import InputError
+from dials_gmodel.simulate.dectris import write_master
 from dials_gmodel.simulate.nxmx import write_nxmx
 
 
 def assert_direct_and_alike(imageset, position):
     ours = direct_reader(imageset, 0).read(imageset, position)
-    theirs = imageset.get_raw_data(position)[0].as_numpy_array().ravel()
+    theirs = np.concatenate(
+        [t.as_numpy_array() for t in imageset.get_raw_data(position)], axis=None
+    )
     np.testing.assert_array_equal(ours, theirs)
     return ours
 
@@ -62,6 +65,29 @@ def test_nxmx_with_marks_that_the_first_image_lacks(tmp_path, tiny_truth, kind):
     imageset = ExperimentListFactory.from_filenames([str(tmp_path / "a.nxs")])[0].imageset
     pixels = assert_direct_and_alike(imageset[3:8], 2)
     assert list(pixels[7 * shape[2] :][:2]) == [-1, -2]
+
+
+@pytest.mark.parametrize("kind", [np.uint16, np.uint32])
+@pytest.mark.parametrize("compression", ["bslz4", "lz4"])
+def test_a_dectris_master_whose_last_file_is_short(tmp_path, tiny_truth, compression, kind):
+    images = np.array([tiny_truth.counts(k) for k in range(tiny_truth.recipe.frames)]).astype(kind)
+    images[6] = np.random.default_rng(0).integers(0, np.iinfo(kind).max, images[6].shape)
+    write_master(tmp_path / "a_master.h5", tiny_truth, images.__getitem__, 5, compression)
+    imageset = ExperimentListFactory.from_filenames([str(tmp_path / "a_master.h5")])[0].imageset
+    for position in (0, 4, 5, 6, 11):
+        assert_direct_and_alike(imageset, position)
+    assert_direct_and_alike(imageset[3:12], 7)
+
+
+def test_several_panels_of_nxmx_and_of_mini_cbf(tmp_path, tiny_truth, imported):
+    images = np.array([tiny_truth.counts(k) for k in range(tiny_truth.recipe.frames)])
+    write_nxmx(tmp_path / "a.nxs", tiny_truth, images, ~tiny_truth.exists, panels=3)
+    for experiments in (
+        ExperimentListFactory.from_filenames([str(tmp_path / "a.nxs")]),
+        read_experiments(str(imported("insulin/*.cbf", "multi_panel=True"))),
+    ):
+        assert len(experiments[0].detector) == 3
+        assert_direct_and_alike(experiments[0].imageset, 4)
 
 
 def test_nxmx_of_which_dxtbx_takes_a_part_is_left_to_it(tmp_path, tiny_truth):

@@ -1,14 +1,16 @@
 import dataclasses
+import multiprocessing
 
 import numpy as np
 import pytest
 
-from dials_gmodel.errors import InputError
 from dials_gmodel.host.inputs import read_experiments
 from dials_gmodel.host.origin import match_model
 from dials_gmodel.host.sweeps import group_sweeps
 from dials_gmodel.model.file import load_models
-from dials_gmodel.validation.real_images import rewrite_images
+from dials_gmodel.runtime.errors import InputError
+from dials_gmodel.runtime.threads import each, using_threads
+from dials_gmodel.validation.real_images import redeclare, rewrite_images
 
 
 def assert_reads_like_dials(experiments, index=0):
@@ -35,6 +37,33 @@ def test_the_ends_of_the_trusted_range_are_treated_as_dials_does(work):
     rewrite_images(work / "refined.expt", work, with_extremes)
     valid = assert_reads_like_dials(read_experiments(str(work / "refined.expt")))
     assert not valid[5 * 487 + 5]
+
+
+def test_a_gain_and_a_pedestal_are_applied_as_dials_does(work):
+    redeclare(work / "refined.expt", gain=2.7, pedestal=3.0)
+    (experiment,) = experiments = read_experiments(str(work / "refined.expt"))
+    frames = group_sweeps(experiments)[0].frames()
+    for index in (0, 7, 7):
+        frame, valid = frames.read(index), experiment.imageset.get_mask(index)[0].as_numpy_array()
+        np.testing.assert_array_equal(frame.valid(), valid.ravel())
+        theirs = experiment.imageset.get_corrected_data(index)[0].as_numpy_array()[valid]
+        np.testing.assert_allclose(frame.values[frame.valid()], theirs, rtol=1e-6)
+    assert frames._last.corrections is not None
+
+
+def test_helpers_read_other_formats_and_their_death_loses_nothing(imported):
+    frames = group_sweeps(read_experiments(str(imported("l_cysteine/*_01_0000[1-4]*"))))[0].frames()
+    alone = [frames.read(index) for index in range(4)]
+    with frames.read_by(2), using_threads(2):
+        helpers = multiprocessing.active_children()
+        assert len(helpers) == 2
+        assert frames._helpers.read(0) is not None
+        for _ in helpers:
+            for ours, theirs in zip(each(frames.read, range(4)), alone, strict=True):
+                np.testing.assert_array_equal(ours.values, theirs.values)
+                np.testing.assert_array_equal(ours.valid(), theirs.valid())
+            helpers[0].kill()
+    assert not multiprocessing.active_children()
 
 
 def test_a_goniometer_shadow_is_masked(imported):

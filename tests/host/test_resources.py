@@ -3,9 +3,9 @@ import sys
 
 import pytest
 
-from dials_gmodel.errors import InputError
-from dials_gmodel.host.cluster import parallel_map
-from dials_gmodel.host.resources import cgroup_room
+from dials_gmodel.host.jobs.cluster import parallel_map
+from dials_gmodel.host.jobs.resources import cgroup_room
+from dials_gmodel.runtime.errors import InputError
 
 
 @pytest.mark.parametrize(
@@ -33,7 +33,7 @@ def test_the_limit_of_a_parent_control_group_counts(tmp_path, line, folder, name
 def test_ulimit_lowers_the_number_of_workers():
     code = """
 import resource, psutil
-from dials_gmodel.host.dispatch import thread_count
+from dials_gmodel.host.jobs.dispatch import thread_count
 print(thread_count(8, 2_000_000))
 resource.setrlimit(resource.RLIMIT_AS, (psutil.Process().memory_info().vms + 450_000_000, -1))
 print(thread_count(8, 2_000_000))

@@ -3,18 +3,20 @@ import dataclasses
 import numpy as np
 import pytest
 
-from dials_gmodel.host.datasets import read_dataset
+from dials_gmodel.host.reflections.datasets import read_dataset
 from dials_gmodel.ice import twinning
 from dials_gmodel.ice.comparison import compare
 from dials_gmodel.ice.dataset import Measured
-from dials_gmodel.ice.icefinder import icefinder
+from dials_gmodel.ice.icefinder import icefinder, in_ice_ranges
 from dials_gmodel.ice.in_images import judge_rings
 from dials_gmodel.ice.in_intensities import judge_intensities
 from dials_gmodel.ice.spots import find_spots, normalised
 from dials_gmodel.ice.table import AUSPEX_RANGES, ice_rings
 from dials_gmodel.model.background import Ring
+from dials_gmodel.reflections.observations import Choice, Observations, merge
 from dials_gmodel.simulate.intensities import wilson_mtz, with_ice
 from dials_gmodel.simulate.scatter import RINGS
+from dials_gmodel.validation.merged import from_rings
 
 # Model-labelled, from plots of intensity against resolution.
 ICY = ["3kyi.mtz", "3t5o.mtz", "a71ev2a_x3186.mtz", "cdk1_cyclinB_cks2.mtz"]
@@ -47,7 +49,45 @@ def test_real_sets(shared, name):
     verdict = judge_intensities(read_dataset(str(shared / "merged" / name)))
     assert verdict.ice == (name in ICY)
     assert bool(verdict.of_kind("ice")) == verdict.ice
-    assert not verdict.of_kind("other") + verdict.of_kind("cut")
+    assert not verdict.of_kind("other") + verdict.of_kind("cut") + verdict.of_kind("deficit")
+
+
+@pytest.mark.parametrize(("factor", "least"), [(0.55, 7), (0.8, 5)])
+@pytest.mark.parametrize("where", ["crests", "published ranges"])
+def test_a_deficit_on_the_rings_is_named(shared, factor, least, where):
+    found = 0
+    for name in CLEAN:
+        data = read_dataset(str(shared / "merged" / name))
+        on = from_rings(data.inv_d) < 0.004 if where == "crests" else in_ice_ranges(data.inv_d)
+        value, sigma = data.best_intensity()
+        lowered = Measured(value * np.where(on, factor, 1), sigma)
+        verdict = judge_intensities(dataclasses.replace(data, intensity=lowered))
+        found += verdict.headline.startswith("Too much was subtracted")
+        assert not any("wavelength" in remark for remark in verdict.remarks)
+        assert "background.algorithm=gmodel" not in verdict.advice
+    assert found >= least
+
+
+@pytest.mark.parametrize("spoiled", [0.0, 0.05])
+def test_spots_of_ice_show_in_equivalents_before_they_show_in_means(clean, rng, spoiled):
+    hkl, true = np.repeat(clean.hkl, 4, axis=0), np.repeat(clean.intensity.value.clip(0), 4)
+    sigma = np.sqrt(true + np.median(true))
+    hit = (from_rings(np.repeat(clean.inv_d, 4)) < 0.002) & (rng.uniform(size=true.size) < spoiled)
+    columns = {
+        "I": rng.normal(true, sigma) + hit * rng.choice([-6, 6], true.size) * sigma,
+        "S": sigma,
+    }
+    choices = [Choice(True, (("I", "S"),))]
+    rows = Observations("arrays", hkl, choices, columns.get, clean.cell, clean.hall_symbol)
+    verdict = judge_intensities(merge("arrays", rows))
+    assert not verdict.of_kind("ice")
+    assert verdict.ice == bool(verdict.of_kind("scatter")) == bool(spoiled)
+
+
+def test_gmodel_is_not_advised_for_its_own_data(clean):
+    verdict = judge_intensities(dataclasses.replace(with_ice(clean, 1.0), by_gmodel=True))
+    assert verdict.ice
+    assert "background.algorithm" not in verdict.advice
 
 
 def test_cut_shells_of_4puc(shared):

@@ -7,7 +7,7 @@ import sys
 
 import pytest
 
-from dials_gmodel import code_cache
+from dials_gmodel.runtime import code_cache
 
 USE = """
 from dials_gmodel.fit.spot_shapes import node_at
@@ -44,7 +44,7 @@ def test_a_constant_changed_in_another_file_is_noticed(tmp_path):
     package = tmp_path / "dials_gmodel"
     shutil.copytree(code_cache.PACKAGE, package, ignore=shutil.ignore_patterns("__pycache__"))
     (package / "fit" / "loop.py").write_text(
-        "from dials_gmodel.compiled import compiled\n"
+        "from dials_gmodel.runtime.compiled import compiled\n"
         "from dials_gmodel.fit.limit import LIMIT\n"
         "@compiled\ndef limit(): return LIMIT\n"
     )

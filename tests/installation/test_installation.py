@@ -15,8 +15,8 @@ import pytest
 from support import QUICK, ROOT
 
 import dials_gmodel
-from dials_gmodel import code_cache
-from dials_gmodel.host.commands import our_command
+from dials_gmodel.host.jobs.commands import our_command
+from dials_gmodel.runtime import code_cache
 
 
 def run(*command, **options):
@@ -93,15 +93,15 @@ def test_the_install_line_of_the_readme(environment):
     (line,) = re.findall(
         r"^    (python -m pip install .*)$", (ROOT / "README.md").read_text(), re.M
     )
-    # Code compiled before spares minutes. What is left to compile must go to the installation.
+    # Code compiled before, and one kind of processor, spare minutes.
+    # What is left to compile must go to the installation.
     installed = next(scripts.parent.glob("lib/python*/site-packages")) / "dials_gmodel"
     compiled = installed / code_cache.INSTALLED.relative_to(code_cache.PACKAGE)
-    for target in code_cache.targets():
-        shutil.copytree(code_cache.folders()[0], compiled / target)
+    shutil.copytree(code_cache.folders()[0], compiled / code_cache.targets()[0])
     for index in compiled.rglob("*.boxes.fill.*"):
         index.unlink()
     path = os.pathsep.join([str(scripts), os.environ["PATH"]])
-    said = run("bash", "-c", line, cwd=source, env=os.environ | {"PATH": path})
+    said = run("bash", "-c", f"{line} --here", cwd=source, env=os.environ | {"PATH": path})
     assert f"The compiled code is in {compiled}" in said
     assert list(compiled.rglob("*.boxes.fill.*"))
     assert not list(source.rglob("*.nbi"))

@@ -10,11 +10,11 @@ from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 from support import ROOT
 
-from dials_gmodel.errors import InputError
 from dials_gmodel.model import file
 from dials_gmodel.model.file import MAGIC, PREAMBLE, load_models, save_models
 from dials_gmodel.model.packing import pack, unpack
 from dials_gmodel.model.stock_pickle import write_stock
+from dials_gmodel.runtime.errors import InputError
 
 DATA = ROOT / "tests" / "data"
 FORMAT_1 = (DATA / "format_1.pickle").read_bytes()

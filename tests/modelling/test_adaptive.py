@@ -3,9 +3,9 @@ import pytest
 from array_sweep import COLUMN, ROW, SIDE, ArrayFrames, flat_geometry, ring
 from scipy import ndimage
 
-from dials_gmodel.errors import InputError
 from dials_gmodel.modelling.build import build_model
 from dials_gmodel.modelling.job import Settings, Sweep
+from dials_gmodel.runtime.errors import InputError
 
 FRAMES = 40
 TIME = np.linspace(0, 1, FRAMES)[:, None, None]

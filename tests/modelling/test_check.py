@@ -9,12 +9,11 @@ from array_sweep import COLUMN, ROW, SIDE, ArrayFrames, flat_geometry, ring
 from dials_gmodel.ice.in_images import judge_model
 from dials_gmodel.modelling.build import build_model
 from dials_gmodel.modelling.check.examine import examine
-from dials_gmodel.modelling.check.shot import checked_shot
 from dials_gmodel.modelling.job import Sweep
 from dials_gmodel.modelling.masks.foreground import Spots, centre_pixels, no_spots
-from dials_gmodel.modelling.shot import SetUp
+from dials_gmodel.modelling.shot import SetUp, build_still
 from dials_gmodel.report.check_text import check_remarks
-from dials_gmodel.threads import using_threads
+from dials_gmodel.runtime.threads import using_threads
 
 FRAMES = 24
 TRUTH = 6 * (1 + 6 * ring(75)[0] + 4 * ring(120)[0])
@@ -57,6 +56,13 @@ def test_the_modeller_never_sees_the_controls(steady):
     again = build_model(dataclasses.replace(sweep, frames=ArrayFrames(images)))
     assert len(on_it) > 30
     np.testing.assert_array_equal(again.counts, built.counts)
+
+
+def test_the_check_uses_the_settings_of_the_fit(steady):
+    sweep, built = steady
+    assert examine(built.model, sweep, min_pixels=10**6).model.check["off_rings"] is None
+    loose = examine(built.model, sweep, tuning_constant=9).model.check
+    assert loose["on_rings"]["flat"] != built.model.check["on_rings"]["flat"]
 
 
 def test_a_spoiled_model_gives_way_to_a_flat_background(rng):
@@ -126,7 +132,7 @@ def test_long_spots_that_nobody_predicted_stay_out_of_a_still(rng):
     for y, x in rng.uniform(0, SIDE, (40, 2)):
         truth += 60 * np.exp(-0.5 * (((COLUMN - x) / 6) ** 2 + ((ROW - y) / 1.5) ** 2))
     frame = ArrayFrames([rng.poisson(truth)]).read(0)
-    model = checked_shot(SetUp(flat_geometry()), frame, no_spots()).model.frame(0)
+    model = build_still(SetUp(flat_geometry()), frame, no_spots())[0].frame(0)
     assert model.mean() == pytest.approx(10, rel=0.005)
     assert np.quantile(model, 0.99) < 10.5
 

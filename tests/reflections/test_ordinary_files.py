@@ -10,15 +10,15 @@ import pytest
 from dials.array_family import flex
 from reflection_writers import CELL, MTZ, ROWS, text_of
 
-from dials_gmodel.errors import InputError
-from dials_gmodel.host.commands import run_dials
-from dials_gmodel.host.datasets import read_dataset, write_without
-from dials_gmodel.host.dials_table import WANTED
 from dials_gmodel.host.inputs import read_reflections
+from dials_gmodel.host.jobs.commands import run_dials
+from dials_gmodel.host.reflections.datasets import read_dataset, write_without
+from dials_gmodel.host.reflections.dials_table import WANTED
 from dials_gmodel.host.spots import column
 from dials_gmodel.ice.in_intensities import judge_intensities
 from dials_gmodel.ice.twinning import l_values
 from dials_gmodel.reflections.symmetry import Symmetry, group_named
+from dials_gmodel.runtime.errors import InputError
 
 
 @pytest.fixture

@@ -10,7 +10,7 @@ from PIL import Image
 from reflection_writers import MTZ
 from support import refusal
 
-from dials_gmodel.host.commands import run_dials, run_ours
+from dials_gmodel.host.jobs.commands import run_dials, run_ours
 from dials_gmodel.simulate.intensities import wilson_mtz
 
 

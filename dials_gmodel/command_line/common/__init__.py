@@ -10,6 +10,7 @@ import logging
 import os
 import sys
 from collections.abc import Iterator, Sequence
+from pathlib import Path
 from typing import Any
 
 import dials.util
@@ -18,10 +19,10 @@ from dials.util.version import dials_version
 from libtbx.utils import Sorry
 
 from dials_gmodel import __version__
-from dials_gmodel.dials_types import Parser
-from dials_gmodel.errors import InputError
-from dials_gmodel.files import atomic_write, check_writable
-from dials_gmodel.log import logger
+from dials_gmodel.runtime.dials_types import Parser
+from dials_gmodel.runtime.errors import InputError
+from dials_gmodel.runtime.files import atomic_write, check_writable
+from dials_gmodel.runtime.log import logger
 
 
 @contextlib.contextmanager
@@ -60,6 +61,17 @@ def check_outputs(outputs: Sequence[str | None], inputs: Sequence[str]) -> None:
         if (real := os.path.realpath(path)) in taken and real != os.devnull:
             raise InputError(f"Cannot write {path}: it is also {taken[real]}.")
         taken[real] = "another output"
+
+
+def claim_folder(folder: Path, marker: str) -> None:
+    """Make a folder to work in. Raise InputError if it holds files, and not this marker."""
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+        if any(folder.iterdir()) and not (folder / marker).exists():
+            raise InputError(f"{folder} holds other files. Name a new or empty folder.")
+        (folder / marker).touch()
+    except OSError as error:
+        raise InputError(f"Cannot work in {folder}: {error.strerror}.") from None
 
 
 def start_log(path: str | None, options: Any, parser: Parser) -> None:

@@ -6,7 +6,7 @@ import importlib
 import sys
 
 from dials_gmodel.command_line.common.start_up import quick_imports
-from dials_gmodel.requirements import numba_problem
+from dials_gmodel.runtime.requirements import numba_problem
 
 
 def _start(command: str) -> None:
@@ -32,6 +32,11 @@ def model_background() -> None:
 def ice_report() -> None:
     """Run dials.ice_report."""
     _start("ice_report")
+
+
+def compare() -> None:
+    """Run dials_gmodel.compare."""
+    _start("compare")
 
 
 def demo() -> None:

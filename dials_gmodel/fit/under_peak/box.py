@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from typing import NamedTuple
 
-from dials_gmodel.arrays import FloatArray, IntArray
+from dials_gmodel.runtime.arrays import FloatArray, IntArray
 
 
 class Box(NamedTuple):

@@ -6,8 +6,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dials_gmodel.arrays import FloatArray, IntArray
-from dials_gmodel.compiled import compiled, compiled_lean
 from dials_gmodel.fit.boxes import FOREGROUND, Boxes, is_peak, sum_under_peak
 from dials_gmodel.fit.profile import Peaks
 from dials_gmodel.fit.spot_shapes import Expected, Tables
@@ -17,6 +15,8 @@ from dials_gmodel.fit.under_peak.other_spots import Predicted
 from dials_gmodel.fit.under_peak.peak import fit_profile, unpack
 from dials_gmodel.fit.under_peak.spikes import remove_spikes
 from dials_gmodel.fit.under_peak.together import look_around, remove_intruders
+from dials_gmodel.runtime.arrays import FloatArray, IntArray
+from dials_gmodel.runtime.compiled import compiled, compiled_lean
 
 LEAST_VARIANCE = 0.05  # of that of counting; the removal may lower it, but never to nothing
 

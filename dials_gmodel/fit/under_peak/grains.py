@@ -7,14 +7,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dials_gmodel.arrays import FloatArray, IntArray
-from dials_gmodel.compiled import compiled, compiled_lean
 from dials_gmodel.fit.boxes import fill
 from dials_gmodel.fit.odds import ramp
 from dials_gmodel.fit.profile import frame_share
 from dials_gmodel.fit.under_peak import solver as gls
 from dials_gmodel.fit.under_peak.solver import Solver
 from dials_gmodel.released import retired_names
+from dials_gmodel.runtime.arrays import FloatArray, IntArray
+from dials_gmodel.runtime.compiled import compiled, compiled_lean
 
 SIZES = 4.0 * 2.0 ** np.arange(14)  # photons: the middles of the classes of grain
 SIZE_SPREAD = 0.35  # within a class, so that the classes blend into one distribution

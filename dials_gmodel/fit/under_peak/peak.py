@@ -7,12 +7,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dials_gmodel.arrays import BoolArray, FloatArray
-from dials_gmodel.compiled import compiled
 from dials_gmodel.fit.boxes import FOREGROUND, Boxes, is_peak
 from dials_gmodel.fit.profile import Peaks, frame_share, spot_axes
 from dials_gmodel.fit.spot_shapes import Expected, Tables, draw
 from dials_gmodel.fit.under_peak.box import Box
+from dials_gmodel.runtime.arrays import BoolArray, FloatArray
+from dials_gmodel.runtime.compiled import compiled
 
 SMALLEST_SHARE = 1e-4  # of a reflection in its box
 ANYWHERE = 0.5  # radii of the foreground: the sigma over which `Expected.caution` is spread
@@ -51,8 +51,8 @@ def unpack(
     (a, b, c), x_px, y_px = spot_axes(peaks, number), peaks.x_px[number], peaks.y_px[number]
     for y in range(rows):
         for x in range(columns):
-            i, dy = np.uint64(y * columns + x), y + 0.5 - y_px
-            u[i], v[i] = a * (x + 0.5 - x_px) + b * dy, c * dy
+            at, dy = np.uint64(y * columns + x), y + 0.5 - y_px
+            u[at], v[at] = a * (x + 0.5 - x_px) + b * dy, c * dy
     area, inside = draw(tables.density, expected, number, (0.0, 0.0), columns, across), 0.0
     for i in range(across.size):
         inside += across[i] * ((mask[frames // 2, i] & FOREGROUND) != 0)

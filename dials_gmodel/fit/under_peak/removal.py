@@ -6,13 +6,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dials_gmodel.arrays import FloatArray
-from dials_gmodel.compiled import compiled
 from dials_gmodel.fit.boxes import is_peak
 from dials_gmodel.fit.under_peak import solver as gls
 from dials_gmodel.fit.under_peak.box import Box
 from dials_gmodel.fit.under_peak.slabs import Slabs
 from dials_gmodel.fit.under_peak.solver import Solver
+from dials_gmodel.runtime.arrays import FloatArray
+from dials_gmodel.runtime.compiled import compiled
 
 LEAST_LEFT = 0.2  # of the smooth background, where what is found is negative
 STANDS_OUT = 3.0  # sigmas; lower puts noise into the weights of DIALS' fit, higher leaves grains

@@ -6,14 +6,14 @@ import math
 
 import numpy as np
 
-from dials_gmodel.arrays import FloatArray
-from dials_gmodel.compiled import compiled, compiled_lean
 from dials_gmodel.fit.boxes import FOREGROUND, VALID
-from dials_gmodel.fit.odds import ramp
+from dials_gmodel.fit.odds import ramp, sigmas_for
 from dials_gmodel.fit.spot_shapes import Sharpness
 from dials_gmodel.fit.under_peak.box import Box
+from dials_gmodel.runtime.arrays import FloatArray
+from dials_gmodel.runtime.compiled import compiled, compiled_lean
 
-SIGMAS = 4.5  # lower, and noise is shaved off peaks; higher, and faint zingers stay
+SIGMAS = sigmas_for(1)
 # Between these multiples of what a real pixel could reach, a spike is removed in part.
 DOUBTFUL, CERTAIN = 0.8, 1.4
 REACH = 1.5  # radii of the foreground; a spike further out does not touch the peak

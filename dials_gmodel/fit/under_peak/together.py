@@ -7,8 +7,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dials_gmodel.arrays import BoolArray, FloatArray, IntArray
-from dials_gmodel.compiled import compiled
 from dials_gmodel.fit.under_peak import solver as gls
 from dials_gmodel.fit.under_peak.box import Box
 from dials_gmodel.fit.under_peak.grains import Grains, Patch, add_grains
@@ -31,6 +29,8 @@ from dials_gmodel.fit.under_peak.removal import (
 )
 from dials_gmodel.fit.under_peak.slabs import Slabs, slabs_of
 from dials_gmodel.fit.under_peak.solver import Solver
+from dials_gmodel.runtime.arrays import BoolArray, FloatArray, IntArray
+from dials_gmodel.runtime.compiled import compiled
 
 MARGIN_PIXELS = 2.0  # beyond the foreground; less sees only half of a grain, more costs time
 # Of what outshines the peak in a pixel; less trusts a huge grain's shape, more wastes data.

@@ -7,14 +7,14 @@ from collections.abc import Sequence
 import numpy as np
 from scipy.spatial import KDTree
 
-from dials_gmodel.arrays import BoolArray, FloatArray, IntArray
-from dials_gmodel.compiled import compiled
 from dials_gmodel.model.geometry import Geometry, Panel, as_panel
 from dials_gmodel.modelling.job import Sweep
 from dials_gmodel.modelling.masks import foreground
 from dials_gmodel.modelling.masks.foreground import Spots, as_spot, spot_columns, spot_rows
 from dials_gmodel.modelling.survey.passes import GuidedSurvey
-from dials_gmodel.threads import each
+from dials_gmodel.runtime.arrays import BoolArray, FloatArray, IntArray
+from dials_gmodel.runtime.compiled import compiled
+from dials_gmodel.runtime.threads import each
 
 CONTROLS = 3600  # fewer cannot judge a shell; more cost time
 MOST_HIDDEN = 0.05  # of a frame; more would starve the model, less leaves small detectors few boxes

@@ -6,14 +6,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dials_gmodel.arrays import FloatArray, IntArray
-from dials_gmodel.compiled import compiled_lean
 from dials_gmodel.fit.boxes import BACKGROUND, FOREGROUND, VALID, Boxes
 from dials_gmodel.fit.profile import Peaks
 from dials_gmodel.model.geometry import as_panel
+from dials_gmodel.modelling.frames import Frame
 from dials_gmodel.modelling.masks import foreground
 from dials_gmodel.modelling.masks.foreground import Spots, as_spot, spot_columns, spot_rows
-from dials_gmodel.modelling.survey.statistics import Frame
+from dials_gmodel.runtime.arrays import FloatArray, IntArray
+from dials_gmodel.runtime.compiled import compiled_lean
 
 BOX_RADII = 2.0  # DIALS' default sigma_b_multiplier
 LARGEST_HALF_SIDE = 40  # pixels

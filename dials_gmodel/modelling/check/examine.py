@@ -7,10 +7,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dials_gmodel.arrays import FloatArray, IntArray
 from dials_gmodel.fit.exposure import usual_flux
 from dials_gmodel.fit.learn_shapes import learn_shapes
 from dials_gmodel.fit.noise import Noise
+from dials_gmodel.fit.scale import MIN_PIXELS, TUNING_CONSTANT
 from dials_gmodel.model.background import SweepModel
 from dials_gmodel.model.calibration import ON_A_RING, Calibration, Scene
 from dials_gmodel.modelling.check import graininess, judge
@@ -29,7 +29,8 @@ from dials_gmodel.modelling.job import Sweep
 from dials_gmodel.modelling.masks import foreground
 from dials_gmodel.modelling.masks.foreground import Spots
 from dials_gmodel.modelling.survey.detector import frame_noise
-from dials_gmodel.threads import each
+from dials_gmodel.runtime.arrays import FloatArray, IntArray
+from dials_gmodel.runtime.threads import each
 
 FEWEST_CONTROLS = 100  # of the model's own; with fewer on these frames, new ones are placed
 FEWEST_PROBES = 30  # in a run; with fewer spots, the controls help to learn the prior
@@ -55,26 +56,36 @@ class _Samples(NamedTuple):
     sighting: graininess.Sighting | None
 
 
-def examine(model: SweepModel, sweep: Sweep, under_peak: bool = True) -> Examined:
-    """Check a model against a sweep whose frames are numbered as its own.
+def examine(
+    model: SweepModel,
+    sweep: Sweep,
+    under_peak: bool = True,
+    tuning_constant: float = TUNING_CONSTANT,
+    min_pixels: int = MIN_PIXELS,
+) -> Examined:
+    """Check a model against a sweep, or a still, whose frames are numbered as its own.
 
-    Without `under_peak`, the check is of the fit that leaves peaks as they are.
+    Without `under_peak`, the check is of the fit that leaves peaks as they are. `tuning_constant`,
+    in sigmas, and `min_pixels` are those of the fit.
     """
     noise = model.noise or sweep.noise or frame_noise(sweep.frames, model.shapes)
     geometry = model.variation.geometry if model.variation else sweep.geometry
     controls, hidden = _controls(model, sweep)
-    samples = _read(model, sweep, controls, noise)
+    samples = _read(model, sweep, controls, noise, min_pixels)
     sightings = [run.sighting for run in samples if run.sighting]
     grains, rings = graininess.learn_grains(model.found_rings, sightings)
     shade = usual_shade(model, [run.controls for run in samples if run.controls], noise)
-    ring_inv_d = np.array([1 / ring.d for ring in rings])
     calibration = Calibration(
-        geometry, noise, model.prior, grains=grains, ring_inv_d=ring_inv_d, shade=shade
+        geometry,
+        noise,
+        model.prior,
+        grains=grains,
+        ring_inv_d=np.array([1 / ring.d for ring in rings]),
+        shade=shade,
+        flux=np.array([model.flux, usual_flux(model.flux)]),
+        tuning_constant=tuning_constant,
+        min_pixels=min_pixels,
     )
-
-    if model.flux.size:
-        flux = np.array([model.flux, usual_flux(model.flux)])
-        calibration = dataclasses.replace(calibration, flux=flux)
 
     def scenes_of(cuts: list[Cut | None]) -> list[Scene | None]:
         return each(lambda cut: cut and _scene(model, sweep, cut), cuts)
@@ -168,7 +179,9 @@ def _controls(model: SweepModel, sweep: Sweep) -> tuple[FloatArray, bool]:
     return place_controls(sweep, sweep.geometry, parts), False
 
 
-def _read(model: SweepModel, sweep: Sweep, controls: FloatArray, noise: Noise) -> list[_Samples]:
+def _read(
+    model: SweepModel, sweep: Sweep, controls: FloatArray, noise: Noise, min_pixels: int
+) -> list[_Samples]:
     runs = _runs_of(controls) or check_runs(sweep.frames.included, sweep.spots)
     geometry = model.variation.geometry if model.variation else sweep.geometry
     corners = graininess.ring_corners(model)
@@ -188,7 +201,7 @@ def _read(model: SweepModel, sweep: Sweep, controls: FloatArray, noise: Noise) -
             Cut.around(spots, run, times) if len(spots) else None
             for spots, times in ((own, None), (probes, timing), (tuning, None))
         ]
-        cuts = [(cut, 10) for cut in boxes if cut] + ([(tiles, 0)] if tiles else [])
+        cuts = [(cut, min_pixels) for cut in boxes if cut] + ([(tiles, 0)] if tiles else [])
         for index in run:
             frame = sweep.frames.read(index)
             for cut, _ in cuts:

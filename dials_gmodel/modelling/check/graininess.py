@@ -9,23 +9,24 @@ from typing import NamedTuple
 import numpy as np
 from scipy import ndimage, special
 
-from dials_gmodel.arrays import FloatArray, IntArray
 from dials_gmodel.fit.boxes import OVERLAPPED, VALID, Outcome
 from dials_gmodel.fit.glm import Robustness
 from dials_gmodel.fit.noise import Noise
+from dials_gmodel.fit.odds import sigmas_for
 from dials_gmodel.fit.photons import Photons
 from dials_gmodel.fit.prior import vague_prior
 from dials_gmodel.fit.profile import Peaks
-from dials_gmodel.fit.scale import TUNING_CONSTANT, scale_to_photons
+from dials_gmodel.fit.scale import MIN_PIXELS, TUNING_CONSTANT, scale_to_photons
 from dials_gmodel.fit.under_peak.grains import SIZES, Grains
 from dials_gmodel.model.background import Ring, SweepModel
 from dials_gmodel.model.geometry import Geometry, split_panels
 from dials_gmodel.modelling.check.cutting import Cut
+from dials_gmodel.runtime.arrays import FloatArray, IntArray
 
 INNER, RIM = 20, 5  # pixels of a tile that are searched, and around them that a grain may reach
 MOST_TILE_PIXELS = 4_000_000  # more find more grains, and cost time
 BLUR = 1.2  # pixels; the search is most sensitive to grains of this size
-SIGMAS = 4.5  # lower counts noise as grains; higher leaves more of them to the sand
+SIGMAS = sigmas_for(1)
 ON_A_RING = 0.1  # of the diffuse level; lower dilutes the rings, higher misses their flanks
 FEWEST_GRAINS = 8  # beyond those expected; fewer lets stray spots make a ring grainy
 LEAST_SPECKLE = 0.45  # of the counting noise; lower searches smooth rings, higher ignores sand
@@ -77,7 +78,7 @@ def sight_grains(model: SweepModel, geometry: Geometry, cut: Cut, noise: Noise) 
     shape = (len(cut.places), *cut.boxes.shape[0])
     photons = Photons.of(cut.boxes, noise)
     parts = photons.parts(*model.render(cut.places, cut.boxes.shape))
-    robustness = Robustness.of(TUNING_CONSTANT, 10, photons.noise)
+    robustness = Robustness.of(TUNING_CONSTANT, MIN_PIXELS, photons.noise)  # as suits a tile
     fit = scale_to_photons(photons.boxes, parts, vague_prior(), robustness)[0]
     free = ((cut.boxes.mask & (VALID | OVERLAPPED)) == VALID).reshape(shape)
     free[~np.isin(fit.outcome, [Outcome.FITTED, Outcome.MODEL_AS_IS])] = False  # as in a shadow

@@ -8,9 +8,9 @@ from typing import Any
 
 import numpy as np
 
-from dials_gmodel.arrays import BoolArray, FloatArray
 from dials_gmodel.model.calibration import Calibration, Zones
 from dials_gmodel.modelling.check.trial import Recovered, Tried
+from dials_gmodel.runtime.arrays import BoolArray, FloatArray
 
 MOST_SHELLS, BOXES_PER_SHELL = 6, 250  # more shells place a fault better, each with more noise
 FEWEST_BOXES = 25  # a zone with fewer is judged with the others of its kind

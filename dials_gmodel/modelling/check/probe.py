@@ -7,21 +7,20 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dials_gmodel.arrays import FloatArray, IntArray
 from dials_gmodel.fit.boxes import OVERLAPPED, VALID, Outcome
 from dials_gmodel.fit.exposure import FLICKER
-from dials_gmodel.fit.glm import Robustness
 from dials_gmodel.fit.noise import Noise
 from dials_gmodel.fit.photons import Photons, peak_sums
 from dials_gmodel.fit.prior import learn_prior, vague_prior
-from dials_gmodel.fit.scale import TUNING_CONSTANT, scale_to_photons
+from dials_gmodel.fit.scale import scale_to_photons
 from dials_gmodel.fit.shade import DARK, DARKEST
 from dials_gmodel.fit.spot_samples import Samples
 from dials_gmodel.model.background import SweepModel
 from dials_gmodel.model.calibration import ON_A_RING, Calibration, Scene, sites_of
 from dials_gmodel.modelling.check.cutting import Cut
 from dials_gmodel.released import retired_names
-from dials_gmodel.threads import each
+from dials_gmodel.runtime.arrays import FloatArray, IntArray
+from dials_gmodel.runtime.threads import each
 
 PROBES = 3000  # fewer learn the shapes and the tails of the prior badly; more cost time
 FEWEST_DARK_BOXES = 15  # fewer measure a shadow badly; more miss a small one
@@ -51,9 +50,8 @@ def probe_spots(calibration: Calibration, scene: Scene, spots: int) -> Probed:
     """
     assert scene.peaks is not None
     photons, placed = Photons.of(scene.boxes, calibration.noise), calibration.place(scene)
-    robustness = Robustness.of(TUNING_CONSTANT, 10, photons.noise)
     parts = photons.parts(*scene.parts)
-    fit, evidence = scale_to_photons(photons.boxes, parts, vague_prior(), robustness)
+    fit, evidence = scale_to_photons(photons.boxes, parts, vague_prior(), calibration.robustness)
     fitted = np.isin(fit.outcome, [Outcome.FITTED, Outcome.MODEL_AS_IS])
 
     sums = peak_sums(photons.boxes, fit.background)

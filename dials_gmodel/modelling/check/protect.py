@@ -9,12 +9,12 @@ from typing import Any, NamedTuple, TypeVar
 import numpy as np
 from scipy import special
 
-from dials_gmodel.arrays import BoolArray, FloatArray
 from dials_gmodel.fit.photons import peak_sums
 from dials_gmodel.model.calibration import ON_A_RING, Calibration, Scene
 from dials_gmodel.modelling.check import real_spots
 from dials_gmodel.modelling.check.real_spots import Losses, Removed
-from dials_gmodel.threads import each
+from dials_gmodel.runtime.arrays import BoolArray, FloatArray
+from dials_gmodel.runtime.threads import each
 
 CAUTIONS = (0.0, 0.15, 0.5, np.inf)  # the steps back; see `Expected.caution`
 FEWEST_SPOTS = 10  # in a shell; with fewer, it follows the worst of the others
@@ -99,7 +99,8 @@ def _ring_levels(calibration: Calibration, scenes: Sequence[Scene]) -> FloatArra
 
 def _failed_shells(found: _Findings, edges: FloatArray) -> BoolArray:
     def fails(chosen: Callable[[FloatArray], BoolArray]) -> bool:
-        added, pretended, real, empty = (_rows(test, chosen(test.inv_d)) for test in found)
+        added, pretended = (_rows(test, chosen(test.inv_d)) for test in found[:2])
+        real, empty = (_rows(test, chosen(test.inv_d)) for test in found[2:])
         loss, error = _excess_removal(real, empty)
         return (
             _harms(added)

@@ -10,10 +10,10 @@ from typing import NamedTuple
 import numpy as np
 from scipy.spatial import KDTree
 
-from dials_gmodel.arrays import FloatArray, IntArray
 from dials_gmodel.fit.boxes import OVERLAPPED, VALID, Outcome
 from dials_gmodel.fit.photons import peak_sums
 from dials_gmodel.model.calibration import ON_A_RING, Calibration, Scene
+from dials_gmodel.runtime.arrays import FloatArray, IntArray
 
 
 class Losses(NamedTuple):

@@ -6,19 +6,19 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dials_gmodel.arrays import BoolArray, FloatArray
-from dials_gmodel.compiled import compiled
 from dials_gmodel.fit import gmodel
 from dials_gmodel.fit.boxes import FOREGROUND, VALID, Boxes, Outcome
-from dials_gmodel.fit.glm import Robustness, fit_glm_to_photons
+from dials_gmodel.fit.glm import fit_glm_to_photons
+from dials_gmodel.fit.odds import sigmas_for
 from dials_gmodel.fit.photons import Photons, peak_sums
 from dials_gmodel.fit.profile import Peaks
-from dials_gmodel.fit.scale import TUNING_CONSTANT
 from dials_gmodel.fit.spot_shapes import Expected, Tables
 from dials_gmodel.fit.under_peak.peak import rocking_curve, unpack
 from dials_gmodel.model.calibration import ON_A_RING, Calibration, Scene, sites_of
+from dials_gmodel.runtime.arrays import BoolArray, FloatArray
+from dials_gmodel.runtime.compiled import compiled
 
-SPOT_SIGMAS = 4.0  # of 2 × 2 pixels; lower drops boxes for their noise, higher keeps faint spots
+SPOT_SIGMAS = sigmas_for(9)  # of 2 × 2 pixels, in a foreground of about nine such
 ADDED_SIGMAS = (2.0, 30.0)  # the range of the added peaks, in the counting noise of their boxes
 
 
@@ -47,7 +47,7 @@ def try_controls(calibration: Calibration, scene: Scene, spots_known: bool) -> T
     """
     boxes, placed = scene.boxes, calibration.place(scene)
     photons = Photons.of(boxes, calibration.noise)
-    robustness = Robustness.of(TUNING_CONSTANT, 10, photons.noise)
+    robustness = calibration.robustness
     flat = gmodel.estimate(photons, fit_glm_to_photons(photons.boxes, "constant3d", robustness))
     ours = calibration.fit(scene)
     # The noise is that of the photons really there, which a spoiled model must not set.

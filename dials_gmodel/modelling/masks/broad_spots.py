@@ -6,13 +6,14 @@ import math
 
 import numpy as np
 
-from dials_gmodel.arrays import FloatArray, IntArray
-from dials_gmodel.compiled import compiled
+from dials_gmodel.fit.odds import sigmas_for, too_bright
+from dials_gmodel.runtime.arrays import FloatArray, IntArray
+from dials_gmodel.runtime.compiled import compiled
 
 TILE = 4  # pixels; a patch is 3 × 3 tiles
 REACH = 5  # tiles from a patch to those that it is compared with
 HALO = 3  # tiles dropped around the centre of a spot
-SIGMAS = 4.0  # lower, and noise is dropped; higher, and faint blobs stay in the model
+SIGMAS = sigmas_for(TILE**2)
 ALLOWANCE = 1.3  # lower, and errors of the guide pass for spots; higher, and blobs stay
 RING_ALLOWANCE = 3.0  # lower, and texture is cut from rings; higher, and blobs stay on them
 
@@ -63,7 +64,7 @@ def mark_broad_spots(
     margin = 0.5 * SIGMAS * math.sqrt(dispersion)
     for y in range(REACH, rows + REACH):
         for x in range(REACH, columns + REACH):
-            if patches[0, y, x] <= (math.sqrt(ALLOWANCE * patches[1, y, x]) + margin) ** 2:
+            if not too_bright(patches[0, y, x], ALLOWANCE * patches[1, y, x], margin):
                 continue
             least = (math.sqrt(patches[0, y, x]) - margin) ** 2 / ALLOWANCE
             if not _has_opposite_rivals(patches, y, x, least):

@@ -7,11 +7,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from dials_gmodel.arrays import FloatArray, IntArray
-from dials_gmodel.compiled import compiled, compiled_lean
 from dials_gmodel.fit.boxes import BACKGROUND, OVERLAPPED, VALID, Boxes, is_free
 from dials_gmodel.fit.under_peak.other_spots import Predicted
 from dials_gmodel.model.geometry import Panel, as_panel
+from dials_gmodel.runtime.arrays import FloatArray, IntArray
+from dials_gmodel.runtime.compiled import compiled, compiled_lean
 
 MARGIN = 0.8  # pixels; DIALS counts a pixel as foreground if any corner is inside
 MIDDLE = 0.35  # of a spot's radius; less misses a misplaced spot, more takes in satellites

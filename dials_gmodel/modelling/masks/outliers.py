@@ -9,8 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dials_gmodel.arrays import FloatArray, IntArray
-from dials_gmodel.compiled import compiled, compiled_lean
+from dials_gmodel.fit.odds import sigmas_for, too_bright
 from dials_gmodel.model.cells import BINS_PER_PIXEL, Cells, cell_sums
 from dials_gmodel.model.geometry import (
     Panel,
@@ -20,9 +19,11 @@ from dials_gmodel.model.geometry import (
 )
 from dials_gmodel.modelling.masks.broad_spots import mark_broad_spots
 from dials_gmodel.modelling.smoothing.lone_features import running_median
-from dials_gmodel.threads import PIECES, each
+from dials_gmodel.runtime.arrays import FloatArray, IntArray
+from dials_gmodel.runtime.compiled import compiled, compiled_lean
+from dials_gmodel.runtime.threads import PIECES, each
 
-SIGMAS = 4.5  # lower, and noise is cut from the model; higher, and faint spots stay in it
+SIGMAS = sigmas_for(1)
 DIFFUSE_ALLOWANCE, RING_ALLOWANCE = 1.12, 1.35  # lower cuts real texture; higher keeps spots
 LONE_PIXEL_ALLOWANCE = 1.6  # lower, and sharp crests are cut; higher, and warm pixels stay
 HALO = 2  # pixels dropped around a spot; fewer leave its tails, more leave little data
@@ -245,10 +246,10 @@ def _mark_row(
         tall[1, x] = limit[0, x] + limit[1, x] + limit[2, x]
     row, lone, more = np.uint64(middle), np.float32(LONE_PIXEL_ALLOWANCE), np.float32(margin)
     for x in range(seen.shape[1] - 2):
-        root = np.sqrt(lone * limit[row, x + 1]) + more
-        patch_root = np.sqrt(tall[1, x] + tall[1, x + 1] + tall[1, x + 2]) + more
-        is_patch = tall[0, x] + tall[0, x + 1] + tall[0, x + 2] > patch_root * patch_root
-        out[x] = np.uint8(2) if is_patch else np.uint8(seen[row, x + 1] > root * root)
+        seen_around = tall[0, x] + tall[0, x + 1] + tall[0, x + 2]
+        is_patch = too_bright(seen_around, tall[1, x] + tall[1, x + 1] + tall[1, x + 2], more)
+        is_lone = too_bright(seen[row, x + 1], lone * limit[row, x + 1], more)
+        out[x] = np.uint8(2) if is_patch else np.uint8(is_lone)
 
 
 @compiled_lean
@@ -294,7 +295,7 @@ def _is_spike(counts: FloatArray, exposure: FloatArray, pixel: int, columns: int
     for other in (pixel - columns, pixel - 1, pixel + 1, pixel + columns):
         if 0 <= other < counts.size and exposure[other] > 0:
             around += counts[other] * exposure[pixel] / exposure[other]
-    return math.sqrt(max(counts[pixel], 0.0)) > math.sqrt(max(around, 0.0)) + 0.5 * SIGMAS
+    return too_bright(counts[pixel], max(around, 0.0), 0.5 * SIGMAS)
 
 
 @compiled_lean

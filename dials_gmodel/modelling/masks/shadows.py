@@ -8,11 +8,11 @@ from collections.abc import Sequence
 import numpy as np
 from scipy import ndimage
 
-from dials_gmodel.arrays import BoolArray, FloatArray, IntArray
-from dials_gmodel.compiled import compiled
 from dials_gmodel.model.geometry import Geometry, Shape, split_panels
-from dials_gmodel.modelling.survey.detector import FramesView
-from dials_gmodel.modelling.survey.statistics import Frame, inclusive_limits
+from dials_gmodel.modelling.frames import Frame, FramesView
+from dials_gmodel.modelling.survey.statistics import inclusive_limits
+from dials_gmodel.runtime.arrays import BoolArray, FloatArray, IntArray
+from dials_gmodel.runtime.compiled import compiled
 
 TILE = 16  # pixels; smaller tiles hold too few photons, larger ones mask more light
 DARK = 0.6  # of a tile's light; higher takes a change of the ice for shade, lower misses shade

@@ -6,13 +6,14 @@ import math
 
 import numpy as np
 
-from dials_gmodel.arrays import BoolArray, FloatArray
-from dials_gmodel.compiled import compiled
+from dials_gmodel.fit.odds import sigmas_for, too_bright
 from dials_gmodel.modelling.masks.foreground import Spots
 from dials_gmodel.modelling.smoothing.pyramid import halved
+from dials_gmodel.runtime.arrays import BoolArray, FloatArray
+from dials_gmodel.runtime.compiled import compiled
 
 TILE = 4  # pixels; smaller tiles cost time, larger ones blur a shadow and dilute a spot
-SIGMAS = 4.0  # lower drops noise, and so lowers the model; higher leaves faint spots in it
+SIGMAS = sigmas_for(TILE**2)
 ALLOWANCE = 1.15  # lower takes the texture of a ring for spots; higher leaves them in
 # Of a disc: in tiles, and more pixels for each doubling. Less leaves tails; more leaves holes.
 RADIUS, TAILS = 1.2, 5.0
@@ -69,13 +70,13 @@ def _contrasts(sums: FloatArray, short: BoolArray) -> FloatArray:
     contrast = np.zeros(seen.shape, np.float32)
     for y in range(seen.shape[0]):
         for x in range(seen.shape[1]):
-            if seen[y, x] < 3 or seen[y, x] < (math.sqrt(due[y, x]) + SIGMAS / 2) ** 2:
+            if not too_bright(seen[y, x], due[y, x], SIGMAS / 2):
                 continue
             rival, steps = 1.0, 2 if short[y, x] else len(RIDGE_STEPS)
             for k in range(DIRECTIONS):
                 rival = max(rival, _ridge(sums, y, x, math.pi * k / DIRECTIONS, steps, rival))
             rival = 1 + FADING * (rival - 1)
-            if seen[y, x] > (math.sqrt(ALLOWANCE * rival * due[y, x]) + SIGMAS / 2) ** 2:
+            if too_bright(seen[y, x], ALLOWANCE * rival * due[y, x], SIGMAS / 2):
                 contrast[y, x] = seen[y, x] / (rival * due[y, x] + 1e-9)
     return contrast
 

@@ -5,9 +5,9 @@ from __future__ import annotations
 import numpy as np
 from scipy import ndimage
 
-from dials_gmodel.arrays import BoolArray, FloatArray
-from dials_gmodel.compiled import compiled
 from dials_gmodel.modelling.published.polar import PolarGrid
+from dials_gmodel.runtime.arrays import BoolArray, FloatArray
+from dials_gmodel.runtime.compiled import compiled
 
 
 def smooth_image(

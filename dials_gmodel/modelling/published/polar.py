@@ -6,14 +6,14 @@ import math
 
 import numpy as np
 
-from dials_gmodel.arrays import BoolArray, FloatArray, IntArray
-from dials_gmodel.compiled import compiled
 from dials_gmodel.model.geometry import (
     Geometry,
     as_panel,
     position_on,
     to_polar,
 )
+from dials_gmodel.runtime.arrays import BoolArray, FloatArray, IntArray
+from dials_gmodel.runtime.compiled import compiled
 
 PIECES = 4  # along each side of a pixel
 

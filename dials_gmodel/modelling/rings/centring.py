@@ -12,10 +12,10 @@ import dataclasses
 import numpy as np
 from scipy import ndimage
 
-from dials_gmodel.arrays import BoolArray, FloatArray, IntArray
-from dials_gmodel.compiled import compiled
 from dials_gmodel.model.geometry import Geometry
-from dials_gmodel.threads import in_pieces
+from dials_gmodel.runtime.arrays import BoolArray, FloatArray, IntArray
+from dials_gmodel.runtime.compiled import compiled
+from dials_gmodel.runtime.threads import in_pieces
 
 SECTORS = 72  # fewer blur an off-centre ring; more have too few photons each
 BINS_PER_PIXEL = 2

@@ -6,14 +6,14 @@ import dataclasses
 
 import numpy as np
 
-from dials_gmodel.arrays import FloatArray, IntArray
-from dials_gmodel.compiled import compiled
 from dials_gmodel.model.cells import BINS_PER_PIXEL, Cells
 from dials_gmodel.model.geometry import Geometry
 from dials_gmodel.modelling.masks.outliers import Guide, clear_outliers
 from dials_gmodel.modelling.rings import centring, radial
 from dials_gmodel.modelling.rings.centring import bend_to_rings, move_to_centre, sector_sums
-from dials_gmodel.threads import in_pieces
+from dials_gmodel.runtime.arrays import FloatArray, IntArray
+from dials_gmodel.runtime.compiled import compiled
+from dials_gmodel.runtime.threads import in_pieces
 
 FLANK_RATIO = 3.0  # lower drops a ring beside a stronger one; higher takes an edge for a ring
 # Between flanks that differ by more, a ring must top the higher one: to be modelled, and to be

@@ -9,12 +9,12 @@ from typing import NamedTuple
 import numpy as np
 from scipy import linalg, ndimage
 
-from dials_gmodel.arrays import BoolArray, FloatArray
-from dials_gmodel.compiled import compiled
 from dials_gmodel.model.cells import BINS_PER_PIXEL, RING_ARC, Band, make_band
 from dials_gmodel.model.geometry import Geometry
 from dials_gmodel.modelling.smoothing.pyramid import smooth_ratio
-from dials_gmodel.threads import in_pieces
+from dials_gmodel.runtime.arrays import BoolArray, FloatArray
+from dials_gmodel.runtime.compiled import compiled
+from dials_gmodel.runtime.threads import in_pieces
 
 FAINTEST = 1e-6  # counts per pixel
 RING_SIGMAS = 4.5  # lower, and noise makes rings; higher, and faint ones are left as diffuse

@@ -4,8 +4,6 @@ from __future__ import annotations
 
 import numpy as np
 
-from dials_gmodel.arrays import FloatArray, IntArray
-from dials_gmodel.compiled import compiled
 from dials_gmodel.model.cells import BINS_PER_PIXEL, cell_sums, times_fields
 from dials_gmodel.model.geometry import split_panels
 from dials_gmodel.model.variation import apportion
@@ -14,7 +12,9 @@ from dials_gmodel.modelling.rings.layout import Layout
 from dials_gmodel.modelling.smoothing.fields import fit_fields
 from dials_gmodel.modelling.smoothing.pyramid import smooth_ratio
 from dials_gmodel.modelling.smoothing.spokes import spoke_ratio
-from dials_gmodel.threads import each, in_pieces
+from dials_gmodel.runtime.arrays import FloatArray, IntArray
+from dials_gmodel.runtime.compiled import compiled
+from dials_gmodel.runtime.threads import each, in_pieces
 
 CLEAR_OF_RINGS = 0.15  # of the diffuse level; higher takes texture for shade, lower leaves gaps
 

@@ -5,13 +5,13 @@ from __future__ import annotations
 import numpy as np
 from scipy import special
 
-from dials_gmodel.arrays import FloatArray
-from dials_gmodel.compiled import compiled
 from dials_gmodel.model.cells import Band, Cells
 from dials_gmodel.modelling.smoothing.hartley import Transform, transform_for
 from dials_gmodel.modelling.smoothing.lone_features import cut_lone_features
 from dials_gmodel.modelling.smoothing.spectral import ROUNDS, refine_field
-from dials_gmodel.threads import each
+from dials_gmodel.runtime.arrays import FloatArray
+from dials_gmodel.runtime.compiled import compiled
+from dials_gmodel.runtime.threads import each
 
 RING_MODES = 4  # height, position, width and skew
 DIFFUSE_MODES_ON_RING = 4  # fewer miss the arc of a loop beside a ring, and each costs a fit

@@ -12,8 +12,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy import fft
 
-from dials_gmodel.arrays import FloatArray, IntArray
-from dials_gmodel.compiled import compiled, compiled_lean
+from dials_gmodel.runtime.arrays import FloatArray, IntArray
+from dials_gmodel.runtime.compiled import compiled, compiled_lean
 
 
 class Transform(NamedTuple):

@@ -10,8 +10,8 @@ import math
 
 import numpy as np
 
-from dials_gmodel.arrays import FloatArray
-from dials_gmodel.compiled import compiled
+from dials_gmodel.runtime.arrays import FloatArray
+from dials_gmodel.runtime.compiled import compiled
 
 LONE_SECTORS = 11  # fewer let a wide shadow pass; more cut down real texture
 LONE_SIGMAS = 2.5  # lower cuts real texture; higher leaves more of a lone feature

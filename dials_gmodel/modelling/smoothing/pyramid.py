@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import numpy as np
 
-from dials_gmodel.arrays import FloatArray
-from dials_gmodel.compiled import compiled
+from dials_gmodel.runtime.arrays import FloatArray
+from dials_gmodel.runtime.compiled import compiled
 
 KEEP_ABOVE_CHI2 = 1.6  # per cell; between the break-even of Stein's rule (1) and of the AIC (2)
 SMALLEST_RATIO = 1e-3

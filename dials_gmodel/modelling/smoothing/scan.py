@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import numpy as np
 
-from dials_gmodel.arrays import FloatArray
 from dials_gmodel.model.background import SweepModel
 from dials_gmodel.model.cells import cell_sums
 from dials_gmodel.model.variation import Variation, time_blocks
@@ -13,7 +12,8 @@ from dials_gmodel.modelling.rings.layout import Layout
 from dials_gmodel.modelling.smoothing.fields import fit_fields
 from dials_gmodel.modelling.survey.passes import GuidedSurvey, Tally
 from dials_gmodel.modelling.survey.totals import Totals
-from dials_gmodel.threads import each
+from dials_gmodel.runtime.arrays import FloatArray
+from dials_gmodel.runtime.threads import each
 
 
 def follow_scan(

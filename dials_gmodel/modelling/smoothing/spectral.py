@@ -6,9 +6,9 @@ import math
 
 import numpy as np
 
-from dials_gmodel.arrays import FloatArray
-from dials_gmodel.compiled import compiled
 from dials_gmodel.modelling.smoothing.hartley import Transform, transform_for, transformed
+from dials_gmodel.runtime.arrays import FloatArray
+from dials_gmodel.runtime.compiled import compiled
 
 ROUNDS = 3  # more recover the power hidden by gaps, and each costs a solve
 SOLVER_STEPS = 12  # fewer leave wide gaps too flat; more cost time

@@ -9,10 +9,10 @@ import math
 
 import numpy as np
 
-from dials_gmodel.arrays import FloatArray
-from dials_gmodel.compiled import compiled
 from dials_gmodel.modelling.smoothing.pyramid import smooth_ratio
-from dials_gmodel.threads import in_pieces
+from dials_gmodel.runtime.arrays import FloatArray
+from dials_gmodel.runtime.compiled import compiled
+from dials_gmodel.runtime.threads import in_pieces
 
 LENGTH = 24  # pixels of a cell; shorter ones fall into holes, longer ones blur a line that bends
 WIDTH = 3.0  # pixels, at the detector's corner; narrower cells cost time, wider ones blur an edge

@@ -1,17 +1,17 @@
-"""Measure the detector's noise from its frames, and read them in photons."""
+"""Measure the detector's noise from its frames."""
 
 from __future__ import annotations
 
-import dataclasses
 from collections.abc import Sequence
 
 import numpy as np
 
-from dials_gmodel.arrays import FloatArray
 from dials_gmodel.fit.noise import PATCH, PATCH_PIXELS, Noise, measure_noise
 from dials_gmodel.fit.photons import MOST_PATCHES
 from dials_gmodel.model.geometry import Shape, split_panels
-from dials_gmodel.modelling.survey.statistics import Frame, Frames
+from dials_gmodel.modelling.frames import Frame, Frames
+from dials_gmodel.released import retired_names
+from dials_gmodel.runtime.arrays import FloatArray
 
 SPARE_FRAMES = 6
 MOST_FRAMES = 3  # of a small detector; a large one has enough patches on one
@@ -32,7 +32,7 @@ def frame_noise(
     stride = on_a_frame // patches_wanted + 1
     # A blank or dropped frame says nothing, so then others are tried.
     spare = [k for k in spread_out(frames.included, SPARE_FRAMES) if k not in chosen]
-    lit, blank = [], [np.empty((0, PATCH_PIXELS))]
+    lit, blank = list[FloatArray](), [np.empty((0, PATCH_PIXELS))]
     for index in (*chosen, *spare):
         patches = _valid_patches(frames.read(index), shapes, stride)
         (lit if (patches != patches[:1, :1]).any() else blank).append(patches)
@@ -57,33 +57,4 @@ def _patches(image: FloatArray, stride: int) -> FloatArray:
     return np.asarray(grid[y, :, x].reshape(-1, PATCH_PIXELS))
 
 
-@dataclasses.dataclass
-class FramesView:
-    """Frames that are changed as they are read. Implements `Frames`."""
-
-    source: Frames
-
-    @property
-    def included(self) -> list[int]:
-        """The frames that may be read."""
-        return self.source.included
-
-    def __len__(self) -> int:
-        return len(self.source)
-
-
-@dataclasses.dataclass
-class InPhotons(FramesView):
-    """Frames on the scale on which a pixel's variance is its mean.
-
-    A pixel that reads less than darkness would, as in an unlit border, is not valid.
-    """
-
-    noise: Noise
-
-    def read(self, index: int) -> Frame:
-        """Return a frame."""
-        frame, lowest = self.source.read(index), self.noise.lowest_photons
-        if self.noise == Noise():
-            return frame._replace(lowest=max(frame.lowest, lowest))
-        return Frame(self.noise.to_photons(frame.values), frame.valid().view(np.uint8), lowest)
+__getattr__ = retired_names("modelling.frames")

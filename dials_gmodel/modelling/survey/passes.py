@@ -11,19 +11,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dials_gmodel.arrays import FloatArray, IntArray
-from dials_gmodel.compiled import compiled, compiled_lean
 from dials_gmodel.model.cells import cell_sums
 from dials_gmodel.model.geometry import Geometry
+from dials_gmodel.modelling.frames import Frames
 from dials_gmodel.modelling.masks.outliers import Guide, clear_outliers, coded_lift, refit_levels
 from dials_gmodel.modelling.rings.layout import Layout
-from dials_gmodel.modelling.survey.statistics import (
-    MOST_STACKED,
-    Frames,
-    PixelStatistics,
-    ShortStack,
-)
-from dials_gmodel.threads import each
+from dials_gmodel.modelling.survey.statistics import MOST_STACKED, PixelStatistics, ShortStack
+from dials_gmodel.runtime.arrays import FloatArray, IntArray
+from dials_gmodel.runtime.compiled import compiled, compiled_lean
+from dials_gmodel.runtime.threads import each
 
 SUDDEN = 1.4  # a step in brightness; lower rereads stacks for flicker, higher biases masks
 LEVEL_SAMPLE = 100_000  # pixels; fewer make a frame's level noisy, more cost time

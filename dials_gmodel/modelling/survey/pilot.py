@@ -7,18 +7,19 @@ import math
 
 import numpy as np
 
-from dials_gmodel.arrays import BoolArray, FloatArray
-from dials_gmodel.log import logger
 from dials_gmodel.model.geometry import Geometry, Shape, split_panels
+from dials_gmodel.modelling.frames import Frame, Frames, FramesView
 from dials_gmodel.modelling.job import Runner, Settings, Sweep, seen_enough
 from dials_gmodel.modelling.masks import foreground
 from dials_gmodel.modelling.masks.outliers import shadow_lift
 from dials_gmodel.modelling.masks.shadows import Light, Unshadowed, tile_means
 from dials_gmodel.modelling.rings.layout import find_layout
 from dials_gmodel.modelling.smoothing.average import fit_average
-from dials_gmodel.modelling.survey.detector import FramesView, spread_out
+from dials_gmodel.modelling.survey.detector import spread_out
 from dials_gmodel.modelling.survey.passes import GuidedSurvey, PlainSurvey
-from dials_gmodel.modelling.survey.statistics import Frame, Frames, noise_dispersion
+from dials_gmodel.modelling.survey.statistics import noise_dispersion
+from dials_gmodel.runtime.arrays import BoolArray, FloatArray
+from dials_gmodel.runtime.log import logger
 
 PILOT_FRAMES, PILOT_SHARE = 16, 1 / 10  # fewer miss faint rings; more are read twice
 MOST_PILOT_FRAMES = 48  # fewer make a noisy guide for weak data; more only cost time

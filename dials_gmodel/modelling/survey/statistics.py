@@ -5,47 +5,19 @@ from __future__ import annotations
 import dataclasses
 import threading
 from collections.abc import Callable, Sequence
-from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from dials_gmodel.arrays import BoolArray, FloatArray, IntArray
-from dials_gmodel.compiled import compiled
 from dials_gmodel.fit.noise import Noise
 from dials_gmodel.model.geometry import Panel, Shape, panel_table
+from dials_gmodel.modelling.frames import Frame, Frames
 from dials_gmodel.modelling.masks.foreground import mask_spots, on_frames
+from dials_gmodel.runtime.arrays import FloatArray, IntArray
+from dials_gmodel.runtime.compiled import compiled
 
 MOST_STACKED = 16  # frames, a bit for each; fewer cost more searches for outliers
 
 _STATISTICS = threading.Lock()
-
-
-class Frame(NamedTuple):
-    """One image. A pixel is valid if it is `usable` and `lowest <= value <= highest`."""
-
-    values: FloatArray  # flat, int32 or float32
-    usable: IntArray  # flat, uint8
-    lowest: float = -1e30
-    highest: float = 1e30
-
-    def valid(self) -> BoolArray:
-        """Tell which pixels are valid."""
-        return np.asarray(
-            (self.usable > 0) & (self.values >= self.lowest) & (self.values <= self.highest)
-        )
-
-
-class Frames(Protocol):
-    """The images of one sweep."""
-
-    @property
-    def included(self) -> list[int]:
-        """The frames that may be read."""
-
-    def __len__(self) -> int: ...
-
-    def read(self, index: int) -> Frame:
-        """Return frame `index`, counted from zero."""
 
 
 @dataclasses.dataclass

@@ -6,10 +6,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dials_gmodel.arrays import FloatArray
 from dials_gmodel.modelling.job import Runner, Settings, Sweep, frame_blocks, seen_enough
 from dials_gmodel.modelling.masks.outliers import clear_outliers
 from dials_gmodel.modelling.survey.passes import GuidedSurvey, Tally
+from dials_gmodel.runtime.arrays import FloatArray
 
 
 class Totals(NamedTuple):

@@ -7,8 +7,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dials_gmodel.arrays import FloatArray, IntArray
-from dials_gmodel.compiled import compiled, compiled_lean
 from dials_gmodel.fit.boxes import VALID
 from dials_gmodel.fit.under_peak import solver as gls
 from dials_gmodel.fit.under_peak.box import Box
@@ -16,6 +14,8 @@ from dials_gmodel.fit.under_peak.grains import Grains, Patch, add_grains
 from dials_gmodel.fit.under_peak.solver import Solver
 from dials_gmodel.released.under_peak.profile import Profile, density_at
 from dials_gmodel.released.under_peak.sand import add_sand
+from dials_gmodel.runtime.arrays import FloatArray, IntArray
+from dials_gmodel.runtime.compiled import compiled, compiled_lean
 
 MOST_SLABS = 6  # of frames; fewer blur a grain into the peak, more cost time
 MARGIN_PIXELS = 2.0  # beyond the foreground; less sees only half of a grain, more costs time

@@ -6,10 +6,10 @@ import math
 
 import numpy as np
 
-from dials_gmodel.arrays import FloatArray, IntArray
-from dials_gmodel.compiled import compiled_lean
 from dials_gmodel.fit.under_peak.box import Box
 from dials_gmodel.released.under_peak.profile import Profile, density_at
+from dials_gmodel.runtime.arrays import FloatArray, IntArray
+from dials_gmodel.runtime.compiled import compiled_lean
 
 MOST_SPOTS = 3
 SIGMAS = 5.0  # lower, and noise is taken for spots; higher, and faint ones stay under the peak

@@ -7,7 +7,6 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from dials_gmodel.arrays import FloatArray
 from dials_gmodel.fit.boxes import Outcome
 from dials_gmodel.fit.glm import Robustness
 from dials_gmodel.fit.noise import Noise
@@ -17,7 +16,8 @@ from dials_gmodel.fit.scale import TUNING_CONSTANT, scale_to_photons
 from dials_gmodel.model.background import SweepModel
 from dials_gmodel.modelling.check.cutting import Cut
 from dials_gmodel.released.under_peak.profile import MOST_SPOTS, Profile, StrongSpot, learn_profile
-from dials_gmodel.threads import each
+from dials_gmodel.runtime.arrays import FloatArray
+from dials_gmodel.runtime.threads import each
 
 STRONG_SIGMAS = 7.0  # lower blurs the profile with noise; higher finds no spot in weak data
 CLEAR_OF_RINGS = (

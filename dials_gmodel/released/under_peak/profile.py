@@ -7,10 +7,10 @@ from typing import NamedTuple
 import numpy as np
 from scipy import ndimage
 
-from dials_gmodel.arrays import FloatArray, IntArray
-from dials_gmodel.compiled import compiled, compiled_lean
 from dials_gmodel.fit.boxes import OVERLAPPED, VALID, Boxes
 from dials_gmodel.fit.profile import Peaks, spot_axes
+from dials_gmodel.runtime.arrays import FloatArray, IntArray
+from dials_gmodel.runtime.compiled import compiled, compiled_lean
 
 # Distances are in radii of a spot's foreground, so that one table serves the whole detector.
 REACH, NODES = 1.5, 37

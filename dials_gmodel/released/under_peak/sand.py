@@ -4,10 +4,10 @@ from __future__ import annotations
 
 import numpy as np
 
-from dials_gmodel.compiled import compiled
 from dials_gmodel.fit.under_peak import solver as gls
 from dials_gmodel.fit.under_peak.grains import Patch
 from dials_gmodel.fit.under_peak.solver import Solver
+from dials_gmodel.runtime.compiled import compiled
 
 TAKEN_AT_ODDS = 0.15
 SAND_PITCH = 3.0  # pixels along the ring; shorter costs time, longer understates the sand

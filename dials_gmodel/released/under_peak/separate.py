@@ -6,16 +6,17 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dials_gmodel.arrays import FloatArray, IntArray
-from dials_gmodel.compiled import compiled
 from dials_gmodel.fit.boxes import FOREGROUND, Boxes, is_peak, sum_under_peak
 from dials_gmodel.fit.profile import Peaks, frame_share, spot_axes
+from dials_gmodel.fit.spot_shapes import Sharpness
 from dials_gmodel.fit.under_peak.box import Box, Separation
 from dials_gmodel.fit.under_peak.grains import Grains
 from dials_gmodel.fit.under_peak.spikes import remove_spikes
 from dials_gmodel.released.under_peak.joint import Intruders, fit_together
 from dials_gmodel.released.under_peak.neighbours import MOST_SPOTS, find_spots
 from dials_gmodel.released.under_peak.profile import Profile, density_at
+from dials_gmodel.runtime.arrays import FloatArray, IntArray
+from dials_gmodel.runtime.compiled import compiled
 
 SMALLEST_SHARE = 1e-4  # of a reflection in its box
 
@@ -63,7 +64,7 @@ def _separate(
         if not before > 0:  # no foreground, or a failed fit
             continue
         image, smooth = np.empty((2, box.u.size), np.float32), fitted.copy()
-        remove_spikes(box, profile, image)
+        remove_spikes(box, Sharpness(profile.core, profile.sharpness), image)
         predicted = near.predicted[first:last].reshape(box.counts.shape)
         found = spots[: find_spots(box, profile, image, predicted, spots)]
         intruders = Intruders(found, near.ring[number], near.ring_angle[number])

@@ -1,0 +1,136 @@
+"""One free set for all the ways, and their agreement with a model."""
+
+from __future__ import annotations
+
+import os
+import re
+import shutil
+from pathlib import Path
+from typing import Any
+
+import iotbx.mtz
+import numpy as np
+from cctbx.array_family import flex
+
+from dials_gmodel.compare.steps import Steps
+from dials_gmodel.compare.target import Target, read_model, reference_arrays
+from dials_gmodel.reflections.mtz import GMODEL_MARK
+from dials_gmodel.reflections.symmetry import Symmetry, as_indices
+from dials_gmodel.runtime.arrays import FloatArray, IntArray
+from dials_gmodel.runtime.errors import InputError
+from dials_gmodel.runtime.log import logger
+
+FREE_LABEL, FREE_SETS = "FreeR_flag", 20  # as in CCP4, set 0 is the free one
+SHAKE = 0.4  # Å, the most that an atom is moved along each axis, as in the paper
+CYCLES = 10  # of Servalcat
+
+
+def free_flags(hkl: IntArray, symmetry: Any, reference: Path | None) -> IntArray:
+    """Return the set of each reflection: the reference's, or else one that its index decides."""
+    # Reflections that a twin law could relate share a set.
+    lattice = symmetry.unit_cell().lattice_symmetry_group(max_delta=3)
+    if symmetry.space_group().n_ltr() > 1 or lattice.order_z() < symmetry.space_group().order_p():
+        lattice = symmetry.space_group()
+    mixed = Symmetry(lattice).keys(hkl).astype(np.uint64)
+    for _ in range(2):
+        mixed = (mixed ^ (mixed >> np.uint64(29))) * np.uint64(0x9E3779B97F4A7C15)
+    flags = (mixed >> np.uint64(40)).astype(int) % FREE_SETS
+    if reference is None:
+        return flags
+    if (theirs := reference_flags(reference)) is not None:
+        unique = Symmetry(symmetry.space_group())
+        keys, known = unique.keys(hkl), unique.keys(as_indices(theirs.indices()))
+        values = np.array(theirs.data(), int)
+        kinds, counts = np.unique(values, return_counts=True)
+        free = values == (kinds[counts.argmin()] if kinds.size == 2 else kinds[0])
+        flags = np.where(np.isin(keys, known), np.maximum(flags, 1), flags)
+        flags[np.isin(keys, known[free])] = 0
+    return flags
+
+
+def reference_flags(reference: Path) -> Any:
+    """Return the array of free flags in an MTZ file, or None."""
+    named = (
+        a
+        for a in reference_arrays(reference)
+        if re.search("free|test", a.info().label_string(), re.I)
+    )
+    return next((array for array in named if array.is_integer_array()), None)
+
+
+def write_with_free_set(folder: Path, way: str, reference: Path | None) -> None:
+    """Copy WAY_merged.mtz to WAY.mtz, with the common free set in place of any other."""
+    mtz = iotbx.mtz.object(str(folder / f"{way}_merged.mtz"))
+    symmetry = mtz.crystals()[-1].crystal_symmetry()
+    flags = free_flags(as_indices(mtz.extract_miller_indices()), symmetry, reference)
+    if not mtz.has_column(FREE_LABEL):
+        mtz.crystals()[-1].datasets()[-1].add_column(FREE_LABEL, "I")
+    mtz.get_column(FREE_LABEL).set_values(flex.double(flags.astype(float)).as_float())
+    if way == "gmodel":
+        mtz.add_history(GMODEL_MARK)
+    mtz.write(str(folder / f"{way}.mtz"))
+
+
+def _columns(path: Path) -> tuple[Any, Any]:
+    arrays = {a.info().labels[0]: a for a in iotbx.mtz.object(str(path)).as_miller_arrays()}
+    amplitudes, flags = arrays["F"].common_sets(arrays[FREE_LABEL])
+    return amplitudes, flags.customized_copy(data=flags.data() == 0)
+
+
+def against_model(
+    path: Path, model: Path, target: Target, operator: Any
+) -> tuple[IntArray, FloatArray]:
+    """Scale a model and its bulk solvent to the work set of an MTZ file.
+
+    Returns the indices in the model's setting, and rows of F, |F - F model|, 1/d and being free.
+    """
+    import mmtbx.f_model
+
+    amplitudes, free = _columns(path)
+    free = free.customized_copy(data=free.data().as_double())
+    amplitudes, free = (target.in_setting(array, operator) for array in (amplitudes, free))
+    amplitudes, free = amplitudes.select(amplitudes.data() > 0).common_sets(free)
+    manager = mmtbx.f_model.manager(
+        f_obs=amplitudes.set_observation_type_xray_amplitude(),
+        r_free_flags=free.customized_copy(data=free.data() > 0),
+        xray_structure=read_model(model).xray_structure_simple(),
+    )
+    manager.update_all_scales(remove_outliers=False)
+    seen, due = manager.f_obs(), manager.f_model_scaled_with_k1_w()
+    rows = seen.data(), abs(seen.data() - abs(due).data()), 1 / seen.d_spacings().data()
+    return as_indices(seen.indices()), np.array([*rows, manager.r_free_flags().data().as_double()])
+
+
+def write_shaken(model: Path, target: Path) -> None:
+    """Write a model whose atoms are moved at random, so that it has forgotten its data."""
+    source = read_model(model)
+    hierarchy = source.construct_hierarchy()
+    xyz = hierarchy.atoms().extract_xyz()
+    moves = np.random.default_rng(0).uniform(-SHAKE, SHAKE, 3 * len(xyz))
+    hierarchy.atoms().set_xyz(xyz + flex.vec3_double(flex.double(moves)))
+    hierarchy.write_mmcif_file(str(target), crystal_symmetry=source.crystal_symmetry())
+
+
+def require_servalcat() -> None:
+    """Raise InputError unless it is there."""
+    if not shutil.which("servalcat"):
+        raise InputError("refine=True needs servalcat on the path. Leave it out, or install that.")
+
+
+def refine(steps: Steps, way: str) -> Path:
+    """Refine shaken.cif against WAY.mtz, and return the result."""
+    command = ["servalcat", "refine_xtal_norefmac", "--model", "shaken.cif", "--source", "xray"]
+    command += ["--hklin", f"{way}.mtz", "--labin", f"F,SIGF,{FREE_LABEL}", "--free", "0"]
+    command += ["--hydrogen", "no", "--ncycle", str(CYCLES), "-o", f"{way}_refined"]
+    if not os.environ.get("CLIBD_MON"):
+        logger.warning(
+            "Warning: CLIBD_MON names no monomer library, so %s is refined unrestrained.", way
+        )
+        command.append("--unrestrained")
+    steps.run(f"refine_{way}", command, [f"{way}_refined.mmcif"])
+    return steps.folder / f"{way}_refined.mmcif"
+
+
+def model_operator(path: Path, target: Target) -> Any:
+    """Return the change of basis from an MTZ file to a model."""
+    return target.best_operator(_columns(path)[0].as_intensity_array())

@@ -1,0 +1,1 @@
+"""Readers of frames: dxtbx, and the quick ways that are checked against it."""

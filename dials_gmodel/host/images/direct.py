@@ -1,0 +1,126 @@
+"""Choose a quicker reader than dxtbx for the formats that beamlines write.
+
+It serves only formats known to hand on their pixels unchanged, and only once it has read one
+image exactly as dxtbx does.
+"""
+
+from __future__ import annotations
+
+import contextlib
+import dataclasses
+import os
+from typing import Any
+
+import numpy as np
+from dxtbx import flumpy
+
+from dials_gmodel.host.geometry import panel_shapes
+from dials_gmodel.host.images import cbf, nxmx
+from dials_gmodel.model.geometry import Shape, split_panels
+from dials_gmodel.runtime.arrays import IntArray
+from dials_gmodel.runtime.dials_types import ImageSet
+
+# The modules of dxtbx in which `get_raw_data` of such a format may be defined.
+MINI_CBF = tuple(f"dxtbx.format.FormatCBFMini{name}" for name in ("", "Eiger", "Pilatus"))
+NXMX = "dxtbx.format.FormatNXmx"
+
+FILEWRITER = tuple(
+    f"dxtbx.format.Format{name}"
+    for name in ("HDF5EigerNearlyNexus", "Nexus", "NXmxEigerFilewriter")
+)
+LARGEST = np.uint32(2**31 - 1)
+
+_TRIED: dict[Any, DirectReader | None] = {}
+
+
+@dataclasses.dataclass(frozen=True)
+class DirectReader:
+    """Reads raw pixels, in any number of threads."""
+
+    shape: Shape  # of the image in the file
+    is_nxmx: bool
+    bit_depth: int | None = None
+    stacks: tuple[nxmx.Stack, ...] = ()
+    panels: tuple[tuple[int, int, int, int], ...] = ()  # top, left, rows and columns, unless all
+    clips: bool = False  # whether dxtbx cuts a uint32 down to the largest int32, or wraps it
+
+    def read(self, imageset: ImageSet, position: int) -> IntArray | None:
+        """Return the flat pixels of an image, or None if it has to be left to dxtbx."""
+        path = imageset.get_path(position)
+        if self.is_nxmx:
+            stacks = self.stacks or nxmx.stacks_of(path)
+            image = nxmx.read_image(stacks, imageset.indices()[position])
+        else:
+            image = cbf.read_image(path)
+        if image is None or image.shape != self.shape:
+            return None
+        pixels = self._cut(image)
+        if self.clips:
+            np.minimum(pixels.view(np.uint32), LARGEST, out=pixels.view(np.uint32))
+        if self.bit_depth:
+            nxmx.apply_marks(pixels, np.int32(2 ** min(self.bit_depth, 31) - 1))
+        return pixels
+
+    def _cut(self, image: IntArray) -> IntArray:
+        if self.panels in ((), ((0, 0, *self.shape),)):
+            return image.ravel()
+        parts = [image[top : top + rows, left : left + n] for top, left, rows, n in self.panels]
+        pixels = np.empty(sum(part.size for part in parts), np.int32)
+        for part, out in zip(
+            parts, split_panels(pixels, [p[2:] for p in self.panels]), strict=True
+        ):
+            out[:] = part
+        return pixels
+
+
+def direct_reader(imageset: ImageSet, position: int) -> DirectReader | None:
+    """Return the reader for an imageset, if there is one. It may be tried on this image."""
+    kind, shapes = imageset.get_format_class(), panel_shapes(imageset.get_detector())
+    home = getattr(getattr(kind, "get_raw_data", None), "__module__", None)
+    if home not in (*MINI_CBF, NXMX, *FILEWRITER):
+        return None
+    path = imageset.get_path(position)
+    key = kind, shapes, None if home in MINI_CBF else (path, os.stat(path).st_mtime_ns)
+    if key not in _TRIED:
+        if home in MINI_CBF:
+            opened = kind(path, **imageset.params())  # which nothing then keeps
+            theirs = opened.get_raw_data()
+        else:
+            opened = kind.get_instance(path, **imageset.params())
+            theirs = opened.get_raw_data(imageset.indices()[position])
+        tiles = theirs if isinstance(theirs, tuple) else (theirs,)
+        wanted = np.concatenate([flumpy.to_numpy(tile) for tile in tiles], axis=None)
+        _TRIED[key] = None
+        with contextlib.suppress(OSError, LookupError, ValueError):  # an unusual layout
+            for reader in _candidates(imageset, path, None if home in MINI_CBF else opened):
+                if (ours := reader.read(imageset, position)) is not None and np.array_equal(
+                    ours, wanted
+                ):
+                    _TRIED[key] = reader
+                    break
+    return _TRIED[key]
+
+
+def _candidates(imageset: ImageSet, path: str, master: Any) -> list[DirectReader]:
+    """List the ways in which dxtbx may read a file, given its format object if it is HDF5."""
+    detector = imageset.get_detector()
+    corners = [panel.get_raw_image_offset()[::-1] for panel in detector]
+    if master is not None and len(detector) > 1:
+        corners = nxmx.module_corners(path)
+    panels = tuple(
+        (top, left, rows, columns)
+        for (top, left), (rows, columns) in zip(corners, panel_shapes(detector), strict=True)
+    )
+    if master is None:
+        image = cbf.read_image(path)
+        return (
+            []
+            if image is None
+            else [DirectReader((len(image), image.shape[1]), False, panels=panels)]
+        )
+    stacks = tuple(nxmx.stacks_of(path))
+    depth = getattr(master, "_bit_depth_image", 0) or getattr(master, "_bit_depth_readout", 0)
+    _, rows, columns = stacks[0].shape
+    reader = DirectReader((rows, columns), True, int(depth or 0), stacks, panels)
+    may_clip = stacks[0].kind == "<u4" and not depth
+    return [*[dataclasses.replace(reader, clips=True)] * may_clip, reader]

@@ -1,0 +1,1 @@
+"""Threads, memory, commands and clusters."""

@@ -1,0 +1,1 @@
+"""DIALS' reflection tables: their spots, shoeboxes, variances and intensities."""

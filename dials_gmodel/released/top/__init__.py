@@ -1,0 +1,1 @@
+"""Modules that were at the top of the package, whose path includes this folder."""

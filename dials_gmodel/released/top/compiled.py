@@ -1,0 +1,3 @@
+from dials_gmodel.released import alias
+
+alias("dials_gmodel.compiled")

@@ -1,0 +1,1 @@
+"""What every layer uses: compiling and its cache, threads, logs, files and errors."""
