@@ -22,12 +22,16 @@ class LaterGain(float):
 
 
 def variance_columns(
-    result: Estimate, params: Params, is_still: bool, later_gain: float = 1.0
+    result: Estimate, params: Params, is_still: bool, later_gain: float | None = None
 ) -> Columns:
     """Return what `host.variances` needs to correct summation and profile fitting.
 
     Our variances hold the measured gain already, so they are divided by the `later_gain`.
     """
+    if later_gain is None:  # DIALS' other ways with stills multiply, but for the ellipsoid one
+        summation = getattr(getattr(params, "integration", None), "summation", None)
+        multiplies = is_still and getattr(params, "algorithm", None) != "ellipsoid"
+        later_gain = getattr(summation, "detector_gain", 1.0) if multiplies else 1.0
     summed = result.background_variance / later_gain, result.gain / later_gain
     columns, floor = dict(zip(SUMMED, summed, strict=True)), result.floor
     if result.shortfall is not None:

@@ -67,7 +67,7 @@ class GLMExtension:
         params: Params,
         experiments: Experiments,
         readouts: Readouts | None = None,
-        later_gain: float = 1.0,
+        later_gain: float | None = None,
     ):
         self.later_gain = later_gain
         self.scope = self.phil().extract() if params is None else params.integration.background.glm

@@ -85,7 +85,7 @@ class GModelExtension:
         params: Params,
         experiments: Experiments,
         plan: Plan | None = None,
-        later_gain: float = 1.0,
+        later_gain: float | None = None,
     ):
         self.later_gain = later_gain
         scope = self.phil().extract() if params is None else params.integration.background.gmodel

@@ -212,10 +212,9 @@ def _around_integration(integrate: Callable[..., Any]) -> Callable[..., Any]:
         extension, params = choice.func, choice.args[0]
         logger.info("\nBackground algorithm: %s from dials_gmodel %s", extension.name, __version__)
         prepared = extension.prepare(params, self.experiments, self.reflections)
-        if isinstance(self, integrator.IntegratorStills):  # no other applies `detector_gain`
-            gain = LaterGain(self.params.integration.summation.detector_gain)
-            prepared = functools.partial(prepared, later_gain=gain)
-        choose(prepared)
+        of_stills = isinstance(self, integrator.IntegratorStills)  # no other applies this gain
+        gain = self.params.integration.summation.detector_gain if of_stills else 1.0
+        choose(functools.partial(prepared, later_gain=LaterGain(gain)))
         stock_map = processor.multi_node_parallel_map
         processor.multi_node_parallel_map = parallel_map
         try:

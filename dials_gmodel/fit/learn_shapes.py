@@ -28,12 +28,14 @@ FEWEST_SPOTS = 12  # with fewer, one stray spot could decide the shape
 SPOTS_PER_TABLE, MOST_TABLES = 100, 5  # more tables follow a split better, each with more noise
 USUAL_TERM = 0.3  # in spot widths; lower stiffens the shapes, higher distrusts unseen places
 FAINT = 0.02  # of the top: a tail that is not used for neighbours
+SHARPEST = 0.55  # pixels rms; lower loses a sharp spot that falls on the next pixel, higher blurs
 WINDOW = 3.0  # over a spot's covariance; narrower loses a second lobe, wider takes in more noise
 LIKE_SPOTS = 0.03  # relative noise; lower lets the few strongest decide, higher lets weak ones blur
 # The rarest spots may hold a stray, so their misfit is cut to twice that of this quantile. Lower
 # forgets odd real spots; higher lets ice blunt the search.
 USUAL_MISFIT = 0.9
 RAREST = 25.0  # likewise for one pixel, over the mean square misfit in its place
+FAR_OFF = 1.5  # times the spots' distance from their places; less takes the farthest for ice
 SHARPNESS_MARGIN = 3.0  # over that of real spots; lower shaves them, higher lets zingers pass
 NARROW = 1.2  # a peak pixel over its four neighbours; beyond it, a spot can pass for a zinger
 DURATIONS = np.geomspace(0.2, 2.5, 60)  # that are tried, over DIALS'
@@ -99,6 +101,9 @@ def _fit_moments(shapes: SpotShapes, samples: Samples) -> SpotShapes:
         centre = now[:, :2] + (root @ first[..., None])[..., 0]
         measured = np.column_stack([centre, covariance.reshape(-1, 4)[:, [0, 1, 3]]])
 
+        measured[:, [2, 4]] = np.maximum(
+            measured[:, [2, 4]], SHARPEST**2 * samples.pixel_area[:, None]
+        )
         counting, size = 8 * noise / total**2, (root**2).sum(axis=(1, 2))
         away = ((first**2).sum(axis=1) + (second**2).sum(axis=(1, 2)) / 2) / 5
         spread = max(np.median(away - counting / 2), LIKE_SPOTS**2) + counting
@@ -182,11 +187,29 @@ def _fit_tables(shapes: SpotShapes, samples: Samples) -> tuple[FloatArray, Float
     for _ in range(3):
         scatter = np.maximum(smoother.mean(square, weight, 1.5, 3 * float(weight.mean())), 0)
         square = np.minimum(square, RAREST * (smoother.at_pixels(scatter) + noise))
+    scatter = np.maximum(scatter, _scatter_of_places(samples, pixels))
     of_mean = 1 / (smoother.sums(1 / noise, 0.8) + 10 / alike)
     bell = gaussian(*spot_shapes.nodes())
     broad = bell + ndimage.gaussian_filter(density - bell, (0, 2, 2))
     detail = density - broad  # kept where it is beyond the noise
     return broad + detail**3 / (detail**2 + 4 * of_mean), scatter + of_mean
+
+
+def _scatter_of_places(samples: Samples, pixels: _Whitened) -> FloatArray:
+    """Return the variance of the density that comes of spots lying beside their expected places.
+
+    The clipped mean loses the few that lie far off, so it follows from the median distance.
+    """
+    seen, per_spot = pixels.window * samples.excess, samples.per_spot
+    square = sum(
+        per_spot(seen * a) ** 2 - per_spot((pixels.window * a) ** 2 * samples.variance)
+        for a in pixels[:2]
+    )
+    total = np.maximum(per_spot(seen), 1.0) * WINDOW / (WINDOW + 1)
+    jitter = FAR_OFF**2 * max(float(np.median(square / total**2)), 0.0) / np.log(4)
+    x, y = spot_shapes.nodes()
+    mean, second = (gaussian(x / v**0.5, y / v**0.5) / v for v in (1 + jitter, 0.5 + jitter))
+    return np.asarray(second / (4 * np.pi) - mean**2)
 
 
 def _fit_timing(samples: Samples) -> tuple[float, float]:
@@ -217,7 +240,7 @@ def _fit_timing(samples: Samples) -> tuple[float, float]:
 
 def _sharpness(samples: Samples) -> Sharpness:
     sharpness, brightest = samples.sharpness, samples.brightest
-    clear = samples.photons >= np.median(samples.photons)
+    clear = samples.photons >= 0.7 * np.median(samples.photons)  # a misplaced spot loses some
     # A zinger on an absent reflection is no spot, unless the real ones are that sharp too.
     real = clear & (sharpness <= 6 * np.median(sharpness[clear]) ** 2 + 2)
     usual = float(np.quantile(sharpness[real], 0.9))

@@ -110,7 +110,7 @@ class Harm(NamedTuple):
     """What ice did to single reflections, against the twin: the worse of summed and fitted."""
 
     lose_a_fifth: float  # the share of the strong spots on the rings
-    moved_off_rings: float  # the share beyond 4σ
+    moved_off_rings: float  # the share beyond 4σ, of whichever is less sure
 
     @classmethod
     def of(cls, path: Path, twin: Path) -> Harm:
@@ -125,7 +125,8 @@ class Harm(NamedTuple):
             rows = (icy.get_flags(flag) & clear.get_flags(flag)).as_numpy_array()
             rows &= column(clear, "partiality") > 0.9
             now, was = (column(table, f"intensity.{kind}.value") for table in (icy, clear))
-            sigma = np.sqrt(np.abs(column(icy, f"intensity.{kind}.variance")))
+            variances = [column(table, f"intensity.{kind}.variance") for table in (icy, clear)]
+            sigma = np.sqrt(np.abs(variances).max(axis=0))
             strong = rows & (away < ON_A_RING) & (was > STRONG_PHOTONS)
             moved = (np.abs(now - was) > 4 * sigma)[rows & (away > OFF_THE_RINGS)]
             found.append([np.mean(now[strong] < 0.8 * was[strong]), moved.mean()])

@@ -7,6 +7,7 @@ from pathlib import Path
 
 import numpy as np
 from dials.array_family import flex
+from scipy.spatial import KDTree
 
 from dials_gmodel.fit.boxes import FOREGROUND
 from dials_gmodel.host.inputs import read_experiments
@@ -65,3 +66,13 @@ def score_stills(simulation: Simulation, folder: Path) -> tuple[FloatArray, Bool
         true[row] = shots[shot][y + shoebox.bbox[2], x + shoebox.bbox[0]].sum()
     error = (column(table, "background.sum.value") - true) / np.sqrt(true)
     return error, crosses_ring(simulation, column(table, "bbox"))
+
+
+def still_errors(simulation: Simulation, folder: Path) -> tuple[FloatArray, ...]:
+    """Return each reflection's (I - truth) / σ, its truth, whether it is on a ring, and its I."""
+    table, lattice = summed(folder / "integrated.refl"), simulation.lattices[0]
+    nearest = KDTree(lattice.xyz[:, :2]).query(column(table, "xyzcal.px")[:, :2])[1]
+    truth = lattice.counts[nearest] * simulation.scatter.flux[column(table, "id")]
+    value, variance = (column(table, f"intensity.sum.{n}") for n in ("value", "variance"))
+    on_ring = crosses_ring(simulation, column(table, "bbox"))
+    return (value - truth) / np.sqrt(variance), truth, on_ring, value

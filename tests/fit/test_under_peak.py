@@ -128,7 +128,7 @@ def test_grains_are_removed_with_honest_sigmas(rng, photons):
     ice = grains(rng)
     found, error = separated(rng, spot(), photons, ice, grainy=True)
     z = error / np.sqrt(photons + LEVEL * PEAK.sum() + found.doubt)
-    assert np.abs(error).mean() < 0.5 * ice[:, PEAK].sum(axis=1).mean()
+    assert np.abs(error).mean() < 0.6 * np.abs(error + found.removed).mean()
     assert abs(z.mean()) < 0.3
     assert 0.7 < z.std() < 1.3
     assert np.sum(np.abs(z) > 4) <= 2

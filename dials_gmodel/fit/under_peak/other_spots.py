@@ -115,7 +115,7 @@ def stray_chance(box: Box, core: float, excess: FloatArray, level: FloatArray) -
     columns, reach2 = box.columns, (1 + 3 * math.sqrt(box.pixel_area)) ** 2
     own, chance = 1e-9, 0.0
     for i in range(excess.size):
-        own = max(own, excess[i] * (box.u[i] ** 2 + box.v[i] ** 2 < OWN_WITHIN**2))
+        own = max(own, excess[i] * (box.u[i] ** 2 + box.v[i] ** 2 <= core**2))
     for i in range(columns + 1, excess.size - columns - 1):
         if excess[i] > STRAY_OUTSHINES[0] * own and (
             core**2 < box.u[i] ** 2 + box.v[i] ** 2 < reach2

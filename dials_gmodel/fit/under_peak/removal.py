@@ -15,6 +15,7 @@ from dials_gmodel.runtime.arrays import FloatArray
 from dials_gmodel.runtime.compiled import compiled
 
 LEAST_LEFT = 0.2  # of the smooth background, where what is found is negative
+STRAY_MISFIT = 0.04  # of a stray's photons, whose tails are not known; less trusts a guess
 STANDS_OUT = 3.0  # sigmas; lower puts noise into the weights of DIALS' fit, higher leaves grains
 
 
@@ -131,13 +132,14 @@ def _error_variance(
 
 @compiled
 def blend(first: Removal, second: Removal, chance: float) -> Removal:
-    """Weigh two explanations, of which the second has this chance."""
+    """Weigh two explanations, of which the second, with a stray spot, has this chance."""
     rest, summed, fitted = 1 - chance, second.summed - first.summed, second.fitted - first.fitted
+    misfit = rest + STRAY_MISFIT**2
     return Removal(
         rest * first.photons + chance * second.photons,
         first.summed + chance * summed,
         first.fitted + chance * fitted,
-        rest * first.summed_doubt + chance * (second.summed_doubt + rest * summed**2),
+        rest * first.summed_doubt + chance * (second.summed_doubt + misfit * summed**2),
         rest * first.fitted_doubt + chance * (second.fitted_doubt + rest * fitted**2),
         rest * first.ice + chance * second.ice,
         rest * first.peak + chance * second.peak,
