@@ -18,6 +18,7 @@ settings.load_profile("seeded")
 
 def pytest_addoption(parser):
     parser.addoption("--forbid-skips", action="store_true", help="count a skip as a failure")
+    parser.addoption("--seed", type=int, default=0, help="of the fixture rng; any should do")
 
 
 @pytest.hookimpl(wrapper=True)
@@ -29,8 +30,8 @@ def pytest_runtest_makereport(item):
 
 
 @pytest.fixture
-def rng():
-    return np.random.default_rng(0)
+def rng(request):
+    return np.random.default_rng(request.config.getoption("--seed"))
 
 
 @pytest.fixture(scope="session")

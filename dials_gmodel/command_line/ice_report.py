@@ -36,6 +36,7 @@ from dials_gmodel.command_line.common import (
     write_text,
 )
 from dials_gmodel.host.inputs import is_experiment_file
+from dials_gmodel.host.jobs.resources import available_cores
 from dials_gmodel.host.reflections.datasets import is_dials_table, write_without
 from dials_gmodel.ice.comparison import compare
 from dials_gmodel.report.check_text import check_lines
@@ -48,6 +49,8 @@ from dials_gmodel.runtime.dials_types import Params
 from dials_gmodel.runtime.errors import InputError
 from dials_gmodel.runtime.files import require_file
 from dials_gmodel.runtime.log import logger
+
+MOST_DRAWING = 8  # processes; there are about twenty plots
 
 phil_scope = phil.parse(
     """
@@ -78,7 +81,7 @@ output {
 }
 nproc = Auto
   .type = int(value_min=1)
-  .help = "The cores to use on images."
+  .help = "The cores to use."
 """
 )
 
@@ -98,7 +101,8 @@ def _report_few(subjects: list[Subject], paths: list[str], params: Params) -> No
     if params.output.json:
         write_text(params.output.json, json.dumps(report_json(subjects, changes), indent=2))
     if params.output.html:
-        write_text(params.output.html, render_page(subjects, changes))
+        cores = params.nproc if isinstance(params.nproc, int) else available_cores()
+        write_text(params.output.html, render_page(subjects, changes, min(cores, MOST_DRAWING)))
     if params.output.mtz:
         if (data := subjects[0].data) is None:
             raise InputError(f"output.mtz needs reflections, and {paths[0]} holds none.")

@@ -125,7 +125,11 @@ def scale_and_merge(steps: Steps, nproc: int, d_min: float | None) -> float | No
             *_outputs(f"{way}_scaled"),
         ]
         limit = [f"cut_data.d_min={d_min}"] * bool(d_min)
-        steps.run(f"scale_{way}", [*command, *limit, "output.html=None"], _files(f"{way}_scaled"))
+        steps.run(
+            f"scale_{way}",
+            [*command, *limit, "anomalous=True", "output.html=None"],
+            _files(f"{way}_scaled"),
+        )
 
     def merge(way: str) -> None:
         command = [*dials_command("merge"), *_files(f"{way}_scaled"), f"d_min={limit}"]

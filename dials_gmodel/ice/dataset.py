@@ -3,11 +3,15 @@
 from __future__ import annotations
 
 import dataclasses
-from typing import NamedTuple
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple, TypeVar, cast
 
 import numpy as np
 
 from dials_gmodel.runtime.arrays import BoolArray, FloatArray, IntArray
+
+Result = TypeVar("Result")
 
 
 class Measured(NamedTuple):
@@ -36,6 +40,7 @@ class Dataset:
     # Of unmerged data: χ² of each reflection's observations over their number less one, or NaN.
     disagreement: FloatArray | None = None
     by_gmodel: bool = False  # whether the file says that gmodel integrated it
+    memo: dict[str, Any] = dataclasses.field(default_factory=dict, init=False, repr=False)
 
     def best_intensity(self) -> Measured:
         """Return the intensities, or the squares of the amplitudes for want of them."""
@@ -43,6 +48,18 @@ class Dataset:
             return self.intensity
         assert self.amplitude is not None
         return Measured(self.amplitude.value**2, 2 * self.amplitude.value * self.amplitude.sigma)
+
+
+def remembered(function: Callable[[Dataset], Result]) -> Callable[[Dataset], Result]:
+    """Work out a function once for each data set. The verdict and several plots ask for it."""
+
+    @functools.wraps(function)
+    def recall(data: Dataset) -> Result:
+        if function.__name__ not in data.memo:
+            data.memo[function.__name__] = function(data)
+        return cast(Result, data.memo[function.__name__])
+
+    return recall
 
 
 def index_keys(hkl: IntArray) -> IntArray:

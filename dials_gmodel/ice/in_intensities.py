@@ -12,7 +12,7 @@ from dials_gmodel.ice.against_flanks import CREST, FLANKS, contrast, disagreemen
 from dials_gmodel.ice.dataset import Dataset
 from dials_gmodel.ice.gaps import find_gaps, resolution_limit
 from dials_gmodel.ice.icefinder import icefinder
-from dials_gmodel.ice.normalise import rank_scores, trend
+from dials_gmodel.ice.normalise import normalised, rank_scores
 from dials_gmodel.ice.scan import HALF_WIDTHS, STEP, Scan, scan_for_rings
 from dials_gmodel.ice.spots import find_spots
 from dials_gmodel.ice.table import AUSPEX_RANGES, IceRing, ice_rings
@@ -61,8 +61,7 @@ def judge_intensities(data: Dataset) -> Verdict:
         ice = shifted = False
     shift = far.shift if shifted else near.shift if ice else 0.0
 
-    intensity = data.best_intensity().value / data.epsilon
-    relative = intensity / trend(data.inv_d, intensity)
+    relative = normalised(data)
     scores = icefinder(
         data.inv_d, (data.intensity or data.amplitude or data.best_intensity()).value
     )

@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 from scipy import ndimage, special
 
-from dials_gmodel.ice.dataset import Dataset
+from dials_gmodel.ice.dataset import Dataset, remembered
 from dials_gmodel.runtime.arrays import FloatArray, IntArray
 
 TREND_STEP, TREND_BLUR = 0.002, 0.012  # 1/Å; far wider than a ring
@@ -23,6 +23,13 @@ def trend(inv_d: FloatArray, values: FloatArray) -> FloatArray:
     return np.asarray(np.maximum(level**2 / 0.785, 1e-30))  # the mean, for Wilson's distribution
 
 
+@remembered
+def normalised(data: Dataset) -> FloatArray:
+    """Return each intensity over the mean that is expected at its resolution."""
+    values = data.best_intensity().value / data.epsilon
+    return np.asarray(values / trend(data.inv_d, values))
+
+
 def rank_scores(data: Dataset, from_the_top: bool = False) -> FloatArray:
     """Score each reflection by the logarithm of its rank among those of like resolution.
 
@@ -33,24 +40,26 @@ def rank_scores(data: Dataset, from_the_top: bool = False) -> FloatArray:
 
     Counted `from_the_top`, they weight the strongest, in which a loss by a factor shows most.
     """
-    values = data.best_intensity().value / data.epsilon
-    order = np.argsort(values / trend(data.inv_d, values), kind="stable")[
-        :: -1 if from_the_top else 1
-    ]
+    return np.asarray(_both_scores(data)[int(from_the_top)])
+
+
+@remembered
+def _both_scores(data: Dataset) -> FloatArray:
+    order = np.argsort(normalised(data), kind="stable")
     position, centric = data.inv_d[order] / RANK_SHELL, data.centric[order]
-    blend = np.zeros(order.size)
+    blend, weight = np.zeros((2, order.size)), np.sin(np.pi * position) ** 2
     for offset in (0.0, 0.5):  # two sets of shells, cross-faded so that their edges do not show
         shell = 2 * (position + offset).astype(np.int16) + centric
-        blend += np.sin(np.pi * (position + offset)) ** 2 * _log_rank(shell)
-    scores = np.empty(order.size)
-    scores[order] = blend
+        blend += (1 - weight if offset else weight) * _log_ranks(shell)
+    scores = np.empty_like(blend)
+    scores[0, order], scores[1, order] = blend
     return scores
 
 
-def _log_rank(group: IntArray) -> FloatArray:
-    """Given groups in order of rising value, return 1 + E[ln U] of each order statistic."""
-    sizes = np.bincount(group)
-    rank = np.empty(group.size)
+def _log_ranks(group: IntArray) -> FloatArray:
+    """Given groups in order of rising value, return 1 + E[ln U] of each, counted from both ends."""
+    sizes, rank = np.bincount(group), np.empty(group.size, int)
     rank[np.argsort(group, kind="stable")] = np.arange(group.size) + 1
     rank -= (np.cumsum(sizes) - sizes)[group]
-    return np.asarray(1 + special.digamma(rank) - special.digamma(sizes + 1)[group])
+    digamma, beyond = special.digamma(np.arange(sizes.max() + 2)), (sizes + 1)[group]
+    return np.asarray(1 + digamma[np.array([rank, beyond - rank])] - digamma[beyond])

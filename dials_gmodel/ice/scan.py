@@ -7,7 +7,7 @@ import dataclasses
 import numpy as np
 from scipy import ndimage
 
-from dials_gmodel.ice.dataset import Dataset
+from dials_gmodel.ice.dataset import Dataset, remembered
 from dials_gmodel.ice.normalise import rank_scores
 from dials_gmodel.ice.table import ice_rings
 from dials_gmodel.runtime.arrays import BoolArray, FloatArray
@@ -31,6 +31,7 @@ class Scan:
         return np.asarray(np.minimum((inv_d / STEP).astype(int), self.inv_d.size - 1))
 
 
+@remembered
 def scan_for_rings(data: Dataset) -> Scan:
     """Correlate the rank scores with a Ricker wavelet of each width."""
     shell = (data.inv_d / STEP).astype(int)

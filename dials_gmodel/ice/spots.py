@@ -7,7 +7,7 @@ from scipy import special
 
 from dials_gmodel.ice.dataset import Dataset
 from dials_gmodel.ice.icefinder import in_ice_ranges
-from dials_gmodel.ice.normalise import trend
+from dials_gmodel.ice.normalise import normalised
 from dials_gmodel.ice.table import ice_rings
 from dials_gmodel.ice.verdict import IceSpot
 from dials_gmodel.runtime.arrays import BoolArray, FloatArray
@@ -15,12 +15,6 @@ from dials_gmodel.runtime.arrays import BoolArray, FloatArray
 WINDOW = 0.003  # 1/Å to each side of a ring; narrower misses spots, wider makes chance likelier
 STRONG = 0.1  # the rings whose spots count as evidence; more rings also make chance likelier
 GROSS = (1.0, 2.5)  # times the limit. Ice spots may stand out among the worst outliers only.
-
-
-def normalised(data: Dataset) -> FloatArray:
-    """Return each intensity over the mean that is expected at its resolution."""
-    values = data.best_intensity().value / data.epsilon
-    return np.asarray(values / trend(data.inv_d, values))
 
 
 def _on_strong_rings(inv_d: FloatArray) -> BoolArray:

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dials_gmodel.ice.dataset import Dataset, index_keys
+from dials_gmodel.ice.dataset import Dataset, index_keys, remembered
 from dials_gmodel.runtime.arrays import FloatArray
 
 SHELL = 0.004  # 1/Å; about the width of a ring's mark
@@ -45,6 +45,7 @@ def fourth_moments(data: Dataset) -> Moments:
     return Moments(centre, square / mean2, 2 + noise / mean2)
 
 
+@remembered
 def l_values(data: Dataset) -> FloatArray:
     """Return |I₁ - I₂| / (I₁ + I₂) for neighbouring acentric reflections with positive I.
 

@@ -51,10 +51,17 @@ def read_mtz(path: Path) -> Observations:
     mtz = iotbx_mtz.object(str(path))
     types = dict(zip(mtz.column_labels(), mtz.column_types(), strict=True))
 
+    stored = _stored_columns(path, header, order)
+
     def raw(label: str) -> FloatArray:
+        if label in stored:
+            return stored[label]
         return np.asarray(mtz.get_column(label).extract_values(float("nan")).as_numpy_array())
 
-    hkl = as_indices(mtz.extract_miller_indices())
+    if list(stored)[:3] == ["H", "K", "L"] and np.isfinite([stored[n] for n in "HKL"]).all():
+        hkl = np.column_stack([stored[name] for name in "HKL"]).astype(np.int32)
+    else:
+        hkl = as_indices(mtz.extract_miller_indices())
     cells = (cell_of(crystal.unit_cell_parameters()) for crystal in reversed(mtz.crystals()))
     cell = next(filter(None, cells), None)
     name = "unmerged MTZ" if mtz.n_batches() else "MTZ"
@@ -69,6 +76,18 @@ def read_mtz(path: Path) -> Observations:
         rows.column = lambda label: sum_parts(raw(label), whole, good, types[label] in SIGMA_TYPES)
         rows.summed_parts = int(good.sum()) - np.unique(whole[good]).size
     return rows
+
+
+def _stored_columns(path: Path, header: bytes, order: str) -> dict[str, FloatArray]:
+    """Return the columns of a plain file as they lie in it, since iotbx is slow to give them."""
+    records = [header[k : k + 80].decode("latin-1").split() for k in range(0, len(header), 80)]
+    records = records[: records.index(["END"])] if ["END"] in records else []
+    labels = [words[1] for words in records if words[:1] == ["COLUMN"]]
+    sizes = next((words[1:3] for words in records if words[:1] == ["NCOL"]), ["", ""])
+    if ["VALM", "NAN"] not in records or str(len(set(labels))) != sizes[0]:
+        return {}
+    table = np.fromfile(path, f"{order}f4", len(labels) * int(sizes[1]), offset=80)
+    return dict(zip(labels, table.reshape(-1, len(labels)).T, strict=True))
 
 
 def _wholes(hkl: IntArray, flag: FloatArray, batch: FloatArray) -> IntArray:

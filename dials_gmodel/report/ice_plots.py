@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import functools
 import io
+import itertools
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple
 
@@ -15,12 +17,13 @@ from PIL import Image
 from dials_gmodel.ice import icefinder, twinning
 from dials_gmodel.ice.dataset import Dataset
 from dials_gmodel.ice.in_intensities import threshold
+from dials_gmodel.ice.normalise import normalised
 from dials_gmodel.ice.scan import scan_for_rings
-from dials_gmodel.ice.spots import normalised
 from dials_gmodel.ice.table import AUSPEX_RANGES
 from dials_gmodel.report.raster import resolution_ticks
 from dials_gmodel.report.subject import Subject
-from dials_gmodel.runtime.arrays import FloatArray
+from dials_gmodel.runtime.arrays import FloatArray, IntArray
+from dials_gmodel.runtime.processes import forked
 
 MOST_POINTS = 60_000
 COLOURS = {"ice": "#d62728", "other": "#2a9d8f", "cut": "#7b3fa0"}
@@ -45,23 +48,38 @@ class Plot(NamedTuple):
 
 def ice_plots(subjects: Sequence[Subject]) -> list[Plot]:
     """Draw every plot that any of the subjects has data for."""
-    plots = []
-    for title, caption, draw, by_resolution in _kinds():
-        axes: list[Any] = []
-        for subject in subjects:
-            own = new_axes()
-            axes.append(None if draw(own, subject) is False else own)
-        drawn = [(own, s) for own, s in zip(axes, subjects, strict=True) if own is not None]
-        if not drawn:
-            continue
-        ranges = np.array([own.get_ylim() for own, _ in drawn])
-        reach = max(_reach(subject) for _, subject in drawn)
-        for own, subject in drawn:
-            own.set_ylim(ranges.min(), ranges.max())
-            if by_resolution:
-                resolution_axis(own, subject, reach)
-        plots.append(Plot(title, caption, [own and as_png(own.figure) for own in axes]))
-    return plots
+    return all_plots(subjects, 1, with_close_ups=False)[0]
+
+
+def all_plots(
+    subjects: Sequence[Subject], processes: int, with_close_ups: bool = True
+) -> tuple[list[Plot], list[list[bytes]]]:
+    """Return `ice_plots` and `close_ups`, drawn by so many processes."""
+    kinds, rings = list(_kinds()), _flagged_rings(subjects) * with_close_ups
+    tasks: list[Callable[[], Any]] = [functools.partial(_plot, subjects, *kind) for kind in kinds]
+    tasks += [functools.partial(_close_up, s, d) for s in subjects if s.data for d in rings]
+    drawn = iter(forked(tasks, processes))
+    plots = [plot for plot in itertools.islice(drawn, len(kinds)) if plot]
+    return plots, [[next(drawn) for _ in rings if subject.data] for subject in subjects]
+
+
+def _plot(
+    subjects: Sequence[Subject], title: str, caption: str, draw: Draw, by_resolution: bool
+) -> Plot | None:
+    axes: list[Any] = []
+    for subject in subjects:
+        own = new_axes()
+        axes.append(None if draw(own, subject) is False else own)
+    drawn = [(own, s) for own, s in zip(axes, subjects, strict=True) if own is not None]
+    if not drawn:
+        return None
+    ranges = np.array([own.get_ylim() for own, _ in drawn])
+    reach = max(_reach(subject) for _, subject in drawn)
+    for own, subject in drawn:
+        own.set_ylim(ranges.min(), ranges.max())
+        if by_resolution:
+            resolution_axis(own, subject, reach)
+    return Plot(title, caption, [own and as_png(own.figure) for own in axes])
 
 
 def new_axes(size: tuple[float, float] = (7.5, 3.7)) -> Any:
@@ -85,13 +103,20 @@ def leading_plot(subject: Subject) -> bytes | None:
 
 def close_ups(subjects: Sequence[Subject]) -> list[list[bytes]]:
     """Draw, for each subject with reflections, each ring that is flagged in any of them."""
+    return [[_close_up(s, d) for d in _flagged_rings(subjects) if s.data] for s in subjects]
+
+
+def _flagged_rings(subjects: Sequence[Subject]) -> list[float]:
     rings: list[float] = []
     for verdict in (subject.verdict for subject in subjects if subject.data):
         flagged = [f.details["d"] for f in verdict.findings if f.flagged and f.kind != "cut"]
         for d in [*flagged, *(spot.d for spot in verdict.spots)]:
             rings += [d] * all(abs(1 / d - 1 / other) > CLOSE_UP / 3 for other in rings)
-    shown = sorted(rings[:MOST_CLOSE_UPS], reverse=True)
-    return [[_close_up(subject, d) for d in shown if subject.data] for subject in subjects]
+    return sorted(rings[:MOST_CLOSE_UPS], reverse=True)
+
+
+def _sample(size: int) -> IntArray:
+    return np.random.default_rng(0).choice(size, min(size, MOST_POINTS), replace=False)
 
 
 def _close_up(subject: Subject, d: float) -> bytes:
@@ -116,7 +141,7 @@ def _normalised(axes: Any, subject: Subject, span: tuple[float, float] = (0, np.
         return False
     inside = (data.inv_d > span[0]) & (data.inv_d < span[1])
     inv_d, relative = data.inv_d[inside], normalised(data)[inside]
-    rows = np.random.default_rng(0).permutation(inv_d.size)[:MOST_POINTS]
+    rows = _sample(inv_d.size)
     alpha = float(np.clip(4000 / max(rows.size, 1), 0.15, 0.6))
     axes.plot(inv_d[rows] ** 2, relative[rows], ".", color=INK, ms=2.4, mew=0, alpha=alpha)
     # Shells of a ring's width, or wider where that would leave the mean all noise.
@@ -202,8 +227,11 @@ def _reach(subject: Subject) -> float:
 
 def resolution_axis(axes: Any, subject: Subject, reach: float) -> None:
     """Add the ticks, the key, and the bands: in a strip above the plot, where they hide nothing."""
-    for d_max, d_min in AUSPEX_RANGES:
-        axes.axvspan(d_max**-2, d_min**-2, color="0.92", lw=0, zorder=0)
+    bands = [(d_max**-2, d_min**-2 - d_max**-2) for d_max, d_min in AUSPEX_RANGES]
+    whole_height = {"transform": axes.get_xaxis_transform(), "zorder": 0}
+    limits = axes.get_ylim()
+    axes.broken_barh(bands, (0, 1), color="0.92", lw=0, **whole_height)
+    axes.set_ylim(limits)
     flagged = [finding for finding in subject.verdict.findings if finding.flagged]
     last = [-np.inf, -np.inf]  # in each of two rows of labels
     for found in flagged:
@@ -249,7 +277,7 @@ def _scatter(attribute: str, label: str) -> Draw:
     def draw(axes: Any, subject: Subject) -> bool:
         if subject.data is None or (measured := getattr(subject.data, attribute)) is None:
             return False
-        rows = np.random.default_rng(0).permutation(len(measured.value))[:MOST_POINTS]
+        rows = _sample(len(measured.value))
         value, sigma, inv_d = measured.value[rows], measured.sigma[rows], subject.data.inv_d[rows]
         y = value / sigma if "/" in label else sigma if "σ" in label else value
         if not (known := np.isfinite(y)).any():

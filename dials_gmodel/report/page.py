@@ -82,11 +82,13 @@ def _icefinder_remark(verdict: Verdict) -> str:
     return " ".join(remarks)
 
 
-def render_page(subjects: Sequence[Subject], changes: list[Change] | None) -> str:
+def render_page(
+    subjects: Sequence[Subject], changes: list[Change] | None, processes: int = 1
+) -> str:
     """Return the page of dials.ice_report for one data set, or two."""
-    from dials_gmodel.report.ice_plots import close_ups, ice_plots
+    from dials_gmodel.report.ice_plots import all_plots
 
-    plots = ice_plots(subjects)
+    plots, close_ups = all_plots(subjects, processes)
     has_data = any(subject.data for subject in subjects)
     return _render(
         "page.html",
@@ -95,7 +97,7 @@ def render_page(subjects: Sequence[Subject], changes: list[Change] | None) -> st
         advice=leading(subjects, changes is not None).verdict.advice,
         changes=changes_table(changes) if changes else None,
         leading_plots=plots[:has_data],
-        close_ups=close_ups(subjects),
+        close_ups=close_ups,
         plots=plots[has_data:],
     )
 

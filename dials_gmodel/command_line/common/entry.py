@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import importlib
 import sys
 
@@ -9,10 +10,12 @@ from dials_gmodel.command_line.common.start_up import quick_imports
 from dials_gmodel.runtime.requirements import numba_problem
 
 
-def _start(command: str) -> None:
+def _start(command: str, quickly: bool = False) -> None:
     if problem := numba_problem():
         sys.exit(f"Error: dials_gmodel needs numba, but {problem}")
-    importlib.import_module(f"dials_gmodel.command_line.{command}").run()
+    with quick_imports() if quickly else contextlib.nullcontext():
+        module = importlib.import_module(f"dials_gmodel.command_line.{command}")
+    module.run()
 
 
 def model_background() -> None:
@@ -24,14 +27,12 @@ def model_background() -> None:
         )
         importlib.import_module("dials.command_line.model_background").run()
     else:
-        with quick_imports():
-            importlib.import_module("dials_gmodel.command_line.model_background")
-        _start("model_background")
+        _start("model_background", quickly=True)
 
 
 def ice_report() -> None:
     """Run dials.ice_report."""
-    _start("ice_report")
+    _start("ice_report", quickly=True)
 
 
 def compare() -> None:

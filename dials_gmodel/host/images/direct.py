@@ -112,12 +112,8 @@ def _candidates(imageset: ImageSet, path: str, master: Any) -> list[DirectReader
         for (top, left), (rows, columns) in zip(corners, panel_shapes(detector), strict=True)
     )
     if master is None:
-        image = cbf.read_image(path)
-        return (
-            []
-            if image is None
-            else [DirectReader((len(image), image.shape[1]), False, panels=panels)]
-        )
+        shape = max(p[0] + p[2] for p in panels), max(p[1] + p[3] for p in panels)
+        return [DirectReader(shape, False, panels=panels)]
     stacks = tuple(nxmx.stacks_of(path))
     depth = getattr(master, "_bit_depth_image", 0) or getattr(master, "_bit_depth_readout", 0)
     _, rows, columns = stacks[0].shape

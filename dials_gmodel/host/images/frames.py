@@ -195,11 +195,13 @@ class ImageFrames:
         slow = _Reading(imageset, None, (-1e30, 1e30), None)
         if not _has_no_maps(imageset):
             return slow
-        usable, direct = self._with_lookup(fixed_mask(imageset)), direct_reader(imageset, position)
+        usable = self._with_lookup(fixed_mask(imageset))
+        # A lone image is one that DIALS is integrating, and dxtbx still has it.
+        direct = direct_reader(imageset, position) if len(self) > 1 else None
         ranges = {panel.get_trusted_range() for panel in detector}
         if len(ranges) == 1 and all(map(counts_photons, detector)):
             return _Reading(imageset, usable, trusted_limits(detector[0]), direct)
-        if direct is None or len(imageset) == 1 or (raw := direct.read(imageset, position)) is None:
+        if direct is None or (raw := direct.read(imageset, position)) is None:
             return slow
         ours = Frame(correct(raw, corrections := corrections_of(detector)), usable)
         theirs, valid = self._corrected(imageset, position)

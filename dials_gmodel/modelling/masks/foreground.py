@@ -14,6 +14,7 @@ from dials_gmodel.runtime.arrays import FloatArray, IntArray
 from dials_gmodel.runtime.compiled import compiled, compiled_lean
 
 MARGIN = 0.8  # pixels; DIALS counts a pixel as foreground if any corner is inside
+USUALLY_AROUND = 16  # spots in a box; with more, they are listed twice
 MIDDLE = 0.35  # of a spot's radius; less misses a misplaced spot, more takes in satellites
 
 
@@ -149,10 +150,12 @@ class Neighbours(NamedTuple):
         first = np.searchsorted(self.y_px, places[:, 2] - 1)
         stop = np.searchsorted(self.y_px, places[:, 2] + boxes.shape[:, 1] + 1)
         start = np.zeros(len(places) + 1, np.int64)
-        _list_spots(boxes, places, self.spots, first, stop, start, np.empty((0, 4)))
-        found = np.empty((start[-1], 4))
-        _list_spots(boxes, places, self.spots, first, stop, start, found)
-        return Predicted(start, found)
+        room = USUALLY_AROUND * len(places)
+        while True:
+            _list_spots(boxes, places, self.spots, first, stop, start, found := np.empty((room, 4)))
+            if start[-1] <= room:
+                return Predicted(start, found[: start[-1]])
+            room = start[-1]
 
     def middles(self) -> Neighbours:
         """Return the parts of the spots that lie near their centres."""
