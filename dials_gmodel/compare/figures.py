@@ -12,7 +12,7 @@ from dials_gmodel.compare.pipeline import WAYS, TooLittleError
 from dials_gmodel.compare.tables import scaled_arrays
 from dials_gmodel.host.reflections.datasets import read_dataset
 from dials_gmodel.ice.dataset import Dataset, Measured, index_keys
-from dials_gmodel.ice.decision import decide
+from dials_gmodel.ice.decision import decide, lowers_rings
 from dials_gmodel.ice.icefinder import in_ice_ranges
 from dials_gmodel.ice.in_intensities import judge_intensities
 from dials_gmodel.ice.merging import MEASURES, Figure, Unique, compared, figure
@@ -43,7 +43,8 @@ def measure(folder: Path, d_min: float | None, residuals: Residuals) -> Comparis
     verdicts = {way: judge_intensities(data[way]) for way in WAYS}
     if not any(figures["overall"].values()):
         raise TooLittleError("There is too little to compare: the ways share too few reflections.")
-    decision = decide(figures["overall"], verdicts["stock"].ice, verdicts["gmodel"].ice)
+    icy = verdicts["stock"].ice or lowers_rings(figures["on_rings"]["mean_over_trend"])
+    decision = decide(figures["overall"], icy, verdicts["gmodel"].ice)
     possible = merged.possible_inv_d
     completeness = {
         place: {

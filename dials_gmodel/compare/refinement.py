@@ -96,7 +96,7 @@ def against_model(
         xray_structure=read_model(model).xray_structure_simple(),
     )
     manager.update_all_scales(remove_outliers=False)
-    seen, due = manager.f_obs(), manager.f_model_scaled_with_k1_w()
+    seen, due = manager.f_obs(), manager.f_model_scaled_with_k1()
     rows = seen.data(), abs(seen.data() - abs(due).data()), 1 / seen.d_spacings().data()
     return as_indices(seen.indices()), np.array([*rows, manager.r_free_flags().data().as_double()])
 

@@ -37,7 +37,7 @@ class Steps:
         started = time.monotonic()
         work()
         done.write_text(stamp)
-        logger.info("%s: done in %.0f s", name, time.monotonic() - started)
+        logger.info("%s: done in %.1f s", name, time.monotonic() - started)
 
     def run(
         self, name: str, command: Sequence[str | Path], outputs: Sequence[str], *loose: str

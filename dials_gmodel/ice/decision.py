@@ -14,6 +14,7 @@ CRITERIA = {
     "unevenness": (0.0, 0.002, "intensities that follow their trend more closely"),
     "noise": (0.02, 0.0, "equivalents that agree better"),
 }
+ICY = 0.02  # of the mean intensity; the two ways differ by less than this without ice
 NOISE_OVERRULES = 0.5  # more of it, as a share, than which no smaller bias makes up for
 
 
@@ -22,6 +23,16 @@ class Decision(NamedTuple):
 
     better: str
     sentence: str
+
+
+def lowers_rings(mean: Figure | None) -> bool:
+    """Tell whether stock has an excess on the rings that gmodel lacks.
+
+    The same reflections are compared, so this sees ice that the ice report cannot.
+    """
+    if mean is None:
+        return False
+    return min(-mean.difference, mean.values["stock"] - 1) > max(SIGMAS * mean.uncertainty, ICY)
 
 
 def decide(figures: dict[str, Figure | None], ice_in_stock: bool, ice_in_gmodel: bool) -> Decision:

@@ -1,0 +1,53 @@
+"""Tests that need xia2. scripts/test-xia2 runs them."""
+
+import dataclasses
+import json
+import os
+import subprocess
+
+import numpy as np
+
+from dials_gmodel.command_line.phil_file import phil_file
+from dials_gmodel.host.jobs.commands import run_ours
+from dials_gmodel.host.spots import column
+from dials_gmodel.simulate.sweep import Simulation
+from dials_gmodel.validation.agreement import summed
+from dials_gmodel.validation.damage import damaged
+
+
+def run(*command, cwd):
+    """Without CCP4, xia2 runs through scaling and stops at freerflag."""
+    (empty := cwd / "ccp4").mkdir()
+    environment = {"CCP4": str(empty), "CCP4_SCR": str(empty)} | os.environ
+    result = subprocess.run(command, cwd=cwd, env=environment, capture_output=True, text=True)
+    return result.stdout + result.stderr
+
+
+def test_xia2_scales_an_icy_sweep_and_its_folder_can_be_compared(tmp_path):
+    recipe = dataclasses.replace(damaged("round", "smooth"), ice=2.0, anomalous=0.0)
+    Simulation(recipe).write_images(tmp_path / "images")
+    (work := tmp_path / "xia2").mkdir()
+    known = "space_group=P23", "unit_cell=44,44,44,90,90,90", "d_min=1.9"
+    ours = f"dials.integrate.phil_file={phil_file()}", 'dials.scale.error_model="*None"'
+    log = run("xia2", "pipeline=dials", *ours, *known, tmp_path / "images", cwd=work)
+    assert list(work.glob("*/scale/*scaled.refl")), log[-3000:]
+    integration = max(work.glob("*/*/*/integrate/*dials.integrate*.log"), key=os.path.getmtime)
+    assert "gmodel from dials_gmodel" in integration.read_text()
+    scaling = max(work.glob("*/scale/*dials.scale.log"), key=os.path.getmtime).read_text()
+    assert "Error model details" not in scaling
+    run_ours("compare", work, "output.json=out.json", cwd=tmp_path)
+    assert json.loads((tmp_path / "out.json").read_text())["better"] == "gmodel"
+
+
+def test_xia2_ssx(shared, tmp_path):
+    known = "space_group=P41212", "unit_cell=57.8,57.8,150,90,90,90", "d_min=2.5"
+    steps = "steps=find_spots+index+integrate", "geometry_refinement.n_crystals=1", "nproc=1"
+    (indexing := tmp_path / "indexing.phil").write_text(  # Debian 12 lacks the usual indexer
+        "indexing.stills.indexer=sequences\nindexing.refinement_protocol.n_macro_cycles=1\n"
+    )
+    images = f"image={shared / 'stills' / 'thau_3_2_0002.cbf.bz2'}"
+    ours = f"integration.phil={phil_file()}", f"indexing.phil={indexing}"
+    log = run("xia2.ssx", images, *known, *steps, *ours, cwd=tmp_path)
+    tables = list(tmp_path.glob("batch_*/integrated*.refl"))
+    assert tables, log[-3000:]
+    assert np.mean(np.isin(column(summed(tables[0]), "background.outcome"), [1, 2])) > 0.95
