@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import dataclasses
 import shutil
 from pathlib import Path
 
@@ -16,7 +17,14 @@ from dials_gmodel.validation.agreement import in_common, shifts, summed
 from dials_gmodel.validation.processing import integrate
 from dials_gmodel.validation.real_images import redeclare, rewrite_images, with_added_rings
 from dials_gmodel.validation.scoring import rms
-from dials_gmodel.validation.stills import SHOTS, integrate_stills, score_stills, simulate_stills
+from dials_gmodel.validation.stills import (
+    ICY_SHOTS,
+    SHOTS,
+    integrate_stills,
+    score_stills,
+    simulate_stills,
+    still_errors,
+)
 
 FIXED = ("parameters.sigma_b=0.05", "parameters.sigma_m=0.3", "profile.fitting=False", "nproc=1")
 CHANGES = {  # the factor and the offset of the pixels, and what the header says
@@ -100,6 +108,19 @@ def stills(work: Path) -> None:
         error, ring = score_stills(Simulation(SHOTS), folder)
         figures = f"{rms(error[ring]):.2f}", f"{rms(error[~ring]):.2f}", f"{error.mean():+.2f}"
         row(option, *figures, f"{np.mean(abs(error) > 1):.1%}")
+    heading(
+        "Grains and zingers", "Seed", "rms z on / off", "Beyond 4σ", "Strong: median, lose a fifth"
+    )
+    for seed in range(3):
+        recipe, icy = dataclasses.replace(ICY_SHOTS, seed=seed), work / f"icy_stills_{seed}"
+        truth = simulate_stills(recipe, icy)
+        for option in (GLM, GMODEL):
+            integrate_stills(recipe, icy, icy, option)
+            z, counts, ring, value = still_errors(truth, icy)
+            weak, kept = counts < np.median(counts), (value / counts)[counts > 500]
+            spread = f"{rms(z[weak & ring]):.2f} / {rms(z[weak & ~ring]):.2f}"
+            strong = f"{np.median(kept):.3f}, {np.mean(kept < 0.8):.2%}"
+            row(option, seed, spread, f"{np.mean(abs(z[weak]) > 4):.2%}", strong)
     for number in (1, 2, 3):
         inputs = [DATA / "stills" / f"indexed_{number}.{kind}" for kind in ("expt", "refl")]
         options = GMODEL, "algorithm=stills", "nproc=1", "output.html=None"

@@ -8,12 +8,14 @@ from common import ROOT, scored
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from dials_gmodel.command_line.demo import CRACKED
 from dials_gmodel.host.spots import column
 from dials_gmodel.model.file import load_models
 from dials_gmodel.simulate.recipe import GRAINY, SMALL
 from dials_gmodel.simulate.sweep import Simulation
+from dials_gmodel.validation.merged import Merged
 
-FRAME = 20
+FRAME, TICKS = 20, np.array([5, 3.67, 2.67, 2.25, 1.92])
 RUNS = (("glm", "stock glm", "#d95f02"), ("gmodel", "gmodel", "#14406b"))
 
 
@@ -22,27 +24,48 @@ def _errors(axes: Axes, truth: Simulation, folder: Path) -> None:
         result = scored(truth, folder, name)
         inv_d, weak = 1 / column(result.table, "d"), result.weaker_half
         axes.plot(inv_d[weak], result.summed_z[weak], ".", ms=2, color=colour, label=label)
-    ticks = np.array([5, 3.67, 2.67, 2.25, 1.92])
-    axes.set_xticks(1 / ticks, ticks)
+    axes.set_xticks(1 / TICKS, TICKS)
     axes.set(title="Error of the weaker half of the summed intensities", ylim=(-25, 40))
     axes.set(xlabel="Resolution (Å)", ylabel="(I − truth) / σ")
     axes.legend(markerscale=5, loc="upper left")
 
 
+def _merged(axes: Axes, folder: Path) -> None:
+    for way, (_, label, colour) in zip(("stock", "gmodel"), RUNS, strict=True):
+        data = Merged.read(CRACKED, folder / f"{way}_scaled.refl")
+        shell = np.digitize(data.inv_d, np.arange(0.18, 0.54, 0.008))
+        filled = [shell == k for k in range(1, shell.max()) if np.sum(shell == k) > 8]
+        points = [(data.inv_d[rows].mean(), 100 * data.r_factor(rows)) for rows in filled]
+        axes.plot(*np.transpose(points), color=colour, label=label)
+    axes.set_xticks(1 / TICKS, TICKS)
+    axes.set(title="R against the true amplitudes, after dials.scale", ylim=(0, None))
+    axes.set(xlabel="Resolution (Å)", ylabel="R (%)")
+    axes.legend(loc="upper left")
+
+
+def _images(image: Axes, model: Axes, kind: str, truth: Simulation, saved: Path) -> None:
+    fitted = load_models(saved)[0].frame(FRAME)
+    highest = max(np.quantile(fitted, 0.995), 8 * truth.recipe.diffuse)
+    for axes, values, title in (
+        (image, truth.counts(FRAME), f"{kind}, simulated"),
+        (model, fitted, "Its background model"),
+    ):
+        axes.imshow(values, vmin=0, vmax=highest, cmap="gray_r")
+        axes.set(title=title, xticks=[], yticks=[])
+
+
 def main(folder: Path) -> None:
     """Write docs/result.png."""
-    figure = Figure(figsize=(12, 7), layout="constrained")
-    rows = figure.subplots(2, 3, width_ratios=[1, 1, 2.4])
-    kinds = ("Smooth", SMALL, folder), ("Grainy", GRAINY, folder / "grainy")
-    for (image, model, errors), (kind, recipe, place) in zip(rows, kinds, strict=True):
-        truth, fitted = Simulation(recipe), load_models(place / "background.pickle")[0].frame(FRAME)
-        for axes, values, title in (
-            (image, truth.counts(FRAME), f"{kind} ice, simulated"),
-            (model, fitted, "Its background model"),
-        ):
-            axes.imshow(values, vmin=0, vmax=np.quantile(fitted, 0.995), cmap="gray_r")
-            axes.set(title=title, xticks=[], yticks=[])
+    figure = Figure(figsize=(12, 10), layout="constrained")
+    rows = figure.subplots(3, 3, width_ratios=[1, 1, 2.4])
+    kinds = ("Smooth ice", SMALL, folder), ("Grainy ice", GRAINY, folder / "grainy")
+    for (image, model, errors), (kind, recipe, place) in zip(rows, kinds, strict=False):
+        _images(image, model, kind, truth := Simulation(recipe), place / "background.pickle")
         _errors(errors, truth, place)
+    compared = folder / "cracked" / "compare"
+    saved = next(compared.glob("background_*.pickle"))
+    _images(*rows[2, :2], "Cracked crystal on rime", Simulation(CRACKED), saved)
+    _merged(rows[2, 2], compared)
     figure.savefig(ROOT / "docs" / "result.png", dpi=90)
 
 

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import dataclasses
-import functools
 import shutil
 import subprocess
 import sys
@@ -13,7 +12,7 @@ from pathlib import Path
 
 import h5py
 import numpy as np
-from common import DATA, GMODEL, ROOT, SWEEPS, cost, forget_models, heading, main, row, sweep_folder
+from common import DATA, GMODEL, SWEEPS, Cost, cost, forget_models, heading, main, row, sweep_folder
 from dials.algorithms.profile_model.gaussian_rs import Model
 from dials.array_family import flex
 from dials.command_line.integrate import working_phil
@@ -38,7 +37,6 @@ GRAINY_EIGER = dataclasses.replace(
     SWEEPS["grainy"], detector="16M", distance_mm=600, divergence_deg=0.02, diffuse=0.1
 )
 DISTINCT_FRAMES, BITSHUFFLE = 36, 32008
-RELEASED = "75849fb"
 
 
 def _write_profiled(folder: Path, source: str, recipe: Recipe, crystal: object = None) -> None:
@@ -61,19 +59,12 @@ def _reading_seconds(folder: Path) -> float:
 
 def modelling(work: Path) -> None:
     """The whole of dials.model_background, pictures included, with its default of all cores."""
-    folder, released = sweep_folder(work, "6M"), work / "released"
+    folder = sweep_folder(work, "6M")
     _write_profiled(folder, "refined.expt", SWEEPS["6M"])
-    if not released.exists():
-        subprocess.run(["git", "clone", "--quiet", ROOT, released], check=True)
-        subprocess.run(["git", "checkout", "--quiet", RELEASED], cwd=released, check=True)
-    command = [*our_command("model_background"), "profiled.expt"]
-    old = functools.partial(cost, command, folder, PYTHONPATH=str(released))
-    old()  # it compiles
-    pairs = [(old(), cost(OURS, folder)) for _ in range(3)]
-    before, ours = (sorted(costs)[1] for costs in zip(*pairs, strict=True))
+    ours = sorted(cost(OURS, folder) for _ in range(3))[1]
     stock = cost([*dials_command("model_background"), "profiled.expt"], folder)
     heading("Program", "Time and memory", "Over ours")
-    for name, spent in (("Stock", stock), ("0.1.1", before), ("Ours", ours)):
+    for name, spent in (("Stock", stock), ("Ours", ours)):
         row(name, spent, f"{spent.seconds / ours.seconds:.2f}×")
     start_up = cost([*dials_command("model_background"), "-h"], folder).seconds
     print(f"\nStart-up and one reading take {start_up + _reading_seconds(folder):.1f} s.")
@@ -116,15 +107,18 @@ def _write_eiger_sweep(folder: Path, recipe: Recipe, distinct: int) -> Simulatio
 
 def _alternate(folder: Path, command: list[str | Path], runs: dict[str, list[str]]) -> np.ndarray:
     """Print the median of three alternating runs of each kind, and its ratio to the first."""
-    seconds: dict[str, list[float]] = {name: [] for name in runs}
+    costs: dict[str, list[Cost]] = {name: [] for name in runs}
     for _ in range(3):
         for name, options in runs.items():
             forget_models(folder)
-            seconds[name].append(cost([*command, *options], folder).seconds)
-    medians = [np.median(times) for times in seconds.values()]
-    for name, median in zip(runs, medians, strict=True):
-        row(name, f"{median:.1f} s", f"{median / medians[0]:.2f}×")
-    return np.array(medians)
+            costs[name].append(cost([*command, *options], folder))
+    medians = np.median(list(costs.values()), axis=1)[:, [0, 2]]
+    for name, both in zip(runs, medians, strict=True):
+        row(
+            name,
+            *(f"{s:.1f} s, {s / first:.2f}×" for s, first in zip(both, medians[0], strict=True)),
+        )
+    return np.asarray(medians[:, 1])
 
 
 def integration(work: Path) -> None:
@@ -137,7 +131,7 @@ def integration(work: Path) -> None:
         "gmodel, model given": [GMODEL, "gmodel.model=background.pickle"],
         "gmodel, in one step": [GMODEL],
     }
-    heading("dials.integrate", "Time", "Over stock")
+    heading("dials.integrate", "Time", "Processor time")
     _alternate(folder, [*dials_command("integrate"), "refined.expt", "refined.refl"], runs)
 
 
@@ -148,7 +142,7 @@ def large_integration(work: Path) -> None:
         simulation = _write_eiger_sweep(folder, GRAINY_EIGER, GRAINY_EIGER.frames)
         run_dials("find_spots", "imported.expt", cwd=folder)
         simulation.write_refined(folder / "imported.expt", folder / "strong.refl", folder)
-    heading("dials.integrate", "Time", "Over stock")
+    heading("dials.integrate", "Time", "Processor time")
     runs = {"stock default": [], "gmodel, in one step": [GMODEL]}
     _alternate(folder, [*dials_command("integrate"), "refined.expt", "refined.refl"], runs)
 
@@ -171,7 +165,7 @@ def stills(work: Path) -> None:
     command = [*dials_command("ssx_integrate"), "algorithm=stills", "output.html=None", "nproc=1"]
     runs, seconds = {"stock default": [], "gmodel": [GMODEL]}, []
     for label, stem in (("One still", DATA / "stills/indexed_1"), ("Three stills", "combined")):
-        heading(label, "Time", "Over stock")
+        heading(label, "Time", "Processor time")
         seconds.append(_alternate(folder, [*command, f"{stem}.expt", f"{stem}.refl"], runs))
     stock, ours = (seconds[1] - seconds[0]) / 2
     print(f"\nEach further still takes {ours:.1f} s, which is {ours / stock:.2f}× stock's time.")
@@ -256,7 +250,7 @@ def ice_report(work: Path) -> None:
         mtz.write_to_file(str(folder / "large.mtz"))
         count = mtz.nreflections
         del mtz
-        spent = cost([*our_command("ice_report"), "large.mtz"], folder)
+        spent = cost([Path(sys.executable).with_name("dials.ice_report"), "large.mtz"], folder)
         row(
             f"{count:,}", spent, f"{(folder / 'dials.ice_report.html').stat().st_size / 1e6:.1f} MB"
         )

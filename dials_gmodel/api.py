@@ -39,7 +39,10 @@ def build_models(
 ) -> list[SweepModel]:
     """Model each sweep of an ExperimentList, or of an experiment file.
 
-    `mask` is a file from dials.generate_mask. Without `nproc`, all cores are used.
+    Args:
+        experiments: Imported, indexed or integrated. With a crystal, its spots are masked.
+        mask: A file from dials.generate_mask.
+        nproc: The threads. Unset: one for each core, up to 16.
     """
     if isinstance(experiments, (str, os.PathLike)):
         experiments = read_experiments(os.fspath(experiments))
@@ -52,7 +55,12 @@ def build_models(
 
 
 def save_models(path: FileName, models: SweepModel | Sequence[SweepModel]) -> None:
-    """Write one model, or several, to a file that `gmodel.model` accepts."""
+    """Write one model, or several, to a file that `gmodel.model` accepts.
+
+    Args:
+        path: The file. An earlier one is replaced only once this is complete.
+        models: In the order of their sweeps. Stock DIALS sees the average of the first.
+    """
     models = [models] if isinstance(models, SweepModel) else models
     if not models:
         raise InputError(f"There is no model to write to {path}.")
@@ -60,12 +68,22 @@ def save_models(path: FileName, models: SweepModel | Sequence[SweepModel]) -> No
 
 
 def load_models(path: FileName) -> list[SweepModel]:
-    """Read a model file of any release, or of stock DIALS: one model for each sweep."""
+    """Read a model file of any release, or of stock DIALS: one model for each sweep.
+
+    Args:
+        path: The file, of up to 16 GiB.
+    """
     return file.load_models(os.fspath(path))
 
 
 def frame_background(model: SweepModel, frame: int, panel: int = 0) -> FloatArray:
-    """Return the expected background of a panel on a frame, both counted from zero."""
+    """Return the expected background of each pixel, in the units of DIALS' corrected data.
+
+    Args:
+        model: That of the sweep.
+        frame: Counted from zero, whatever the number of the first image.
+        panel: Counted from zero.
+    """
     if not 0 <= panel < len(model.shapes):
         raise InputError(f"The model has panels 0 to {len(model.shapes) - 1}, not {panel}.")
     frames = len(model.origin.get("images", ())) or np.inf
@@ -77,5 +95,11 @@ def frame_background(model: SweepModel, frame: int, panel: int = 0) -> FloatArra
 def ice_verdict(
     path: FileName, *, labels: str | None = None, unit_cell: Sequence[float] | None = None
 ) -> Verdict:
-    """Judge any file that dials.ice_report takes. Of several sweeps, the first icy one speaks."""
+    """Judge any file that dials.ice_report takes. Of several sweeps, the first icy one speaks.
+
+    Args:
+        path: Reflections, a background model, or experiments.
+        labels: The columns to read, such as "FP,SIGFP".
+        unit_cell: a, b and c in Å, then α, β and γ in degrees, in place of the file's.
+    """
     return leading(subjects_of(os.fspath(path), labels, unit_cell), False).verdict

@@ -45,7 +45,8 @@ def run(args: Sequence[str] | None = None) -> None:
         print(f"{label:12}{verdict}")
     print("\nSimulating a cracked crystal with large crystals of ice...", flush=True)
     simulate_sweep(CRACKED, folder / "cracked")
-    inputs = "refined.expt", "refined.refl", f"d_min={D_MIN}"
+    (folder / "cracked" / "limit.phil").write_text(f"prediction.d_min = {D_MIN}\n")
+    inputs = "refined.expt", "refined.refl", "integrate_phil=limit.phil"
     print("dials_gmodel.compare", *inputs, flush=True)
     print(run_ours("compare", *inputs, cwd=folder / "cracked").split("\n\n", 2)[-1])
     print(f"The model's page is {folder / 'dials.model_background.html'}")

@@ -40,7 +40,10 @@ def integrate(steps: Steps, given: Given, nproc: int, options: Sequence[str]) ->
                 f"There is too little to compare: {refl.name} has {spots} indexed spots."
             )
         if "partiality" in table and "intensity.sum.value" in table and "lp" in table:
-            own += ["create_profile_model=False", f"prediction.d_min={min(table['d']):.4f}"]
+            own += [
+                "create_profile_model=False",
+                f"prediction.d_min={min(tables.usable(table)['d']):.4f}",
+            ]
             name = f"reference_{number}.refl"
             write = functools.partial(tables.write_reference, refl, steps.folder / name)
             steps.once(f"prepare_{number}", [refl], [name], write)

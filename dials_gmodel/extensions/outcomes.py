@@ -73,7 +73,7 @@ def log_scaling_advice(reflections: Table) -> None:
     """Name the parameter that keeps dials.scale from shrinking the fit's own sigmas."""
     if REMOVED_COLUMN in reflections and "intensity.prf.variance" in reflections:
         logger.info(
-            "At a multiplicity under 5, dials.scale makes these sigmas too small. Then run:\n"
+            "At low multiplicity, dials.scale makes these sigmas too small. To keep them, run:\n"
             "  dials.scale integrated.expt integrated.refl %s\n",
             SCALING_PARAMETER,
         )

@@ -11,14 +11,13 @@ from typing import NamedTuple
 
 import numpy as np
 
+from dials_gmodel.released import retired_names
 from dials_gmodel.runtime.arrays import FloatArray
 from dials_gmodel.runtime.compiled import compiled, compiled_lean
 
 WIDTHS = np.array([0.001, 0.005, 0.01, 0.02, 0.04, 0.08, 0.2, 0.6])
 COMPONENTS = len(WIDTHS)
 NARROW_BOXES = 20  # fewer, and weak data add noise to scales; more, and real errors stay
-
-SCORE_D, SCORE_R, INFO_DD, INFO_DR, INFO_RR = range(5)  # `Evidence`, by position
 
 
 class Evidence(NamedTuple):
@@ -119,3 +118,6 @@ def posterior(
     mean_d, mean_r = mean_d / total, mean_r / total
     variance = square / total - (mean_d * peak_diffuse + mean_r * peak_rings) ** 2
     return 1 + mean_d, 1 + mean_r, max(variance, 0.0)
+
+
+__getattr__ = retired_names("released.unused")

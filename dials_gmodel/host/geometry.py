@@ -8,6 +8,7 @@ from dxtbx.model import Panel
 from scitbx.array_family import flex
 
 from dials_gmodel.model.geometry import NODE_SPACING, Geometry, Shape, node_shape
+from dials_gmodel.released import retired_names
 from dials_gmodel.runtime.arrays import FloatArray
 from dials_gmodel.runtime.dials_types import Beam, Detector, DetectorPanel
 
@@ -45,11 +46,6 @@ def lets_marks_through(panel: DetectorPanel) -> bool:
     one that gives that as its limit.
     """
     return bool(panel.get_type() == "SENSOR_PAD" and trusted_limits(panel)[0] <= -1)
-
-
-def has_only_marks_below_zero(values: FloatArray) -> bool:
-    """Tell whether the lowest value is that of a mark. `negatives_are_marks` is surer."""
-    return bool(values.min() in (-1, -2))
 
 
 def beam_frame(beam: Beam) -> FloatArray:
@@ -98,3 +94,6 @@ def negatives_are_marks(values: FloatArray, later: FloatArray | None = None) -> 
 def lowest_count(panel: DetectorPanel) -> float:
     """Return a corrected value between those of a raw -1 and a raw 0."""
     return float((-0.5 - panel.get_pedestal()) / panel.get_gain())
+
+
+__getattr__ = retired_names("released.unused")

@@ -65,7 +65,14 @@ def model_sweep(
     diagnostics: bool = False,
     check: bool = True,
 ) -> Built:
-    """Model one sweep. `params` holds DIALS' `integration` scope, and perhaps `prediction`."""
+    """Model one sweep.
+
+    Args:
+        group: Its experiments.
+        params: Holds DIALS' `integration` scope, and perhaps `prediction`.
+        settings, diagnostics, check: As for `build_model`.
+        observed: Further spots to mask, in pixels and DIALS' frames, by experiment.
+    """
     sweep = sweep_of(group, params, observed)
     spots = len(sweep.spots) + len(sweep.unindexed_spots)
     logger.info(" Masking %d spots on %d image(s)", spots, len(sweep.frames.included))

@@ -15,6 +15,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from dials_gmodel.released import retired_names
 from dials_gmodel.runtime.arrays import FloatArray, IntArray
 from dials_gmodel.runtime.compiled import compiled, compiled_lean
 from dials_gmodel.runtime.threads import PIECES, each
@@ -22,7 +23,6 @@ from dials_gmodel.runtime.threads import PIECES, each
 Shape = tuple[int, int]  # rows, columns
 
 NODE_SPACING = 16  # pixels between the points at which the geometry is sampled
-FIRST_PIXEL, ROWS, COLUMNS, FIRST_NODE, NODE_COLUMNS = range(5)  # `Panel`, by position
 
 
 class Panel(NamedTuple):
@@ -179,14 +179,8 @@ def row_positions(panel: Panel, nodes: FloatArray, y: int, first: int, out: Floa
 
 
 @compiled
-def plane_position(panel: IntArray, nodes: FloatArray, y: float, x: float) -> tuple[float, float]:
-    """Interpolate the nodes at a position counted from the centre of the first pixel."""
-    return position_on(as_panel(panel), nodes, y, x)
-
-
-@compiled
 def position_on(panel: Panel, nodes: FloatArray, y: float, x: float) -> tuple[float, float]:
-    """Do as `plane_position`, for a named panel."""
+    """Interpolate the nodes at a position counted from the centre of the first pixel."""
     j, i = int(y / NODE_SPACING), int(x / NODE_SPACING)
     down, right = y / NODE_SPACING - j, x / NODE_SPACING - i
     a = panel.first_node + j * panel.node_columns + i
@@ -222,3 +216,6 @@ def _locate(panels: IntArray, nodes: FloatArray, places: FloatArray, out: FloatA
         right = to_polar(*position_on(panel, nodes, y, x + 0.5))[0]
         below = to_polar(*position_on(panel, nodes, y + 0.5, x))[0]
         out[0, i], out[1, i] = radius, math.atan2(below - radius, right - radius)
+
+
+__getattr__ = retired_names("released.unused")

@@ -25,7 +25,15 @@ def build_model(
     diagnostics: bool = False,
     check: bool = True,
 ) -> Built:
-    """Model the background of a sweep, by the steps of docs/method.md."""
+    """Model the background of a sweep, by the steps of docs/method.md.
+
+    Args:
+        sweep: Its frames in the detector's units, and its spots in pixels and frames from zero.
+        settings: Which model. Unset: the adaptive one.
+        runner: Where the frames are read. Unset: in this process.
+        diagnostics: Whether to keep the statistics of each pixel, for pictures.
+        check: Whether to `examine` the model, which fills in its prior and its grains.
+    """
     settings, runner = settings or Settings(), runner or Runner()
     if not sweep.frames.included:
         raise InputError("Every image of the sweep is excluded, so there is nothing to model.")

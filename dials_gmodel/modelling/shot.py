@@ -33,6 +33,7 @@ from dials_gmodel.modelling.smoothing.fields import fit_fields
 from dials_gmodel.modelling.smoothing.pyramid import enlarged, smooth_ratio
 from dials_gmodel.modelling.smoothing.spokes import spoke_ratio
 from dials_gmodel.modelling.survey.detector import frame_noise
+from dials_gmodel.released import retired_names
 from dials_gmodel.runtime.arrays import BoolArray, FloatArray, IntArray
 from dials_gmodel.runtime.compiled import compiled
 
@@ -96,15 +97,10 @@ def build_still(
     return dataclasses.replace(model, controls=controls), sweep
 
 
-def stray_spots(set_up: SetUp, frame: Frame, spots: FloatArray) -> FloatArray:
-    """Return discs over the spots of a frame, in photons, that lie outside these `spots`."""
-    return _first_look(set_up, frame, spots)[0]
-
-
 def _first_look(
     set_up: SetUp, frame: Frame, spots: FloatArray
 ) -> tuple[FloatArray, BoolArray, tuple[FloatArray, FloatArray] | None]:
-    """Return the `stray_spots`, which of them lie on a ring, and a rough model if it has rings."""
+    """Return discs over the spots not in `spots`, which lie on rings, and a rough model of any."""
     geometry, radius = set_up.geometry, set_up.polar_maps[0]
     counts, exposure = _background_pixels(frame, spots, set_up)
     profile = _rough_profile(radius, counts, exposure, geometry.reach * BINS_PER_PIXEL)
@@ -253,3 +249,6 @@ def _with_rings(geometry: Geometry, counts: FloatArray, exposure: FloatArray) ->
     variation = Variation(geometry, cells, np.ones((1, 2), np.float32), np.zeros(1), fields)
     found = describe_rings(layout, by_cell[None], fields, variation.levels)
     return SweepModel(geometry.shapes, diffuse, rings, variation, found_rings=found)
+
+
+__getattr__ = retired_names("released.unused")

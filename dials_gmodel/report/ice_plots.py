@@ -20,6 +20,7 @@ from dials_gmodel.ice.in_intensities import threshold
 from dials_gmodel.ice.normalise import normalised
 from dials_gmodel.ice.scan import scan_for_rings
 from dials_gmodel.ice.table import AUSPEX_RANGES
+from dials_gmodel.released import retired_names
 from dials_gmodel.report.raster import resolution_ticks
 from dials_gmodel.report.subject import Subject
 from dials_gmodel.runtime.arrays import FloatArray, IntArray
@@ -46,16 +47,9 @@ class Plot(NamedTuple):
     images: list[bytes | None]
 
 
-def ice_plots(subjects: Sequence[Subject]) -> list[Plot]:
-    """Draw every plot that any of the subjects has data for."""
-    return all_plots(subjects, 1, with_close_ups=False)[0]
-
-
-def all_plots(
-    subjects: Sequence[Subject], processes: int, with_close_ups: bool = True
-) -> tuple[list[Plot], list[list[bytes]]]:
-    """Return `ice_plots` and `close_ups`, drawn by so many processes."""
-    kinds, rings = list(_kinds()), _flagged_rings(subjects) * with_close_ups
+def all_plots(subjects: Sequence[Subject], processes: int) -> tuple[list[Plot], list[list[bytes]]]:
+    """Draw, in so many processes, each kind of plot that has data, and each subject's rings."""
+    kinds, rings = list(_kinds()), _flagged_rings(subjects)
     tasks: list[Callable[[], Any]] = [functools.partial(_plot, subjects, *kind) for kind in kinds]
     tasks += [functools.partial(_close_up, s, d) for s in subjects if s.data for d in rings]
     drawn = iter(forked(tasks, processes))
@@ -99,11 +93,6 @@ def leading_plot(subject: Subject) -> bytes | None:
         return None
     resolution_axis(axes, subject, _reach(subject))
     return as_png(axes.figure)
-
-
-def close_ups(subjects: Sequence[Subject]) -> list[list[bytes]]:
-    """Draw, for each subject with reflections, each ring that is flagged in any of them."""
-    return [[_close_up(s, d) for d in _flagged_rings(subjects) if s.data] for s in subjects]
 
 
 def _flagged_rings(subjects: Sequence[Subject]) -> list[float]:
@@ -355,3 +344,6 @@ def _profile(axes: Any, subject: Subject) -> bool:
     outer = mean[history.inv_d >= min(0.1, history.inv_d[-1])].filled(0)
     axes.set(ylim=(0, 1.1 * max(outer.max(), 1e-9)), ylabel="Counts per pixel")
     return True
+
+
+__getattr__ = retired_names("released.plots")

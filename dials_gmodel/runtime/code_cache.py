@@ -21,7 +21,7 @@ from typing import Any
 
 PACKAGE = Path(__file__).resolve().parents[1]
 INSTALLED = PACKAGE / "__pycache__" / "compiled"
-LAYERS = ("fit", "model", "modelling")  # those that hold most of the loops
+LAYERS = ("fit", "model", "modelling")  # not read: a stamp covers whatever a file imports
 IMPORT = re.compile(rb"^from dials_gmodel([\w.]*) import (\([^)]*\)|.*)", re.MULTILINE)
 FAST, GENERIC = "x86-64-v3", "generic"
 FAST_FEATURES = ("avx", "avx2", "bmi", "bmi2", "f16c", "fma", "lzcnt", "movbe")

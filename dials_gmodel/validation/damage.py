@@ -71,7 +71,12 @@ def large(amplitudes: str, spots: str, icy: bool, seed: int = 0) -> Recipe:
 def of_3k0n(amplitudes: str, spots: str, ice: str, seed: int = 0) -> Recipe:
     """Do as `damaged`, with the cell of 3k0n and the intensities in its MTZ file."""
     crystal = {name: LARGE[name] for name in ("cell", "space_group", "spot_counts")}
-    sweep = {"frames": 40, "distance_mm": 95.0, "divergence_deg": 0.07, "anomalous": 0.0}
+    sweep: dict[str, Any] = {
+        "frames": 40,
+        "distance_mm": 95.0,
+        "divergence_deg": 0.07,
+        "anomalous": 0.0,
+    }
     return damaged(
         spots, ice, seed, dataclasses.replace(SOUND, amplitudes=amplitudes, **crystal, **sweep)
     )

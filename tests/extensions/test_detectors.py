@@ -12,6 +12,8 @@ from support import GMODEL, QUICK, TINY, copy_refined
 from dials_gmodel.host.jobs.commands import run_dials
 from dials_gmodel.host.spots import column
 from dials_gmodel.simulate.nxmx import write_nxmx
+from dials_gmodel.simulate.recipe import SMALL
+from dials_gmodel.simulate.sweep import Simulation
 from dials_gmodel.validation.agreement import in_common, shifts, summed
 from dials_gmodel.validation.processing import integrate
 from dials_gmodel.validation.real_images import redeclare, rewrite_images, with_added_rings
@@ -60,14 +62,25 @@ def test_the_same_photons_give_the_same_intensities(
     assert np.median(new[old > 0] / old[old > 0]) == pytest.approx(1, abs=0.05)
 
 
-def test_read_noise_costs_only_its_own_variance(work, tiny_truth, rng):
+def add_read_noise(folder, rng):
     def record(frame, counts):
         return np.where(counts < 0, -1, counts + 100 + np.rint(4 * rng.normal(size=counts.shape)))
 
-    rewrite_images(work / "refined.expt", work, record)
-    redeclare(work / "refined.expt", 1, 100, pedestal=100)
-    assert "read noise 4" in integrate(work, "out", GMODEL, "nproc=1").replace("3.9", "4.0")
-    result = score(tiny_truth, work / "out.expt", work / "out.refl")
+    rewrite_images(folder / "refined.expt", folder, record)
+    redeclare(folder / "refined.expt", 1, 100, pedestal=100)
+
+
+def test_read_noise_is_measured(work, rng):
+    add_read_noise(work, rng)
+    assert "read noise 4" in integrate(work, "out", GMODEL, *QUICK).replace("3.9", "4.0")
+
+
+def test_read_noise_costs_only_its_own_variance(growing, tmp_path, rng):
+    """The sweep is large enough for the limit on the means to be four standard errors."""
+    add_read_noise(copy_refined(growing, tmp_path), rng)
+    integrate(tmp_path, "out", GMODEL, "nproc=1")
+    result = score(Simulation(SMALL), tmp_path / "out.expt", tmp_path / "out.refl")
+    assert result.weak.sum() > (4 / 0.12) ** 2
     assert np.mean(column(result.table, "background.outcome") == 3) < 0.005
     for z in (result.summed_z[result.weak], result.profile_z[result.weak]):
         assert abs(np.nanmean(z)) < 0.12

@@ -10,6 +10,7 @@ import pytest
 from dials.util.version import dials_version
 from dxtbx.imageset import ImageSetFactory
 from dxtbx.model import Experiment, GoniometerFactory, MosaicCrystalSauter2014, ScanFactory
+from scipy import stats
 from support import GMODEL, NO_PICTURES, TINY
 
 from dials_gmodel.host.inputs import read_experiments, read_reflections
@@ -20,7 +21,14 @@ from dials_gmodel.host.sweeps import group_sweeps
 from dials_gmodel.modelling.masks.foreground import Spots
 from dials_gmodel.simulate.sweep import Simulation
 from dials_gmodel.validation.agreement import summed
-from dials_gmodel.validation.stills import SHOTS, integrate_stills, score_stills, simulate_stills
+from dials_gmodel.validation.stills import (
+    ICY_SHOTS,
+    SHOTS,
+    integrate_stills,
+    score_stills,
+    simulate_stills,
+    still_errors,
+)
 
 RECIPE = dataclasses.replace(
     SHOTS, detector="300K", distance_mm=110, frames=5, divergence_deg=0.075
@@ -45,6 +53,18 @@ def test_each_shot_has_its_own_ice_and_jet(shots, tmp_path, shared_model):
         assert place.sum() > 300
         assert np.sqrt(np.mean(error[place] ** 2)) < 0.5
         assert abs(error[place].mean()) < 0.1
+
+
+def test_zingers_and_spots_of_ice_are_taken_from_under_the_peaks(tmp_path):
+    recipe = dataclasses.replace(ICY_SHOTS, frames=3)
+    truth = simulate_stills(recipe, tmp_path)
+    assert "other real spots" in integrate_stills(recipe, tmp_path, tmp_path, GMODEL)
+    z, counts, on_ring, value = still_errors(truth, tmp_path)
+    for place in (on_ring, ~on_ring):
+        weak, strong = z[place & (counts < np.median(counts))], place & (counts > 500)
+        assert 0.8 < np.sqrt(np.mean(weak**2)) < 1.3
+        assert np.sum(np.abs(weak) > 4) <= stats.binom.isf(1e-3, weak.size, 0.001)
+        assert np.mean(value[strong] < 0.8 * counts[strong]) <= 0.01
 
 
 @pytest.mark.parametrize("algorithm", ["stills", "ellipsoid"])

@@ -56,5 +56,5 @@ def test_a_virtual_data_set_is_followed(tmp_path, through_link):
         data.parent.attrs["NX_class"], data.attrs["NX_class"] = "NXentry", "NXdata"
         data.create_virtual_dataset("data", layout)
     for index, stored in enumerate([3, 1, 2, 0, 1, 2, 3]):
-        pixels = nxmx.read_pixels(str(tmp_path / "master.nxs"), index, SHAPE, None)
+        pixels = nxmx.read_image(nxmx.stacks_of(str(tmp_path / "master.nxs")), index).ravel()
         np.testing.assert_array_equal(pixels, images("u2")[stored].ravel())

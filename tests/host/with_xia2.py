@@ -3,11 +3,14 @@
 import dataclasses
 import json
 import os
+import shutil
 import subprocess
 
 import numpy as np
+from dxtbx.model import MosaicCrystalSauter2014
 
 from dials_gmodel.command_line.phil_file import phil_file
+from dials_gmodel.host.inputs import read_experiments
 from dials_gmodel.host.jobs.commands import run_ours
 from dials_gmodel.host.spots import column
 from dials_gmodel.simulate.sweep import Simulation
@@ -17,7 +20,7 @@ from dials_gmodel.validation.damage import damaged
 
 def run(*command, cwd):
     """Without CCP4, xia2 runs through scaling and stops at freerflag."""
-    (empty := cwd / "ccp4").mkdir()
+    (empty := cwd / "ccp4").mkdir(exist_ok=True)
     environment = {"CCP4": str(empty), "CCP4_SCR": str(empty)} | os.environ
     result = subprocess.run(command, cwd=cwd, env=environment, capture_output=True, text=True)
     return result.stdout + result.stderr
@@ -40,14 +43,19 @@ def test_xia2_scales_an_icy_sweep_and_its_folder_can_be_compared(tmp_path):
 
 
 def test_xia2_ssx(shared, tmp_path):
-    known = "space_group=P41212", "unit_cell=57.8,57.8,150,90,90,90", "d_min=2.5"
-    steps = "steps=find_spots+index+integrate", "geometry_refinement.n_crystals=1", "nproc=1"
-    (indexing := tmp_path / "indexing.phil").write_text(  # Debian 12 lacks the usual indexer
-        "indexing.stills.indexer=sequences\nindexing.refinement_protocol.n_macro_cycles=1\n"
-    )
-    images = f"image={shared / 'stills' / 'thau_3_2_0002.cbf.bz2'}"
-    ours = f"integration.phil={phil_file()}", f"indexing.phil={indexing}"
-    log = run("xia2.ssx", images, *known, *steps, *ours, cwd=tmp_path)
-    tables = list(tmp_path.glob("batch_*/integrated*.refl"))
+    """Debian 12's DIALS cannot index stills, so that step's result is put in its place."""
+    indexed = shared / "stills" / "indexed_1.expt"
+    experiments = read_experiments(str(indexed))
+    experiments[0].crystal = crystal = MosaicCrystalSauter2014(experiments[0].crystal)
+    crystal.set_half_mosaicity_deg(0.05)
+    crystal.set_domain_size_ang(3000)
+    command = "xia2.ssx", f"image={experiments[0].imageset.get_path(0)}", "nproc=1", "d_min=2.5"
+    command += "space_group=P41212", "unit_cell=57.8,57.8,150,90,90,90"
+    command += f"reference_geometry={indexed}", f"integration.phil={phil_file()}"
+    run(*command, "steps=find_spots", cwd=tmp_path)
+    experiments.as_file(str(tmp_path / "batch_1" / "indexed.expt"))
+    shutil.copy(indexed.with_suffix(".refl"), tmp_path / "batch_1" / "indexed.refl")
+    log = run(*command, "steps=integrate", cwd=tmp_path)
+    tables = list(tmp_path.glob("batch_1/integrated*.refl"))
     assert tables, log[-3000:]
     assert np.mean(np.isin(column(summed(tables[0]), "background.outcome"), [1, 2])) > 0.95

@@ -1,4 +1,5 @@
 import io
+import json
 import os
 import pickle
 import struct
@@ -135,7 +136,9 @@ def test_an_interrupted_save_leaves_the_earlier_model(tmp_path, monkeypatch):
     assert [path.read_bytes() for path in tmp_path.iterdir()] == [FORMAT_1]
 
 
-@pytest.mark.parametrize("name", ["format_2.pickle", "format_2_compact.pickle"])
+@pytest.mark.parametrize(
+    "name", ["format_2.pickle", "format_2_compact.pickle", "format_2_parts.pickle"]
+)
 def test_format_2_opens_whole(name):
     """These hold the model of format_1.pickle, on a detector with a floor of -3."""
     (old,), (model,) = load_models(DATA / "format_1.pickle"), load_models(DATA / name)
@@ -144,6 +147,21 @@ def test_format_2_opens_whole(name):
     assert model.controls.shape == (1, 8)
     assert model.check == {"warnings": []}
     assert model.found_rings == old.found_rings
+
+
+@pytest.mark.parametrize(("name", "compact"), [("format_2", False), ("format_2_parts", True)])
+def test_a_new_layout_needs_a_new_format_number(tmp_path, name, compact):
+    def layout(path):
+        content = path.read_bytes()
+        version, size, _, _ = PREAMBLE.unpack_from(content, at := content.index(MAGIC) + len(MAGIC))
+        (header,) = json.loads(content[at + PREAMBLE.size :][:size])
+        arrays = [
+            (name, shape, [p["kind"] for p in packed]) for name, shape, *packed in header["arrays"]
+        ]
+        return version, list(header), arrays, list(header["noise"]), list(header["rings"][0])
+
+    save_models(tmp_path / "now", load_models(DATA / "format_2.pickle"), compact)
+    assert layout(tmp_path / "now") == layout(DATA / f"{name}.pickle")
 
 
 def test_packing_keeps_every_scale(rng):

@@ -15,19 +15,13 @@ from typing import Any
 
 import numpy as np
 
-from dials_gmodel.model.geometry import Shape
+from dials_gmodel.released import retired_names
 from dials_gmodel.runtime.arrays import IntArray
 from dials_gmodel.runtime.compiled import compiled_lean
 
 START_OF_PIXELS = b"\x0c\x1a\x04\xd5"
 UNPACKERS: dict[str, Any] = {".gz": gzip.decompress, ".bz2": bz2.decompress}
 RUN = 128  # bytes that are searched at once for a long step
-
-
-def read_pixels(path: str, shape: Shape) -> IntArray | None:
-    """Return the flat int32 pixels of a byte-offset image of this shape, or else None."""
-    image = read_image(path)
-    return image.ravel() if image is not None and image.shape == shape else None
 
 
 def read_image(path: str) -> IntArray | None:
@@ -82,3 +76,6 @@ def _decode(steps: IntArray, pixels: IntArray) -> bool:
             pixels[np.uint64(done)] = value
             done += 1
     return at == steps.size
+
+
+__getattr__ = retired_names("released.cbf")

@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from dials_gmodel.host.images import bitshuffle
-from dials_gmodel.model.geometry import Shape
+from dials_gmodel.released import retired_names
 from dials_gmodel.runtime.arrays import IntArray
 from dials_gmodel.runtime.compiled import compiled_lean
 
@@ -68,19 +68,6 @@ def read_image(stacks: Sequence[Stack], index: int) -> IntArray | None:
     (unpack, chunk), (_, rows, columns) = packed, stack.shape
     pixels = unpack(chunk, rows * columns, np.dtype(stack.kind).itemsize)
     return None if pixels is None else np.asarray(pixels.reshape(rows, columns))
-
-
-def read_pixels(path: str, index: int, shape: Shape, bit_depth: int | None) -> IntArray | None:
-    """Return the flat int32 pixels of an image of this shape, with its marks; or else None."""
-    try:
-        image = read_image(stacks_of(path), index)
-    except Exception:
-        return None
-    if image is None or image.shape != shape:
-        return None
-    if bit_depth:
-        apply_marks(image.ravel(), np.int32(2 ** min(bit_depth, 31) - 1))
-    return image.ravel()
 
 
 def _opener(files: contextlib.ExitStack) -> Callable[[str], Any]:
@@ -157,3 +144,6 @@ def apply_marks(pixels: IntArray, highest: np.int32) -> None:
     for i in range(pixels.size):
         value = pixels[i]
         pixels[i] = -1 if value == highest else -2 if value == highest - 1 else value
+
+
+__getattr__ = retired_names("released.nxmx")

@@ -10,6 +10,7 @@ import numpy as np
 from dials_gmodel.fit.boxes import BACKGROUND, OVERLAPPED, VALID, Boxes, is_free
 from dials_gmodel.fit.under_peak.other_spots import Predicted
 from dials_gmodel.model.geometry import Panel, as_panel
+from dials_gmodel.released import retired_names
 from dials_gmodel.runtime.arrays import FloatArray, IntArray
 from dials_gmodel.runtime.compiled import compiled, compiled_lean
 
@@ -251,7 +252,4 @@ def centre_pixels(spots: FloatArray, panels: IntArray) -> IntArray:
     return np.asarray(panel.first_pixel + y * panel.columns + x)
 
 
-def spot_middles(boxes: Boxes, places: IntArray, spots: FloatArray) -> IntArray:
-    """Return, for each pixel of `boxes`, whether it lies near the centre of any of the `spots`."""
-    present = Neighbours.of(on_frames(spots, places[:, 3].min(), places[:, 4].max()))
-    return present.middles().covered(boxes, places)
+__getattr__ = retired_names("released.unused")

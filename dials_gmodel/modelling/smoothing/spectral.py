@@ -6,7 +6,8 @@ import math
 
 import numpy as np
 
-from dials_gmodel.modelling.smoothing.hartley import Transform, transform_for, transformed
+from dials_gmodel.modelling.smoothing.hartley import Transform, transformed
+from dials_gmodel.released import retired_names
 from dials_gmodel.runtime.arrays import FloatArray
 from dials_gmodel.runtime.compiled import compiled
 
@@ -17,29 +18,18 @@ PATCH_SIGMAS = 4.0  # lower, and noise enters the field; higher, and fine textur
 POWER_CAP = 6.0  # keeps one strong frequency from lifting a whole patch
 
 
-def smooth_field(
-    score: FloatArray, information: FloatArray, start: FloatArray | None = None
-) -> FloatArray:
-    """Estimate a field over (time, an even number of sectors) from noisy, patchy samples.
+@compiled
+def refine_field(
+    score: FloatArray, information: FloatArray, tables: Transform, rounds: int, field: FloatArray
+) -> None:
+    """Improve a field over (time, an even number of sectors) from noisy, patchy samples.
 
     A sample is `score / information`, with variance `1 / information`; it may be missing.
     The field is taken to be Gaussian, with a power spectrum that is read off the data and
     set to zero where it is not significant. The result is the posterior mean: a Wiener
     filter that allows for the gaps. Weak data give a flat field and strong data a detailed one.
+    All the arrays are float32.
     """
-    field = np.zeros(score.shape, np.float32)
-    field += 0 if start is None else start
-    score, information = (np.ascontiguousarray(a, np.float32) for a in (score, information))
-    rounds = ROUNDS if start is None else 1
-    refine_field(score, information, transform_for(*score.shape), rounds, field)
-    return field
-
-
-@compiled
-def refine_field(
-    score: FloatArray, information: FloatArray, tables: Transform, rounds: int, field: FloatArray
-) -> None:
-    """Improve `field` as `smooth_field` does. All the arrays are float32."""
     shape, flat, typical = field.shape, field.ravel(), 0.0
     scores, informations = score.ravel(), information.ravel()
     for i in range(flat.size):
@@ -170,3 +160,6 @@ def _posterior_mean(
         for i in range(power.size):
             solution[i] += step * direction[i]
             residual[i] -= step * image[i]
+
+
+__getattr__ = retired_names("released.unused")
