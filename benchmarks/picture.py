@@ -64,7 +64,7 @@ def main(folder: Path) -> None:
         _errors(errors, truth, place)
     compared = folder / "cracked" / "compare"
     saved = next(compared.glob("background_*.pickle"))
-    _images(*rows[2, :2], "Cracked crystal on rime", Simulation(CRACKED), saved)
+    _images(*rows[2, :2], "Cracked crystal", Simulation(CRACKED), saved)
     _merged(rows[2, 2], compared)
     figure.savefig(ROOT / "docs" / "result.png", dpi=90)
 

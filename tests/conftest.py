@@ -1,5 +1,6 @@
 import fcntl
 import os
+import time
 
 import numpy as np
 import pytest
@@ -19,6 +20,11 @@ settings.load_profile("seeded")
 def pytest_addoption(parser):
     parser.addoption("--forbid-skips", action="store_true", help="count a skip as a failure")
     parser.addoption("--seed", type=int, default=0, help="of the fixture rng; any should do")
+
+
+def pytest_configure(config):
+    """Note when the tests began. Code that was compiled before is that of the set-up."""
+    os.environ.setdefault("TESTS_BEGAN", str(time.time()))
 
 
 @pytest.hookimpl(wrapper=True)

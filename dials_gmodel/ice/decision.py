@@ -25,6 +25,10 @@ class Decision(NamedTuple):
     sentence: str
 
 
+def _listed(parts: list[str]) -> str:
+    return " and ".join(filter(None, [", ".join(parts[:-1]), *parts[-1:]]))
+
+
 def lowers_rings(mean: Figure | None) -> bool:
     """Tell whether stock has an excess on the rings that gmodel lacks.
 
@@ -51,7 +55,7 @@ def decide(figures: dict[str, Figure | None], ice_in_stock: bool, ice_in_gmodel:
         low, high = sorted(noise.values[way] for way in ("stock", "gmodel"))
         better = wins["noise"] if high > (1 + NOISE_OVERRULES) * low else better
     gains, losses = (
-        " and ".join(CRITERIA[name][2] for name, way in wins.items() if (way == better) == same)
+        _listed([CRITERIA[name][2] for name, way in wins.items() if (way == better) == same])
         for same in (True, False)
     )
     sentence = f"{'Stock' if better == 'stock' else better} is better, with {gains}"

@@ -9,6 +9,7 @@ import numpy as np
 
 from dials_gmodel.ice.dataset import Dataset
 from dials_gmodel.ice.decision import Decision
+from dials_gmodel.ice.in_intensities import threshold
 from dials_gmodel.ice.merging import MEASURES, Figure, Unique
 from dials_gmodel.ice.verdict import Verdict
 from dials_gmodel.report.subject import Subject
@@ -60,14 +61,17 @@ class Comparison(NamedTuple):
         """Return the highest score of any ring in the ice report, in sigmas."""
         return max((f.score for f in self.verdicts[way].findings if f.kind != "cut"), default=0.0)
 
+    def _ice_report(self, way: str) -> str:
+        verdict, score = self.verdicts[way], self.ice_score(way)
+        if score > threshold("in place") and not verdict.harm:
+            return f"ice score {score:.1f}, but on a faint ring or in the last shell."
+        return f"ice score {score:.1f}. {verdict.headline}"
+
     def remarks(self) -> list[str]:
         """Return the ice report on each way, and what the cut costs."""
         share = self.lost_by_the_cut / len(self.data["stock"].hkl)
         return [
-            *(
-                f"{label}: ice score {self.ice_score(way):.1f}. {self.verdicts[way].headline}"
-                for way, label in self.ways.items()
-            ),
+            *(f"{label}: {self._ice_report(way)}" for way, label in self.ways.items()),
             f"The cut loses {self.lost_by_the_cut:,} unique reflections ({share:.0%}).",
         ]
 

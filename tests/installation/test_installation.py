@@ -25,6 +25,17 @@ def run(*command, **options):
     return result.stdout
 
 
+def copy_code_of_the_set_up(package):
+    """Spare minutes of compiling. What the tests have compiled since is left out."""
+    target = package / code_cache.folders()[0].relative_to(code_cache.PACKAGE)
+    target.mkdir(parents=True)
+    for index in code_cache.folders()[0].glob("*.nbi"):
+        if index.stat().st_mtime < float(os.environ["TESTS_BEGAN"]):
+            for file in index.parent.glob(f"{index.stem}.*"):
+                shutil.copy(file, target)
+    return target
+
+
 @pytest.fixture
 def environment(tmp_path):
     """A virtual environment with our dependencies, and a copy of the source under git."""
@@ -56,6 +67,7 @@ def test_a_wheel_beside_a_read_only_dials_needs_no_compiling(environment, work, 
     path = os.pathsep.join([str(plugin / "bin"), str(scripts), os.environ["PATH"]])
     added = {"PYTHONPATH": str(plugin), "PATH": path, "XDG_CACHE_HOME": str(work / "cache")}
     options = {"cwd": work, "env": os.environ | added}
+    copy_code_of_the_set_up(plugin / "dials_gmodel")
     run("dials_gmodel.compile", "--here", **options)
     # Permissions do not stop root, so see that nothing more is written.
     compiled = {file: file.stat().st_mtime_ns for file in plugin.rglob("*.nb[ic]")}
@@ -93,14 +105,12 @@ def test_the_install_line_of_the_readme(environment):
     (line,) = re.findall(
         r"^    (python -m pip install .*)$", (ROOT / "README.md").read_text(), re.M
     )
-    # Code compiled before, and one kind of processor, spare minutes.
-    # What is left to compile must go to the installation.
     installed = next(scripts.parent.glob("lib/python*/site-packages")) / "dials_gmodel"
-    compiled = installed / code_cache.INSTALLED.relative_to(code_cache.PACKAGE)
-    shutil.copytree(code_cache.folders()[0], compiled / code_cache.targets()[0])
+    compiled = copy_code_of_the_set_up(installed).parent
     for index in compiled.rglob("*.boxes.fill.*"):
         index.unlink()
     path = os.pathsep.join([str(scripts), os.environ["PATH"]])
+    # For one kind of processor, as the other would take minutes.
     said = run("bash", "-c", f"{line} --here", cwd=source, env=os.environ | {"PATH": path})
     assert f"The compiled code is in {compiled}" in said
     assert list(compiled.rglob("*.boxes.fill.*"))
