@@ -25,6 +25,8 @@ MOST_NEIGHBOURS = 6  # fewer leave some in a crowded box; more crowd the solver
 # A stray must stand clear of the noise, in sigmas, and outshine the peak: no ring vouches for it.
 # Lower, and a real spot's satellite is taken for one; higher, and strays stay under the peak.
 STRAY_SIGMAS, STRAY_OUTSHINES = (4.5, 7.0), (1.0, 2.0)
+OWN_REACH = 0.15  # of its top; lower leaves strays beside a peak, higher takes a misplaced peak
+NEXT_PIXEL = 1.8  # pixels: however sharp a peak, it may fall on the next one
 STRAYS_PER_PIXEL = 1e-5  # on a frame; the odds depend only on its logarithm
 
 
@@ -110,16 +112,20 @@ def _most_spilt(box: Box, outlook: Outlook, image: FloatArray, shift: tuple[floa
 
 
 @compiled_lean
-def stray_chance(box: Box, core: float, excess: FloatArray, level: FloatArray) -> float:
-    """Return the chance that a stray spot lies beside the peak, from images of the whole box."""
-    columns, reach2 = box.columns, (1 + 3 * math.sqrt(box.pixel_area)) ** 2
-    own, chance = 1e-9, 0.0
+def stray_chance(box: Box, reach: FloatArray, excess: FloatArray, level: FloatArray) -> float:
+    """Return the chance that a stray spot lies beside the peak, from images of the whole box.
+
+    `reach` is the share of the peak that each pixel may hold.
+    """
+    columns, farthest2 = box.columns, (1 + 3 * math.sqrt(box.pixel_area)) ** 2
+    least, own, chance = 0.0, 1e-9, 0.0
+    for i in range(reach.size):
+        least = max(least, OWN_REACH * reach[i])
     for i in range(excess.size):
-        own = max(own, excess[i] * (box.u[i] ** 2 + box.v[i] ** 2 <= core**2))
+        beside = box.u[i] ** 2 + box.v[i] ** 2 < NEXT_PIXEL**2 * box.pixel_area
+        own = max(own, excess[i] * ((reach[i] >= least) | beside))
     for i in range(columns + 1, excess.size - columns - 1):
-        if excess[i] > STRAY_OUTSHINES[0] * own and (
-            core**2 < box.u[i] ** 2 + box.v[i] ** 2 < reach2
-        ):
+        if excess[i] > STRAY_OUTSHINES[0] * own and box.u[i] ** 2 + box.v[i] ** 2 < farthest2:
             total = noise = 0.0
             for row in (i - columns, i, i + columns):
                 for j in range(row - 1, row + 2):

@@ -86,7 +86,7 @@ def remove_intruders(
                 left[i] -= max(found.photons[z * slabs.near.size + k], 0.0)
         for i in range(left.size):
             left[i] *= slabs.is_near[i]
-        chance = min(around.stray, stray_chance(box, outlook.tables.limits.core, left, image[1]))
+        chance = min(around.stray, stray_chance(box, _reach(box, outlook), left, image[1]))
         if chance > 0:
             frames = np.full(slabs.near.size, float(box.counts.shape[0]))
             anywhere = Patch(patch.across, patch.along, frames, patch.edges)
@@ -102,12 +102,19 @@ def look_around(
     box: Box, outlook: Outlook, image: FloatArray, spots: FloatArray, ring: tuple[int, float]
 ) -> Around:
     """Find what lies near a peak, given the predicted spots, and the grainy ring with its angle."""
-    stray = stray_chance(box, outlook.tables.limits.core, image[0], image[1])
+    stray = stray_chance(box, box.across, image[0], image[1])
+    if stray > 0:  # which is rare, so the scatter is seldom drawn
+        stray = min(stray, stray_chance(box, _reach(box, outlook), image[0], image[1]))
     reach = 1 + MARGIN_PIXELS * math.sqrt(box.pixel_area) * (2 if stray > 0 > ring[0] else 1)
     near = box.u * box.u + box.v * box.v < reach * reach
     if ring[0] >= 0:  # the rest is left to `clear_rim`
         near &= within_reach(box, draw_scatter(box, outlook, (0.0, 0.0)), MARGIN_PIXELS)
     return Around(near, neighbours_of(box, outlook, image, spots, near), stray, ring[0], ring[1])
+
+
+@compiled
+def _reach(box: Box, outlook: Outlook) -> FloatArray:
+    return np.asarray(box.across + np.sqrt(draw_scatter(box, outlook, (0.0, 0.0))))
 
 
 @compiled
