@@ -2,11 +2,13 @@
 
 from __future__ import annotations
 
+import shutil
 from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 from common import (
+    GLM,
     GMODEL,
     QUICK,
     SWEEPS,
@@ -23,8 +25,9 @@ from common import (
 from dials_gmodel.host.spots import column
 from dials_gmodel.simulate.recipe import GRAINY, SMALL
 from dials_gmodel.simulate.sweep import Simulation
-from dials_gmodel.validation.agreement import in_common, summed
+from dials_gmodel.validation.agreement import in_common, shifts, summed
 from dials_gmodel.validation.processing import integrate
+from dials_gmodel.validation.real_images import with_added_grains
 from dials_gmodel.validation.real_recipes import CYSTEINE_OPTIONS
 from dials_gmodel.validation.scoring import Score, rms
 
@@ -110,5 +113,24 @@ def real_spots(work: Path) -> None:
                 row(name, kind, ratio.size, *figures, f"{ratio.min():.2f}")
 
 
+def real_spots_on_grains(work: Path) -> None:
+    """Insulin's summed intensities of over 10σ on added grainy rings, over those without."""
+    heading(
+        "Background", "Reflections", "Median", "Lose a fifth", "Lose half", "Off rings, over 4σ"
+    )
+    plain, icy = real_folder(work, "insulin"), work / "insulin_on_grains"
+    near_ring = with_added_grains(plain / "refined.expt", icy)
+    shutil.copy(plain / "refined.refl", icy)
+    for option in (GLM, GMODEL):
+        for folder in (plain, icy):
+            integrate(folder, "summed", option, "profile.fitting=False", "nproc=1")
+        before, after = in_common(summed(plain / "summed.refl"), summed(icy / "summed.refl"))
+        was, now = (column(table, "intensity.sum.value") for table in (before, after))
+        strong = near_ring(after) & (was > 10 * column(after, "intensity.sum.variance") ** 0.5)
+        kept, moved = now[strong] / was[strong], np.abs(shifts(before, after)[~near_ring(after)])
+        lost = (np.sum(kept < share) for share in (0.8, 0.5))
+        row(option, kept.size, f"{np.median(kept):.3f}", *lost, f"{np.mean(moved > 4):.2%}")
+
+
 if __name__ == "__main__":
-    main(__doc__, grains, shapes, real_spots)
+    main(__doc__, grains, shapes, real_spots, real_spots_on_grains)

@@ -64,7 +64,8 @@ def score_stills(simulation: Simulation, folder: Path) -> tuple[FloatArray, Bool
     for row, (shoebox, shot) in enumerate(zip(table["shoebox"], table["id"], strict=True)):
         y, x = np.nonzero(shoebox.mask.as_numpy_array()[0] & FOREGROUND)
         true[row] = shots[shot][y + shoebox.bbox[2], x + shoebox.bbox[0]].sum()
-    error = (column(table, "background.sum.value") - true) / np.sqrt(true)
+    removed = column(table, "background.removed") if "background.removed" in table else 0
+    error = (column(table, "background.sum.value") - removed - true) / np.sqrt(true)
     return error, crosses_ring(simulation, column(table, "bbox"))
 
 

@@ -90,8 +90,8 @@ def test_a_shadow_that_moves_through_a_box_is_followed(rng, blur):
     frame, y, _ = np.indices(SHAPE)
     model = 20 + 100 * np.exp(-0.5 * ((y - 7) / 1.3) ** 2)
     truth = model * (0.575 + 0.425 * np.tanh((X + 0.4 * y - 25 * frame + 39.3) / blur))
-    parts = tiled(20, 100), tiled(model - 20, 100)
-    fit = fit_scale(pack(rng.poisson(truth, (100, *SHAPE))), *parts, vague_prior(), noise=Noise())
+    parts = tiled(20, 1000), tiled(model - 20, 1000)
+    fit = fit_scale(pack(rng.poisson(truth, (1000, *SHAPE))), *parts, vague_prior(), noise=Noise())
     error = (backgrounds(fit) - truth)[:, PEAK].sum(axis=1) / truth[PEAK].sum() ** 0.5
     assert (fit.outcome == Outcome.FELL_BACK).all()
     assert np.sqrt(np.mean(error**2)) < 1.2

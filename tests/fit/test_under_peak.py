@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from scipy import special
+from scipy import special, stats
 from shoebox_maker import PEAK, SHAPE, X, Y, Z, pack, tiled
 
 from dials_gmodel.fit.learn_shapes import learn_shapes
@@ -118,7 +118,8 @@ def test_real_shapes_are_not_shaved(rng, kind, photons, grainy):
     noise = (photons + LEVEL * PEAK.sum()) ** 0.5
     if grainy:  # the search expects grains that are not there
         assert abs(found.removed.mean()) < max(0.03 * photons, 0.3 * noise)
-        assert np.mean(found.removed > 0.2 * photons + 3 * noise) <= 0.01
+        harmed = np.sum(found.removed > 0.2 * photons + 3 * noise)
+        assert harmed <= stats.binom.isf(0.01, COUNT, 0.01)
     else:
         assert abs(found.removed.mean()) < max(0.005 * photons, 0.05 * noise)
 
