@@ -113,8 +113,13 @@ def test_gain_noise_and_pedestal_do_not_bias(rng, model, gain, noise, offset):
     assert backgrounds(fit)[:, PEAK].mean() == pytest.approx(0.4 * gain + offset, abs=0.015)
 
 
+# Once an earlier test has loaded Debian's bitshuffle filter, the processor flushes subnormals to
+# zero, and Hypothesis refuses to draw them. So the smallest is given by value.
+PIXELS = st.floats(-1e6, 1e9, width=32, allow_subnormal=False) | st.sampled_from([1e-45, -1e-45])
+
+
 @given(
-    st.lists(st.floats(-1e6, 1e9, width=32), min_size=1, max_size=40),
+    st.lists(PIXELS, min_size=1, max_size=40),
     st.sampled_from(MODELS),
     st.booleans(),
 )
