@@ -20,6 +20,7 @@ TOLERANCE = np.array([0.08, 0.3])
 RESPONSE_SPREAD = 0.015  # between pixels; lower takes it for a gain, higher hides a real one
 LEAST_SHARED = 0.12  # correlation of neighbours; lower takes spots for it, higher ignores it
 MOSTLY_BLANK = 0.7  # of patches; lower takes an unlit border for the background
+FINEST_STEP = 1e-6  # between values; a finer one is rounding, and as a gain it would overflow
 SIMPLER_WINS_CHI2 = 12.0  # lower, and noise overrules the header; higher, and its errors stay
 
 
@@ -211,6 +212,7 @@ def _lattice(patches: FloatArray) -> tuple[float, float]:
         anchor = values[counts.argmax()]
         step = np.diff(values[np.sort(np.argsort(counts)[-8:])]).min()
         steps = (values - anchor) / step
-        if np.average(np.abs(steps - np.rint(steps)) < 0.02, weights=counts) > 0.98:
+        whole = np.average(np.abs(steps - np.rint(steps)) < 0.02, weights=counts)
+        if whole > 0.98 and step > FINEST_STEP:
             return float(anchor), float(f"{step:.5g}")
     return 0.0, 1.0
