@@ -58,6 +58,16 @@ def _widen(reflections: Table, kind: str, gain: FloatArray) -> None:
         pass_on(reflections, {f"intensity.{kind}.variance": variance + more * (variance >= 0)})
 
 
+def withhold_unrecorded(reflections: Table) -> None:
+    """Keep spots that lack more than was recorded of them out of DIALS' reference profiles.
+
+    DIALS divides each by its sum, so one that is all noise can spoil the fits around it.
+    """
+    if SHORTFALL in reflections:
+        lost = flex.bool(column(reflections, SHORTFALL) > 1)
+        reflections.unset_flags(lost, reflections.flags.integrated_sum)
+
+
 @contextlib.contextmanager
 def corrected_profile_fit(reflections: Table) -> Iterator[None]:
     """Put this around DIALS' profile fitting, which takes a pixel's value for its variance."""
