@@ -4,12 +4,14 @@ from __future__ import annotations
 
 import numpy as np
 
+from dials_gmodel.fit.exposure import FLICKER
 from dials_gmodel.fit.gmodel import Estimate
+from dials_gmodel.host.reflections import variances
 from dials_gmodel.host.reflections.shoeboxes import Columns
 from dials_gmodel.host.reflections.variances import FITTED, SHORTFALL, SUMMED
 from dials_gmodel.runtime.dials_types import Params
 
-SCALE_COLUMN, REMOVED_COLUMN = "background.scale", "background.removed"
+SCALE_COLUMN, REMOVED_COLUMN = "background.scale", variances.REMOVED
 EVEN_WEIGHTS = 1.0  # photons; fewer let a blank frame decide, more lose the benefit of weights
 
 
@@ -37,7 +39,7 @@ def variance_columns(
     if result.shortfall is not None:
         columns[SHORTFALL] = result.shortfall
         # A dim frame would get nearly all the weight of DIALS' fit, unless the box is raised.
-        floor = floor - EVEN_WEIGHTS * result.gain * np.minimum(10 * result.shortfall, 1)
+        floor = floor - EVEN_WEIGHTS * result.gain * np.minimum(result.shortfall / FLICKER, 1)
     profile = getattr(getattr(params, "integration", None), "profile", None)
     if not is_still and getattr(profile, "fitting", False):
         fitted = result.fitted_variance

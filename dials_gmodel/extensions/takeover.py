@@ -169,7 +169,7 @@ def _hook_integration() -> None:
 
         hooks = [
             (integrator.Integrator, "integrate", _around_integration),
-            (integrator.ProfileModellerExecutor, "process", _with_recorded_references),
+            (integrator.ProfileModellerExecutor, "process", _with_sure_references),
             (processor.Task, "__init__", _carrying_choice),
             (processor.Task, "__call__", _with_own_choice),
             (flex.reflection_table, "compute_summed_intensity", _with_model_variance),
@@ -289,13 +289,13 @@ def _with_fitted_variance(fitting: Callable[..., Any]) -> Callable[..., Any]:
     return wrapper
 
 
-def _with_recorded_references(process: Callable[..., Any]) -> Callable[..., Any]:
+def _with_sure_references(process: Callable[..., Any]) -> Callable[..., Any]:
     def wrapper(self: Any, *args: Any, **kwargs: Any) -> Any:
         fitter = self.profile_fitter
 
         def model(reflections: Table) -> None:
             if variances := sys.modules.get(VARIANCES):
-                variances.withhold_unrecorded(reflections)
+                variances.withhold_unsure(reflections)
             fitter.model(reflections)
 
         self.profile_fitter = types.SimpleNamespace(model=model)
