@@ -34,6 +34,7 @@ USABLE_FACTORS = (0.25, 4.0)  # outside these the model says nothing about the b
 LOCAL_MARGIN = 20.0  # χ²; lower, and noise beats the model; higher, and shadow edges are missed
 CLOSE = 8.0  # χ² within which two fits are mixed; lower lets one count switch between them
 POOR_SIGMAS = (2.5, 3.5)  # of misfit, where a local fit is tried; lower only costs time
+TOO_HIGH_SIGMAS = (4.0, 8.0)  # lower trims the noise of a sound local fit; higher keeps a wild one
 WORST_PIXEL_CHI2 = 16.0  # lower hides real misfit; higher lets a few outliers decide
 UNCHANGED = 0.2  # counting sigmas by which a scale may move the peak's background unremarked
 
@@ -153,9 +154,13 @@ def _fit_boxes(
         poor = max(useless, ramp((misfit - freedom) / math.sqrt(2 * freedom + 1), *POOR_SIGMAS))
         if poor > 0:
             used = where[: background_pixels(mask, where)]
-            fit_pixels(counts, used, shape, True, robustness, scratch[6], rival)
+            fit_pixels(counts, used, shape, _surround(used, shape), robustness, scratch[6], rival)
             lead = misfit - _misfit(seen, rival, free, shape[0] * shape[1])[0]
             local = poor * ramp(lead - LOCAL_MARGIN * (1 - 2 * useless), -CLOSE, CLOSE)
+            under = sum_under_peak(rival, mask)  # which cannot be more than was counted there
+            local *= 1 - ramp(
+                (under - sum_under_peak(counts, mask)) / math.sqrt(under + 1), *TOO_HIGH_SIGMAS
+            )
             for i in range(out.size):
                 rival[i] = rival[i] if rival[i] != 0 else EMPTY_BOX_PHOTONS / pixels
             variance = _blend(out, variance, rival, local, mask, pixels)
@@ -167,6 +172,16 @@ def _fit_boxes(
         unchanged = change**2 < UNCHANGED**2 * (peak_d + peak_r)
         fit.outcome[box] = Outcome.MODEL_AS_IS.value if unchanged else Outcome.FITTED.value
         fit.scale[box] = (factor_d * sum_d + factor_r * sum_r) / expected
+
+
+@compiled_lean
+def _surround(used: IntArray, shape: tuple[int, int]) -> bool:
+    """Tell whether pixels lie on all four sides of the middle, so that a plane is held there."""
+    sides = 0
+    for pixel in used:
+        y, x = divmod(pixel % (shape[0] * shape[1]), shape[1])
+        sides |= 1 << (2 * y >= shape[0]) | 4 << (2 * x >= shape[1])
+    return sides == 15
 
 
 @compiled_lean

@@ -70,10 +70,10 @@ def _decontaminate(
             continue
         box, outlook = unpack(boxes, (background, nearby.rings), peaks, tables, expected, number)
         image, smooth = np.empty((2, box.u.size), np.float32), fitted.copy()
-        searched, again = expected.caution[number] < np.inf, 0.0
+        searched = expected.caution[number] < np.inf
         grainy = searched and nearby.ring[number] >= 0
-        if grainy:
-            again = _lower_rings(fitted, nearby.rings[first:last], mask, nearby.found_again)
+        lowered = nearby.found_again * grainy
+        again = _lower_rings(fitted, nearby.rings[first:last], mask, lowered) if grainy else 0.0
         unsure = remove_spikes(box, tables.limits, image)
         summed_doubt = fitted_doubt = ice = 0.0
         if searched:
@@ -82,7 +82,7 @@ def _decontaminate(
                 box, outlook, image, spots[start[number] : start[number + 1]], ring
             )
             if len(around.neighbours) or around.stray > 0 or around.ring >= 0:
-                found = remove_intruders(box, outlook, image, around, nearby.grains)
+                found = remove_intruders(box, outlook, image, around, nearby.grains, lowered)
                 summed_doubt, fitted_doubt, ice = found.summed_doubt, found.fitted_doubt, found.ice
         value, variance, share, leak = fit_profile(box, outlook)
         row = (

@@ -28,6 +28,7 @@ class Variances(NamedTuple):
     own: FloatArray  # for the misfit of the peak
     # On a grainy ring no pixel is known to be free of ice, so none of the residual is summed.
     grainy: bool
+    unseen: FloatArray  # the mean of the sand that the peak hides from the search, in photons
 
 
 class Removal(NamedTuple):
@@ -68,6 +69,7 @@ def removal(
         unexplained = solver.weight[i] * solver.residual[i]
         misfit += variances.own[i] * unexplained * slabs.summed[i] * variances.grainy
         found[i] += neighbours[i] + hidden[0] * peak[i] + variances.intruders[i] * unexplained
+        found[i] += variances.unseen[i]
         sand[i] = (variances.sand[i] + variances.counting[i] * variances.grainy) * unexplained
         share = max(peak[i], 0.0)
         own[i] = slabs.level[i] + bright * share

@@ -55,9 +55,12 @@ class Around(NamedTuple):
 
 @compiled
 def remove_intruders(
-    box: Box, outlook: Outlook, image: FloatArray, around: Around, grains: Grains
+    box: Box, outlook: Outlook, image: FloatArray, around: Around, grains: Grains, lowered: float
 ) -> Removal:
-    """Add to the box's background all that is not its peak. `image` is from `remove_spikes`."""
+    """Add to the box's background all that is not its peak. `image` is from `remove_spikes`.
+
+    The share `lowered` of the rings was taken out of that background, to be found as grains.
+    """
     near, cos, sin = (
         np.flatnonzero(around.near),
         math.cos(around.ring_angle),
@@ -66,7 +69,7 @@ def remove_intruders(
     slabs = slabs_of(box, near[np.argsort(near // box.columns * cos - near % box.columns * sin)])
     patch = _patch(box, outlook, around.ring_angle, slabs)
     sand = SAND_PER_PIXEL * grains.sand[around.ring] if around.ring >= 0 else -1.0
-    solver, variances, shapes = _start(box, outlook, slabs, around.neighbours, sand)
+    solver, variances, shapes = _start(box, outlook, slabs, around.neighbours, sand, lowered)
     own = solver.added[0]
     for k in range(len(shapes)):
         _add_neighbour(solver, slabs, shapes[k], around.neighbours[k])
@@ -124,6 +127,7 @@ def _start(
     slabs: Slabs,
     neighbours: FloatArray,
     sand: float,
+    lowered: float,
 ) -> tuple[Solver, Variances, FloatArray]:
     """Return a solver that holds the peak, the pixels' variances, and the neighbours' shapes.
 
@@ -140,7 +144,9 @@ def _start(
 
     size, shapes = count * near.size, np.empty((len(neighbours), near.size))
     of_sand = max(sand, 0.0) * slabs.rings
-    variances = Variances(np.empty(size), np.zeros(size), of_sand, np.empty(size), sand >= 0)
+    variances = Variances(
+        np.empty(size), np.zeros(size), of_sand, np.empty(size), sand >= 0, lowered * slabs.rings
+    )
     for n in range(len(neighbours)):
         shift = neighbours[n, 0], neighbours[n, 1]
         shapes[n] = draw_spot(box, outlook, shift)[near]
@@ -170,9 +176,10 @@ def _start(
             variances.counting[i] = expected + seen
             variances.intruders[i] += (INTRUDER_MISFIT * foreign) ** 2
             total = variances.counting[i] + own + variances.intruders[i] + variances.sand[i]
+            variances.unseen[i] *= 1 - (slabs.level[i] + of_sand[i]) / (expected + own + of_sand[i])
             # A pixel that is high by chance loses weight; this is the mean of what that costs.
             slope = OWN_SHARE * (1 + 2 * INTRUDER_MISFIT**2 * foreign) * min(seen, 1.0)
-            excess[i] = slabs.excess[i] + slope * (expected + smooth) / total
+            excess[i] = slabs.excess[i] - variances.unseen[i] + slope * (expected + smooth) / total
             weight[i] = slabs.valid[i] / math.sqrt(total)
             noise += abs(excess[i]) + math.sqrt(slabs.level[i])
 
