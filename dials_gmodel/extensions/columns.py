@@ -6,34 +6,33 @@ import numpy as np
 
 from dials_gmodel.fit.exposure import FLICKER
 from dials_gmodel.fit.gmodel import Estimate
-from dials_gmodel.host.reflections import variances
 from dials_gmodel.host.reflections.shoeboxes import Columns
 from dials_gmodel.host.reflections.variances import FITTED, SHORTFALL, SUMMED
 from dials_gmodel.runtime.dials_types import Params
 
-SCALE_COLUMN, REMOVED_COLUMN = "background.scale", variances.REMOVED
+SCALE_COLUMN, REMOVED_COLUMN = "background.scale", "background.removed"
 EVEN_WEIGHTS = 1.0  # photons; fewer let a blank frame decide, more lose the benefit of weights
 
 
-class LaterGain(float):
-    """The factor by which the integrator will multiply the summed variances."""
+def _later_gain(params: Params, is_still: bool) -> float:
+    """Return the factor by which DIALS will multiply the summed variances.
 
-    def for_job(self, frames: tuple[int, int] | None, experiments: set[int]) -> LaterGain:
-        """Return what one job needs."""
-        return self
+    Only its integrator for stills does that, which the ellipsoid algorithm does not use.
+    """
+    integration = getattr(params, "integration", None)
+    integrator = getattr(integration, "integrator", "auto")
+    multiplies = integrator == "stills" or (integrator == "auto" and is_still)
+    if not multiplies or getattr(params, "algorithm", None) == "ellipsoid":
+        return 1.0
+    return getattr(getattr(integration, "summation", None), "detector_gain", 1.0)
 
 
-def variance_columns(
-    result: Estimate, params: Params, is_still: bool, later_gain: float | None = None
-) -> Columns:
+def variance_columns(result: Estimate, params: Params, is_still: bool) -> Columns:
     """Return what `host.variances` needs to correct summation and profile fitting.
 
-    Our variances hold the measured gain already, so they are divided by the `later_gain`.
+    Our variances hold the measured gain already, so they are divided by the `_later_gain`.
     """
-    if later_gain is None:  # DIALS' other ways with stills multiply, but for the ellipsoid one
-        summation = getattr(getattr(params, "integration", None), "summation", None)
-        multiplies = is_still and getattr(params, "algorithm", None) != "ellipsoid"
-        later_gain = getattr(summation, "detector_gain", 1.0) if multiplies else 1.0
+    later_gain = _later_gain(params, is_still)
     summed = result.background_variance / later_gain, result.gain / later_gain
     columns, floor = dict(zip(SUMMED, summed, strict=True)), result.floor
     if result.shortfall is not None:

@@ -21,7 +21,6 @@ class Extension(Protocol):
     experiments: Experiments
     robust: bool | None  # which published fit, if any
     tuning_constant: float
-    later_gain: float | None
 
 
 def tuning_constant_of(scope: Params) -> float:

@@ -76,7 +76,7 @@ class ModelFitter:
                 batch.boxes, photons, scene.parts, extension.robust, self._settings
             )
         is_still = not is_rotation(extension.experiments[batch.experiment])
-        columns = variance_columns(result, extension.params, is_still, extension.later_gain)
+        columns = variance_columns(result, extension.params, is_still)
         columns[SCALE_COLUMN] = result.fit.scale
         if result.removed is not None:
             columns[REMOVED_COLUMN] = result.removed

@@ -62,14 +62,7 @@ class GLMExtension:
         cls(params, experiments)._estimate(trial_batch())
         return functools.partial(cls, params, readouts=Readouts.measure(params, experiments))
 
-    def __init__(
-        self,
-        params: Params,
-        experiments: Experiments,
-        readouts: Readouts | None = None,
-        later_gain: float | None = None,
-    ):
-        self.later_gain = later_gain
+    def __init__(self, params: Params, experiments: Experiments, readouts: Readouts | None = None):
         self.scope = self.phil().extract() if params is None else params.integration.background.glm
         self.params, self.experiments, self.readouts = params, experiments, readouts
         check_parameters("glm", self.scope, self.scope.robust.tuning_constant)
@@ -104,4 +97,4 @@ class GLMExtension:
         # Neighbouring pixels may share their noise, and glm has no check that would show it.
         result = estimate(photons, fit).at_least_poisson(batch.boxes)
         is_still = bool(self.experiments) and not is_rotation(self.experiments[batch.experiment])
-        return result.fit, variance_columns(result, self.params, is_still, self.later_gain)
+        return result.fit, variance_columns(result, self.params, is_still)

@@ -80,14 +80,7 @@ class GModelExtension:
             cls, params, plan=preparation.plan_run(params, experiments, reflections)
         )
 
-    def __init__(
-        self,
-        params: Params,
-        experiments: Experiments,
-        plan: Plan | None = None,
-        later_gain: float | None = None,
-    ):
-        self.later_gain = later_gain
+    def __init__(self, params: Params, experiments: Experiments, plan: Plan | None = None):
         scope = self.phil().extract() if params is None else params.integration.background.gmodel
         self.params, self.scope, self.experiments, self.plan = params, scope, experiments, plan
         self.robust = scope.robust.algorithm if isinstance(scope.robust.algorithm, bool) else None

@@ -27,7 +27,7 @@ BUILT_INS = {
     "gmodel": ("dials.extensions.gmodel_background_ext", "GModelBackgroundExt"),
 }
 VARIANCES = "dials_gmodel.host.reflections.variances"
-TRAVELLING_SCOPES = ("background", "profile", "summation", "lookup")  # of `integration`
+TRAVELLING_SCOPES = ("background", "profile", "summation", "lookup", "integrator")
 
 
 def _warn(consequence: str, error: Exception) -> None:
@@ -198,9 +198,8 @@ def _around_integration(integrate: Callable[..., Any]) -> Callable[..., Any]:
         if not _is_ours(choice := current_choice()):
             return integrate(self, *args, **kwargs)
         require_numba()
-        from dials.algorithms.integration import integrator, processor
+        from dials.algorithms.integration import processor
 
-        from dials_gmodel.extensions.columns import LaterGain
         from dials_gmodel.extensions.outcomes import (
             drop_unexposed,
             log_outcomes,
@@ -213,9 +212,7 @@ def _around_integration(integrate: Callable[..., Any]) -> Callable[..., Any]:
         extension, params = choice.func, choice.args[0]
         logger.info("\nBackground algorithm: %s from dials_gmodel %s", extension.name, __version__)
         prepared = extension.prepare(params, self.experiments, self.reflections)
-        of_stills = isinstance(self, integrator.IntegratorStills)  # no other applies this gain
-        gain = self.params.integration.summation.detector_gain if of_stills else 1.0
-        choose(functools.partial(prepared, later_gain=LaterGain(gain)))
+        choose(prepared)
         stock_map = processor.multi_node_parallel_map
         processor.multi_node_parallel_map = parallel_map
         try:
@@ -290,19 +287,18 @@ def _with_fitted_variance(fitting: Callable[..., Any]) -> Callable[..., Any]:
 
 
 def _with_sure_references(process: Callable[..., Any]) -> Callable[..., Any]:
-    def wrapper(self: Any, *args: Any, **kwargs: Any) -> Any:
-        fitter = self.profile_fitter
+    """Keep noise and ice out of DIALS' reference profiles, which weight every spot alike."""
 
-        def model(reflections: Table) -> None:
-            if variances := sys.modules.get(VARIANCES):
-                variances.withhold_unsure(reflections)
-            fitter.model(reflections)
+    def wrapper(self: Any, frame: int, reflections: Table) -> Any:
+        if not (
+            _is_ours(choice := current_choice())
+            and (plan := choice.keywords.get("plan"))
+            and plan.calibrations
+        ):
+            return process(self, frame, reflections)
+        from dials_gmodel.extensions.references import model_profiles
 
-        self.profile_fitter = types.SimpleNamespace(model=model)
-        try:
-            return process(self, *args, **kwargs)
-        finally:
-            self.profile_fitter = fitter
+        return model_profiles(self, functools.partial(process, self, frame), reflections, plan)
 
     return wrapper
 

@@ -98,6 +98,7 @@ class Calibration:
     flux: FloatArray = dataclasses.field(default_factory=lambda: np.empty((2, 0)))
     tuning_constant: float = TUNING_CONSTANT
     min_pixels: int = MIN_PIXELS
+    ring_width_inv_d: FloatArray | float = 0.0  # full, at half height
 
     @property
     def robustness(self) -> Robustness:
@@ -128,6 +129,11 @@ class Calibration:
         if not self.ring_inv_d.size:
             return np.ones(inv_d.size)
         return np.asarray(1 + self.grains.rates @ SIZES)[self.nearest_ring(inv_d)]
+
+    def among_grains(self, inv_d: FloatArray) -> BoolArray:
+        """Tell which resolutions lie within a full width of a ring that has grains."""
+        near = np.abs(inv_d[:, None] - self.ring_inv_d) < self.ring_width_inv_d
+        return np.asarray((near & self.grains.rates.any(axis=1)).any(axis=1))
 
     def shortfall(self, scene: Scene) -> FloatArray:
         """Return what each reflection may lack, over what was recorded. `peaks` must be known."""

@@ -12,6 +12,7 @@ from dials_gmodel.ice.dataset import index_keys
 from dials_gmodel.runtime.arrays import BoolArray, FloatArray, IntArray
 
 Cell = Sequence[float]  # a, b and c in Å, then α, β and γ in degrees
+MOST_LISTED = 150_000  # reflections; fewer blur the counts of sparse shells, more cost time
 
 
 def cell_of(cell: Any) -> tuple[float, ...] | None:
@@ -99,9 +100,19 @@ class Symmetry:
         )
 
     def possible(self, cell: Cell, reach: float) -> FloatArray:
-        """Return 1/d of every unique reflection out to `reach`."""
-        every = miller.build_set(self.crystal(cell), False, 1 / reach)
-        return np.asarray(np.sqrt(every.d_star_sq().data().as_numpy_array()))
+        """Return 1/d of every unique reflection out to `reach`.
+
+        Beyond the first `MOST_LISTED` they are spread smoothly, as a volume and a surface.
+        """
+        symmetry, laue = self.crystal(cell), self.group.build_derived_patterson_group()
+        per_cube = 4 / 3 * np.pi * symmetry.unit_cell().volume() / laue.order_z()
+        near = min(reach, (MOST_LISTED / per_cube) ** (1 / 3))
+        listed = miller.build_set(symmetry, False, 1 / near).d_star_sq().data().as_numpy_array()
+        radius = np.linspace(near, reach, 1000)
+        count = per_cube * radius**3 + (listed.size - per_cube * near**3) * (radius / near) ** 2
+        return np.append(
+            np.sqrt(listed), np.interp(np.arange(listed.size + 0.5, count[-1]), count, radius)
+        )
 
 
 def as_indices(indices: Any) -> IntArray:

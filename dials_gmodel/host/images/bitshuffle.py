@@ -10,7 +10,10 @@ With LZ4 alone a block holds the pixels' own bytes, and is left unpacked if that
 
 from __future__ import annotations
 
+import ctypes
+import functools
 import struct
+from collections.abc import Callable
 
 import numpy as np
 
@@ -48,10 +51,23 @@ def unpack_lz4(chunk: bytes, count: int, width: int) -> IntArray | None:
         packed, at = data[at + 4 : at + 4 + size], at + 4 + size
         if size == packed.size == part.size:
             part[:] = packed
-        elif not _expand(packed, part):
+        elif not _block_expander()(packed, part):
             return None
     pixels = out.view(np.int32) if width == 4 else out.view(f"<u{width}").astype(np.int32)
     return pixels if at == data.size else None
+
+
+@functools.cache
+def _block_expander() -> Callable[[IntArray, IntArray], bool]:
+    """Return the system's LZ4, which is twice as quick on pixels' own bytes; or else ours."""
+    try:
+        expand = ctypes.CDLL("liblz4.so.1").LZ4_decompress_safe
+    except (OSError, AttributeError):
+        return _expand
+    expand.argtypes = ctypes.c_void_p, ctypes.c_void_p, ctypes.c_int, ctypes.c_int
+    return lambda packed, out: (
+        expand(packed.ctypes.data, out.ctypes.data, packed.size, out.size) == out.size
+    )
 
 
 @compiled

@@ -172,7 +172,7 @@ class ImageFrames:
         else:
             values = self._raw(index)
             values = values if corrections is None else correct(values, corrections)
-        values = values if values.dtype == np.int32 else values.astype(np.float32)
+        values = values if values.dtype == np.int32 else values.astype(np.float32, copy=False)
         return Frame(values, usable, max(limits[0], self.lowest), limits[1])
 
     def _guarded(self, read: Callable[[ImageSet, int], Result], index: int) -> Result:

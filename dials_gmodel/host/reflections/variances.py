@@ -18,8 +18,6 @@ from dials_gmodel.runtime.dials_types import Table
 SUMMED = ("dials_gmodel.background_variance", "dials_gmodel.gain")
 FITTED = ("dials_gmodel.fitted_variance", "dials_gmodel.fitted_gain", "dials_gmodel.floor")
 SHORTFALL = "background.shortfall"  # see `exposure.shortfall`; it stays in the table
-REMOVED = "background.removed"
-REFERENCE_SIGMAS = 2.0  # lower lets noise into the profiles; higher leaves weak data few spots
 
 
 def pass_on(reflections: Table, columns: Mapping[str, FloatArray]) -> None:
@@ -58,19 +56,6 @@ def _widen(reflections: Table, kind: str, gain: FloatArray) -> None:
         # With less flux the background's noise is less too, but the spot is no better known.
         more = lacking**2 * (value**2 + (variance + gain**2) * (1 + lacking))
         pass_on(reflections, {f"intensity.{kind}.variance": variance + more * (variance >= 0)})
-
-
-def withhold_unsure(reflections: Table) -> None:
-    """Keep spots that are mostly noise or ice out of DIALS' reference profiles.
-
-    DIALS divides each by its sum, so one whose sum is near zero spoils the fits around it.
-    """
-    if SHORTFALL in reflections:
-        value, variance = (column(reflections, f"intensity.sum.{n}") for n in ("value", "variance"))
-        least = REFERENCE_SIGMAS * np.sqrt(np.abs(variance))
-        if REMOVED in reflections:
-            least = np.fmax(least, column(reflections, REMOVED))
-        reflections.unset_flags(flex.bool(value < least), reflections.flags.integrated_sum)
 
 
 @contextlib.contextmanager

@@ -85,6 +85,7 @@ def examine(
         flux=np.array([model.flux, usual_flux(model.flux)]),
         tuning_constant=tuning_constant,
         min_pixels=min_pixels,
+        ring_width_inv_d=np.array([ring.width_inv_d for ring in rings]),
     )
 
     def scenes_of(cuts: list[Cut | None]) -> list[Scene | None]:

@@ -142,7 +142,8 @@ def _excess_removal(real: Removed, empty: Removed) -> tuple[float, float]:
     most = np.quantile(np.concatenate([ours, theirs]), 0.98)  # or one huge grain would decide
     ours, theirs = np.minimum(ours, most), np.minimum(theirs, most)
     scale = real.ring.sum() / max(real.photons.sum(), real.ring.sum())
-    error = np.sqrt(ours.var() / ours.size + theirs.var() / theirs.size)
+    # A few boxes may miss every large grain, so their own scatter is no guide.
+    error = np.append(ours, theirs).std() * np.sqrt(1 / ours.size + 1 / theirs.size)
     return float(scale * (ours.mean() - theirs.mean())), float(scale * error)
 
 

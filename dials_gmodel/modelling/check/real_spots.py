@@ -11,6 +11,7 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from dials_gmodel.fit.boxes import OVERLAPPED, VALID, Outcome
+from dials_gmodel.fit.gmodel import Estimate
 from dials_gmodel.fit.photons import peak_sums
 from dials_gmodel.model.calibration import ON_A_RING, Calibration, Scene
 from dials_gmodel.runtime.arrays import FloatArray, IntArray
@@ -52,16 +53,21 @@ def added_to_rings(calibration: Calibration, donors: Scene, hosts: Scene) -> Los
     order = np.argsort(distance)
     donor, first = np.unique(donor[order], return_index=True)
     alone, rows = donors.select(donor), rows[order[first]]
-    photons, noise = _summed(calibration, alone._replace(peaks=None))
+    photons, noise = _summed(calibration, alone)
     both = alone.select(np.arange(donor.size))
     for k, row in enumerate(rows.tolist()):
         _paste(hosts, row, both, k, calibration.noise.floor)
     there = calibration.place(both)._replace(inv_d=placed.inv_d[rows])
-    left = _summed(calibration, both._replace(placed=there))[0]
+    result = calibration.fit(both._replace(placed=there))
+    assert result.ice is not None
+    # What is lost to a wrong smooth background would be lost with no removal too.
+    lost = np.minimum(
+        photons - _summed(calibration, both, result)[0], result.ice / calibration.noise.gain
+    )
     # The ice leaves an error of its own, with or without the spot.
     variance = calibration.fit(hosts.select(rows)).background_variance / calibration.noise.gain**2
     noise = np.sqrt(variance + noise**2)
-    return _known(Losses(there.inv_d, photons, photons - left, noise))
+    return _known(Losses(there.inv_d, photons, lost, noise))
 
 
 def as_if_on_rings(calibration: Calibration, donors: Scene, ring_level: FloatArray) -> Losses:
@@ -78,7 +84,7 @@ def as_if_on_rings(calibration: Calibration, donors: Scene, ring_level: FloatArr
         )
     result, gain = calibration.fit(donors), calibration.noise.gain
     assert result.ice is not None
-    photons, noise = _summed(calibration, donors._replace(peaks=None))
+    photons, noise = _summed(calibration, donors)
     return _known(Losses(placed.inv_d, photons, result.ice / gain, noise))
 
 
@@ -95,9 +101,11 @@ def _known(losses: Losses) -> Losses:
     return Losses._make(column[np.isfinite(losses.lost + losses.photons)] for column in losses)
 
 
-def _summed(calibration: Calibration, scene: Scene) -> tuple[FloatArray, FloatArray]:
-    """Return each box's summed intensity and its counting noise, in photons."""
-    fit, noise = calibration.fit(scene).fit, calibration.noise
+def _summed(
+    calibration: Calibration, scene: Scene, result: Estimate | None = None
+) -> tuple[FloatArray, FloatArray]:
+    """Return each box's sum and its counting noise, in photons. By default nothing is removed."""
+    fit, noise = (result or calibration.fit(scene._replace(peaks=None))).fit, calibration.noise
     sums = peak_sums(scene.boxes, fit.background)
     photons = np.where(fit.outcome == Outcome.FAILED, np.nan, sums.counts - sums.background)
     counted = np.abs(sums.counts - noise.floor * sums.peak_pixels) / noise.gain
