@@ -1,6 +1,6 @@
 import numpy as np
 import pytest
-from shoebox_maker import MASK, PEAK, SHAPE, X, backgrounds, draw, pack, peak_errors, tiled
+from shoebox_maker import MASK, PEAK, SHAPE, X, Y, backgrounds, draw, pack, peak_errors, tiled
 
 from dials_gmodel.fit.boxes import OVERLAPPED, Outcome
 from dials_gmodel.fit.prior import learn_prior, rms_departure, vague_prior
@@ -79,3 +79,11 @@ def test_an_empty_model_does_not_give_a_zero_background(rng, robust):
     fit = fit_published(pack(draw(rng, 6, 3)), tiled(0, 3), robust)
     assert (fit.outcome == Outcome.FELL_BACK).all()
     np.testing.assert_allclose(fit.background, 6, rtol=0.05)
+
+
+def test_a_few_pixels_on_one_side_do_not_tilt_a_plane_over_the_peak(rng):
+    """In a crowded box only two rows are free, and a spot's tail lights the inner one."""
+    mask = np.where((Y > 1) & ~PEAK, MASK | OVERLAPPED, MASK)
+    counts = draw(rng, 4 + 12 * (Y == 1) + 4 * (Y == 0), COUNT)
+    fit = fit_scale(pack(counts, mask), *parts(0.5), vague_prior())
+    assert backgrounds(fit)[:, PEAK].max() < 20

@@ -58,3 +58,13 @@ def test_a_virtual_data_set_is_followed(tmp_path, through_link):
     for index, stored in enumerate([3, 1, 2, 0, 1, 2, 3]):
         pixels = nxmx.read_image(nxmx.stacks_of(str(tmp_path / "master.nxs")), index).ravel()
         np.testing.assert_array_equal(pixels, images("u2")[stored].ravel())
+
+
+@pytest.mark.parametrize("ours", [False, True])
+def test_lz4_alone_with_the_systems_library_and_without(monkeypatch, ours):
+    if ours:
+        monkeypatch.setattr(bitshuffle, "_block_expander", lambda: bitshuffle._expand)
+    block = b"\x2f\x07\x01\x02\x00\x01" + b"\xa0" + bytes(range(10))  # 7 1, repeated, then ten more
+    chunk = bitshuffle.HEADER.pack(32, 32) + len(block).to_bytes(4, "big") + block
+    assert bitshuffle.unpack_lz4(chunk, 32, 1).tolist() == [7, 1] * 11 + list(range(10))
+    assert all(bitshuffle.unpack_lz4(chunk[:end], 32, 1) is None for end in range(len(chunk)))

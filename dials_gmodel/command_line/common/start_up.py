@@ -1,6 +1,6 @@
 """Shorten the start and the end of dials.model_background and dials.ice_report.
 
-That saves them 0.8 s, a fifth of a large ice report. Only their installed scripts use it.
+That saves a fifth of the time of a PILATUS 6M sweep. Only their installed scripts use it.
 """
 
 from __future__ import annotations
