@@ -23,7 +23,7 @@ from dials_gmodel.validation.real_images import rewrite_images
 from dials_gmodel.validation.scoring import rms
 from dials_gmodel.validation.twins import WAYS, process
 
-SEEDS = {"round": 3, "cracked": 3}  # the others have one
+SEEDS = 3
 WEAK = [("P222", 30, 1), ("P23", 16, 1), ("P23", 36, 1), ("P432", 70, 1), ("P23", 36, 3)]
 QUICK_PHIL = "profile.gaussian_rs.sigma_m_algorithm=basic\nprediction.d_min=2.0\n"
 
@@ -48,9 +48,7 @@ def shapes(work: Path) -> None:
     heading("Spots", "Ice", *ways, "Lose a fifth", "Moved", "R off rings")
     for spots in SPOTS:
         for ice in ("frost", "rime", "specks"):
-            figures = np.array(
-                [_figures(work, spots, ice, seed) for seed in range(SEEDS.get(spots, 1))]
-            )
+            figures = np.array([_figures(work, spots, ice, seed) for seed in range(SEEDS)])
             cells = (f"{f.mean():.2f} ({f.min():.2f}-{f.max():.2f})" for f in figures.T)
             row(spots, ice, *cells)
 

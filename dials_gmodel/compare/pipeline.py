@@ -121,20 +121,11 @@ def scale_and_merge(steps: Steps, nproc: int, d_min: float | None) -> float | No
     """Write WAY_scaled.refl and WAY_merged.mtz. Return the resolution limit, if there is one."""
 
     def scale(way: str) -> None:
-        command = [
-            *dials_command("scale"),
-            "common.expt",
-            f"{way}.refl",
-            *_outputs(f"{way}_scaled"),
-        ]
-        limit = [f"cut_data.d_min={d_min}"] * bool(d_min)
-        steps.run(
-            f"scale_{way}",
-            [*command, *limit, "anomalous=True", "output.html=None"],
-            _files(f"{way}_scaled"),
-        )
+        stem, cut = f"{way}_scaled", [f"cut_data.d_min={d_min}"] * bool(d_min)
+        command = [*dials_command("scale"), "common.expt", f"{way}.refl", *_outputs(stem), *cut]
+        steps.run(f"scale_{way}", [*command, "anomalous=True", "output.html=None"], _files(stem))
 
-    def merge(way: str) -> None:
+    def merge(limit: float | None, way: str) -> None:
         command = [*dials_command("merge"), *_files(f"{way}_scaled"), f"d_min={limit}"]
         outputs = f"output.mtz={way}_merged.mtz", "output.log=None", "output.html=None"
         steps.run(f"merge_{way}", [*command, *outputs], [f"{way}_merged.mtz"])
@@ -145,5 +136,5 @@ def scale_and_merge(steps: Steps, nproc: int, d_min: float | None) -> float | No
         log = (steps.folder / "scale_cut.log").read_text(errors="replace")
         suggested = re.findall(r"Resolution limit suggested from CC.*: ([\d.]+)", log)
         limit = d_min or (float(suggested[-1]) if suggested else None)
-        each(merge, WAYS)
+        each(functools.partial(merge, limit), WAYS)
     return limit

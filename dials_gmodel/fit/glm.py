@@ -24,6 +24,7 @@ from dials_gmodel.released import retired_names
 from dials_gmodel.runtime.arrays import FloatArray, IntArray
 from dials_gmodel.runtime.compiled import compiled, compiled_lean
 
+TUNING_CONSTANT, MIN_PIXELS = 1.345, 10  # the defaults of DIALS' parameters
 MODELS = ("constant2d", "constant3d", "loglinear2d", "loglinear3d")
 STEEPEST_LOG_CHANGE = 8.0  # from the centre of a box to its edge; beyond it a fit has diverged
 FEWEST_PLANE_PHOTONS = 60  # with fewer, noise in the slopes biases the centre of a plane low
@@ -48,8 +49,8 @@ class Robustness(NamedTuple):
 def fit_glm(
     boxes: Boxes,
     model: str = "constant3d",
-    tuning_constant: float = 1.345,
-    min_pixels: int = 10,
+    tuning_constant: float = TUNING_CONSTANT,
+    min_pixels: int = MIN_PIXELS,
     noise: Noise | None = None,
 ) -> Fit:
     """Fit a constant or a log-linear plane to each box, or to each frame of each box.

@@ -17,7 +17,13 @@ from dials_gmodel.fit.boxes import (
     largest,
     sum_under_peak,
 )
-from dials_gmodel.fit.glm import EMPTY_BOX_PHOTONS, Robustness, fit_pixels
+from dials_gmodel.fit.glm import (
+    EMPTY_BOX_PHOTONS,
+    MIN_PIXELS,
+    TUNING_CONSTANT,
+    Robustness,
+    fit_pixels,
+)
 from dials_gmodel.fit.huber import clipped_residuals
 from dials_gmodel.fit.noise import Noise
 from dials_gmodel.fit.odds import ramp
@@ -27,7 +33,6 @@ from dials_gmodel.fit.shade import fit_shade, has_dark_corner
 from dials_gmodel.runtime.arrays import FloatArray, IntArray
 from dials_gmodel.runtime.compiled import compiled, compiled_lean
 
-TUNING_CONSTANT, MIN_PIXELS = 1.345, 10  # the defaults of DIALS' parameters
 FAINTEST = 1e-6  # counts per pixel
 SMALLEST_FACTOR = 0.02  # lower gives one pixel a huge weight; higher cannot follow deep shade
 USABLE_FACTORS = (0.25, 4.0)  # outside these the model says nothing about the box
@@ -45,7 +50,7 @@ def fit_scale(
     rings: FloatArray,
     prior: FloatArray,
     tuning_constant: float = TUNING_CONSTANT,
-    min_pixels: int = 10,
+    min_pixels: int = MIN_PIXELS,
     noise: Noise | None = None,
 ) -> Fit:
     """Scale the model's diffuse part and its rings, given pixel by pixel, to each box.

@@ -41,6 +41,11 @@ class Sites(NamedTuple):
     frame: FloatArray
     lag: FloatArray  # the mean of the recorded part of the rocking curve, in its sigmas
 
+    @property
+    def tail_caution(self) -> FloatArray:
+        """The part of `Expected.caution` that comes of recording only a spot's tail."""
+        return np.asarray(TAIL_CAUTION * self.lag**2)
+
 
 class Expected(NamedTuple):
     """The shape of the peak in each box."""
@@ -109,10 +114,7 @@ class SpotShapes(NamedTuple):
             np.column_stack([peaks.x_px, peaks.y_px]) + shift,
             whitening(moments) @ axes,
             np.interp(sites.inv_d, self.inv_d, np.arange(self.inv_d.size)),
-            np.sqrt(
-                ((terms @ self.uncertainty) * terms).sum(axis=1)
-                + (TAIL_CAUTION * sites.lag**2) ** 2
-            ),
+            np.sqrt(((terms @ self.uncertainty) * terms).sum(axis=1) + sites.tail_caution**2),
         )
 
 

@@ -57,16 +57,10 @@ def match_set_up(
     path: str, models: Sequence[SweepModel], detector: Detector, beam: Beam
 ) -> SweepModel:
     """Return a model of this set-up, whichever images it was built from."""
-    wanted, shapes = (
-        _describe_set_up(detector, beam) | {"oscillation_deg": None},
-        panel_shapes(detector),
-    )
+    wanted = _describe_set_up(detector, beam) | {"oscillation_deg": None}
     for model in models:
         try:
-            if model.shapes != shapes:
-                raise _Mismatch(
-                    0, f"{_panels(model.shapes)}, but these images have {_panels(shapes)}"
-                )
+            _check_panels(model, panel_shapes(detector))
             if model.origin:
                 _check_set_up(model.origin, wanted, 0)
             return model
@@ -83,10 +77,7 @@ def match_model(path: str, models: Sequence[SweepModel], group: SweepGroup) -> t
     candidates, problems = [], []
     for index, model in enumerate(models):
         try:
-            if model.shapes != shapes:
-                raise _Mismatch(
-                    0, f"{_panels(model.shapes)}, but these images have {_panels(shapes)}"
-                )
+            _check_panels(model, shapes)
             if not model.origin:  # from stock DIALS, which records nothing else
                 return index, np.arange(len(group.images))
             frames = _frames_in(model, wanted)
@@ -108,6 +99,11 @@ def match_model(path: str, models: Sequence[SweepModel], group: SweepGroup) -> t
 
 class _Mismatch(Exception):
     """Holds how far the comparison got, and what the model was built for instead."""
+
+
+def _check_panels(model: SweepModel, shapes: Sequence[tuple[int, int]]) -> None:
+    if model.shapes != shapes:
+        raise _Mismatch(0, f"{_panels(model.shapes)}, but these images have {_panels(shapes)}")
 
 
 def _panels(shapes: Sequence[tuple[int, int]]) -> str:

@@ -160,7 +160,7 @@ class Calibration:
         found, lacking = None, None
         if scene.peaks is not None:
             really = self.place(scene._replace(placed=None)) if scene.placed else placed
-            expected = self.shapes.expected(scene.peaks, sites_of(scene, really))
+            expected = self.shapes.expected(scene.peaks, sites := sites_of(scene, really))
             caution = np.broadcast_to(zones.caution, zones.edges.size + 1)[zone[1]]
             nearby = Nearby(
                 parts[1] if scene.grainy_part is None else scene.grainy_part,
@@ -176,6 +176,7 @@ class Calibration:
             found = decontaminate(
                 photons.boxes, fit.background, scene.peaks, self.shapes.tables, expected, nearby
             )
+            found = found.doubting(np.minimum(sites.tail_caution, 1) * (nearby.ring >= 0))
         widening = zones.summed_widening[zone], zones.fitted_widening[zone]
         return gmodel.estimate(photons, fit, found, widening)._replace(shortfall=lacking)
 

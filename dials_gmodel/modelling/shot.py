@@ -103,7 +103,9 @@ def _first_look(
     """Return discs over the spots not in `spots`, which lie on rings, and a rough model of any."""
     geometry, radius = set_up.geometry, set_up.polar_maps[0]
     counts, exposure = _background_pixels(frame, spots, set_up)
-    profile = _rough_profile(radius, counts, exposure, geometry.reach * BINS_PER_PIXEL)
+    every = slice(None, None, radius.size // FIRST_LOOK_PIXELS | 1)
+    where, seen, frames = (image[every].copy() for image in (radius, counts, exposure))
+    profile = radial.rough_profile(where, seen, frames, geometry.reach * BINS_PER_PIXEL)
     reach = RING_REACH * BINS_PER_PIXEL
     diffuse = ndimage.grey_opening(profile, 4 * reach)
     crest = profile > CREST * diffuse
@@ -169,18 +171,6 @@ def _copy_valid(
         value = np.float32(values[i])
         valid = (usable[i] != 0) & (value >= lowest) & (value <= highest)
         counts[i], exposure[i] = value if valid else np.float32(0), np.float32(valid)
-
-
-def _rough_profile(
-    radius: FloatArray, counts: FloatArray, exposure: FloatArray, bins: int
-) -> FloatArray:
-    """Return the radial average of a sample of the pixels, with the brightest cut down."""
-    every = slice(None, None, radius.size // FIRST_LOOK_PIXELS | 1)
-    radius, counts, exposure = (np.ascontiguousarray(a[every]) for a in (radius, counts, exposure))
-    for _ in range(3):
-        profile = radial.smooth_profile(radial.radial_sums(radius, counts, exposure, bins), 1.0)
-        counts = np.minimum(counts, 3 * radial.from_profile(profile, radius) + 4)
-    return profile
 
 
 def _panels(geometry: Geometry, *images: FloatArray) -> Iterator[tuple[FloatArray, ...]]:

@@ -25,31 +25,7 @@ COLOUR_MAPS = {
     "RdBu_r": "053061 2166ac 4393c3 92c5de d1e5f0 f7f7f7 fddbc7 f4a582 d6604d b2182b 67001f",
     "gray": "000000 ffffff",
 }
-ROUND_D = (
-    20,
-    10,
-    7,
-    5,
-    4,
-    3.5,
-    3,
-    2.5,
-    2.2,
-    2,
-    1.8,
-    1.6,
-    1.5,
-    1.4,
-    1.3,
-    1.2,
-    1.1,
-    1,
-    0.9,
-    0.8,
-    0.7,
-    0.6,
-    0.5,
-)
+ROUND_D = (20, 10, 7, 5, 4, 3.5, 3, 2.5, 2.2, 2, 1.8, *(tenths / 10 for tenths in range(16, 4, -1)))
 
 
 class Picture(NamedTuple):

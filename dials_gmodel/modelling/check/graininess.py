@@ -19,6 +19,7 @@ from dials_gmodel.fit.profile import Peaks
 from dials_gmodel.fit.scale import MIN_PIXELS, TUNING_CONSTANT, scale_to_photons
 from dials_gmodel.fit.under_peak.grains import SIZES, Grains
 from dials_gmodel.model.background import Ring, SweepModel
+from dials_gmodel.model.calibration import ON_A_RING
 from dials_gmodel.model.geometry import Geometry, split_panels
 from dials_gmodel.modelling.check.cutting import Cut
 from dials_gmodel.runtime.arrays import FloatArray, IntArray
@@ -27,7 +28,6 @@ INNER, RIM = 20, 5  # pixels of a tile that are searched, and around them that a
 MOST_TILE_PIXELS = 4_000_000  # more find more grains, and cost time
 BLUR = 1.2  # pixels; the search is most sensitive to grains of this size
 SIGMAS = sigmas_for(1)
-ON_A_RING = 0.1  # of the diffuse level; lower dilutes the rings, higher misses their flanks
 FEWEST_GRAINS = 8  # beyond those expected; fewer lets stray spots make a ring grainy
 LEAST_SPECKLE = 0.45  # of the counting noise; lower searches smooth rings, higher ignores sand
 FWHM = 2.355

@@ -18,7 +18,8 @@ from dials_gmodel.runtime.threads import each
 
 CAUTIONS = (0.0, 0.15, 0.5, np.inf)  # the steps back; see `Expected.caution`
 FEWEST_SPOTS = 10  # in a shell; with fewer, it follows the worst of the others
-FALSE_ALARM = 0.005  # for each test of each shell
+# For each test of each shell; and once harm was found there, when the burden of proof shifts.
+FALSE_ALARM, STILL_SUSPECT = 0.005, 0.2
 # A spot is harmed if it loses this share, and more than three sigmas. A few may, since some
 # spots off the rings do hold a stray. Lower gives up removal for nothing; higher hides harm.
 HARMED, HARMED_SPOTS, USUAL_LOSS = 0.2, 0.02, 0.03
@@ -53,7 +54,9 @@ def protect(
         calibration = dataclasses.replace(calibration, zones=zones)
         found = _test(calibration, runs)
         first = first or found
-        failed = _failed_shells(found, edges) & (step < len(CAUTIONS) - 1)
+        failed = _failed_shells(found, edges, FALSE_ALARM)
+        failed |= _failed_shells(found, edges, STILL_SUSPECT) & (step > 0)
+        failed &= step < len(CAUTIONS) - 1
         if not failed.any():
             report = {"learned_from": calibration.shapes.spots, **_report(found)}
             return calibration, report | {"before": _report(first) if step.any() else None}
@@ -97,15 +100,15 @@ def _ring_levels(calibration: Calibration, scenes: Sequence[Scene]) -> FloatArra
     return np.asarray(sums[0] / (sums[1] + 1) / calibration.noise.gain)
 
 
-def _failed_shells(found: _Findings, edges: FloatArray) -> BoolArray:
+def _failed_shells(found: _Findings, edges: FloatArray, alarm: float) -> BoolArray:
     def fails(chosen: Callable[[FloatArray], BoolArray]) -> bool:
         added, pretended = (_rows(test, chosen(test.inv_d)) for test in found[:2])
         real, empty = (_rows(test, chosen(test.inv_d)) for test in found[2:])
         loss, error = _excess_removal(real, empty)
         return (
-            _harms(added)
-            or _harms(pretended)
-            or loss + special.ndtri(FALSE_ALARM) * error > USUAL_LOSS
+            _harms(added, alarm)
+            or _harms(pretended, alarm)
+            or loss + special.ndtri(alarm) * error > USUAL_LOSS
         )
 
     shells = range(edges.size + 1)
@@ -124,14 +127,14 @@ def _harmed(losses: Losses) -> int:
     return int(np.sum(losses.lost > np.maximum(HARMED * losses.photons, 3 * losses.noise)))
 
 
-def _harms(losses: Losses) -> bool:
+def _harms(losses: Losses, alarm: float) -> bool:
     """Tell whether too many spots are harmed, or more than half lose a little."""
     count, slightly = (
         losses.lost.size,
         np.sum(losses.lost > USUAL_LOSS * losses.photons + losses.noise),
     )
     chances = special.bdtrc([_harmed(losses) - 1, slightly - 1], count, [HARMED_SPOTS, 0.5])
-    return bool(count and chances.min() < FALSE_ALARM)
+    return bool(count and chances.min() < alarm)
 
 
 def _excess_removal(real: Removed, empty: Removed) -> tuple[float, float]:

@@ -12,8 +12,6 @@ from dials_gmodel.modelling.masks.outliers import Guide, clear_outliers
 from dials_gmodel.modelling.rings import centring, radial
 from dials_gmodel.modelling.rings.centring import bend_to_rings, move_to_centre, sector_sums
 from dials_gmodel.runtime.arrays import FloatArray, IntArray
-from dials_gmodel.runtime.compiled import compiled
-from dials_gmodel.runtime.threads import in_pieces
 
 FLANK_RATIO = 3.0  # lower drops a ring beside a stronger one; higher takes an edge for a ring
 # Between flanks that differ by more, a ring must top the higher one: to be modelled, and to be
@@ -43,7 +41,7 @@ def find_layout(
 ) -> Layout:
     """Find the rings in summed frames. Outliers are dropped from the arrays given."""
     declared, image = geometry, _rough_image(geometry, counts, exposure, dispersion)
-    tamed = np.minimum(counts, 4 * exposure * image + np.float32(4 * dispersion))
+    tamed = np.minimum(counts, radial.BRIGHTEST * (exposure * image + np.float32(dispersion)))
     centred = move_to_centre(geometry, tamed, exposure, dispersion)
     del tamed
     if (centred.nodes != geometry.nodes).any():
@@ -128,31 +126,7 @@ def _rough_image(
     geometry: Geometry, counts: FloatArray, exposure: FloatArray, dispersion: float
 ) -> FloatArray:
     """Return an image of the radial average, with the brightest pixels cut down."""
-    radius = geometry.polar_maps()[0]
-    profile = np.full(geometry.reach * BINS_PER_PIXEL, 1e30)
-
-    def clipped_sums(limit: FloatArray) -> FloatArray:
-        def of_piece(part: slice) -> FloatArray:
-            return _clipped_sums(radius[part], counts[part], exposure[part], limit, dispersion)
-
-        return np.asarray(sum(in_pieces(of_piece, radius.size)))
-
-    for _ in range(4):
-        profile = radial.smooth_profile(clipped_sums(profile), dispersion)
-    return radial.from_profile(profile, radius)
-
-
-@compiled
-def _clipped_sums(
-    radius: FloatArray,
-    counts: FloatArray,
-    exposure: FloatArray,
-    profile: FloatArray,
-    dispersion: float,
-) -> FloatArray:
-    sums = np.zeros((2, profile.size))
-    for i in range(radius.size):
-        index, frames = np.uint32(radius[i] * np.float32(BINS_PER_PIXEL)), exposure[i]
-        sums[0, index] += np.fmin(counts[i], 4 * (frames * profile[index] + dispersion))
-        sums[1, index] += frames
-    return sums
+    radius, bins = geometry.polar_maps()[0], geometry.reach * BINS_PER_PIXEL
+    return radial.from_profile(
+        radial.rough_profile(radius, counts, exposure, bins, dispersion), radius
+    )

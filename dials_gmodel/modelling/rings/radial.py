@@ -21,6 +21,7 @@ RING_SIGMAS = 4.5  # lower, and noise makes rings; higher, and faint ones are le
 RING_CONTRAST = 0.015  # of the diffuse level; lower finds ripples, higher misses weak rings
 WIDEST_RING_INV_D = 0.022  # full width in 1/Å; the water ring is four times this
 BASELINE_INV_D = 0.009  # shorter, and the baseline climbs rings; longer, and it misses water
+BRIGHTEST = 4  # a pixel over a rough profile; lower cuts an off-centre ring, higher keeps spots
 MOST_RINGS = 60  # more cost cells and time; beyond it the faintest count as diffuse
 
 
@@ -77,6 +78,32 @@ def smooth_profile(sums: FloatArray, dispersion: float) -> FloatArray:
     """Return the ratio of the two `radial_sums`, with its noise taken out."""
     level = max(sums[0].sum() / max(sums[1].sum(), 1e-30), FAINTEST)
     return level * smooth_ratio(sums[:1], level * sums[1:], dispersion)[0].astype(float)
+
+
+def rough_profile(
+    radius: FloatArray, counts: FloatArray, exposure: FloatArray, bins: int, dispersion: float = 1.0
+) -> FloatArray:
+    """Return the radial average, with the brightest pixels cut down."""
+    profile = np.full(bins, 1e30)
+
+    def of_piece(part: slice) -> FloatArray:
+        return _clipped_sums(radius[part], counts[part], exposure[part], profile, dispersion)
+
+    for _ in range(4):
+        profile = smooth_profile(np.asarray(sum(in_pieces(of_piece, radius.size))), dispersion)
+    return profile
+
+
+@compiled
+def _clipped_sums(
+    radius: FloatArray, counts: FloatArray, exposure: FloatArray, profile: FloatArray, noise: float
+) -> FloatArray:
+    sums = np.zeros((2, profile.size))
+    for i in range(radius.size):
+        index, frames = np.uint32(radius[i] * np.float32(BINS_PER_PIXEL)), exposure[i]
+        sums[0, index] += np.fmin(counts[i], BRIGHTEST * (frames * profile[index] + noise))
+        sums[1, index] += frames
+    return sums
 
 
 def _baseline(
