@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 import json
 import re
 import sys
@@ -16,7 +17,7 @@ from dials_gmodel.extensions.outcomes import SCALING_PARAMETER
 from dials_gmodel.host.jobs.commands import run_ours
 from dials_gmodel.simulate.sweep import Simulation
 from dials_gmodel.validation.bad_days import CALM, MISHAPS, Surprises, with_mishap
-from dials_gmodel.validation.damage import D_MIN, SPOTS, damaged, of_3k0n
+from dials_gmodel.validation.damage import D_MIN, LARGE_SPOTS, SPOTS, damaged, large, of_3k0n
 from dials_gmodel.validation.merged import Harm, Merged, scale
 from dials_gmodel.validation.processing import integrate
 from dials_gmodel.validation.real_images import rewrite_images
@@ -28,29 +29,50 @@ WEAK = [("P222", 30, 1), ("P23", 16, 1), ("P23", 36, 1), ("P432", 70, 1), ("P23"
 QUICK_PHIL = "profile.gaussian_rs.sigma_m_algorithm=basic\nprediction.d_min=2.0\n"
 
 
-def _figures(work: Path, spots: str, ice: str, seed: int) -> list[float]:
+def _against_twin(work: Path, spots: str, ice: str, seed: int) -> list[float]:
     twin, folder = (work / f"{spots}_{kind}_{seed}" for kind in ("none", ice))
     clear = process(damaged(spots, "none", seed), twin, "ours")
-    stock, off, ours = (process(damaged(spots, ice, seed), folder, way, twin) for way in WAYS)
+    ours = process(damaged(spots, ice, seed), folder, "ours", twin)
     return [
-        *(100 * quality.r_on_rings for quality in (stock, off, ours, clear)),
+        ours.r_on_rings / clear.r_on_rings,
         ours.outer_ratio / clear.outer_ratio,
-        stock.anomalous_cc,
-        ours.anomalous_cc,
         *(100 * share for share in Harm.of(folder / "ours.refl", twin / "ours.refl")),
-        ours.r_off_rings / off.r_off_rings,
     ]
 
 
 def shapes(work: Path) -> None:
-    """Each shape of spot on each kind of ice: the mean over the seeds, and the range."""
-    ways = "R stock", "R off", "R ours", "R twin", "Outer I", "CC stock", "CC ours"
-    heading("Spots", "Ice", *ways, "Lose a fifth", "Moved", "R off rings")
-    for spots in SPOTS:
-        for ice in ("frost", "rime", "specks"):
-            figures = np.array([_figures(work, spots, ice, seed) for seed in range(SEEDS)])
-            cells = (f"{f.mean():.2f} ({f.min():.2f}-{f.max():.2f})" for f in figures.T)
-            row(spots, ice, *cells)
+    """Each shape of spot on each kind of ice: beside stock on one seed, and the twin on all."""
+    beside_stock = "R: stock / off / ours", "CC: stock → ours", "R off rings, over off"
+    heading("Spots", "Ice", *beside_stock, "R over the twin's", "Outer I", "Lose a fifth", "Moved")
+    for spots, ice in itertools.product(SPOTS, ("frost", "rime", "specks")):
+        figures = np.array([_against_twin(work, spots, ice, seed) for seed in range(SEEDS)])
+        folder, twin = (work / f"{spots}_{kind}_0" for kind in (ice, "none"))
+        stock, off, ours = (process(damaged(spots, ice), folder, way, twin) for way in WAYS)
+        row(
+            spots,
+            ice,
+            " / ".join(f"{100 * quality.r_on_rings:.1f}" for quality in (stock, off, ours)) + "%",
+            f"{stock.anomalous_cc:.2f} → {ours.anomalous_cc:.2f}",
+            f"{ours.r_off_rings / off.r_off_rings:.2f}",
+            *(f"{seeds.mean():.2f} ({seeds.max():.2f})" for seeds in figures.T),
+        )
+
+
+def real_intensities(work: Path) -> None:
+    """Frost on a PILATUS 1M sweep with the measured intensities of 3k0n."""
+    heading("Spots", "R stock / ours / twin", "Outer I", "CC stock → ours", "Lose a fifth", "Moved")
+    for spots in LARGE_SPOTS:
+        plain, icy = (large(str(DATA / "merged" / "3k0n.mtz"), spots, ice) for ice in (False, True))
+        twin, folder = (work / f"large_{spots}_{kind}" for kind in ("none", "frost"))
+        clear = process(plain, twin, "ours")
+        stock, ours = (process(icy, folder, way, twin) for way in ("stock", "ours"))
+        row(
+            spots,
+            " / ".join(f"{quality.r_on_rings:.2%}" for quality in (stock, ours, clear)),
+            f"{ours.outer_ratio / clear.outer_ratio:.3f}",
+            f"{stock.anomalous_cc:.2f} → {ours.anomalous_cc:.2f}",
+            *(f"{share:.2%}" for share in Harm.of(folder / "ours.refl", twin / "ours.refl")),
+        )
 
 
 def bad_days(work: Path) -> None:
@@ -116,4 +138,4 @@ def comparisons(work: Path) -> None:
 
 
 if __name__ == "__main__":
-    main(__doc__, shapes, bad_days, multiplicity, comparisons)
+    main(__doc__, shapes, real_intensities, bad_days, multiplicity, comparisons)

@@ -20,9 +20,14 @@ from dials.extensions import Background
 from dxtbx.model.experiment_list import ExperimentListFactory
 
 from dials_gmodel.fit.noise import Noise
+from dials_gmodel.host.geometry import ring_geometry
 from dials_gmodel.host.images.readout import Readout
 from dials_gmodel.host.jobs.commands import dials_command, our_command, run_dials
 from dials_gmodel.model.file import load_models, save_models
+from dials_gmodel.modelling.build import build_model
+from dials_gmodel.modelling.frames import Frame, HeldFrames
+from dials_gmodel.modelling.job import Sweep
+from dials_gmodel.runtime.threads import using_threads
 from dials_gmodel.simulate.intensities import wilson_mtz
 from dials_gmodel.simulate.nxmx import SATURATION, write_nxmx
 from dials_gmodel.simulate.recipe import Recipe
@@ -84,6 +89,27 @@ def long_sweep(work: Path) -> None:
         save_models(folder / "compact.pickle", [model], compact=True)
         size = (folder / "compact.pickle").stat().st_size / model.diffuse.size
         row(frames, spent, f"{_reading_seconds(folder):.0f} s", f"{size:.2f} bytes a pixel")
+
+
+def changing_sweep(work: Path) -> None:
+    """The saved model of a bright 16M sweep whose ice grows and drifts. No frame repeats."""
+    recipe = dataclasses.replace(EIGER, frames=320, diffuse=20, growth=9, drift_deg=25)
+    recipe = dataclasses.replace(recipe, pixel_response=0.03, cell=(20, 20, 20, 90, 90, 90))
+    simulation = Simulation(recipe)
+    experiment, usable = simulation.experiments[0], simulation.exists.ravel().astype(np.uint8)
+
+    class Drawn(HeldFrames):
+        def read(self, index: int) -> Frame:
+            image = simulation.scatter.frame(index).ravel().astype(np.float32)
+            noise = np.random.default_rng(index).standard_normal(image.size, np.float32)
+            return Frame(image + np.sqrt(image) * noise, usable)
+
+    geometry = ring_geometry(experiment.detector, experiment.beam)
+    with using_threads(2):
+        sweep = Sweep(Drawn([None] * recipe.frames), geometry, noise=Noise())
+        model = build_model(sweep, check=False).model
+    save_models(path := work / "changing.pickle", [model], compact=True)
+    print(f"\nThe saved model has {path.stat().st_size / model.diffuse.size:.2f} bytes a pixel.")
 
 
 def _write_eiger_sweep(folder: Path, recipe: Recipe, distinct: int) -> Simulation:
@@ -262,6 +288,7 @@ if __name__ == "__main__":
         __doc__,
         modelling,
         long_sweep,
+        changing_sweep,
         integration,
         large_integration,
         first_run,

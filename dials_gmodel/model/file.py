@@ -33,7 +33,7 @@ from dials_gmodel.runtime.errors import InputError
 from dials_gmodel.runtime.files import atomic_write
 from dials_gmodel.runtime.threads import each
 
-FORMAT_VERSION = 2
+FORMAT_VERSION, FULL_FORMAT = 3, 2  # format 3 changes only compact files
 MAGIC = b"\ndials_gmodel\n"
 PREAMBLE = struct.Struct("<IQQI")  # version, header bytes, array bytes, CRC-32 of both
 LARGEST_FILE = 16 << 30
@@ -42,7 +42,7 @@ LARGEST_RADIUS_BINS = 1 << 22
 WAY_OUT = "Run dials.model_background on these images, or leave gmodel.model unset."
 DTYPES = {"diffuse": "<f4", "rings": "<f4", "nodes": "<f4", "levels": "<f4", "fields": "<f2"}
 DTYPES["controls"] = "<f4"
-PACKED = {"diffuse": "image", "rings": "image", "fields": "parts"}  # in a compact file
+PACKED = {"diffuse": "image", "rings": "image", "fields": "changes"}  # in a compact file
 
 
 def save_models(path: str | Path, models: Sequence[SweepModel], compact: bool = False) -> None:
@@ -88,7 +88,8 @@ def save_models(path: str | Path, models: Sequence[SweepModel], compact: bool = 
     with atomic_write(path) as stream:
         if not compact:
             write_stock(stream, models[0].average())
-        stream.write(MAGIC + PREAMBLE.pack(FORMAT_VERSION, len(text), size, checksum) + text)
+        version = FORMAT_VERSION if compact else FULL_FORMAT
+        stream.write(MAGIC + PREAMBLE.pack(version, len(text), size, checksum) + text)
         for array in arrays:
             stream.write(array.data)
 
@@ -180,7 +181,8 @@ def _read(stream: BinaryIO, size: int) -> list[SweepModel]:
                 end = packed[0]["bytes"] if packed else count * _dtype(name).itemsize
                 if packed:
                     _require(4 * count <= LARGEST_FILE)
-                    stored = unpack(data[:end], count, packed[0]["kind"], packed[0]["scale"])
+                    kind, scale = packed[0]["kind"], packed[0]["scale"]
+                    stored = unpack(data[:end], count, kind, scale, shape[0])
                 else:
                     stored = data[:end].view(_dtype(name))
                 stored = stored.reshape(shape)

@@ -17,7 +17,8 @@ STEP_AT_ONE_PHOTON, FIELD_STEP = 0.013, 1 / 1024
 PIECE = 1 << 20  # values at a time, which keeps the scratch arrays small
 # The fields' two parts alternate, so each is compared with the value two places before. Their
 # steps are stored one part after the other as "parts", which packs better, or in turn as "fields".
-STRIDES = {"image": 1, "parts": 2, "fields": 2}
+# "changes" are "parts" less those of the block before, which halves a long sweep's.
+STRIDES = {"image": 1, "changes": 2, "parts": 2, "fields": 2}
 
 
 def pack(array: FloatArray, kind: str, photons: float = np.inf) -> tuple[bytes, float]:
@@ -35,15 +36,24 @@ def pack(array: FloatArray, kind: str, photons: float = np.inf) -> tuple[bytes, 
             values = (
                 np.log2(np.maximum(values, np.float32(2.0**-OCTAVES))) * STEPS_PER_OCTAVE + 32767
             )
-        codes = np.rint(values).clip(-32768, 32767).astype("<i2").reshape(-1, STRIDES[kind])
+        codes = _rounded(values)
+        if kind == "changes":
+            stop = max(start + codes.size - array[0].size, 0)
+            before = flat[max(start - array[0].size, 0) : stop]
+            codes[codes.size - before.size :] -= _rounded(before / np.float32(scale))
+        codes = codes.reshape(-1, STRIDES[kind])
         steps = np.diff(codes, axis=0, prepend=np.int16(0)).ravel(_order(kind))
         zigzag = (steps << 1) ^ (steps >> 15)  # small steps of either sign have a zero high byte
         pieces.append(stream.compress(zigzag.view(np.uint8).reshape(-1, 2).T.tobytes()))
     return b"".join([*pieces, stream.flush()]), scale
 
 
-def unpack(data: IntArray, size: int, kind: str, scale: float) -> FloatArray:
-    """Undo `pack`. Raise ValueError if the bytes do not hold `size` values."""
+def _rounded(values: FloatArray) -> IntArray:
+    return np.asarray(np.rint(values).clip(-32768, 32767), "<i2")
+
+
+def unpack(data: IntArray, size: int, kind: str, scale: float, blocks: int = 1) -> FloatArray:
+    """Undo `pack`. Raise ValueError if the bytes do not hold `size` values, in `blocks`."""
     if kind not in STRIDES or size > 1100 * data.size:  # beyond zlib's best ratio
         raise ValueError
     try:
@@ -55,14 +65,16 @@ def unpack(data: IntArray, size: int, kind: str, scale: float) -> FloatArray:
     table = np.arange(1 << 16).astype(np.uint16).view(np.int16).astype(float)
     if kind == "image":
         table = np.where(table > -32768, 2 ** ((table - 32767) / STEPS_PER_OCTAVE), 0)
-    table, out = (table * scale).astype(np.float32), np.empty(size, np.float32)
+    table, codes = (table * scale).astype(np.float32), np.empty(size, np.uint16)
     for start in range(0, size, PIECE):
         low, high = raw[2 * start : 2 * (start + PIECE)].reshape(2, -1).astype(np.uint16)
         zigzag = low | (high << 8)
         steps = ((zigzag >> 1) ^ -(zigzag & 1)).reshape(-1, STRIDES[kind], order=_order(kind))
-        out[start : start + PIECE] = table[steps.cumsum(axis=0, dtype=np.uint16).ravel()]
-    return out
+        codes[start : start + PIECE] = steps.cumsum(axis=0, dtype=np.uint16).ravel()
+    if kind == "changes":
+        codes = codes.reshape(blocks, -1).cumsum(axis=0, dtype=np.uint16).ravel()
+    return np.asarray(table[codes])
 
 
 def _order(kind: str) -> Literal["C", "F"]:
-    return "F" if kind == "parts" else "C"
+    return "F" if kind in ("changes", "parts") else "C"

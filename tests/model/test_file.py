@@ -137,9 +137,10 @@ def test_an_interrupted_save_leaves_the_earlier_model(tmp_path, monkeypatch):
 
 
 @pytest.mark.parametrize(
-    "name", ["format_2.pickle", "format_2_compact.pickle", "format_2_parts.pickle"]
+    "name",
+    ["format_2.pickle", "format_2_compact.pickle", "format_2_parts.pickle", "format_3.pickle"],
 )
-def test_format_2_opens_whole(name):
+def test_formats_2_and_3_open_whole(name):
     """These hold the model of format_1.pickle, on a detector with a floor of -3."""
     (old,), (model,) = load_models(DATA / "format_1.pickle"), load_models(DATA / name)
     np.testing.assert_allclose(model.frame(9), old.frame(9) - 3, rtol=2e-3, atol=5e-3)
@@ -149,7 +150,7 @@ def test_format_2_opens_whole(name):
     assert model.found_rings == old.found_rings
 
 
-@pytest.mark.parametrize(("name", "compact"), [("format_2", False), ("format_2_parts", True)])
+@pytest.mark.parametrize(("name", "compact"), [("format_2", False), ("format_3", True)])
 def test_a_new_layout_needs_a_new_format_number(tmp_path, name, compact):
     def layout(path):
         content = path.read_bytes()
@@ -183,6 +184,16 @@ def test_fields_stored_part_by_part_are_the_same_in_fewer_bytes(rng):
         np.testing.assert_array_equal(back, np.rint(fields.ravel() * 1024) / 1024)
         sizes[kind] = len(data)
     assert sizes["parts"] < 0.9 * sizes["fields"]
+
+
+def test_fields_that_change_slowly_are_the_same_in_half_the_bytes(rng):
+    texture = rng.normal(0, 0.1, (200_001, 2))  # a block is not a whole number of pieces
+    fields = (1 + np.multiply.outer(np.linspace(1, 1.05, 12), texture)).astype(np.float32)
+    fields[3, 7] = 1e4, -1e4  # their changes wrap round
+    data, step = pack(fields, "changes")
+    back = unpack(np.frombuffer(data, "u1"), fields.size, "changes", step, len(fields))
+    np.testing.assert_array_equal(back, np.rint(fields.ravel() * 1024).clip(-32768, 32767) / 1024)
+    assert len(data) < 0.5 * len(pack(fields, "parts")[0])
 
 
 @pytest.mark.parametrize("size", [3, 20, 200, -1])
