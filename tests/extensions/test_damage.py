@@ -1,8 +1,10 @@
 """A cracked crystal on ice of single crystals, through dials.integrate and dials.scale."""
 
+import re
 import subprocess
 import sys
 
+import numpy as np
 import pytest
 from support import GMODEL, copy_refined
 
@@ -48,6 +50,16 @@ def test_a_cracked_crystal_keeps_its_spots(icy, twin):
     assert "other real spots, added to empty boxes on rings" in log
     assert "harmed real spots" not in log
     assert "Error model details" in (icy / "ours_scaled.log").read_text(encoding="utf-8")
+
+
+def test_spots_on_the_grains_are_kept_out_of_the_reference_profiles(icy, twin):
+    def references(folder):
+        log = (folder / "ours.log").read_text(encoding="utf-8")
+        rows = re.findall(r"^\|.*\| True .*\| +(\d+) \|$", log, re.M)
+        return np.array(rows, int)
+
+    assert references(icy).size == references(twin).size > 0
+    assert 0.4 < references(icy).sum() / references(twin).sum() < 0.85
 
 
 def test_the_self_check_notices_wrong_shapes_and_steps_back(icy, twin, tmp_path):
