@@ -27,7 +27,7 @@ from dials_gmodel.model.file import load_models, save_models
 from dials_gmodel.modelling.build import build_model
 from dials_gmodel.modelling.frames import Frame, HeldFrames
 from dials_gmodel.modelling.job import Sweep
-from dials_gmodel.runtime.threads import using_threads
+from dials_gmodel.runtime.threads import each, using_threads
 from dials_gmodel.simulate.intensities import wilson_mtz
 from dials_gmodel.simulate.nxmx import SATURATION, write_nxmx
 from dials_gmodel.simulate.recipe import Recipe
@@ -147,18 +147,24 @@ def _alternate(folder: Path, command: list[str | Path], runs: dict[str, list[str
     return np.asarray(medians[:, 1])
 
 
+def _beside_stock(folder: Path) -> None:
+    """Run stock and one step at once, on a core each, so that a busy host slows both alike."""
+    forget_models(folder)
+    command = [*dials_command("integrate"), "refined.expt", "refined.refl", "nproc=1"]
+
+    def run(name: str) -> Cost:
+        outputs = f"output.reflections=timed_{name}.refl", f"output.experiments=timed_{name}.expt"
+        return cost([*command, f"background.algorithm={name}", *outputs, "output.log=None"], folder)
+
+    with using_threads(2):
+        stock, ours = (spent.cpu_seconds for spent in each(run, ("stock_glm", "gmodel")))
+    heading("Processor time: stock", "gmodel, in one step", "Over stock")
+    row(f"{stock:.0f} s", f"{ours:.0f} s", f"{ours / stock:.2f}×")
+
+
 def integration(work: Path) -> None:
-    """The whole of dials.integrate on grainy ice, with its default of all cores."""
-    folder = sweep_folder(work, "grainy")
-    cost([*our_command("model_background"), "refined.expt", "refined.refl"], folder)
-    runs = {
-        "stock default": [],
-        "glm": ["background.algorithm=glm"],
-        "gmodel, model given": [GMODEL, "gmodel.model=background.pickle"],
-        "gmodel, in one step": [GMODEL],
-    }
-    heading("dials.integrate", "Time", "Processor time")
-    _alternate(folder, [*dials_command("integrate"), "refined.expt", "refined.refl"], runs)
+    """The whole of dials.integrate on grainy ice."""
+    _beside_stock(sweep_folder(work, "grainy"))
 
 
 def large_integration(work: Path) -> None:
@@ -168,9 +174,7 @@ def large_integration(work: Path) -> None:
         simulation = _write_eiger_sweep(folder, GRAINY_EIGER, GRAINY_EIGER.frames)
         run_dials("find_spots", "imported.expt", cwd=folder)
         simulation.write_refined(folder / "imported.expt", folder / "strong.refl", folder)
-    heading("dials.integrate", "Time", "Processor time")
-    runs = {"stock default": [], "gmodel, in one step": [GMODEL]}
-    _alternate(folder, [*dials_command("integrate"), "refined.expt", "refined.refl"], runs)
+    _beside_stock(folder)
 
 
 def first_run(work: Path) -> None:
