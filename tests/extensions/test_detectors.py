@@ -70,10 +70,15 @@ def add_read_noise(folder, rng):
     redeclare(folder / "refined.expt", 1, 100, pedestal=100)
 
 
-def test_read_noise_is_measured_and_costs_only_its_own_variance(growing, tmp_path, rng):
+def test_read_noise_is_measured(work, rng):
+    add_read_noise(work, rng)
+    assert "read noise 4" in integrate(work, "out", GMODEL, *QUICK).replace("3.9", "4.0")
+
+
+def test_read_noise_costs_only_its_own_variance(growing, tmp_path, rng):
     """The sweep is large enough for the limit on the means to be four standard errors."""
     add_read_noise(copy_refined(growing, tmp_path), rng)
-    assert "read noise 4" in integrate(tmp_path, "out", GMODEL, *QUICK[1:]).replace("3.9", "4.0")
+    integrate(tmp_path, "out", GMODEL, "nproc=1")
     result = score(Simulation(SMALL), tmp_path / "out.expt", tmp_path / "out.refl")
     assert result.weak.sum() > (4 / 0.12) ** 2
     assert np.mean(column(result.table, "background.outcome") == 3) < 0.005
