@@ -5,7 +5,6 @@ It divides each by its sum, so one that is mostly noise or ice spoils the fits a
 
 from __future__ import annotations
 
-import types
 from collections.abc import Callable
 from typing import Any
 
@@ -21,25 +20,19 @@ LEAST_SIGMAS = 2.0  # lower lets noise into the profiles; higher leaves weak dat
 WHOLE = 0.99  # the partiality that DIALS asks for
 
 
-def model_profiles(
-    executor: Any, process: Callable[[Table], Any], reflections: Table, plan: Plan
-) -> None:
-    """Have DIALS' `executor` `process` those reflections that are whole and off the grains."""
+def on_clear_spots(process: Callable[[Table], Any], reflections: Table, plan: Plan) -> None:
+    """Have DIALS `process` those reflections that are whole and off the grains."""
     wanted, ids = column(reflections, "partiality") > WHOLE, column(reflections, "id")
-    for number, calibration in plan.calibrations.items():
-        wanted &= (ids != number) | ~calibration.among_grains(1 / column(reflections, "d"))
-    if not wanted.any():
-        return
-    fitter, rows = executor.profile_fitter, flex.bool(wanted)
-    executor.profile_fitter = types.SimpleNamespace(model=lambda table: fitter.model(_sure(table)))
-    try:
-        process(chosen := reflections.select(rows))
-    finally:
-        executor.profile_fitter = fitter
-    reflections["flags"].set_selected(rows, chosen["flags"])
+    for number in plan.calibrations.keys() & set(ids.tolist()):
+        inv_d = 1 / column(reflections, "d")[ids == number]
+        wanted[ids == number] &= ~plan.calibrations[number].among_grains(inv_d)
+    if wanted.any():
+        process(chosen := reflections.select(rows := flex.bool(wanted)))
+        reflections["flags"].set_selected(rows, chosen["flags"])
 
 
-def _sure(reflections: Table) -> Table:
+def without_doubtful(reflections: Table) -> Table:
+    """Unflag the summed spots that are mostly noise or ice, so that DIALS passes them over."""
     value, variance = (column(reflections, f"intensity.sum.{n}") for n in ("value", "variance"))
     least = LEAST_SIGMAS * np.sqrt(np.abs(variance))
     if REMOVED_COLUMN in reflections:

@@ -171,7 +171,7 @@ def _hook_integration() -> None:
             (integrator.Integrator, "integrate", _around_integration),
             (integrator.ProfileModellerExecutor, "process", _with_sure_references),
             (processor.Task, "__init__", _carrying_choice),
-            (processor.Task, "__call__", _with_own_choice),
+            (processor.Task, "__call__", _around_task),
             (flex.reflection_table, "compute_summed_intensity", _with_model_variance),
             (flex.reflection_table, "compute_fitted_intensity", _with_fitted_variance),
         ]
@@ -296,9 +296,16 @@ def _with_sure_references(process: Callable[..., Any]) -> Callable[..., Any]:
             and plan.calibrations
         ):
             return process(self, frame, reflections)
-        from dials_gmodel.extensions.references import model_profiles
+        from dials_gmodel.extensions.references import on_clear_spots, without_doubtful
 
-        return model_profiles(self, functools.partial(process, self, frame), reflections, plan)
+        fitter = self.profile_fitter
+        self.profile_fitter = types.SimpleNamespace(
+            model=lambda table: fitter.model(without_doubtful(table))
+        )
+        try:
+            return on_clear_spots(functools.partial(process, self, frame), reflections, plan)
+        finally:
+            self.profile_fitter = fitter
 
     return wrapper
 
@@ -317,13 +324,18 @@ def _carrying_choice(initialise: Callable[..., Any]) -> Callable[..., Any]:
     return wrapper
 
 
-def _with_own_choice(run: Callable[..., Any]) -> Callable[..., Any]:
+def _around_task(run: Callable[..., Any]) -> Callable[..., Any]:
     """A job unpickles several tasks before it runs any, and each has its own part of the plan."""
 
     def wrapper(self: Any, *args: Any, **kwargs: Any) -> Any:
         if passenger := getattr(self, "background_choice", None):
             choose(passenger.choice)
-        return run(self, *args, **kwargs)
+        if not _is_ours(current_choice()):
+            return run(self, *args, **kwargs)
+        from dials_gmodel.host.images.lending import read_directly
+
+        with read_directly(self.experiments[self.reflections["id"][0]].imageset):
+            return run(self, *args, **kwargs)
 
     return wrapper
 
