@@ -36,7 +36,7 @@ from dials_gmodel.compare.inputs import Given, sort_inputs
 from dials_gmodel.compare.steps import Steps
 from dials_gmodel.compare.target import Target, model_target, reference_target
 from dials_gmodel.host.inputs import read_experiments
-from dials_gmodel.host.jobs.resources import available_cores
+from dials_gmodel.host.jobs.resources import cores_allowed
 from dials_gmodel.report.comparison import Comparison
 from dials_gmodel.report.page import render_comparison
 from dials_gmodel.runtime.dials_types import Params
@@ -127,7 +127,7 @@ def _targets(given: Given) -> tuple[Target | None, Target | None]:
 def _compare(
     steps: Steps, given: Given, model: Target | None, target: Target | None, params: Params
 ) -> Comparison:
-    nproc = params.nproc if isinstance(params.nproc, int) else available_cores()
+    nproc = cores_allowed(params.nproc)
     options = [os.path.abspath(params.integrate_phil)] if params.integrate_phil else []
     pipeline.integrate(steps, given, nproc, options)
     pipeline.index_alike(steps, len(given.sweeps), target, list(filter(None, given[1:])))

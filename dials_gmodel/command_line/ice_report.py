@@ -36,7 +36,7 @@ from dials_gmodel.command_line.common import (
     write_text,
 )
 from dials_gmodel.host.inputs import is_experiment_file
-from dials_gmodel.host.jobs.resources import available_cores
+from dials_gmodel.host.jobs.resources import cores_allowed
 from dials_gmodel.host.reflections.datasets import is_dials_table, write_without
 from dials_gmodel.ice.comparison import compare
 from dials_gmodel.report.check_text import check_lines
@@ -49,6 +49,7 @@ from dials_gmodel.runtime.dials_types import Params
 from dials_gmodel.runtime.errors import InputError
 from dials_gmodel.runtime.files import require_file
 from dials_gmodel.runtime.log import logger
+from dials_gmodel.runtime.threads import using_threads
 
 MOST_DRAWING = 8  # processes; there are about twenty plots
 
@@ -101,8 +102,8 @@ def _report_few(subjects: list[Subject], paths: list[str], params: Params) -> No
     if params.output.json:
         write_text(params.output.json, json.dumps(report_json(subjects, changes), indent=2))
     if params.output.html:
-        cores = params.nproc if isinstance(params.nproc, int) else available_cores()
-        write_text(params.output.html, render_page(subjects, changes, min(cores, MOST_DRAWING)))
+        processes = min(cores_allowed(params.nproc), MOST_DRAWING)
+        write_text(params.output.html, render_page(subjects, changes, processes))
     if params.output.mtz:
         if (data := subjects[0].data) is None:
             raise InputError(f"output.mtz needs reflections, and {paths[0]} holds none.")
@@ -146,9 +147,10 @@ def run(args: Sequence[str] | None = None) -> None:
     start_log(output.log, options, parser)
 
     def read(path: str) -> list[Subject]:
-        return subjects_of(
-            path, given.labels, given.unit_cell, companions, params.nproc, given.space_group
-        )
+        with using_threads(cores_allowed(params.nproc)):
+            return subjects_of(
+                path, given.labels, given.unit_cell, companions, params.nproc, given.space_group
+            )
 
     if len(inputs) > 2:
         _report_many(Screen.of(tqdm(inputs, unit="file", disable=None, leave=False), read), params)

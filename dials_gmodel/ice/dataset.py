@@ -12,6 +12,7 @@ import numpy as np
 from dials_gmodel.runtime.arrays import BoolArray, FloatArray, IntArray
 
 Result = TypeVar("Result")
+SHELL_STEPS = 20  # across the thinnest shell; fewer make its edges coarse
 
 
 class Measured(NamedTuple):
@@ -60,6 +61,24 @@ def remembered(function: Callable[[Dataset], Result]) -> Callable[[Dataset], Res
         return cast(Result, data.memo[function.__name__])
 
     return recall
+
+
+def in_shells(inv_d: FloatArray, width: float, fewest: int) -> Callable[[FloatArray], FloatArray]:
+    """Return a function that averages values over shells of resolution, from the centre out.
+
+    A shell is `width` 1/Å thick, or as much thicker as gives it the `fewest` reflections.
+    """
+    fine = (inv_d * (SHELL_STEPS / width)).astype(int)
+    within = np.append(0, np.bincount(fine).cumsum())  # the reflections inside each fine step
+    starts = [int(fine.min())]
+    while True:
+        full = int(np.searchsorted(within, within[starts[-1]] + fewest))
+        stop = max(starts[-1] + SHELL_STEPS, full)
+        if stop >= within.size or within[-1] - within[stop] < fewest:
+            break
+        starts.append(int(np.searchsorted(within, within[stop], "right")) - 1)
+    sizes = np.diff(within[[*starts, -1]])
+    return lambda values: np.add.reduceat(np.bincount(fine, values), starts) / sizes
 
 
 def index_keys(hkl: IntArray) -> IntArray:

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dials_gmodel.ice.dataset import Dataset, index_keys, remembered
+from dials_gmodel.ice.dataset import Dataset, in_shells, index_keys, remembered
 from dials_gmodel.runtime.arrays import FloatArray
 
 SHELL = 0.004  # 1/Å; about the width of a ring's mark
@@ -26,21 +26,12 @@ class Moments(NamedTuple):
 def fourth_moments(data: Dataset) -> Moments:
     """Return the moments, and 2 + <σ²>/<I>² (Parkhurst et al., 2017, appendix D)."""
     rows = np.flatnonzero(~data.centric)
-    rows = rows[np.argsort(data.inv_d[rows])]
     if not rows.size:
         return Moments(*np.empty((3, 0)))
     inv_d = data.inv_d[rows]
     value, sigma = (array[rows] / data.epsilon[rows] for array in data.best_intensity())
-    starts = [0]
-    while True:
-        stop = max(np.searchsorted(inv_d, inv_d[starts[-1]] + SHELL), starts[-1] + FEWEST_IN_SHELL)
-        if stop + FEWEST_IN_SHELL > rows.size:
-            break
-        starts.append(int(stop))
-    sizes = np.diff([*starts, rows.size])
-    centre, mean, square, noise = (
-        np.add.reduceat(array, starts) / sizes for array in (inv_d, value, value**2, sigma**2)
-    )
+    averaged = in_shells(inv_d, SHELL, FEWEST_IN_SHELL)
+    centre, mean, square, noise = map(averaged, (inv_d, value, value**2, sigma**2))
     mean2 = np.where(mean != 0, mean**2, np.nan)
     return Moments(centre, square / mean2, 2 + noise / mean2)
 

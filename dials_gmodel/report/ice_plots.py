@@ -15,7 +15,7 @@ from matplotlib.ticker import MaxNLocator
 from PIL import Image
 
 from dials_gmodel.ice import icefinder, twinning
-from dials_gmodel.ice.dataset import Dataset
+from dials_gmodel.ice.dataset import Dataset, in_shells
 from dials_gmodel.ice.in_intensities import threshold
 from dials_gmodel.ice.normalise import normalised
 from dials_gmodel.ice.scan import scan_for_rings
@@ -133,25 +133,10 @@ def _normalised(axes: Any, subject: Subject, span: tuple[float, float] = (0, np.
     rows = _sample(inv_d.size)
     alpha = float(np.clip(4000 / max(rows.size, 1), 0.15, 0.6))
     axes.plot(inv_d[rows] ** 2, relative[rows], ".", color=INK, ms=2.4, mew=0, alpha=alpha)
-    # Shells of a ring's width, or wider where that would leave the mean all noise.
-    order, starts, fewest = np.argsort(inv_d), [0], 40 if span[0] else 100
-    while (
-        inv_d.size
-        and (
-            stop := max(
-                np.searchsorted(inv_d, inv_d[order[starts[-1]]] + 0.001, sorter=order),
-                starts[-1] + fewest,
-            )
-        )
-        < inv_d.size - fewest
-    ):
-        starts.append(int(stop))
-    if inv_d.size:
-        sizes = np.diff([*starts, inv_d.size])
-        x, mean = (
-            np.add.reduceat(a[order], starts) / sizes for a in (inv_d, np.minimum(relative, 20))
-        )
-        axes.plot(x**2, mean, color=MEAN, lw=1.5, label="mean of each shell")
+    if inv_d.size:  # shells of a ring's width, or wider where the mean would be all noise
+        averaged = in_shells(inv_d, 0.001, 40 if span[0] else 100)
+        mean = averaged(np.minimum(relative, 20))
+        axes.plot(averaged(inv_d) ** 2, mean, color=MEAN, lw=1.5, label="mean of each shell")
     axes.axhline(1, color="black", lw=0.6)
     low = np.quantile(np.append(relative, 0), 0.005)
     axes.set(ylim=(float(np.clip(low, -2.5, 0)) - 0.15, HIGHEST_RELATIVE), ylabel="I / <I>")

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 from dials_gmodel.ice.comparison import Change
@@ -14,6 +14,7 @@ from dials_gmodel.ice.twinning import l_values
 from dials_gmodel.ice.verdict import Verdict
 from dials_gmodel.model.background import RadialHistory, SweepModel
 from dials_gmodel.report.raster import Picture
+from dials_gmodel.runtime.threads import each
 
 JSON_VERSION = 1
 
@@ -46,9 +47,10 @@ class Subject:
             f"{1 / data.inv_d.max():.2f} Å, from {data.observations:,} rows; {data.skipped:,} "
             "skipped for a missing or rejected value."
         )
-        pairs = l_values(data)
+        steps: list[Callable[[Dataset], Any]] = [judge_intensities, l_values]
+        verdict, pairs = each(lambda step: step(data), steps)
         mean_l = float(pairs.mean()) if pairs.size >= 100 else None
-        return cls(name, summary, judge_intensities(data), data, mean_l)
+        return cls(name, summary, verdict, data, mean_l)
 
     @classmethod
     def of_model(cls, name: str, model: SweepModel) -> Subject:

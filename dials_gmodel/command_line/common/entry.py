@@ -10,11 +10,13 @@ from dials_gmodel.command_line.common.start_up import quick_imports
 from dials_gmodel.runtime.requirements import numba_problem
 
 
-def _start(command: str, quickly: bool = False) -> None:
-    if problem := numba_problem():
-        sys.exit(f"Error: dials_gmodel needs numba, but {problem}")
+def _start(command: str, quickly: bool = False, *also: str) -> None:
     with quick_imports() if quickly else contextlib.nullcontext():
+        if problem := numba_problem():
+            sys.exit(f"Error: dials_gmodel needs numba, but {problem}")
         module = importlib.import_module(f"dials_gmodel.command_line.{command}")
+        for name in also:
+            importlib.import_module(name)
     module.run()
 
 
@@ -32,7 +34,7 @@ def model_background() -> None:
 
 def ice_report() -> None:
     """Run dials.ice_report."""
-    _start("ice_report", quickly=True)
+    _start("ice_report", True, "dials_gmodel.report.ice_plots")
 
 
 def compare() -> None:

@@ -7,7 +7,7 @@ from typing import Any
 
 from dials_gmodel.host.jobs.cluster import parallel_map
 from dials_gmodel.host.jobs.progress import Progress
-from dials_gmodel.host.jobs.resources import available_cores, available_memory
+from dials_gmodel.host.jobs.resources import available_memory, cores_allowed
 from dials_gmodel.modelling.job import Runner
 from dials_gmodel.released import retired_names
 from dials_gmodel.runtime.dials_types import Params
@@ -23,7 +23,7 @@ MOST_THREADS = 16  # fewer leave a large node idle; more mostly wait, and each c
 
 def thread_count(nproc: Any, pixels: int) -> int:
     """Return the threads that `nproc` allows and the memory can hold."""
-    wanted = nproc if isinstance(nproc, int) else available_cores()
+    wanted = cores_allowed(nproc)
     room = available_memory() - SHARED_BYTES_PER_PIXEL * pixels
     return max(
         min(wanted, MOST_THREADS, room // (THREAD_BYTES_PER_PIXEL * pixels + THREAD_BYTES)), 1
@@ -51,7 +51,7 @@ class DialsRunner(Runner):
     """Runs surveys as the `integration.mp` parameters ask."""
 
     def __init__(self, mp: Params, pixels: int):
-        self.nproc = mp.nproc if isinstance(mp.nproc, int) else available_cores()
+        self.nproc = cores_allowed(mp.nproc)
         self.threads = thread_count(self.nproc, pixels)
         self.method = mp.method or "multiprocessing"
         self.njobs = mp.njobs or 1

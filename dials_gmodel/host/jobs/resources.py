@@ -26,6 +26,11 @@ def available_cores() -> int:
     return int(CPU_COUNT)
 
 
+def cores_allowed(nproc: object) -> int:
+    """Return the parameter `nproc` as a number: all the cores, if it is None or Auto."""
+    return nproc if isinstance(nproc, int) else available_cores()
+
+
 def available_memory() -> int:
     """Return the bytes left under the machine's, the control groups' and ulimit's limits."""
     left, used = [psutil.virtual_memory().available, *cgroup_room()], psutil.Process().memory_info()
