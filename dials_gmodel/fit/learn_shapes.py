@@ -74,25 +74,43 @@ def learn_shapes(parts: Sequence[Samples]) -> SpotShapes:
 
 
 def _whitened(moments: FloatArray, samples: Samples) -> _Whitened:
-    matrix, spot = spot_shapes.whitening(moments), samples.spot
-    u, v = samples.u - moments[spot, 0], samples.v - moments[spot, 1]
-    x, y = (matrix[spot, k, 0] * u + matrix[spot, k, 1] * v for k in range(2))
+    matrix, (x, y) = spot_shapes.whitening(moments), np.empty((2, samples.spot.size))
+    _whiten(samples.spot, samples.u, samples.v, moments[:, :2].copy(), matrix, x, y)
     area = np.linalg.det(matrix) * samples.pixel_area
-    return _Whitened(x, y, area, np.exp(-(x * x + y * y) / (2 * WINDOW)))
+    return _Whitened(x, y, area, np.exp((x * x + y * y) / (-2 * WINDOW), dtype=np.float32))
+
+
+@compiled_lean
+def _whiten(
+    spot: IntArray,
+    u: FloatArray,
+    v: FloatArray,
+    centres: FloatArray,
+    matrix: FloatArray,
+    x: FloatArray,
+    y: FloatArray,
+) -> None:
+    for i in range(spot.size):
+        k = np.uint64(spot[i])
+        du, dv = u[i] - centres[k, 0], v[i] - centres[k, 1]
+        x[i] = matrix[k, 0, 0] * du + matrix[k, 0, 1] * dv
+        y[i] = matrix[k, 1, 0] * du + matrix[k, 1, 1] * dv
 
 
 def _fit_moments(shapes: SpotShapes, samples: Samples) -> SpotShapes:
     """Measure each spot under a window of its expected shape, and smooth that over the sites."""
-    terms, per_spot = shapes.terms(samples.sites), samples.per_spot
+    terms, per_spot, variance = shapes.terms(samples.sites), samples.per_spot, samples.variance
     prior = np.diag([1e-3] + [USUAL_TERM**-2] * (TERMS - 1))
     for step in range(7):
         now = terms @ shapes.moments
         x, y, _, window = _whitened(now, samples)
         seen = window * samples.excess
-        noise = per_spot(window**2 * samples.variance)
+        noise = per_spot(window**2 * variance)
         total = np.maximum(per_spot(seen), np.sqrt(noise) + 1e-9)
-        first = np.column_stack([per_spot(seen * x), per_spot(seen * y)]) / total[:, None]
-        second = np.array([[per_spot(seen * a * b) for a in (x, y)] for b in (x, y)]).T
+        in_x, in_y = seen * x, seen * y
+        first = np.column_stack([per_spot(in_x), per_spot(in_y)]) / total[:, None]
+        xx, xy, yy = per_spot(in_x * x), per_spot(in_x * y), per_spot(in_y * y)
+        second = np.array([[xx, xy], [xy, yy]]).T
         second = second / total[:, None, None] - first[:, :, None] * first[:, None]
         # To first order, the window shrinks a Gaussian's shift once and its covariance twice.
         shrink, root = WINDOW / (WINDOW + 1), np.linalg.inv(spot_shapes.whitening(now))
@@ -122,14 +140,11 @@ class _Smoother:
     def __init__(self, shapes: SpotShapes, samples: Samples, pixels: _Whitened):
         self.count, self.x, self.y = shapes.inv_d.size, pixels.x, pixels.y
         self.table = np.interp(samples.sites.inv_d, shapes.inv_d, range(self.count))[samples.spot]
-        self.node = np.empty(self.x.size, np.int64)
-        _nearest_nodes(self.x, self.y, self.node)
 
     def sums(self, values: FloatArray, blur: float) -> FloatArray:
-        below, size = self.table.astype(int), (self.count + 1) * NODES**2
-        node, upper = below * NODES**2 + self.node, values * (self.table - below)
-        sums = np.bincount(node, values - upper, size) + np.bincount(node + NODES**2, upper, size)
-        sums = sums.reshape(-1, NODES, NODES)[:-1]
+        sums = np.zeros((self.count + 1, NODES, NODES))
+        _add_to_nodes(sums, self.table, self.x, self.y, values)
+        sums = sums[:-1]
         return np.asarray(ndimage.gaussian_filter(sums, (0, blur, blur))) * 4 * np.pi * blur**2
 
     def mean(self, values: FloatArray, weight: FloatArray, blur: float, prior: float) -> FloatArray:
@@ -145,10 +160,15 @@ class _Smoother:
 
 
 @compiled_lean
-def _nearest_nodes(x: FloatArray, y: FloatArray, out: IntArray) -> None:
-    for i in range(out.size):
-        column, row = round(node_at(x[i])), round(node_at(y[i]))
-        out[i] = min(max(row, 0), NODES - 1) * NODES + min(max(column, 0), NODES - 1)
+def _add_to_nodes(
+    sums: FloatArray, table: FloatArray, x: FloatArray, y: FloatArray, values: FloatArray
+) -> None:
+    for i in range(values.size):
+        column = min(max(int(node_at(x[i]) + 0.5), 0), NODES - 1)
+        row, below = min(max(int(node_at(y[i]) + 0.5), 0), NODES - 1), int(table[i])
+        upper = values[i] * (table[i] - below)
+        sums[below, row, column] += values[i] - upper
+        sums[below + 1, row, column] += upper
 
 
 @compiled_lean

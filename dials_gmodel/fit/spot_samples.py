@@ -23,7 +23,7 @@ class Samples(NamedTuple):
     """Some spots, in photons. Pixels are summed over the frames."""
 
     # For each pixel:
-    spot: IntArray
+    spot: IntArray  # in rising order
     u: FloatArray  # across the ring, in radii of the foreground
     v: FloatArray  # along it
     excess: FloatArray
@@ -77,7 +77,7 @@ class Samples(NamedTuple):
 
     def per_spot(self, values: FloatArray) -> FloatArray:
         """Sum values of the pixels over each spot."""
-        return np.bincount(self.spot, values, len(self.photons))
+        return np.add.reduceat(values, np.searchsorted(self.spot, np.arange(len(self.photons))))
 
 
 @compiled

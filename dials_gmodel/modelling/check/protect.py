@@ -55,7 +55,8 @@ def protect(
         found = _test(calibration, runs)
         first = first or found
         failed = _failed_shells(found, edges, FALSE_ALARM)
-        failed |= _failed_shells(found, edges, STILL_SUSPECT) & (step > 0)
+        if step.any():
+            failed |= _failed_shells(found, edges, STILL_SUSPECT) & (step > 0)
         failed &= step < len(CAUTIONS) - 1
         if not failed.any():
             report = {"learned_from": calibration.shapes.spots, **_report(found)}

@@ -53,7 +53,7 @@ def added_to_rings(calibration: Calibration, donors: Scene, hosts: Scene) -> Los
     order = np.argsort(distance)
     donor, first = np.unique(donor[order], return_index=True)
     alone, rows = donors.select(donor), rows[order[first]]
-    photons, noise = _summed(calibration, alone)
+    photons, noise = _summed(calibration, alone, _as_it_is(calibration, alone))
     both = alone.select(np.arange(donor.size))
     for k, row in enumerate(rows.tolist()):
         _paste(hosts, row, both, k, calibration.noise.floor)
@@ -84,7 +84,7 @@ def as_if_on_rings(calibration: Calibration, donors: Scene, ring_level: FloatArr
         )
     result, gain = calibration.fit(donors), calibration.noise.gain
     assert result.ice is not None
-    photons, noise = _summed(calibration, donors)
+    photons, noise = _summed(calibration, donors, _as_it_is(calibration, donors))
     return _known(Losses(placed.inv_d, photons, result.ice / gain, noise))
 
 
@@ -101,11 +101,16 @@ def _known(losses: Losses) -> Losses:
     return Losses._make(column[np.isfinite(losses.lost + losses.photons)] for column in losses)
 
 
+def _as_it_is(calibration: Calibration, scene: Scene) -> Estimate:
+    """Fit the smooth background, and remove nothing."""
+    return calibration.fit(scene._replace(peaks=None))
+
+
 def _summed(
-    calibration: Calibration, scene: Scene, result: Estimate | None = None
+    calibration: Calibration, scene: Scene, result: Estimate
 ) -> tuple[FloatArray, FloatArray]:
-    """Return each box's sum and its counting noise, in photons. By default nothing is removed."""
-    fit, noise = (result or calibration.fit(scene._replace(peaks=None))).fit, calibration.noise
+    """Return each box's sum and its counting noise, in photons."""
+    fit, noise = result.fit, calibration.noise
     sums = peak_sums(scene.boxes, fit.background)
     photons = np.where(fit.outcome == Outcome.FAILED, np.nan, sums.counts - sums.background)
     counted = np.abs(sums.counts - noise.floor * sums.peak_pixels) / noise.gain
