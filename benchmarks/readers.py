@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import dataclasses
 import functools
+import itertools
 import shutil
 import sys
 import time
@@ -24,6 +25,12 @@ RECIPE = dataclasses.replace(SWEEPS["6M"], frames=300, diffuse=0.3)
 DISTINCT_FRAMES, PER_FILE = 30, 140
 COMMAND = Path(sys.executable).with_name("dials_gmodel.model_background")
 MASTERS = {"bslz4_16": np.uint16, "bslz4_32": np.uint32, "lz4_16": np.uint16, "lz4_32": np.uint32}
+LINKS = 40
+SLOW_TO_READ = {
+    "PILATUS 6M, packed miniCBF": ("stills/*.bz2", []),
+    "CCD, packed SMV": ("ccd/*.bz2", []),
+    "PILATUS 6M, with a moving mask": ("ice_frames/DLS*", ["dynamic_shadowing=True"]),
+}
 
 
 def _write(folder: Path) -> None:
@@ -74,12 +81,16 @@ def eiger(work: Path) -> None:
 
 
 def other_formats(work: Path) -> None:
-    """Modelling real frames that only dxtbx reads, on one core and on two."""
-    (folder := work / "other_formats").mkdir(exist_ok=True)
+    """Modelling links to real frames that are slow to read, on one core and on two."""
     heading("Frames", "One core", "Two", "Speed-up")
-    images = sorted(DATA.glob("l_cysteine/*.gz"))
-    for label, shadows in (("Gzipped full CBF", False), ("With a moving mask", True)):
-        run_dials("import", *images, f"dynamic_shadowing={shadows}", cwd=folder)
+    for label, (pattern, options) in SLOW_TO_READ.items():
+        (folder := work / "other_formats" / label).mkdir(parents=True, exist_ok=True)
+        sources = sorted(DATA.glob(pattern))
+        ending = "".join(sources[0].suffixes[-2:])
+        if not (folder / "imported.expt").exists():
+            for number, source in zip(range(1, LINKS + 1), itertools.cycle(sources)):
+                (folder / f"image_{number:03d}{ending}").symlink_to(source)
+            run_dials("import", f"template=image_###{ending}", *options, cwd=folder)
         seconds = np.zeros((3, 2))
         for run, cores in np.ndindex(seconds.shape):
             start = time.perf_counter()

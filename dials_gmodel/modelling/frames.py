@@ -9,6 +9,7 @@ import numpy as np
 
 from dials_gmodel.fit.noise import Noise
 from dials_gmodel.runtime.arrays import BoolArray, FloatArray, IntArray
+from dials_gmodel.runtime.compiled import compiled_lean
 
 
 class Frame(NamedTuple):
@@ -21,9 +22,25 @@ class Frame(NamedTuple):
 
     def valid(self) -> BoolArray:
         """Tell which pixels are valid."""
-        return np.asarray(
-            (self.usable > 0) & (self.values >= self.lowest) & (self.values <= self.highest)
-        )
+        valid = np.empty(self.values.size, bool)
+        _valid(self.values, self.usable, inclusive_limits(self), valid)
+        return valid
+
+
+def inclusive_limits(frame: Frame) -> FloatArray:
+    """Return the valid range in the type of the pixels, in which it is quickest to test."""
+    if frame.values.dtype.kind == "f":
+        return np.array([frame.lowest, frame.highest], frame.values.dtype)
+    widest = np.iinfo(frame.values.dtype)
+    limits = np.clip([np.ceil(frame.lowest), np.floor(frame.highest)], widest.min, widest.max)
+    return np.asarray(limits, frame.values.dtype)
+
+
+@compiled_lean
+def _valid(values: FloatArray, usable: IntArray, limits: FloatArray, out: BoolArray) -> None:
+    lowest, highest = limits[0], limits[1]
+    for i in range(values.size):
+        out[i] = (usable[i] != 0) & (values[i] >= lowest) & (values[i] <= highest)
 
 
 class Frames(Protocol):

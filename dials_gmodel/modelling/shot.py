@@ -1,7 +1,7 @@
 """The model of one still. Its ice, jet and shadows are its own, so it is fitted to the shot.
 
-It takes the steps of `build.py` in a form that is quick enough for every image: tiles in
-place of single pixels, and fields on the rings alone.
+It is fitted by the steps of a sweep, on tiles in place of single pixels. One frame needs no second
+pass, and without a ring it needs no cells.
 """
 
 from __future__ import annotations
@@ -9,7 +9,6 @@ from __future__ import annotations
 import dataclasses
 import functools
 import threading
-from collections.abc import Callable, Iterator
 
 import numpy as np
 from scipy import ndimage
@@ -19,18 +18,17 @@ from dials_gmodel.model.background import SweepModel
 from dials_gmodel.model.cells import BINS_PER_PIXEL, Cells, cell_sums
 from dials_gmodel.model.geometry import Geometry, split_panels
 from dials_gmodel.model.variation import Variation
+from dials_gmodel.modelling.blocks import block_sums
 from dials_gmodel.modelling.check.controls import place_controls
 from dials_gmodel.modelling.description import describe_rings
 from dials_gmodel.modelling.frames import Frame, HeldFrames, InPhotons
 from dials_gmodel.modelling.job import Sweep
 from dials_gmodel.modelling.masks.foreground import centre_pixels, mask_spots, rough_timing, widened
-from dials_gmodel.modelling.masks.tiles import TILE, bright_spots, tile_sums
+from dials_gmodel.modelling.masks.tiles import TILE, bright_spots
 from dials_gmodel.modelling.rings import radial
 from dials_gmodel.modelling.rings.centring import LOWEST_INV_D, bend_to_rings, move_to_centre
 from dials_gmodel.modelling.rings.layout import Layout
-from dials_gmodel.modelling.smoothing.average import CLEAR_OF_RINGS, apply_fields
-from dials_gmodel.modelling.smoothing.fields import fit_fields
-from dials_gmodel.modelling.smoothing.pyramid import enlarged, smooth_ratio
+from dials_gmodel.modelling.smoothing.average import fit_average, refine_factor
 from dials_gmodel.modelling.smoothing.spokes import spoke_ratio
 from dials_gmodel.modelling.survey.detector import frame_noise
 from dials_gmodel.released import retired_names
@@ -38,7 +36,6 @@ from dials_gmodel.runtime.arrays import BoolArray, FloatArray, IntArray
 from dials_gmodel.runtime.compiled import compiled
 
 CONTROLS, NOISE_PATCHES = 400, 1500  # for each shot; fewer see only gross faults, more cost time
-STRIP = 16 * TILE  # rows; fewer cost calls, more leave the processor's cache
 FIRST_LOOK_PIXELS = 600_000  # fewer miss a faint ring; more cost time
 # A ring is given fields of its own from here on; a fainter one stays in the radial profile.
 # Lower, and ripples cost time; higher, and the texture of weak ice is not followed.
@@ -110,10 +107,11 @@ def _first_look(
     diffuse = ndimage.grey_opening(profile, 4 * reach)
     crest = profile > CREST * diffuse
     near_ring, found = ndimage.maximum_filter1d(crest, 2 * reach), []
-    for number, panel in enumerate(_panels(geometry, counts, exposure, radius)):
-        sums = _against(lambda r: radial.from_profile(profile, r.ravel()).reshape(r.shape), *panel)
-        near = near_ring[(panel[2][::TILE, ::TILE] * BINS_PER_PIXEL).astype(int)]
-        found.append(bright_spots(number, sums, near))
+    exposure *= radial.from_profile(profile, radius)
+    panels = (split_panels(image, geometry.shapes) for image in (counts, exposure, radius))
+    for number, (photons, due, radii) in enumerate(zip(*panels, strict=True)):
+        near = near_ring[(radii[::TILE, ::TILE] * BINS_PER_PIXEL).astype(int)]
+        found.append(bright_spots(number, block_sums(photons, due, TILE, TILE), near))
     strays = np.concatenate(found)
     icy = near_ring & (geometry.inv_d_at(np.arange(crest.size) / BINS_PER_PIXEL) > LOWEST_INV_D)
     on_ring = icy[(radius[centre_pixels(strays, geometry.panels)] * BINS_PER_PIXEL).astype(int)]
@@ -133,7 +131,10 @@ def model_shot(set_up: SetUp, frame: Frame, spots: FloatArray, noise: Noise) -> 
         model = _with_rings(geometry, counts, exposure)
     else:
         diffuse = radial.from_profile(radial.smooth_profile(sums, 1.0), radius)
-        diffuse *= _shade(geometry, set_up.polar_maps, counts, exposure, diffuse)
+        shade = spoke_ratio(set_up.polar_maps, geometry.reach, counts, exposure, diffuse)
+        exposure *= diffuse
+        refine_factor(shade, geometry, counts, exposure, 1.0, TILE)
+        diffuse *= shade
         model = SweepModel(geometry.shapes, diffuse)
     for image in (model.diffuse, model.rings):
         if image is not None and (set_up.response is not None or noise.gain != 1):
@@ -173,30 +174,6 @@ def _copy_valid(
         counts[i], exposure[i] = value if valid else np.float32(0), np.float32(valid)
 
 
-def _panels(geometry: Geometry, *images: FloatArray) -> Iterator[tuple[FloatArray, ...]]:
-    return zip(*(split_panels(image, geometry.shapes) for image in images), strict=True)
-
-
-def _against(image_of: Callable[..., FloatArray], *panels: FloatArray) -> FloatArray:
-    """Return the `tile_sums` of counts and exposure, against an image made from the rest."""
-    strips = ([a[top : top + STRIP] for a in panels] for top in range(0, len(panels[0]), STRIP))
-    return np.concatenate([tile_sums(c, e, image_of(*rest)) for c, e, *rest in strips], axis=1)
-
-
-def _shade(
-    geometry: Geometry,
-    polar_maps: tuple[FloatArray, FloatArray],
-    counts: FloatArray,
-    exposure: FloatArray,
-    image: FloatArray,
-) -> FloatArray:
-    """Return the smooth ratio of the counts to `image`, judged where that is above zero."""
-    shade = spoke_ratio(polar_maps, geometry.reach, counts, exposure, image)
-    for *panel, ratio in _panels(geometry, counts, exposure, image, shade):
-        ratio *= enlarged(smooth_ratio(*_against(np.multiply, *panel, ratio)), TILE, ratio.shape)
-    return shade
-
-
 def _strong_rings(sums: FloatArray, geometry: Geometry) -> list[radial.Peak]:
     peaks = [peak for peak in radial.find_peaks(sums, geometry, 1.0) if peak.sigmas > RING_SIGMAS]
     peaks = [
@@ -212,32 +189,16 @@ def _strong_rings(sums: FloatArray, geometry: Geometry) -> list[radial.Peak]:
 
 def _with_rings(geometry: Geometry, counts: FloatArray, exposure: FloatArray) -> SweepModel:
     geometry = bend_to_rings(move_to_centre(geometry, counts, exposure, 1.0), counts, exposure, 1.0)
-    (radius, turn), bins = geometry.polar_maps(), geometry.reach * BINS_PER_PIXEL
-    sums = radial.radial_sums(radius, counts, exposure, bins)
+    radius, turn = geometry.polar_maps()
+    sums = radial.radial_sums(radius, counts, exposure, geometry.reach * BINS_PER_PIXEL)
     peaks = _strong_rings(sums, geometry)
-    diffuse, rings = radial.split_profile(sums, peaks, geometry, 1.0)
-    between = radial.from_profile((diffuse + rings) * (rings < CLEAR_OF_RINGS * diffuse), radius)
-    between[between < 0.9 * radial.from_profile(diffuse, radius)] = 0
-    shade = _shade(geometry, (radius, turn), counts, exposure, between)
-    profiles = radial.split_profile(
-        radial.radial_sums(radius, counts, exposure * shade, bins), peaks, geometry, 1.0
-    )
-    diffuse, rings = (radial.from_profile(profile, radius) for profile in profiles)
-    diffuse *= shade
-    rings *= np.minimum(shade, BRIGHTEST_RESPONSE)
     cells = Cells.around([peak.band for peak in peaks], geometry.reach)
     layout = Layout(geometry, peaks, cells, cells.of_pixels(radius, turn), 1.0)
+    diffuse, rings = fit_average(layout, counts, exposure, TILE, BRIGHTEST_RESPONSE)
+    levels, fields = np.ones((1, 2), np.float32), np.ones((1, cells.count, 2), np.float32)
     by_cell = cell_sums(layout.cell, cells.count, counts, exposure, diffuse, rings)
-    for band, span in cells.spans():
-        by_cell[span] *= band.is_ring  # a band without counts is not fitted
-    fields = fit_fields(cells, by_cell[None].astype(np.float32), 1.0)
-    varied = diffuse.copy(), rings.copy()
-    apply_fields(fields[0], cells.row_table, radius, turn, *varied)
-    rest = _shade(geometry, (radius, turn), counts, exposure, np.add(*varied))
-    diffuse *= rest
-    rings *= rest
-    variation = Variation(geometry, cells, np.ones((1, 2), np.float32), np.zeros(1), fields)
-    found = describe_rings(layout, by_cell[None], fields, variation.levels)
+    found = describe_rings(layout, by_cell[None], fields, levels)
+    variation = Variation(geometry, cells, levels, np.zeros(1), fields)
     return SweepModel(geometry.shapes, diffuse, rings, variation, found_rings=found)
 
 

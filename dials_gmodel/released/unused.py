@@ -6,8 +6,10 @@ import numpy as np
 
 from dials_gmodel.fit.boxes import Boxes
 from dials_gmodel.model.geometry import as_panel, position_on
+from dials_gmodel.modelling.blocks import block_sums
 from dials_gmodel.modelling.frames import Frame
 from dials_gmodel.modelling.masks.foreground import Neighbours, on_frames
+from dials_gmodel.modelling.masks.tiles import TILE
 from dials_gmodel.modelling.shot import SetUp, _first_look
 from dials_gmodel.modelling.smoothing.hartley import transform_for
 from dials_gmodel.modelling.smoothing.spectral import ROUNDS, refine_field
@@ -15,6 +17,15 @@ from dials_gmodel.runtime.arrays import FloatArray, IntArray
 from dials_gmodel.runtime.compiled import compiled
 
 SCORE_D, SCORE_R, INFO_DD, INFO_DR, INFO_RR = range(5)  # `Evidence`, by position
+
+
+STRIP = 16 * TILE
+
+
+def tile_sums(counts: FloatArray, exposure: FloatArray, image: FloatArray) -> FloatArray:
+    """Sum the counts of a panel, and those expected of `image`, over each tile."""
+    seen = block_sums(counts, image, TILE, TILE)[0]
+    return np.array([seen, block_sums(counts, exposure * image, TILE, TILE)[1]])
 
 
 @compiled

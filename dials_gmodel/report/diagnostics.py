@@ -9,6 +9,7 @@ import numpy as np
 from dials_gmodel.fit.noise import Noise
 from dials_gmodel.model.background import SweepModel
 from dials_gmodel.model.geometry import Shape, split_panels
+from dials_gmodel.modelling.blocks import block_sums
 from dials_gmodel.modelling.job import Built
 from dials_gmodel.report.raster import SIDE, Picture, contrast, draw
 from dials_gmodel.runtime.arrays import FloatArray, IntArray
@@ -128,28 +129,7 @@ def _sums(
     values: FloatArray, weights: FloatArray, shapes: Sequence[Shape], step: int, row_step: int = 0
 ) -> list[FloatArray]:
     pairs = zip(split_panels(values, shapes), split_panels(weights, shapes), strict=True)
-    return [_block_sums(a, b, row_step or step, step) for a, b in pairs]
-
-
-@compiled
-def _block_sums(values: FloatArray, weights: FloatArray, row_step: int, step: int) -> FloatArray:
-    rows, columns = values.shape
-    sums = np.zeros((2, -(-rows // row_step), -(-columns // step)), np.float32)
-    line = np.zeros((2, sums.shape[2] * step), np.float32)
-    total, weight = line[0], line[1]
-    for block in range(sums.shape[1]):
-        for x in range(columns):
-            total[x] = weight[x] = 0
-        for y in range(block * row_step, min((block + 1) * row_step, rows)):
-            value, given = values[y], weights[y]
-            for x in range(columns):
-                total[x] += np.float32(value[x]) if given[x] > 0 else np.float32(0)
-                weight[x] += np.float32(given[x]) if given[x] > 0 else np.float32(0)
-        for x in range(sums.shape[2]):
-            for i in range(x * step, (x + 1) * step):
-                sums[0, block, x] += total[i]
-                sums[1, block, x] += weight[i]
-    return sums
+    return [block_sums(a, b, row_step or step, step) for a, b in pairs]
 
 
 def history_picture(model: SweepModel) -> Picture | None:

@@ -5,6 +5,7 @@ from scipy import ndimage
 
 from dials_gmodel.modelling.build import build_model
 from dials_gmodel.modelling.job import Settings, Sweep
+from dials_gmodel.modelling.survey.statistics import noise_dispersion
 from dials_gmodel.runtime.errors import InputError
 
 FRAMES = 40
@@ -46,6 +47,14 @@ def test_steady_rings_are_resolved(rng, level, shape):
     error = errors(build(rng.poisson(truth, (FRAMES, SIDE, SIDE))), truth)
     assert rms(error[:, profile > 0.1]) < 0.35
     assert rms(error[:, profile < 0.01]) < 0.15
+
+
+@pytest.mark.parametrize("response", [0.0, 0.03])
+def test_bright_rings_are_not_taken_for_noise(rng, response):
+    truth = 1000 * (1 + 8 * sum(ring(radius)[0] for radius in range(40, 220, 30)))
+    counts = rng.poisson(truth * rng.normal(1, response, truth.shape)).ravel()
+    found = noise_dispersion(counts, np.ones(counts.size))
+    assert found == pytest.approx(1 + np.median(truth) * response**2, rel=0.25)
 
 
 def test_ice_that_grows_drifts_and_moves_is_followed(rng):

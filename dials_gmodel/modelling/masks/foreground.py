@@ -99,9 +99,16 @@ def spot_columns(spot: Spots, row: int) -> tuple[int, int]:
     return math.ceil(centre - reach / spot.xx), math.floor(centre + reach / spot.xx) + 1
 
 
-@compiled_lean
 def mask_spots(usable: IntArray, panels: IntArray, spots: FloatArray, frame: int) -> None:
     """Clear the flat array `usable` wherever a spot lies on this frame."""
+    paint_spots(usable, panels, spots, frame, 0)
+
+
+@compiled_lean
+def paint_spots(
+    image: IntArray, panels: IntArray, spots: FloatArray, frame: int, value: int
+) -> None:
+    """Give a value to the pixels of a flat image wherever a spot lies on this frame."""
     for entry in spots:
         spot = as_spot(entry)
         if spot.z0 <= frame < spot.z1:
@@ -111,7 +118,7 @@ def mask_spots(usable: IntArray, panels: IntArray, spots: FloatArray, frame: int
                 left, right = spot_columns(spot, row)
                 start = panel.first_pixel + row * panel.columns
                 for column in range(max(left, 0), min(right, panel.columns)):
-                    usable[start + column] = 0
+                    image[start + column] = value
 
 
 def mark_neighbours(boxes: Boxes, places: IntArray, spots: FloatArray, min_pixels: int) -> None:

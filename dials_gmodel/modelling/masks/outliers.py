@@ -2,9 +2,7 @@
 
 from __future__ import annotations
 
-import functools
 import math
-from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -13,15 +11,14 @@ from dials_gmodel.fit.odds import sigmas_for, too_bright
 from dials_gmodel.model.cells import BINS_PER_PIXEL, Cells, cell_sums
 from dials_gmodel.model.geometry import (
     Panel,
-    Shape,
     as_panel,
-    split_panels,
 )
-from dials_gmodel.modelling.masks.broad_spots import mark_broad_spots
+from dials_gmodel.modelling.masks.foreground import paint_spots
+from dials_gmodel.modelling.masks.tiles import TILE, bright_spots
 from dials_gmodel.modelling.smoothing.lone_features import running_median
+from dials_gmodel.released import retired_names
 from dials_gmodel.runtime.arrays import FloatArray, IntArray
 from dials_gmodel.runtime.compiled import compiled, compiled_lean
-from dials_gmodel.runtime.threads import PIECES, each
 
 SIGMAS = sigmas_for(1)
 DIFFUSE_ALLOWANCE, RING_ALLOWANCE = 1.12, 1.35  # lower cuts real texture; higher keeps spots
@@ -29,8 +26,7 @@ LONE_PIXEL_ALLOWANCE = 1.6  # lower, and sharp crests are cut; higher, and warm 
 HALO = 2  # pixels dropped around a spot; fewer leave its tails, more leave little data
 RIDGE_STEPS = np.array([[0, 7], [3, 6], [5, 5], [6, 3], [7, 0], [6, -3], [5, -5], [3, -6]])
 AT_THE_BEAM = 24  # pixels where only spikes go; less cuts the beam's peak, more keeps spots
-EDGE_DOUBT = 15  # pixels; less, and a misplaced edge stays; more, and spots hide in shade
-LIFT_STEPS = 32  # a byte then holds a lift of up to 6,000, in steps of 13% at most
+NEAR_A_RING = 0.1  # of the diffuse level; lower keeps wide spots, higher cuts a ring's flank
 PRIOR_COUNTS = 8.0  # fewer, and empty cells are noisy; more, and weak texture is cut
 
 
@@ -56,7 +52,7 @@ def clear_outliers(
 
     The guide is first matched to the data, overall and then along each row of cells, so
     that growing or drifting ice is not taken for spots. `broad` also seeks wide, faint spots,
-    which takes a guide that knows the rings. `lift` is from `shadow_lift`.
+    which takes a guide that knows the rings. `lift` is not read.
 
     Returns the `cell_sums` of the pixels that are left, and for each cell the factors that
     matched the guide's two parts.
@@ -69,78 +65,26 @@ def clear_outliers(
         level_d, level_r = refit_levels(sums, level_d, level_r, dispersion, True)
     ratio = _local_ratio(sums, level_d, level_r, cells.row_table, dispersion)
     weight_d, weight_r = level_d * DIFFUSE_ALLOWANCE, level_r * RING_ALLOWANCE
-    lift = np.empty(0, np.uint8) if lift is None else coded_lift(lift)
-    found = _scan(counts, exposure, lift, guide, np.maximum(ratio, 1), weight_d, weight_r)
-    named = Panel(*panels.T)
-    shapes = list(zip(named.rows, named.columns, strict=True))
-    images = (split_panels(a, shapes) for a in (counts, exposure, diffuse, rings, found))
-    for c, e, d, r, marks in zip(*images, strict=True):
+    found, ratio_or_more = np.empty(counts.size, np.uint8), np.maximum(ratio, 1)
+    for number, panel in enumerate(Panel(*entry) for entry in panels):
+        pixels, shape = slice(panel.first_pixel, None), (panel.rows, panel.columns)
+        c, e, d, r, k, marks = (
+            image[pixels][: math.prod(shape)].reshape(shape)
+            for image in (counts, exposure, diffuse, rings, cell, found)
+        )
+        tiles = _scan(c, e, (d, r), k, ratio_or_more, (weight_d, weight_r), dispersion, marks)
         _spare_ridges(c, e, marks, _marked(marks))
         if broad:
-            mark_broad_spots(c, e, d, r, level_d, level_r, dispersion, marks)
-    _drop(
-        found,
-        _marked(found),
-        cells.row_table[min(AT_THE_BEAM * BINS_PER_PIXEL, len(cells.row_table) - 1), 0],
-        counts,
-        exposure,
-        guide,
-        sums,
-    )
+            near_ring = r[::TILE, ::TILE] > NEAR_A_RING * d[::TILE, ::TILE]
+            discs = bright_spots(number, tiles / np.float32(dispersion), near_ring, 2 * TILE)
+            paint_spots(found, panels, discs, 0, 1)
+    beam_cells = cells.row_table[min(AT_THE_BEAM * BINS_PER_PIXEL, len(cells.row_table) - 1), 0]
+    _drop(found, _marked(found), beam_cells, counts, exposure, guide, sums)
     return sums, np.outer([level_d, level_r], ratio).T
 
 
 def _marked(found: IntArray) -> IntArray:
     return np.flatnonzero(found != 0)
-
-
-def shadow_lift(diffuse: FloatArray, shapes: Sequence[Shape]) -> FloatArray:
-    """Return the factor that raises the shade beside an edge to the light beyond it.
-
-    A rough model may put the edge of a shadow a little wrong. Without this, the lit pixels
-    there would be rejected, and the error could never be mended.
-    """
-    lift = np.empty(diffuse.size, np.float32)
-    for panel, out in zip(split_panels(diffuse, shapes), split_panels(lift, shapes), strict=True):
-        each(functools.partial(_lift, panel, out), range(PIECES))
-    return lift
-
-
-def coded_lift(lift: FloatArray) -> IntArray:
-    """Return a `shadow_lift` in a byte for each pixel."""
-    if lift.dtype == np.uint8:
-        return lift
-    code = np.empty(lift.size, np.uint8)
-    _code(lift, code)
-    return code
-
-
-@compiled
-def _code(lift: FloatArray, code: IntArray) -> None:
-    for i in range(lift.size):
-        steps = np.float32(LIFT_STEPS) * (np.sqrt(np.sqrt(lift[i])) - np.float32(1))
-        code[i] = np.int32(min(steps + np.float32(0.5), np.float32(255)))
-
-
-@compiled
-def _lift(diffuse: FloatArray, lift: FloatArray, piece: int) -> None:
-    (rows, columns), half = diffuse.shape, EDGE_DOUBT // 2
-    tall, light = np.zeros(columns + 2 * half, np.float32), np.empty(columns, np.float32)
-    inner = tall[half:]
-    for y in range(rows * piece // PIECES, rows * (piece + 1) // PIECES):
-        for x in range(columns):
-            inner[x] = light[x] = 0
-        for j in range(max(y - half, 0), min(y + half + 1, rows)):
-            row = diffuse[j]
-            for x in range(columns):
-                inner[x] = np.fmax(inner[x], row[x])
-        for k in range(2 * half + 1):
-            row = tall[k:]
-            for x in range(columns):
-                light[x] = np.fmax(light[x], row[x])
-        row, out = diffuse[y], lift[y]
-        for x in range(columns):
-            out[x] = np.fmax(np.float32(0.8) * light[x] / row[x], np.float32(1))
 
 
 @compiled
@@ -196,43 +140,56 @@ def _local_ratio(
 def _scan(
     counts: FloatArray,
     exposure: FloatArray,
-    lift: IntArray,
-    guide: Guide,
+    parts: tuple[FloatArray, FloatArray],
+    cell: IntArray,
     ratio: FloatArray,
-    weight_d: float,
-    weight_r: float,
-) -> IntArray:
-    """Mark lone bright pixels with 1, and the centres of bright 3 × 3 patches with 2."""
-    diffuse, rings, cell, panels, dispersion = guide
-    found = np.empty(counts.size, np.uint8)
+    weights: tuple[float, float],
+    dispersion: float,
+    found: IntArray,
+) -> FloatArray:
+    """Mark a panel's lone bright pixels with 1, and the centres of bright 3 × 3 patches with 2.
+
+    Returns the counts and the limits of the other pixels, summed over tiles.
+    """
+    (rows, columns), (diffuse, rings) = counts.shape, parts
     margin = 0.5 * SIGMAS * math.sqrt(dispersion)  # on the square root of a count
-    on_d, on_r = np.float32(weight_d), np.float32(weight_r)
-    for entry in panels:
-        panel = as_panel(entry)
-        rows, columns = panel.rows, panel.columns
-        # The last three rows of counts and of limits, with an empty column at each end.
-        seen = np.zeros((3, columns + 2), np.float32)
-        limit, tall = np.zeros((3, columns + 2), np.float32), np.empty((2, columns + 2), np.float32)
-        for y in range(rows + 1):
-            start = panel.first_pixel + min(y, rows - 1) * columns
-            inside = np.float32(y < rows)
-            new_seen, new_limit = seen[y % 3, 1:], limit[y % 3, 1:]
-            c, e, k = counts[start:], exposure[start:], cell[start:]
-            d, r = diffuse[start:], rings[start:]
-            for x in range(columns):
-                new_seen[x] = inside * c[x]
-                new_limit[x] = inside * np.float32(e[x]) * (on_d * d[x] + on_r * r[x])
-            raised = lift[start:]
-            for x in range(columns if lift.size else 0):
-                root = np.float32(1) + np.float32(raised[x]) * np.float32(1 / LIFT_STEPS)
-                new_limit[x] *= (root * root) * (root * root)
-            for x in range(columns):
-                new_limit[x] *= ratio[k[x]]
-            if y == 0:
-                continue
-            out = found[panel.first_pixel + (y - 1) * columns :]
-            _mark_row(seen, limit, (y - 1) % 3, margin, tall, out)
-    return found
+    on_d, on_r = np.float32(weights[0]), np.float32(weights[1])
+    tiles = np.zeros((2, -(-rows // TILE), -(-columns // TILE)), np.float32)
+    unmarked = np.zeros((2, tiles.shape[2] * TILE), np.float32)
+    # The last three rows of counts and of limits, with an empty column at each end.
+    seen, limit = np.zeros((3, columns + 2), np.float32), np.zeros((3, columns + 2), np.float32)
+    tall = np.empty((2, columns + 2), np.float32)
+    for y in range(rows + 1):
+        row, inside = min(y, rows - 1), np.float32(y < rows)
+        new_seen, new_limit = seen[y % 3, 1:], limit[y % 3, 1:]
+        c, e, k, d, r = counts[row], exposure[row], cell[row], diffuse[row], rings[row]
+        for x in range(columns):
+            new_seen[x] = inside * c[x]
+            new_limit[x] = inside * np.float32(e[x]) * (on_d * d[x] + on_r * r[x])
+        for x in range(columns):
+            new_limit[x] *= ratio[k[x]]
+        if y > 0:
+            _mark_row(seen, limit, (y - 1) % 3, margin, tall, found[y - 1])
+            for j, values in enumerate((seen, limit)):
+                _add_unmarked(values[(y - 1) % 3, 1:], found[y - 1], unmarked[j])
+                if y % TILE == 0 or y == rows:
+                    _fold(unmarked[j], tiles[j, (y - 1) // TILE])
+    return tiles
+
+
+@compiled_lean
+def _add_unmarked(values: FloatArray, marks: IntArray, line: FloatArray) -> None:
+    for x in range(marks.size):
+        line[x] += values[x] * np.float32(marks[x] == 0)
+
+
+@compiled_lean
+def _fold(line: FloatArray, tiles: FloatArray) -> None:
+    """Move a line's values into its tiles."""
+    for x in range(tiles.size):
+        for i in range(TILE):
+            tiles[x] += line[TILE * x + i]
+            line[TILE * x + i] = 0
 
 
 @compiled_lean
@@ -325,3 +282,6 @@ def _drop(
                     sums[cell[pixel], 1] -= np.float32(exposure[pixel]) * diffuse[pixel]
                     sums[cell[pixel], 2] -= np.float32(exposure[pixel]) * rings[pixel]
                     counts[pixel] = exposure[pixel] = 0
+
+
+__getattr__ = retired_names("released.lift")

@@ -9,10 +9,9 @@ import numpy as np
 from scipy import ndimage
 
 from dials_gmodel.model.geometry import Geometry, Shape, split_panels
+from dials_gmodel.modelling.blocks import block_sums
 from dials_gmodel.modelling.frames import Frame, FramesView
-from dials_gmodel.modelling.survey.statistics import inclusive_limits
 from dials_gmodel.runtime.arrays import BoolArray, FloatArray, IntArray
-from dials_gmodel.runtime.compiled import compiled
 
 TILE = 16  # pixels; smaller tiles hold too few photons, larger ones mask more light
 DARK = 0.6  # of a tile's light; higher takes a change of the ice for shade, lower misses shade
@@ -24,31 +23,11 @@ SHELL_TILES = 2  # narrower shells have too few tiles to compare; wider ones dif
 def tile_means(frame: Frame, shapes: Sequence[Shape]) -> FloatArray:
     """Return the mean of each tile, panel after panel; NaN where over half is not valid."""
     means = []
-    for values, usable in zip(*(split_panels(a, shapes) for a in frame[:2]), strict=True):
-        total, area = _tile_sums(values, usable, inclusive_limits(frame))
+    panels = (split_panels(image, shapes) for image in (frame.values, frame.valid()))
+    for values, valid in zip(*panels, strict=True):
+        total, area = block_sums(values, valid, TILE, TILE)
         means.append(total / np.where(area > TILE**2 / 2, area, np.nan))
     return np.concatenate(means, axis=None)
-
-
-@compiled
-def _tile_sums(values: FloatArray, usable: IntArray, limits: FloatArray) -> FloatArray:
-    rows, columns = values.shape
-    sums = np.zeros((2, -(-rows // TILE), -(-columns // TILE)), np.float32)
-    total, area = np.empty(columns, np.float32), np.empty(columns, np.float32)
-    low, high = limits[0], limits[1]
-    for top in range(0, rows, TILE):
-        for x in range(columns):
-            total[x] = area[x] = 0
-        for y in range(top, min(top + TILE, rows)):
-            line, allowed = values[y], usable[y]
-            for x in range(columns):
-                valid = (allowed[x] != 0) & (line[x] >= low) & (line[x] <= high)
-                total[x] += np.float32(line[x]) if valid else np.float32(0)
-                area[x] += np.float32(valid)
-        for x in range(columns):
-            sums[0, top // TILE, x // TILE] += total[x]
-            sums[1, top // TILE, x // TILE] += area[x]
-    return sums
 
 
 @dataclasses.dataclass(frozen=True)

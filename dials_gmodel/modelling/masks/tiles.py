@@ -1,4 +1,4 @@
-"""Find spots that nobody predicted on a single frame, quickly, from sums over tiles."""
+"""Find spots that nobody predicted, on a still or a stack of frames, from sums over tiles."""
 
 from __future__ import annotations
 
@@ -9,6 +9,7 @@ import numpy as np
 from dials_gmodel.fit.odds import sigmas_for, too_bright
 from dials_gmodel.modelling.masks.foreground import Spots
 from dials_gmodel.modelling.smoothing.pyramid import halved
+from dials_gmodel.released import retired_names
 from dials_gmodel.runtime.arrays import BoolArray, FloatArray
 from dials_gmodel.runtime.compiled import compiled
 
@@ -23,32 +24,13 @@ FADING = 3.0  # of a ridge over those steps; lower cuts holes in a jet, higher k
 DIRECTIONS = 24  # fewer miss a narrow ridge; more cost time
 
 
-@compiled
-def tile_sums(counts: FloatArray, exposure: FloatArray, image: FloatArray) -> FloatArray:
-    """Sum the counts of a panel, and those expected of `image`, over each tile."""
-    rows, columns = counts.shape
-    sums = np.zeros((2, -(-rows // TILE), -(-columns // TILE)), np.float32)
-    line = np.zeros((2, sums.shape[2] * TILE), np.float32)
-    seen, due = line[0], line[1]
-    for top in range(0, rows, TILE):
-        for x in range(columns):
-            seen[x] = due[x] = 0
-        for y in range(top, min(top + TILE, rows)):
-            c, e, model = counts[y], exposure[y], image[y]
-            for x in range(columns):
-                seen[x] += c[x] if model[x] > 0 else np.float32(0)
-                due[x] += e[x] * model[x]
-        for k in range(2):
-            source, target = line[k], sums[k, top // TILE]
-            for x in range(target.size):
-                for i in range(TILE):
-                    target[x] += source[TILE * x + i]
-    return sums
+def bright_spots(
+    panel: int, sums: FloatArray, near_ring: BoolArray, smallest: int = TILE
+) -> FloatArray:
+    """Return a disc on frame 0 over each tile that outshines its surroundings.
 
-
-def bright_spots(panel: int, sums: FloatArray, near_ring: BoolArray) -> FloatArray:
-    """Return a disc on frame 0 over each tile of `tile_sums` that outshines its surroundings.
-
+    `sums` holds the photons seen and due in each tile of a panel. A spot narrower than `smallest`
+    pixels gets no disc.
     A ring or a jet's streak goes on as brightly in two opposite directions, and is left. As a ring
     is curved and may be off centre, less is asked of the tiles that are `near_ring`.
     """
@@ -56,7 +38,7 @@ def bright_spots(panel: int, sums: FloatArray, near_ring: BoolArray) -> FloatArr
     for side in (TILE, 2 * TILE):  # the larger find wide, faint spots
         near = near_ring[:: side // TILE, :: side // TILE].copy()
         contrast = _contrasts(sums, near | (side > TILE)) * ~(near & (side > TILE))
-        y, x = np.nonzero(contrast)
+        y, x = np.nonzero(contrast * (side >= smallest))
         radius = RADIUS * side + TAILS * np.log2(contrast[y, x]).clip(0, 4)
         inverse = 1 / np.where(near[y, x], ON_RINGS * radius, radius) ** 2
         found.append(Spots(panel, side * (x + 0.5), side * (y + 0.5), 0, 1, inverse, 0, inverse))
@@ -92,3 +74,6 @@ def _ridge(sums: FloatArray, y: int, x: int, angle: float, steps: int, enough: f
             if lowest <= enough:
                 break
     return lowest if 2 * known >= steps else 0.0
+
+
+__getattr__ = retired_names("released.unused")

@@ -5,12 +5,13 @@ from __future__ import annotations
 import numpy as np
 
 from dials_gmodel.model.cells import BINS_PER_PIXEL, cell_sums, times_fields
-from dials_gmodel.model.geometry import split_panels
+from dials_gmodel.model.geometry import Geometry, split_panels
 from dials_gmodel.model.variation import apportion
+from dials_gmodel.modelling.blocks import block_sums
 from dials_gmodel.modelling.rings import radial
 from dials_gmodel.modelling.rings.layout import Layout
 from dials_gmodel.modelling.smoothing.fields import fit_fields
-from dials_gmodel.modelling.smoothing.pyramid import smooth_ratio
+from dials_gmodel.modelling.smoothing.pyramid import enlarged, smooth_ratio
 from dials_gmodel.modelling.smoothing.spokes import spoke_ratio
 from dials_gmodel.runtime.arrays import FloatArray, IntArray
 from dials_gmodel.runtime.compiled import compiled
@@ -20,13 +21,24 @@ CLEAR_OF_RINGS = 0.15  # of the diffuse level; higher takes texture for shade, l
 
 
 def fit_average(
-    layout: Layout, counts: FloatArray, exposure: FloatArray
+    layout: Layout,
+    counts: FloatArray,
+    exposure: FloatArray,
+    tile: int = 1,
+    brightest_response: float = np.inf,
 ) -> tuple[FloatArray, FloatArray]:
     """Return the diffuse part and the rings, in counts per pixel, of cleaned summed frames.
 
     Both start as radial profiles, resolved to a quarter of a pixel. Shadows and the like
     are read from the pixels between the rings, and texture from the cells. Whatever is
     still significant in the residual, radial or not, is then put back.
+
+    Args:
+        layout: Where the rings are.
+        counts: The photons of each pixel.
+        exposure: The frames on which each was seen.
+        tile: The pixels across the smallest detail that is sought, a power of two.
+        brightest_response: The most by which the light beside a ring may multiply it.
     """
     geometry, cells, dispersion = layout.geometry, layout.cells, layout.dispersion
     radius, turn = geometry.polar_maps()
@@ -37,24 +49,21 @@ def fit_average(
         profiles = radial.split_profile(sums, layout.peaks, geometry, dispersion)
         return [radial.from_profile(profile, radius) for profile in profiles]
 
-    def ratio(observed: FloatArray, expected: FloatArray) -> FloatArray:
-        pairs = zip(*(split_panels(a, geometry.shapes) for a in (observed, expected)), strict=True)
-        ratios = each(lambda pair: smooth_ratio(pair[0], pair[1], dispersion), pairs)
-        return ratios[0].ravel() if len(ratios) == 1 else np.concatenate(ratios, axis=None)
-
-    diffuse, rings = from_profiles(exposure)
-    clear = rings < CLEAR_OF_RINGS * diffuse
-    diffuse += rings  # in place, here and below: these arrays are large
-    diffuse *= clear
-    shade = spoke_ratio((radius, turn), geometry.reach, counts, exposure, diffuse, dispersion)
-    diffuse *= shade
-    diffuse *= exposure
-    shade *= ratio(np.multiply(counts, clear, out=rings), diffuse)
-    del diffuse, rings, clear
+    expected, rings = from_profiles(exposure)
+    clear = rings < CLEAR_OF_RINGS * expected
+    expected += rings  # in place, here and below: these arrays are large
+    expected *= clear
+    shade = spoke_ratio((radius, turn), geometry.reach, counts, exposure, expected, dispersion)
+    expected *= exposure
+    refine_factor(
+        shade, geometry, np.multiply(counts, clear, out=rings), expected, dispersion, tile
+    )
+    del expected, rings, clear
     diffuse, rings = from_profiles(exposure * shade)
     diffuse *= shade
-    rings *= shade
+    rings *= np.minimum(shade, np.float32(brightest_response), out=shade)
     del shade
+
     sums = cell_sums(layout.cell, cells.count, counts, exposure, diffuse, rings)
     fields = fit_fields(cells, sums[None].astype(np.float32), dispersion)
     table = cells.row_table
@@ -62,15 +71,39 @@ def fit_average(
         lambda p: apply_fields(fields[0], table, radius[p], turn[p], diffuse[p], rings[p]),
         radius.size,
     )
+
     expected = np.add(diffuse, rings, out=turn)
     expected *= exposure
     profile = radial.smooth_profile(radial.radial_sums(radius, counts, expected, bins), dispersion)
     rest = radial.from_profile(profile, radius)
-    expected *= rest
-    rest *= ratio(counts, expected)
+    refine_factor(rest, geometry, counts, expected, dispersion, tile)
     diffuse *= rest
     rings *= rest
     return diffuse, rings
+
+
+def refine_factor(
+    factor: FloatArray,
+    geometry: Geometry,
+    counts: FloatArray,
+    expected: FloatArray,
+    dispersion: float,
+    tile: int,
+) -> None:
+    """Multiply a rough `factor` on the `expected` counts by what it leaves that is significant.
+
+    Both arrays are changed.
+    """
+    expected *= factor
+
+    def refine(panel: tuple[FloatArray, ...]) -> None:
+        rough, seen, due = panel
+        if tile > 1:
+            seen, due = block_sums(seen, due, tile, tile)
+        rough *= enlarged(smooth_ratio(seen, due, dispersion), tile, rough.shape)
+
+    panels = (split_panels(image, geometry.shapes) for image in (factor, counts, expected))
+    each(refine, zip(*panels, strict=True))
 
 
 @compiled

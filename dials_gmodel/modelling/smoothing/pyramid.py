@@ -24,7 +24,7 @@ def smooth_ratio(counts: FloatArray, expected: FloatArray, dispersion: float = 1
         levels.append((halved(levels[-1][0]), halved(levels[-1][1])))
     ratio = np.ones((1, 1), np.float32)
     for level_counts, level_expected in reversed(levels):
-        ratio = _double(ratio, *level_counts.shape)
+        ratio = _doubled(ratio, level_counts.shape)
         _add_detail(ratio, level_counts, level_expected, float(dispersion))
     return ratio
 
@@ -32,7 +32,7 @@ def smooth_ratio(counts: FloatArray, expected: FloatArray, dispersion: float = 1
 def enlarged(image: FloatArray, factor: int, shape: tuple[int, ...]) -> FloatArray:
     """Interpolate an image of tiles, each a power of two across, at every pixel."""
     while (factor := factor // 2) >= 1:
-        image = _double(image, *(-(-side // factor) for side in shape))
+        image = _doubled(image, tuple(-(-side // factor) for side in shape))
     return image
 
 
@@ -50,10 +50,15 @@ def halved(image: FloatArray) -> FloatArray:
     return result
 
 
+def _doubled(image: FloatArray, shape: tuple[int, ...]) -> FloatArray:
+    _interpolate(image, result := np.empty(shape, np.float32))  # NumPy gets memory more quickly
+    return result
+
+
 @compiled
-def _double(image: FloatArray, rows: int, columns: int) -> FloatArray:
+def _interpolate(image: FloatArray, result: FloatArray) -> None:
     """Interpolate linearly between the centres of the coarse cells."""
-    result = np.empty((rows, columns), np.float32)
+    rows, columns = result.shape
     width = image.shape[1]
     line = np.empty(width + 2, np.float32)
     wide = np.empty(2 * width, np.float32)
@@ -70,7 +75,6 @@ def _double(image: FloatArray, rows: int, columns: int) -> FloatArray:
         target = result[y]
         for x in range(columns):
             target[x] = wide[x]
-    return result
 
 
 @compiled

@@ -14,7 +14,7 @@ import numpy as np
 from dials_gmodel.model.cells import cell_sums
 from dials_gmodel.model.geometry import Geometry
 from dials_gmodel.modelling.frames import Frames
-from dials_gmodel.modelling.masks.outliers import Guide, clear_outliers, coded_lift, refit_levels
+from dials_gmodel.modelling.masks.outliers import Guide, clear_outliers, refit_levels
 from dials_gmodel.modelling.rings.layout import Layout
 from dials_gmodel.modelling.survey.statistics import MOST_STACKED, PixelStatistics, ShortStack
 from dials_gmodel.runtime.arrays import FloatArray, IntArray
@@ -118,12 +118,9 @@ class GuidedSurvey:
     layout: Layout
     diffuse: FloatArray
     rings: FloatArray
-    lift: FloatArray
+    lift: FloatArray | None  # not read
     with_statistics: bool
     row_step: int = 1  # of the statistics
-
-    def __post_init__(self) -> None:
-        self.lift = coded_lift(self.lift)
 
     @functools.cached_property
     def _shares(self) -> FloatArray:
@@ -208,26 +205,15 @@ class GuidedSurvey:
             tick()
 
         stack.fill(self.frames, batch, self.spots, take_sample)
-        sums, factors = clear_outliers(
-            stack.counts,
-            stack.exposure,
-            layout.guide(self.diffuse, self.rings),
-            layout.cells,
-            lift=self.lift,
-        )
+        guide = layout.guide(self.diffuse, self.rings)
+        sums, factors = clear_outliers(stack.counts, stack.exposure, guide, layout.cells)
         clean = stack.exposure.take(sample) > 0
-        guide = self.diffuse.take(sample) * clean, self.rings.take(sample) * clean
+        parts = self.diffuse.take(sample) * clean, self.rings.take(sample) * clean
         for index, (values, background) in zip(batch, sampled, strict=True):
-            tally.levels[index] = _frame_levels(values, background, *guide, layout.dispersion)
+            tally.levels[index] = _frame_levels(values, background, *parts, layout.dispersion)
         masked = _partly_seen(stack.seen, np.uint16((1 << len(batch)) - 1))
-        more = _weigh_frames(
-            *_by_pattern(np.array([tally.levels[index] for index in batch])),
-            masked,
-            stack.seen,
-            stack.exposure,
-            layout.guide(self.diffuse, self.rings),
-            sums,
-        )
+        levels = _by_pattern(np.array([tally.levels[index] for index in batch]))
+        more = _weigh_frames(*levels, masked, stack.seen, stack.exposure, guide, sums)
         return _Cleaned(sums, factors, masked, more)
 
 

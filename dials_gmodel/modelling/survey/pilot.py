@@ -11,7 +11,6 @@ from dials_gmodel.model.geometry import Geometry, Shape, split_panels
 from dials_gmodel.modelling.frames import Frame, Frames, FramesView
 from dials_gmodel.modelling.job import Runner, Settings, Sweep, seen_enough
 from dials_gmodel.modelling.masks import foreground
-from dials_gmodel.modelling.masks.outliers import shadow_lift
 from dials_gmodel.modelling.masks.shadows import Light, Unshadowed, tile_means
 from dials_gmodel.modelling.rings.layout import find_layout
 from dials_gmodel.modelling.smoothing.average import fit_average
@@ -53,8 +52,7 @@ def plan_survey(
     stray = sweep.unindexed_spots
     pixel = foreground.centre_pixels(stray, layout.geometry.panels)
     spots = np.concatenate([spots, stray[rings[pixel] < ON_A_RING * diffuse[pixel]]])
-    lift = shadow_lift(diffuse, layout.geometry.shapes)
-    return GuidedSurvey(frames, spots, layout, diffuse, rings, lift, with_statistics, row_step)
+    return GuidedSurvey(frames, spots, layout, diffuse, rings, None, with_statistics, row_step)
 
 
 def _sample(

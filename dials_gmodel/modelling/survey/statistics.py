@@ -10,13 +10,15 @@ import numpy as np
 
 from dials_gmodel.fit.noise import Noise
 from dials_gmodel.model.geometry import Panel, Shape, panel_table
-from dials_gmodel.modelling.frames import Frame, Frames
+from dials_gmodel.modelling.frames import Frames, inclusive_limits
 from dials_gmodel.modelling.masks.foreground import mask_spots, on_frames
+from dials_gmodel.released import retired_names
 from dials_gmodel.runtime.arrays import FloatArray, IntArray
 from dials_gmodel.runtime.compiled import compiled
 
 MOST_STACKED = 16  # frames, a bit for each; fewer cost more searches for outliers
 
+FLAT_SIGMAS = 2.0  # lower leaves few pairs of pixels; higher takes a ring's flank for noise
 _STATISTICS = threading.Lock()
 
 
@@ -133,15 +135,6 @@ class ShortStack:
                 _record(self.counts, self.exposure, stretches, kept.total, kept.images)
 
 
-def inclusive_limits(frame: Frame) -> FloatArray:
-    """Return the valid range in the type of the pixels, in which it is quickest to test."""
-    if frame.values.dtype.kind == "f":
-        return np.array([frame.lowest, frame.highest], frame.values.dtype)
-    widest = np.iinfo(frame.values.dtype)
-    limits = np.clip([np.ceil(frame.lowest), np.floor(frame.highest)], widest.min, widest.max)
-    return np.asarray(limits, frame.values.dtype)
-
-
 @compiled
 def _add(
     values: FloatArray,
@@ -232,12 +225,18 @@ def noise_dispersion(counts: FloatArray, exposure: FloatArray) -> float:
     stride = max(1, usable // run // 2000)
     c = counts[:usable].reshape(-1, run)[::stride].astype(float)
     e = exposure[:usable].reshape(-1, run)[::stride]
-    alike = (e[:, 1:] == e[:, :-1]) & (e[:, 1:] > 0)
-    scatter = (np.diff(c, axis=1) ** 2 * alike).sum(axis=1)
-    level = ((c[:, 1:] + c[:, :-1]) * alike).sum(axis=1)
+    before, left, right, after = c[:, :-3], c[:, 1:-2], c[:, 2:-1], c[:, 3:]
+    # The pixels on each side tell whether a pair lies on the flank of a ring, whatever its noise.
+    flat = (before - after) ** 2 <= FLAT_SIGMAS**2 * (before + after)
+    alike = flat & (e[:, 1:-2] == e[:, 2:-1]) & (e[:, 1:-2] > 0)
+    scatter = ((left - right) ** 2 * alike).sum(axis=1)
+    level = ((left + right) * alike).sum(axis=1)
     if not (seen := scatter > 0).any():
         return 1.0
     ratio = scatter[seen] / np.maximum(level[seen], 1e-3 * scatter[seen])
-    # Spots and rings only ever add to the scatter, so trust the quieter runs.
+    # Spots only ever add to the scatter, so trust the quieter runs.
     estimate = 1.1 * float(np.quantile(ratio, 0.25))
     return max(min(2 * estimate - 1.3, estimate), 1.0)  # the estimate itself strays up to 1.15
+
+
+__getattr__ = retired_names("modelling.frames")

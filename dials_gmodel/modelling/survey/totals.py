@@ -33,6 +33,6 @@ def read_totals(survey: GuidedSurvey, sweep: Sweep, settings: Settings, runner: 
         exposure *= enough
     # What stays in one place, such as a warm pixel, may stand out only in the whole sum.
     guide = layout.guide(survey.diffuse, survey.rings)
-    sums = clear_outliers(counts, exposure, guide, layout.cells, lift=survey.lift)[0]
-    survey.diffuse = survey.rings = survey.lift = np.empty(0)
+    sums = clear_outliers(counts, exposure, guide, layout.cells)[0]
+    survey.diffuse = survey.rings = np.empty(0)
     return Totals(counts, exposure, tally, sums)
