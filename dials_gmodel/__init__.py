@@ -3,5 +3,5 @@
 Every DIALS command imports this module, so it must stay free of imports.
 """
 
-__version__ = "0.3.0"
+__version__ = "0.3.1"
 __path__.append(__path__[0] + "/released/top")

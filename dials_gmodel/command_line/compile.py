@@ -14,11 +14,13 @@ import sys
 from collections.abc import Sequence
 
 from dials_gmodel.command_line.common import short_errors
+from dials_gmodel.host.jobs.resources import available_cores
 from dials_gmodel.runtime import code_cache
 from dials_gmodel.runtime.errors import InputError
 from dials_gmodel.runtime.requirements import require_numba
 
 CODE = "from dials_gmodel.validation.exercise import exercise; exercise()"
+FIT = "from dials_gmodel.validation.exercise import exercise_the_fit; exercise_the_fit()"
 
 
 @short_errors()
@@ -26,17 +28,20 @@ def run(args: Sequence[str] | None = None) -> None:
     """Run dials_gmodel.compile."""
     parser = argparse.ArgumentParser(prog="dials_gmodel.compile", description=__doc__)
     parser.add_argument("--here", action="store_true", help="only for processors like this one")
-    targets = slice(1 if parser.parse_args(args).here else None)
+    here = parser.parse_args(args).here
     require_numba()
+    targets = code_cache.targets()[: 1 if here else None]
+    parts = (CODE, FIT) if available_cores() >= 2 * len(targets) else (CODE,)
     home = code_cache.PACKAGE.parent
     print("Compiling what is not compiled yet. That can take two minutes...", flush=True)
     # Python puts its working folder first on the path, and that may be a checkout.
     jobs = [
         subprocess.Popen(
-            [sys.executable, "-c", f"import sys; sys.path[0] = sys.argv[1]; {CODE}", home],
+            [sys.executable, "-c", f"import sys; sys.path[0] = sys.argv[1]; {part}", home],
             env=os.environ | {"NUMBA_CPU_NAME": target, "NUMBA_CPU_FEATURES": ""},
         )
-        for target in code_cache.targets()[targets]
+        for target in targets
+        for part in parts
     ]
     compileall.compile_dir(code_cache.PACKAGE, quiet=2)  # pip leaves this out of editable installs
     statuses = [job.wait() for job in jobs]

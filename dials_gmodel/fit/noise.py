@@ -19,6 +19,12 @@ MOST_LEVELS = 8  # groups of like brightness; more find the darkest pixels, each
 TOLERANCE = np.array([0.08, 0.3])
 RESPONSE_SPREAD = 0.015  # between pixels; lower takes it for a gain, higher hides a real one
 LEAST_SHARED = 0.12  # correlation of neighbours; lower takes spots for it, higher ignores it
+PLAINEST = 0.25  # of the patches, which show it; more take in spots, fewer add noise
+# The variance between a patch's blocks, over what its pixels give. A share of the patches is kept,
+# within these limits. Lower leaves too few; higher takes rings and spots for noise.
+FLATTEST, FLAT_RATIOS = 0.4, (1.15, 2.8)
+LOWEST_SKEW = -0.8  # lower keeps patches with a dead row; higher drops sound ones by chance
+ON_THE_LATTICE = 0.98  # of the values; lower finds steps in smooth data, higher trips on a few
 MOSTLY_BLANK = 0.7  # of patches; lower takes an unlit border for the background
 FINEST_STEP = 1e-6  # between values; a finer one is rounding, and as a gain it would overflow
 SIMPLER_WINS_CHI2 = 12.0  # lower, and noise overrules the header; higher, and its errors stay
@@ -103,7 +109,7 @@ def _sharing(patches: FloatArray) -> float:
     if (varied := (four > 0).all(axis=1)).sum() < 20 * FEWEST_PATCHES:
         return 1.0
     likeness = halves.var(axis=(2, 3))[:, 0] / np.maximum(one[:, 0], 1e-30)
-    plain = varied & (likeness <= np.quantile(likeness[varied], 0.25))
+    plain = varied & (likeness <= np.quantile(likeness[varied], PLAINEST))
     near, far = (1 - float(np.median(step[plain, 1] / four[plain, 1])) for step in (one, two))
     proven = float(np.clip(near / LEAST_SHARED - 1, 0, 1))
     return (1 + 2 * proven * (near + max(far, 0))) ** 2
@@ -165,13 +171,13 @@ def _flat_patches(patches: FloatArray) -> FloatArray:
     spread = patches.var(axis=(1, 2), ddof=1)
     centred = patches - patches.mean(axis=(1, 2), keepdims=True)
     # Photons skew a patch upwards. A dead row or an unlit border does the opposite.
-    varied = (centred * centred * centred).mean(axis=(1, 2)) > -0.8 * spread**1.5
+    varied = (centred * centred * centred).mean(axis=(1, 2)) > LOWEST_SKEW * spread**1.5
     varied &= np.isfinite(spread) & (spread > 0)
     if not varied.any():
         return patches[:0]
     ratio = 4 * blocks.var(axis=(1, 2), ddof=1)[varied] / spread[varied]
     # A phosphor makes all neighbours alike, so there the flattest have to do.
-    return np.asarray(patches[varied][ratio <= np.clip(np.quantile(ratio, 0.4), 1.15, 2.8)])
+    return np.asarray(patches[varied][ratio <= np.clip(np.quantile(ratio, FLATTEST), *FLAT_RATIOS)])
 
 
 def _cumulants(patches: FloatArray) -> _Cumulants | None:
@@ -213,6 +219,6 @@ def _lattice(patches: FloatArray) -> tuple[float, float]:
         step = np.diff(values[np.sort(np.argsort(counts)[-8:])]).min()
         steps = (values - anchor) / step
         whole = np.average(np.abs(steps - np.rint(steps)) < 0.02, weights=counts)
-        if whole > 0.98 and step > FINEST_STEP:
+        if whole > ON_THE_LATTICE and step > FINEST_STEP:
             return float(anchor), float(f"{step:.5g}")
     return 0.0, 1.0

@@ -16,7 +16,7 @@ from dials_gmodel.fit.boxes import (
     largest,
     mark_used,
 )
-from dials_gmodel.fit.glm import EMPTY_BOX_PHOTONS
+from dials_gmodel.fit.glm import EMPTY_BOX_PHOTONS, MIN_PIXELS
 from dials_gmodel.fit.gmodel import Estimate, estimate
 from dials_gmodel.fit.photons import Photons
 from dials_gmodel.runtime.arrays import FloatArray
@@ -28,7 +28,7 @@ def fit_published(
     model: FloatArray,
     robust: bool,
     tuning_constant: float = 3.0,
-    min_pixels: int = 10,
+    min_pixels: int = MIN_PIXELS,
 ) -> Fit:
     """Scale `model`, given pixel by pixel, to each box.
 

@@ -6,10 +6,12 @@ import math
 
 import numpy as np
 
+from dials_gmodel.fit.odds import too_bright
 from dials_gmodel.runtime.arrays import FloatArray, IntArray
 from dials_gmodel.runtime.compiled import compiled
 
 DARK = 0.7  # of the expected counts; higher tries many boxes in vain, lower misses a corner
+DARK_SIGMAS = 2.5  # likewise
 DIRECTIONS = 16  # of the first search for an edge; fewer miss it, more cost time
 BINS_PER_PIXEL = 2  # across the edge; fewer blur it, more have no pixel in them
 LEVEL_CHI2 = 9.0  # lower, and noise sets a frame's level; higher, and slight shade is missed
@@ -39,7 +41,7 @@ def has_dark_corner(
                 seen, seen_right = seen + count, seen_right + count * right[k]
                 due, due_right = due + level, due_right + level * right[k]
             for a, b in ((seen_right, due_right), (seen - seen_right, due - due_right)):
-                if math.sqrt(np.fmax(a, 0.0) + 0.4) < math.sqrt(DARK * np.fmax(b, 0.0)) - 1.25:
+                if too_bright(DARK * np.fmax(b, 0.0), np.fmax(a, 0.0) + 0.4, DARK_SIGMAS / 2):
                     return True
     return False
 

@@ -39,6 +39,7 @@ PREAMBLE = struct.Struct("<IQQI")  # version, header bytes, array bytes, CRC-32 
 LARGEST_FILE = 16 << 30
 LARGEST_HEADER = 64 << 20
 LARGEST_RADIUS_BINS = 1 << 22
+LARGEST_FIELD = 6e4  # about the most that a float16 holds
 WAY_OUT = "Run dials.model_background on these images, or leave gmodel.model unset."
 DTYPES = {"diffuse": "<f4", "rings": "<f4", "nodes": "<f4", "levels": "<f4", "fields": "<f2"}
 DTYPES["controls"] = "<f4"
@@ -110,7 +111,9 @@ def _arrays(model: SweepModel) -> Iterator[tuple[str, FloatArray]]:
         geometry = variation.geometry
         yield from [("rings", model.rings), ("nodes", geometry.nodes), ("inv_d", geometry.inv_d)]
         yield from [("levels", variation.levels), ("knots", variation.knots)]
-        yield "fields", np.clip(variation.fields, -6e4, 6e4)
+        fields = variation.fields  # which is large, so it is copied only if need be
+        fits = max(fields.max(), -fields.min()) <= LARGEST_FIELD
+        yield "fields", fields if fits else np.clip(fields, -LARGEST_FIELD, LARGEST_FIELD)
     if model.controls is not None:
         yield "controls", model.controls
     if history := model.history:

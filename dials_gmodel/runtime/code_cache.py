@@ -15,7 +15,7 @@ import os
 import platform
 import re
 import sys
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
 
@@ -78,6 +78,18 @@ def _processor(codegen: Any) -> Any:
     return name if name in (FAST, GENERIC) and not features else (name, features)
 
 
+@contextlib.contextmanager
+def _alone_in(folder: Path) -> Iterator[None]:
+    """Lock a folder, where that can be done. Two writers could give two loops one file name."""
+    with contextlib.ExitStack() as stack:
+        with contextlib.suppress(ImportError, OSError):
+            import fcntl
+
+            stack.callback(os.close, handle := os.open(folder, os.O_RDONLY))
+            fcntl.flock(handle, fcntl.LOCK_EX)
+        yield
+
+
 class SharedCache:
     """Stands in for the cache of a numba function. It reads both `folders`, and writes to one."""
 
@@ -112,7 +124,8 @@ class SharedCache:
             with contextlib.suppress(Exception):
                 folder.mkdir(parents=True, exist_ok=True)
                 index = self._file(str(folder), self._name, _stamp(self._module))
-                index.save((signature, _processor(code.codegen)), code._reduce())
+                with _alone_in(folder):
+                    index.save((signature, _processor(code.codegen)), code._reduce())
                 return
 
     def flush(self) -> None:

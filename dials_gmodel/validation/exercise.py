@@ -14,6 +14,7 @@ from dials_gmodel.host.images import bitshuffle
 from dials_gmodel.host.images.cbf import decode
 from dials_gmodel.host.images.corrections import correct
 from dials_gmodel.host.images.nxmx import apply_marks
+from dials_gmodel.model.background import SweepModel
 from dials_gmodel.model.file import load_models, save_models
 from dials_gmodel.model.geometry import NODE_SPACING, Geometry, node_shape
 from dials_gmodel.model.stock_pickle import write_stock
@@ -25,37 +26,49 @@ from dials_gmodel.modelling.job import Settings, Sweep
 from dials_gmodel.modelling.masks.foreground import Spots, mark_neighbours
 from dials_gmodel.modelling.shot import SetUp, build_still
 from dials_gmodel.report.diagnostics import TITLES, WHOLE_DETECTOR, save_diagnostics
+from dials_gmodel.runtime.arrays import FloatArray
 
 SIDE, DISTANCE, RING_RADIUS, LEVEL, RING_HEIGHT = 256, 220.0, 70.0, 4.0, 20.0
 
 
-def exercise() -> float:
-    """Model a ring in every way. Return the worst mean relative error, which should be small."""
+def _ring() -> tuple[FloatArray, list[Sweep]]:
+    """Return the true background, and its sweep as int32 and as float32."""
     y, x = np.indices(node_shape((SIDE, SIDE))) * NODE_SPACING + 0.5 - SIDE / 2
     rays = np.stack([x, y, np.full(x.shape, DISTANCE)], axis=-1)
-    geometry = Geometry.from_directions(
-        [(SIDE, SIDE)], [rays / np.linalg.norm(rays, axis=-1)[..., None]], 1.0
-    )
+    rays /= np.linalg.norm(rays, axis=-1, keepdims=True)
+    geometry = Geometry.from_directions([(SIDE, SIDE)], [rays], 1.0)
     radius = np.hypot(*(np.indices((SIDE, SIDE)) + 0.5 - SIDE / 2))
     truth = LEVEL + RING_HEIGHT * np.exp(-((radius - RING_RADIUS) ** 2) / 4)
     random = np.random.default_rng(0)
     images = random.poisson(truth, (6, SIDE, SIDE))
     x, y = random.uniform(0, SIDE, (2, 60))
-    spots = Spots(0, x, y, 0, 2, 0.1, 0, 0.1).table()
-    still = Spots.of(spots)._replace(z1=1).table()
     images[:2, y.astype(int), x.astype(int)] += 300
-    models = []
+    spots, usable = Spots(0, x, y, 0, 2, 0.1, 0, 0.1).table(), np.ones(SIDE * SIDE, np.uint8)
+    kinds = (
+        HeldFrames([Frame(image.astype(kind).ravel(), usable) for image in images])
+        for kind in (np.int32, np.float32)
+    )
+    return truth, [Sweep(frames, geometry, spots, all_predicted=False) for frames in kinds]
+
+
+def exercise_the_fit() -> None:
+    """Do the part that `exercise` comes to last, so that another process can compile it."""
+    truth, (sweep, _) = _ring()
+    examine(SweepModel(((SIDE, SIDE),), truth.astype(np.float32).ravel()), sweep)
+
+
+def exercise() -> float:
+    """Model a ring in every way. Return the worst mean relative error, which should be small."""
+    truth, sweeps = _ring()
+    geometry, spots, unchecked = sweeps[0].geometry, sweeps[0].spots, []
+    still = Spots.of(spots)._replace(z1=1).table()
     with tempfile.TemporaryDirectory() as folder:
-        for kind, published in ((np.int32, False), (np.float32, False), (np.int32, True)):
-            usable = np.ones(SIDE * SIDE, np.uint8)
-            frames = HeldFrames([Frame(image.astype(kind).ravel(), usable) for image in images])
-            sweep = Sweep(frames, geometry, spots, all_predicted=False)
-            built = build_model(sweep, Settings(published), diagnostics=True)
+        for sweep, published in ((sweeps[0], False), (sweeps[1], False), (sweeps[0], True)):
+            built = build_model(sweep, Settings(published), diagnostics=True, check=False)
             save_diagnostics(built, {k: str(Path(folder, k)) for k in (*TITLES, *WHOLE_DETECTOR)})
-            models += [
-                built.model,
-                examine(*build_still(SetUp(geometry), frames.read(0), still)).model,
-            ]
+            shot = build_still(SetUp(geometry), sweep.frames.read(0), still)
+            unchecked += [(built.model, sweep), shot]
+        models = [examine(*both).model for both in unchecked]
         save_models(path := Path(folder, "model"), models[:1])
         models += load_models(path)
         with open(path, "wb") as stream:
@@ -67,7 +80,7 @@ def exercise() -> float:
     apply_marks(np.zeros(1, np.int32), np.int32(255))
     bitshuffle.unpack(bitshuffle.HEADER.pack(8, 8), 8, 1)
     cut = Cut.around(spots, range(2))
-    cut.fill(frames.read(0), 0, geometry.panels)
+    cut.fill(sweep.frames.read(0), 0, geometry.panels)
     mark_neighbours(cut.boxes, cut.places, spots, 10)
     fit_glm(cut.boxes._replace(counts=cut.boxes.counts - 9), noise=Noise())
     fit_published(cut.boxes, models[0].render(cut.places, cut.boxes.shape).sum(axis=0), True)

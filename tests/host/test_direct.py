@@ -8,6 +8,7 @@ from dxtbx.model.experiment_list import ExperimentListFactory
 
 from dials_gmodel.host.images import cbf
 from dials_gmodel.host.images.direct import direct_reader
+from dials_gmodel.host.images.lending import read_directly
 from dials_gmodel.host.inputs import read_experiments
 from dials_gmodel.host.sweeps import group_sweeps
 from dials_gmodel.runtime.errors import InputError
@@ -99,3 +100,28 @@ def test_nxmx_of_which_dxtbx_takes_a_part_is_left_to_it(tmp_path, tiny_truth):
         file["entry/instrument/detector/module/data_size"][0] = rows
     (group,) = group_sweeps(ExperimentListFactory.from_filenames([str(tmp_path / "a.nxs")]))
     np.testing.assert_array_equal(group.frames().read(1).values, images[1, 2:].ravel())
+
+
+def assert_lent_and_alike(imageset, monkeypatch):
+    def as_dials_reads():
+        part = imageset[3:8]
+        return [t.as_numpy_array() for t in (*part.get_corrected_data(2), *part.get_mask(2))]
+
+    theirs, read = as_dials_reads(), type(imageset.reader()).read
+    with read_directly(imageset):
+        monkeypatch.setattr(imageset.get_format_class(), "get_raw_data", None)
+        np.testing.assert_equal(as_dials_reads(), theirs)
+    assert type(imageset.reader()).read is read
+
+
+@pytest.mark.parametrize("panels", [1, 3])
+def test_dials_gets_the_same_nxmx_from_the_lent_reader(tmp_path, tiny_truth, monkeypatch, panels):
+    images = np.array([tiny_truth.counts(k) for k in range(tiny_truth.recipe.frames)])
+    images[6, 7, :4] = 65535 - np.arange(4)
+    write_nxmx(tmp_path / "a.nxs", tiny_truth, images, ~tiny_truth.exists, panels=panels)
+    imageset = ExperimentListFactory.from_filenames([str(tmp_path / "a.nxs")])[0].imageset
+    assert_lent_and_alike(imageset[1:11], monkeypatch)
+
+
+def test_dials_gets_the_same_mini_cbf_from_the_lent_reader(imported, monkeypatch):
+    assert_lent_and_alike(read_experiments(str(imported("insulin/*.cbf")))[0].imageset, monkeypatch)

@@ -29,6 +29,12 @@ LEAST_WEIGHT = 0.02  # of a trial shape, over the best; lower costs time
 # How far a grain is from the mix of trial shapes, in widths and in shares. Lower takes more steps
 # for a large one; higher lets it stand in for the peak.
 GRAIN_MISFIT = 0.25
+MISFIT_SHOWS = 8.0  # χ²; lower spends shapes on a misfit that noise hides, higher leaves it out
+# The share of a grain that would pass into the peak. Lower counts grains that the search can see
+# as hidden; higher leaves hidden ones out of the sigma.
+HIDDEN_LEAK = (0.2, 0.3)
+# A trial shape needs this share of itself in the patch, and of the ring's top under it.
+LEAST_INSIDE, FAINTEST_RING = 0.35, 0.06  # lower only costs time; higher misses grains at the edge
 MOST_GRAINS = 12  # fewer leave some in a crowded box; more cost time
 MOST_PLACES = 24  # along and across the ring; beyond that the trial shapes are spread out
 LENGTHS = (0.7, 1.3)  # of the trial shapes, over the usual grain's, unless measured
@@ -108,10 +114,11 @@ def add_grains(solver: Solver, patch: Patch, grains: Grains, ring: int) -> tuple
     for t in range(times):
         for j in range(places):
             leak = overlap[t, j]
-            if leak > 0.2:
+            if leak > HIDDEN_LEAK[0]:
                 s = max(information[t, j], 1e-9)
                 odds, size, square = _odds(rates, score[t, j], s, leak, peak, sigma)
-                odds = math.exp(min(odds + math.log(trials.photons[j]), 0.0)) * ramp(leak, 0.2, 0.3)
+                odds = math.exp(min(odds + math.log(trials.photons[j]), 0.0))
+                odds *= ramp(leak, HIDDEN_LEAK[0], HIDDEN_LEAK[1])
                 total += odds
                 mean += odds * size * leak
                 variance += odds * square * leak * leak
@@ -186,7 +193,9 @@ def _take_mix(
     gls.add(solver, shape, one, 1 / (information / odds + 1 / square))
 
     # A large grain shows where it differs from the mix: in place, in size and in timing.
-    variance = (GRAIN_MISFIT * gls.amount(solver, index)) ** 2 - 8 / (information + 1e-12)
+    variance = (GRAIN_MISFIT * gls.amount(solver, index)) ** 2 - MISFIT_SHOWS / (
+        information + 1e-12
+    )
     if variance <= 0:
         return
     total, mode = space.sum(), np.empty(pixels)
@@ -328,7 +337,7 @@ def _trials(patch: Patch, grains: Grains) -> _Trials:
     level = np.zeros(rows.shape[1], np.float32)
     for i in range(patch.ring.size):
         level[i] = patch.ring[i]
-    photons, count, faintest = np.empty(most), 0, 0.06 * patch.ring.max()
+    photons, count, faintest = np.empty(most), 0, FAINTEST_RING * patch.ring.max()
     spans = np.zeros((most // 4 + 1, 2), np.int64)
     spans[:, 0] = level.size
     for k, length in enumerate(lengths):
@@ -339,7 +348,7 @@ def _trials(patch: Patch, grains: Grains) -> _Trials:
             )  # a short run, if the pixels are in order along the ring
             for row in range(len(rows) if lit.size else 0):
                 seen, ring = _product(rows[row], bells[bell], level, space[count])
-                if seen > 0.35 and ring > faintest * seen:
+                if seen > LEAST_INSIDE and ring > faintest * seen:
                     photons[count] = ring / seen * sideways * steps[k] / (len(lengths) * len(time))
                     span = spans[count // 4]
                     span[0], span[1] = min(span[0], lit[0]), max(span[1], lit[-1] + 1)

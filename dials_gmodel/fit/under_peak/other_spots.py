@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dials_gmodel.fit.odds import ramp
+from dials_gmodel.fit.odds import ramp, sigmas_for
 from dials_gmodel.fit.spot_shapes import table_at
 from dials_gmodel.fit.under_peak import solver as gls
 from dials_gmodel.fit.under_peak.box import Box
@@ -18,13 +18,15 @@ from dials_gmodel.runtime.compiled import compiled, compiled_lean
 
 OWN_WITHIN = 0.55  # radii of the foreground: the nearest prediction inside is the peak's own
 MOST_ALIKE = 0.8  # correlation with the peak; higher splits what cannot be told apart
+LEAST_IN_BOX = 0.02  # of a neighbour's squared shape; lower fits a spot from its tail alone
 WORTH_REMOVING = (0.1, 0.4)  # sigmas of the peak; lower costs time, higher leaves a bias
 RIM2 = 1.2  # squared radii; DIALS counts a pixel as foreground if any corner is inside
 NEIGHBOUR_CORE = 0.15  # of its top; lower costs time, higher measures a neighbour badly
 MOST_NEIGHBOURS = 6  # fewer leave some in a crowded box; more crowd the solver
 # A stray must stand clear of the noise, in sigmas, and outshine the peak: no ring vouches for it.
 # Lower, and a real spot's satellite is taken for one; higher, and strays stay under the peak.
-STRAY_SIGMAS, STRAY_OUTSHINES = (4.5, 7.0), (1.0, 2.0)
+STRAY_SIGMAS, STRAY_OUTSHINES = (sigmas_for(1), 7.0), (1.0, 2.0)
+STRAY_PHOTONS = 6  # on top of that; fewer take the long tail of weak counts for a stray
 OWN_REACH = 0.15  # of its top; lower leaves strays beside a peak, higher takes a misplaced peak
 NEXT_PIXEL = 1.8  # pixels: however sharp a peak, it may fall on the next one
 STRAYS_PER_PIXEL = 1e-5  # on a frame; the odds depend only on its logarithm
@@ -80,7 +82,7 @@ def neighbours_of(
         for i in range(shape.size):
             seen, spilt = seen + shape[i] * image[0, i], spilt + shape[i] * inside[i]
         whole, square = gls.dot(box.across, box.across), gls.dot(shape, shape)
-        if square < 0.02 * whole or gls.dot(shape, box.across) > MOST_ALIKE * whole:
+        if square < LEAST_IN_BOX * whole or gls.dot(shape, box.across) > MOST_ALIKE * whole:
             continue
         sigmas = seen / square * spilt / noise
         if sigmas > WORTH_REMOVING[0]:
@@ -130,7 +132,9 @@ def stray_chance(box: Box, reach: FloatArray, excess: FloatArray, level: FloatAr
             for row in (i - columns, i, i + columns):
                 for j in range(row - 1, row + 2):
                     total, noise = total + excess[j], noise + level[j]
-            clear = ramp((total - 6) / math.sqrt(noise), STRAY_SIGMAS[0], STRAY_SIGMAS[1])
+            clear = ramp(
+                (total - STRAY_PHOTONS) / math.sqrt(noise), STRAY_SIGMAS[0], STRAY_SIGMAS[1]
+            )
             bright = ramp(excess[i] / own, STRAY_OUTSHINES[0], STRAY_OUTSHINES[1])
             chance = max(chance, clear * bright)
     return chance

@@ -14,6 +14,8 @@ from dials_gmodel.runtime.arrays import FloatArray
 from dials_gmodel.runtime.compiled import compiled, compiled_lean
 
 SIGMAS = sigmas_for(1)
+PHOTONS = 4  # on top of those; fewer take the long tail of weak counts for spikes
+SATELLITE = 1.5  # a pixel over its neighbours; lower shaves a sharp satellite, higher keeps zingers
 # Between these multiples of what a real pixel could reach, a spike is removed in part.
 DOUBTFUL, CERTAIN = 0.8, 1.4
 REACH = 1.5  # radii of the foreground; a spike further out does not touch the peak
@@ -30,7 +32,7 @@ def remove_spikes(box: Box, profile: Sharpness, image: FloatArray) -> float:
     for i in range(area):
         total[i] = level[i] = 0
     suspects, limit = np.float32(0), np.float32((DOUBTFUL * SIGMAS) ** 2)
-    doubt, least = 0.0, np.float32(4 * DOUBTFUL)
+    doubt, least = 0.0, np.float32(PHOTONS * DOUBTFUL)
     for z in range(frames):
         counts, background, mask, over = box.counts[z], box.background[z], box.mask[z], excess[z]
         for i in range(area):
@@ -84,11 +86,11 @@ def _spike(
     most += math.sqrt(4 * level + most + 1)
     allowed = profile.sharpness * most
     if distance2 > profile.core**2:
-        satellite = 1.5 * most  # out here, even a sharp one is no brighter than its spot
+        satellite = SATELLITE * most  # out here, even a sharp one is no brighter than its spot
         for j in range(excess.size):
             if box.u[j] ** 2 + box.v[j] ** 2 <= profile.core**2:
                 satellite = max(satellite, total[j])
         allowed = min(allowed, satellite)
-    share = ramp(excess[i] / (allowed + SIGMAS * math.sqrt(level) + 4), DOUBTFUL, CERTAIN)
+    share = ramp(excess[i] / (allowed + SIGMAS * math.sqrt(level) + PHOTONS), DOUBTFUL, CERTAIN)
     height = excess[i] - around / 4
     return share * height, share * (1 - share) * height**2 * ((box.mask[z, i] & FOREGROUND) != 0)

@@ -59,7 +59,7 @@ def unpack_lz4(chunk: bytes, count: int, width: int) -> IntArray | None:
 
 @functools.cache
 def _block_expander() -> Callable[[IntArray, IntArray], bool]:
-    """Return the system's LZ4, which is twice as quick on pixels' own bytes; or else ours."""
+    """Return the system's LZ4, which is quicker on pixels' own bytes; or else ours."""
     try:
         expand = ctypes.CDLL("liblz4.so.1").LZ4_decompress_safe
     except (OSError, AttributeError):

@@ -46,10 +46,13 @@ class DirectReader:
 
     def read(self, imageset: ImageSet, position: int) -> IntArray | None:
         """Return the flat pixels of an image, or None if it has to be left to dxtbx."""
-        path = imageset.get_path(position)
+        return self.read_file(imageset.get_path(position), imageset.indices()[position])
+
+    def read_file(self, path: str, index: int) -> IntArray | None:
+        """Do as `read`. The `index` of the image counts only if the file holds several."""
         if self.is_nxmx:
             stacks = self.stacks or nxmx.stacks_of(path)
-            image = nxmx.read_image(stacks, imageset.indices()[position])
+            image = nxmx.read_image(stacks, index)
         else:
             image = cbf.read_image(path)
         if image is None or image.shape != self.shape:

@@ -16,24 +16,26 @@ from dials_gmodel.runtime.dials_types import ImageSet
 
 @contextlib.contextmanager
 def read_directly(imageset: ImageSet) -> Iterator[None]:
-    """Have one imageset take its raw pixels from the direct reader, if it has one, for a while."""
-    direct, reader = None, imageset.reader()
+    """Have dxtbx take an imageset's raw pixels from its direct reader, if any, for a while."""
+    direct = None
     with contextlib.suppress(Exception):  # a bad image is for DIALS to report
         kept = (k for k in range(len(imageset)) if not imageset.is_marked_for_rejection(k))
         direct = direct_reader(imageset, next(kept))
     if direct is None:
         yield
         return
-    positions = {index: position for position, index in enumerate(imageset.indices())}
-    shapes, through_dxtbx = panel_shapes(imageset.get_detector()), reader.read
+    # A slice of the imageset gets a new reader of the same class.
+    readers, paths = type(imageset.reader()), set(imageset.paths())
+    shapes, through_dxtbx = panel_shapes(imageset.get_detector()), readers.read
 
-    def read(index: int) -> Any:
-        if index not in positions or (pixels := direct.read(imageset, positions[index])) is None:
-            return through_dxtbx(index)
+    def read(reader: Any, index: int) -> Any:
+        path = reader.paths()[0 if reader.is_single_file_reader() else index]
+        if path not in paths or (pixels := direct.read_file(path, index)) is None:
+            return through_dxtbx(reader, index)
         return tuple(map(flumpy.from_numpy, split_panels(pixels, shapes)))
 
-    reader.read = read
+    readers.read = read
     try:
         yield
     finally:
-        del reader.read
+        readers.read = through_dxtbx

@@ -29,6 +29,11 @@ MOST_TILE_PIXELS = 4_000_000  # more find more grains, and cost time
 BLUR = 1.2  # pixels; the search is most sensitive to grains of this size
 SIGMAS = sigmas_for(1)
 FEWEST_GRAINS = 8  # beyond those expected; fewer lets stray spots make a ring grainy
+OVER_CHANCE = 2.5  # times the strays that lie off the rings; likewise
+MOSTLY_FREE = 0.6  # of a pixel's frames; lower finds the edges of masked spots, higher few pixels
+# Grains are measured from this many times `SIGMAS`. Lower blurs their shape; higher leaves too few.
+CLEAREST, MOST_MEASURED, FEWEST_MEASURED = 1.5, 12, 5
+ZINGER_RATIO, ZINGER_SIGMAS = 2, 7  # over its neighbours and its noise; lower cuts sharp grains
 LEAST_SPECKLE = 0.45  # of the counting noise; lower searches smooth rings, higher ignores sand
 FWHM = 2.355
 _Y, _X = np.mgrid[-RIM : RIM + 1, -RIM : RIM + 1]
@@ -91,14 +96,15 @@ def sight_grains(model: SweepModel, geometry: Geometry, cut: Cut, noise: Noise) 
         ((diffuse + rings) * free).sum(axis=1),
     )
     around = ndimage.correlate(image, np.array([[[0, 1, 0], [1, 0, 1], [0, 1, 0]]], np.float32))
-    image = np.where(image > 2 * np.abs(around) + 7 * np.sqrt(level) + 5, around / 4, image)
+    zinger = image > ZINGER_RATIO * np.abs(around) + ZINGER_SIGMAS * np.sqrt(level) + 5
+    image = np.where(zinger, around / 4, image)
     blurred = ndimage.gaussian_filter(image, (0, BLUR, BLUR))
     area = 4 * np.pi * BLUR**2
     variance = ndimage.gaussian_filter(level, (0, BLUR / 2**0.5, BLUR / 2**0.5)) / area + 1e-6
     # Few photons have a long tail.
     clear = blurred > SIGMAS * np.sqrt(variance) + 3 / area
     searched = np.zeros(image.shape, bool)
-    searched[:, RIM:-RIM, RIM:-RIM] = free.mean(axis=1)[:, RIM:-RIM, RIM:-RIM] > 0.6
+    searched[:, RIM:-RIM, RIM:-RIM] = free.mean(axis=1)[:, RIM:-RIM, RIM:-RIM] > MOSTLY_FREE
     tile, y, x = np.nonzero(
         clear & searched & (blurred == ndimage.maximum_filter(blurred, (1, 5, 5)))
     )
@@ -121,7 +127,7 @@ def sight_grains(model: SweepModel, geometry: Geometry, cut: Cut, noise: Noise) 
             excess[tile[k], :, y[k] - RIM : y[k] + RIM + 1, x[k] - RIM : x[k] + RIM + 1],
             angle[tile[k]],
         )
-        for k in np.argsort(-sigmas)[: min(np.sum(sigmas > 1.5 * SIGMAS), 12)]
+        for k in np.argsort(-sigmas)[: min(np.sum(sigmas > CLEAREST * SIGMAS), MOST_MEASURED)]
     ]
     return Sighting(np.transpose(totals), which[tile, y, x], sizes, np.reshape(shapes, (-1, 3)))
 
@@ -192,10 +198,8 @@ def learn_grains(
         / (np.outer(smooth, pooled) + 1.0)
     )
     found = seen.sum(axis=1)
-    if found.sum() > 2.5 * chance.sum() + FEWEST_GRAINS:
-        grainy = np.ones(count, bool)
-    else:
-        grainy = found > 2.5 * chance + FEWEST_GRAINS
+    grainy = found > OVER_CHANCE * chance + FEWEST_GRAINS
+    grainy |= found.sum() > OVER_CHANCE * chance.sum() + FEWEST_GRAINS
     rates *= grainy[:, None]
 
     quiet = np.maximum(totals.quiet_pixels, 1)
@@ -207,7 +211,7 @@ def learn_grains(
 
     grains = Grains.none()._replace(rates=rates, sand=sand)
     length = duration = 0.0
-    if len(shapes) >= 5:
+    if len(shapes) >= FEWEST_MEASURED:
         short, long = np.quantile(shapes[:, 1], [0.2, 0.8])
         grains = grains._replace(
             width_px=float(np.median(shapes[:, 0])),

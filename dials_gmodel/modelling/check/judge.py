@@ -17,6 +17,9 @@ FEWEST_BOXES = 25  # a zone with fewer is judged with the others of its kind
 CAP = 4.0  # times the usual scatter; lower hides heavy tails, higher lets a few boxes decide
 WORSE = 1.15  # in variance; lower gives up the model for nothing, higher keeps a poor one
 BIASED = 0.2  # counting sigmas; lower acts on a bias that no merged data show, higher leaves one
+# The standard errors that prove a need to widen sigmas, to give up the model, and a bias. Lower
+# acts on noise, which does the more harm the later in this list; higher overlooks a real fault.
+WIDER_PROOF, WORSE_PROOF, BIAS_PROOF = 2.0, 2.5, 3.0
 MATES = 8  # a usual multiplicity
 UNSOUND = 2.0  # counting sigmas; lower warns of small losses, higher is silent on large ones
 TRIAL_SHARE = 0.2  # about what is usual for `Calibration.found_again`
@@ -83,9 +86,10 @@ def _unjudged_rings(calibration: Calibration, tried: Tried) -> list[float]:
 
 
 def _proven_bias(values: FloatArray) -> float:
-    """Return the mean of some boxes, as far as it is beyond three of its errors."""
+    """Return the mean of some boxes, as far as it is beyond doubt."""
     values = np.sign(values) * np.sqrt(_capped_squares(values))
-    return float(np.sign(values.mean()) * max(abs(values.mean()) - 3 * _error_of_mean(values), 0))
+    proven = max(abs(values.mean()) - BIAS_PROOF * _error_of_mean(values), 0)
+    return float(np.sign(values.mean()) * proven)
 
 
 def _bias_warnings(tried: Tried) -> list[str]:
@@ -146,7 +150,8 @@ def _choose_backgrounds(tried: Tried) -> Zones:
     for zone, rows in _zones(tried, edges):
         flat = _capped_squares(tried.flat[rows])
         loss = _capped_squares(tried.model[rows], tried.flat[rows]) - flat
-        zones.flat[zone] = loss.mean() > max((WORSE - 1) * flat.mean(), 2.5 * _error_of_mean(loss))
+        least = max((WORSE - 1) * flat.mean(), WORSE_PROOF * _error_of_mean(loss))
+        zones.flat[zone] = loss.mean() > least
         # A bias does not average out in merging, so it counts as it would among several mates.
         biases = _proven_bias(tried.model[rows]) ** 2 - tried.flat[rows].mean() ** 2
         zones.flat[zone] |= biases > BIASED**2 and loss.mean() + (MATES - 1) * biases > 0
@@ -163,8 +168,8 @@ def _widen_sigmas(tried: Tried, zones: Zones) -> None:
             if (known := rows & np.isfinite(sigma)).any():
                 squares = _capped_squares(value[known] / sigma[known])
                 excess, error = squares.mean() - 1, _error_of_mean(squares)
-                if excess > 2 * error:
-                    widening[zone] = 1 + excess - 4 * error**2 / excess
+                if excess > WIDER_PROOF * error:
+                    widening[zone] = 1 + excess - (WIDER_PROOF * error) ** 2 / excess
 
 
 def _statistics(value: FloatArray, sigma: FloatArray) -> dict[str, float]:

@@ -24,6 +24,7 @@ from dials_gmodel.runtime.threads import each
 
 PROBES = 3000  # fewer learn the shapes and the tails of the prior badly; more cost time
 FEWEST_DARK_BOXES = 15  # fewer measure a shadow badly; more miss a small one
+DARK_SIGMAS, ALIKE_SIGMAS = 4.0, 2.5  # lower finds shade in noise; higher takes in half-lit boxes
 
 
 LEARNED_SIGMAS = 5.0  # lower blurs the shapes with noise; higher finds no spot in weak data
@@ -91,12 +92,13 @@ def usual_shade(model: SweepModel, cuts: Sequence[Cut], noise: Noise) -> float:
         return np.array([np.add.reduceat(a * free, starts) for a in (seen, due)], float)
 
     seen, due = np.concatenate([np.empty((2, 0)), *each(of_run, cuts)], axis=1)
-    if (dark := seen + 4 * np.sqrt(due) < DARK * due).sum() < FEWEST_DARK_BOXES:
+    if (dark := seen + DARK_SIGMAS * np.sqrt(due) < DARK * due).sum() < FEWEST_DARK_BOXES:
         return 1.0
     seen, due = seen[dark], due[dark]
     shade = float(np.quantile(seen / due, 0.3))  # a box that is partly lit reads higher
     for _ in range(5):
-        if not (alike := np.abs(seen - shade * due) < 2.5 * np.sqrt(shade * due + 1)).any():
+        alike = np.abs(seen - shade * due) < ALIKE_SIGMAS * np.sqrt(shade * due + 1)
+        if not alike.any():
             return 1.0
         shade = float(seen[alike].sum() / due[alike].sum())
     return max(shade, DARKEST)

@@ -22,6 +22,7 @@ BINS_PER_PIXEL = 2
 SEARCH_PIXELS = 14  # the time grows as its square; a centre further off is not found
 LOWEST_INV_D = 0.15  # 1/Å; the edge of the beam stop lies inside this, and is no ring
 SIGNIFICANT_CHI2 = 25.0  # lower, and noise moves the centre; higher, and faint rings do not
+CREST_CHI2, CREST_CONTRAST = 9.0, 0.02  # lower aligns noise; higher leaves faint rings unaligned
 STEPS = 5  # each moves up to a pixel, and costs a resampling of the sectors
 PRIOR_PIXELS = np.repeat([2.0, 1.0, 0.5], 4)  # of the constant, linear and quadratic terms
 AZIMUTH = 2 * np.pi * (np.arange(SECTORS) + 0.5) / SECTORS
@@ -137,7 +138,7 @@ def _sharpness(padded: FloatArray, starts: IntArray, bins: int) -> FloatArray:
                 smooth[i] += sector_smooth[i]
         for i in range(bins - 1):
             pair = max(excess[i] + excess[i + 1], 0.0)
-            result[move] += max(pair**2 / (smooth[i] + smooth[i + 1] + 10) - 9, 0.0)
+            result[move] += max(pair**2 / (smooth[i] + smooth[i + 1] + 10) - CREST_CHI2, 0.0)
     return result
 
 
@@ -158,7 +159,7 @@ def _fit_distortion(
             smooth = _baseline(moved_seen, moved_area, span, contrast)
             total = ndimage.gaussian_filter1d(smooth.sum(axis=0), 1) + 10
             contrast = ndimage.gaussian_filter1d((moved_seen - smooth).sum(axis=0), 1) / total
-        is_peak = (contrast > 0.02) & (contrast**2 * total > 9) & outside
+        is_peak = (contrast > CREST_CONTRAST) & (contrast**2 * total > CREST_CHI2) & outside
         near = ndimage.binary_dilation(is_peak, iterations=2 * BINS_PER_PIXEL)
         slope = BINS_PER_PIXEL * np.gradient(contrast)[near]
         design = (basis[:, near] * slope[:, None]).reshape(-1, terms.size)

@@ -19,6 +19,7 @@ FLANK_RATIO = 3.0  # lower drops a ring beside a stronger one; higher takes an e
 SLOPE_RATIO, REPORTED_SLOPE_RATIO = 1.15, 1.06
 CLEAR_SIGMAS = 8.0  # lower lets a ripple bend the geometry; higher leaves faint rings off centre
 RISE_SIGMAS = 2.0  # lower passes ripples; higher drops the faintest rings
+RISING_SECTORS = 0.3  # their share; lower takes a few spots for a ring, higher drops a textured one
 
 
 @dataclasses.dataclass(frozen=True)
@@ -118,7 +119,8 @@ def _arc(peak: radial.Peak, by_sector: FloatArray, dispersion: float, slope: flo
     excess = counts[1, kept] - exposure[1, kept] * beside
     variance = dispersion * (np.abs(counts[1, kept]).sum() + dispersion)
     enough = 2 * kept.sum() > (exposure[1] > 0).sum()
-    rises = enough and excess.sum() > RISE_SIGMAS * np.sqrt(variance) and np.mean(excess > 0) > 0.3
+    rises = enough and excess.sum() > RISE_SIGMAS * np.sqrt(variance)
+    rises = rises and np.mean(excess > 0) > RISING_SECTORS
     return float(rises * kept.sum() / max((by_sector[1] > 0).sum(axis=0).max(), 1))
 
 

@@ -9,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import linalg, ndimage
 
+from dials_gmodel.fit.odds import sigmas_for
 from dials_gmodel.model.cells import BINS_PER_PIXEL, RING_ARC, Band, make_band
 from dials_gmodel.model.geometry import Geometry
 from dials_gmodel.modelling.smoothing.pyramid import smooth_ratio
@@ -17,10 +18,13 @@ from dials_gmodel.runtime.compiled import compiled
 from dials_gmodel.runtime.threads import in_pieces
 
 FAINTEST = 1e-6  # counts per pixel
-RING_SIGMAS = 4.5  # lower, and noise makes rings; higher, and faint ones are left as diffuse
+RING_SIGMAS = sigmas_for(1)
 RING_CONTRAST = 0.015  # of the diffuse level; lower finds ripples, higher misses weak rings
 WIDEST_RING_INV_D = 0.022  # full width in 1/Å; the water ring is four times this
 BASELINE_INV_D = 0.009  # shorter, and the baseline climbs rings; longer, and it misses water
+BASELINE_SIGMAS, BASELINE_SHARE = 3, 0.03  # lower sinks it into the noise; higher lifts it on rings
+BAND_WIDTHS = 1.7  # to each side of a faint ring; fewer leave its tails to the diffuse part
+CORE_WIDTHS = 1.1  # hidden from the baseline; fewer lift it, more leave it no data between rings
 BRIGHTEST = 4  # a pixel over a rough profile; lower cuts an off-centre ring, higher keeps spots
 MOST_RINGS = 60  # more cost cells and time; beyond it the faintest count as diffuse
 
@@ -36,21 +40,36 @@ class Peak(NamedTuple):
 
 
 def radial_sums(
-    radius: FloatArray, counts: FloatArray, expected: FloatArray, bins: int
+    radius: FloatArray,
+    counts: FloatArray,
+    expected: FloatArray,
+    bins: int,
+    rough: FloatArray | None = None,
+    dispersion: float = 1.0,
 ) -> FloatArray:
-    """Sum `counts` and `expected` over each radial bin."""
-    parts = in_pieces(lambda p: _radial_sums(radius[p], counts[p], expected[p], bins), radius.size)
+    """Sum `counts` and `expected` over each radial bin. Cut what is far over a `rough` profile."""
+    limit = np.empty(0) if rough is None else rough, float(dispersion)
+    parts = in_pieces(
+        lambda p: _radial_sums(radius[p], counts[p], expected[p], bins, *limit), radius.size
+    )
     return np.asarray(sum(parts))
 
 
 @compiled
 def _radial_sums(
-    radius: FloatArray, counts: FloatArray, expected: FloatArray, bins: int
+    radius: FloatArray,
+    counts: FloatArray,
+    expected: FloatArray,
+    bins: int,
+    rough: FloatArray,
+    noise: float,
 ) -> FloatArray:
     sums = np.zeros((2, bins))
     for i in range(radius.size):
         index, seen, due = np.uint32(radius[i] * np.float32(BINS_PER_PIXEL)), counts[i], expected[i]
-        sums[0, index] += seen
+        sums[0, index] += (
+            np.fmin(seen, BRIGHTEST * (due * rough[index] + noise)) if rough.size else seen
+        )
         sums[1, index] += due
     return sums
 
@@ -84,26 +103,11 @@ def rough_profile(
     radius: FloatArray, counts: FloatArray, exposure: FloatArray, bins: int, dispersion: float = 1.0
 ) -> FloatArray:
     """Return the radial average, with the brightest pixels cut down."""
-    profile = np.full(bins, 1e30)
-
-    def of_piece(part: slice) -> FloatArray:
-        return _clipped_sums(radius[part], counts[part], exposure[part], profile, dispersion)
-
+    profile = None
     for _ in range(4):
-        profile = smooth_profile(np.asarray(sum(in_pieces(of_piece, radius.size))), dispersion)
-    return profile
-
-
-@compiled
-def _clipped_sums(
-    radius: FloatArray, counts: FloatArray, exposure: FloatArray, profile: FloatArray, noise: float
-) -> FloatArray:
-    sums = np.zeros((2, profile.size))
-    for i in range(radius.size):
-        index, frames = np.uint32(radius[i] * np.float32(BINS_PER_PIXEL)), exposure[i]
-        sums[0, index] += np.fmin(counts[i], BRIGHTEST * (frames * profile[index] + noise))
-        sums[1, index] += frames
-    return sums
+        sums = radial_sums(radius, counts, exposure, bins, profile, dispersion)
+        profile = smooth_profile(sums, dispersion)
+    return np.asarray(profile)
 
 
 def _baseline(
@@ -128,7 +132,8 @@ def _baseline(
         system = penalty.copy()
         system[0] += weight
         curve = np.maximum(linalg.solveh_banded(system, weight * values, lower=True), FAINTEST)
-        tolerance = 3 * np.sqrt(dispersion * curve / np.maximum(exposure, 1)) + 0.03 * curve
+        noise = np.sqrt(dispersion * curve / np.maximum(exposure, 1))
+        tolerance = BASELINE_SIGMAS * noise + BASELINE_SHARE * curve
         weight = trust / (1 + (np.maximum(values - curve, 0) / tolerance) ** 2) + 1e-6
     return np.asarray(np.interp(np.arange(sums.shape[1]), starts + (step - 1) / 2, curve))
 
@@ -178,7 +183,7 @@ def _with_bands(found: Sequence[tuple[float, float, float]], contrast: FloatArra
     """Give each peak the annulus in which it matters, shared out at the dips between peaks."""
     limits = []
     for centre, width, _ in found:
-        reach = (1.7 + min(contrast[int(centre)], 2.0)) * width + BINS_PER_PIXEL
+        reach = (BAND_WIDTHS + min(contrast[int(centre)], 2.0)) * width + BINS_PER_PIXEL
         limits.append([max(int(centre - reach), 0), min(int(centre + reach) + 1, contrast.size)])
     for i in range(len(found) - 1):
         left, right = int(found[i][0]) + 1, int(found[i + 1][0]) + 1
@@ -199,7 +204,7 @@ def split_profile(
     bins = np.arange(sums.shape[1])
     core, inside = np.zeros((2, bins.size), bool)
     for peak in peaks:
-        core |= np.abs(bins - peak.centre) < 1.1 * peak.width
+        core |= np.abs(bins - peak.centre) < CORE_WIDTHS * peak.width
         inside[peak.band.start + 1 : peak.band.stop - 1] = True
     baseline = _baseline(sums, geometry, dispersion, core)
     profile = smooth_profile(sums, dispersion)

@@ -15,6 +15,9 @@ ROUNDS = 3  # more recover the power hidden by gaps, and each costs a solve
 SOLVER_STEPS = 12  # fewer leave wide gaps too flat; more cost time
 PATCHES = ((1, 7), (3, 5), (7, 17))  # of frequencies, searched for weak, spread-out power
 PATCH_SIGMAS = 4.0  # lower, and noise enters the field; higher, and fine texture is lost
+# The power that one frequency needs, and its growth with the logarithm of the frequency, since
+# there are more high ones. Lower lets noise into the field; higher loses faint texture.
+LEAST_POWER, POWER_PER_LOG = 3.5, 1.2
 POWER_CAP = 6.0  # keeps one strong frequency from lifting a whole patch
 
 
@@ -83,8 +86,9 @@ def _signal_power(spectrum: FloatArray) -> FloatArray:
         for k in range(size):
             mirror = np.uint64(sectors - k if k else 0)
             observed = np.float32(0.5) * (spectrum[t, k] ** 2 + spectrum[t, mirror] ** 2)
-            # Ask more of a high frequency than of a low one, since there are more of them.
-            stands_out = observed > 3.5 and observed > 3.5 + 1.2 * math.log((t + 1) * (k + 1))
+            stands_out = observed > LEAST_POWER and (
+                observed > LEAST_POWER + POWER_PER_LOG * math.log((t + 1) * (k + 1))
+            )
             power[t, k] = observed - one if stands_out else np.float32(0)
             capped[t, k] = min(observed, np.float32(POWER_CAP))
     padded, total = np.empty(2 * size, np.float32), np.empty(size, np.float32)
