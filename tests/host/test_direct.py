@@ -123,5 +123,5 @@ def test_dials_gets_the_same_nxmx_from_the_lent_reader(tmp_path, tiny_truth, mon
     assert_lent_and_alike(imageset[1:11], monkeypatch)
 
 
-def test_dials_gets_the_same_mini_cbf_from_the_lent_reader(imported, monkeypatch):
-    assert_lent_and_alike(read_experiments(str(imported("insulin/*.cbf")))[0].imageset, monkeypatch)
+def test_dials_gets_the_same_mini_cbf_from_the_lent_reader(tiny, monkeypatch):
+    assert_lent_and_alike(read_experiments(str(tiny / "refined.expt"))[0].imageset, monkeypatch)
