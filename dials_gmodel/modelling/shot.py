@@ -28,8 +28,7 @@ from dials_gmodel.modelling.masks.tiles import TILE, bright_spots
 from dials_gmodel.modelling.rings import radial
 from dials_gmodel.modelling.rings.centring import LOWEST_INV_D, bend_to_rings, move_to_centre
 from dials_gmodel.modelling.rings.layout import Layout
-from dials_gmodel.modelling.smoothing.average import fit_average, refine_factor
-from dials_gmodel.modelling.smoothing.spokes import spoke_ratio
+from dials_gmodel.modelling.smoothing.average import fit_average, fit_ratio
 from dials_gmodel.modelling.survey.detector import frame_noise
 from dials_gmodel.released import retired_names
 from dials_gmodel.runtime.arrays import BoolArray, FloatArray, IntArray
@@ -131,10 +130,9 @@ def model_shot(set_up: SetUp, frame: Frame, spots: FloatArray, noise: Noise) -> 
         model = _with_rings(geometry, counts, exposure)
     else:
         diffuse = radial.from_profile(radial.smooth_profile(sums, 1.0), radius)
-        shade = spoke_ratio(set_up.polar_maps, geometry.reach, counts, exposure, diffuse)
-        exposure *= diffuse
-        refine_factor(shade, geometry, counts, exposure, 1.0, TILE)
-        diffuse *= shade
+        diffuse *= fit_ratio(
+            geometry, set_up.polar_maps, counts, exposure, diffuse.copy(), 1.0, TILE
+        )
         model = SweepModel(geometry.shapes, diffuse)
     for image in (model.diffuse, model.rings):
         if image is not None and (set_up.response is not None or noise.gain != 1):

@@ -140,7 +140,9 @@ def test_ice_that_a_strong_peak_hides_is_still_subtracted(rng):
     """Half of the ring is left to the search, which can find none of it under such a peak."""
     shapes = learned(rng, wide := spot(sigma=1.6))
     counts = rng.poisson(LEVEL + 1e6 * wide, (COUNT, *SHAPE))
-    whole, half = (fitted(shapes, counts, grainy=True, found_again=share)[1] for share in (0, 0.5))
+    whole, half = (
+        fitted(shapes, counts, grainy=True, found_again=share)[1] for share in (0.0, 0.5)
+    )
     assert abs(np.mean(half - whole)) < 0.3 * LEVEL / 4 * PEAK.sum()
 
 

@@ -49,16 +49,15 @@ def fit_average(
         profiles = radial.split_profile(sums, layout.peaks, geometry, dispersion)
         return [radial.from_profile(profile, radius) for profile in profiles]
 
-    expected, rings = from_profiles(exposure)
-    clear = rings < CLEAR_OF_RINGS * expected
-    expected += rings  # in place, here and below: these arrays are large
-    expected *= clear
-    shade = spoke_ratio((radius, turn), geometry.reach, counts, exposure, expected, dispersion)
-    expected *= exposure
-    refine_factor(
-        shade, geometry, np.multiply(counts, clear, out=rings), expected, dispersion, tile
-    )
-    del expected, rings, clear
+    def ratio(seen: FloatArray, image: FloatArray) -> FloatArray:
+        return fit_ratio(geometry, (radius, turn), seen, exposure, image, dispersion, tile)
+
+    between, rings = from_profiles(exposure)
+    clear = rings < CLEAR_OF_RINGS * between
+    between += rings  # in place, here and below: these arrays are large
+    between *= clear
+    shade = ratio(np.multiply(counts, clear, out=rings), between)
+    del between, rings, clear
     diffuse, rings = from_profiles(exposure * shade)
     diffuse *= shade
     rings *= np.minimum(shade, np.float32(brightest_response), out=shade)
@@ -72,29 +71,32 @@ def fit_average(
         radius.size,
     )
 
-    expected = np.add(diffuse, rings, out=turn)
-    expected *= exposure
-    profile = radial.smooth_profile(radial.radial_sums(radius, counts, expected, bins), dispersion)
-    rest = radial.from_profile(profile, radius)
-    refine_factor(rest, geometry, counts, expected, dispersion, tile)
+    sums = radial.radial_sums(radius, counts, (diffuse + rings) * exposure, bins)
+    rest = radial.from_profile(radial.smooth_profile(sums, dispersion), radius)
+    diffuse *= rest
+    rings *= rest
+    rest = ratio(counts, np.add(diffuse, rings, out=rest))
     diffuse *= rest
     rings *= rest
     return diffuse, rings
 
 
-def refine_factor(
-    factor: FloatArray,
+def fit_ratio(
     geometry: Geometry,
+    polar_maps: tuple[FloatArray, FloatArray],
     counts: FloatArray,
-    expected: FloatArray,
+    exposure: FloatArray,
+    image: FloatArray,
     dispersion: float,
     tile: int,
-) -> None:
-    """Multiply a rough `factor` on the `expected` counts by what it leaves that is significant.
+) -> FloatArray:
+    """Return the smooth ratio of the counts to an `image`, which is overwritten.
 
-    Both arrays are changed.
+    What runs outwards from the beam is followed first, then whatever else is significant.
     """
-    expected *= factor
+    ratio = spoke_ratio(polar_maps, geometry.reach, counts, exposure, image, dispersion)
+    image *= exposure
+    image *= ratio
 
     def refine(panel: tuple[FloatArray, ...]) -> None:
         rough, seen, due = panel
@@ -102,8 +104,9 @@ def refine_factor(
             seen, due = block_sums(seen, due, tile, tile)
         rough *= enlarged(smooth_ratio(seen, due, dispersion), tile, rough.shape)
 
-    panels = (split_panels(image, geometry.shapes) for image in (factor, counts, expected))
+    panels = (split_panels(array, geometry.shapes) for array in (ratio, counts, image))
     each(refine, zip(*panels, strict=True))
+    return ratio
 
 
 @compiled

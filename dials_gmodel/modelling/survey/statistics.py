@@ -13,12 +13,15 @@ from dials_gmodel.model.geometry import Panel, Shape, panel_table
 from dials_gmodel.modelling.frames import Frames, inclusive_limits
 from dials_gmodel.modelling.masks.foreground import mask_spots, on_frames
 from dials_gmodel.released import retired_names
-from dials_gmodel.runtime.arrays import FloatArray, IntArray
+from dials_gmodel.runtime.arrays import BoolArray, FloatArray, IntArray
 from dials_gmodel.runtime.compiled import compiled
 
 MOST_STACKED = 16  # frames, a bit for each; fewer cost more searches for outliers
 
 FLAT_SIGMAS = 2.0  # lower leaves few pairs of pixels; higher takes a ring's flank for noise
+# The factor by which steep rings may raise the noise, as no rough model fits them exactly. Lower
+# follows their misfit as if it were real; higher blurs the model of a bright sweep.
+MOST_FROM_RINGS = 1.5
 _STATISTICS = threading.Lock()
 
 
@@ -217,8 +220,8 @@ def _add_stretch(
 def noise_dispersion(counts: FloatArray, exposure: FloatArray) -> float:
     """Return the variance of a pixel over its mean, from differences between neighbours.
 
-    This is 1 for frames in photons, unless the pixels differ in their response. Every test
-    of significance in the modeller is scaled by it.
+    This is 1 for frames in photons, unless the pixels differ in their response or rings are
+    steep. Every test of significance in the modeller is scaled by it.
     """
     run = 256
     usable = counts.size // run * run
@@ -228,9 +231,14 @@ def noise_dispersion(counts: FloatArray, exposure: FloatArray) -> float:
     before, left, right, after = c[:, :-3], c[:, 1:-2], c[:, 2:-1], c[:, 3:]
     # The pixels on each side tell whether a pair lies on the flank of a ring, whatever its noise.
     flat = (before - after) ** 2 <= FLAT_SIGMAS**2 * (before + after)
-    alike = flat & (e[:, 1:-2] == e[:, 2:-1]) & (e[:, 1:-2] > 0)
-    scatter = ((left - right) ** 2 * alike).sum(axis=1)
-    level = ((left + right) * alike).sum(axis=1)
+    alike = (e[:, 1:-2] == e[:, 2:-1]) & (e[:, 1:-2] > 0)
+    everywhere, off_flanks = (_of_pairs(left, right, used) for used in (alike, alike & flat))
+    return min(everywhere, MOST_FROM_RINGS * off_flanks)
+
+
+def _of_pairs(left: FloatArray, right: FloatArray, used: BoolArray) -> float:
+    scatter = ((left - right) ** 2 * used).sum(axis=1)
+    level = ((left + right) * used).sum(axis=1)
     if not (seen := scatter > 0).any():
         return 1.0
     ratio = scatter[seen] / np.maximum(level[seen], 1e-3 * scatter[seen])
