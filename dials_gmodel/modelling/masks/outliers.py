@@ -243,7 +243,7 @@ def _goes_on(
             # An unmarked pixel has to be nearly as bright, and beyond doubt.
             needed = least * exposure[j, i]
             if found[j, i] < 2:
-                needed = UNMARKED_RIDGE * needed + 4 * needed**0.5 + 4
+                needed = max(UNMARKED_RIDGE * needed, needed + 4 * needed**0.5 + 4)
             if counts[j, i] > needed:
                 return True
     return False
