@@ -130,9 +130,8 @@ def model_shot(set_up: SetUp, frame: Frame, spots: FloatArray, noise: Noise) -> 
         model = _with_rings(geometry, counts, exposure)
     else:
         diffuse = radial.from_profile(radial.smooth_profile(sums, 1.0), radius)
-        diffuse *= fit_ratio(
-            geometry, set_up.polar_maps, counts, exposure, diffuse.copy(), 1.0, TILE
-        )
+        plain = diffuse.copy()
+        diffuse *= fit_ratio(geometry, set_up.polar_maps, counts, exposure, plain, 1.0, TILE)
         model = SweepModel(geometry.shapes, diffuse)
     for image in (model.diffuse, model.rings):
         if image is not None and (set_up.response is not None or noise.gain != 1):

@@ -5,12 +5,14 @@ from __future__ import annotations
 import contextlib
 import importlib
 import sys
+from collections.abc import Sequence
 
 from dials_gmodel.command_line.common.start_up import quick_imports
 from dials_gmodel.runtime.requirements import numba_problem
 
 
-def _start(command: str, quickly: bool = False, *also: str) -> None:
+def _start(command: str, quickly: bool = False, also: Sequence[str] = ()) -> None:
+    """Run a command. It will need the modules `also`, which load more quickly with the rest."""
     with quick_imports() if quickly else contextlib.nullcontext():
         if problem := numba_problem():
             sys.exit(f"Error: dials_gmodel needs numba, but {problem}")
@@ -34,7 +36,7 @@ def model_background() -> None:
 
 def ice_report() -> None:
     """Run dials.ice_report."""
-    _start("ice_report", True, "dials_gmodel.report.ice_plots")
+    _start("ice_report", quickly=True, also=["dials_gmodel.report.ice_plots"])
 
 
 def compare() -> None:

@@ -193,9 +193,8 @@ def _take_mix(
     gls.add(solver, shape, one, 1 / (information / odds + 1 / square))
 
     # A large grain shows where it differs from the mix: in place, in size and in timing.
-    variance = (GRAIN_MISFIT * gls.amount(solver, index)) ** 2 - MISFIT_SHOWS / (
-        information + 1e-12
-    )
+    variance = (GRAIN_MISFIT * gls.amount(solver, index)) ** 2
+    variance -= MISFIT_SHOWS / (information + 1e-12)
     if variance <= 0:
         return
     total, mode = space.sum(), np.empty(pixels)

@@ -132,9 +132,8 @@ def stray_chance(box: Box, reach: FloatArray, excess: FloatArray, level: FloatAr
             for row in (i - columns, i, i + columns):
                 for j in range(row - 1, row + 2):
                     total, noise = total + excess[j], noise + level[j]
-            clear = ramp(
-                (total - STRAY_PHOTONS) / math.sqrt(noise), STRAY_SIGMAS[0], STRAY_SIGMAS[1]
-            )
+            sigmas = (total - STRAY_PHOTONS) / math.sqrt(noise)
+            clear = ramp(sigmas, STRAY_SIGMAS[0], STRAY_SIGMAS[1])
             bright = ramp(excess[i] / own, STRAY_OUTSHINES[0], STRAY_OUTSHINES[1])
             chance = max(chance, clear * bright)
     return chance

@@ -36,9 +36,7 @@ MARGIN_PIXELS = 2.0  # beyond the foreground; less sees only half of a grain, mo
 # Of what outshines the peak in a pixel; less trusts a huge grain's shape, more wastes data.
 INTRUDER_MISFIT = 0.04
 OWN_SHARE = 0.4  # of a pixel in its variance; less underrates sharp tops, more adds noise
-EXCESS_SIGMAS = (
-    1.2  # before it enters a weight; lower biases the fit, higher trusts a grain's pixel
-)
+EXCESS_SIGMAS = 1.2  # before it enters a weight; lower biases the fit, higher trusts a grain
 SAND_PER_PIXEL = 0.4  # the part of `Grains.sand` that a filter as wide as a grain sees
 SMOOTH_MISFIT = 0.05  # of the background; less trusts its local scale, more adds noise
 NEGLIGIBLE = 0.05  # of the counting variance; a smaller misfit only costs time

@@ -12,6 +12,7 @@ from dials_gmodel.model.cells import BINS_PER_PIXEL, Cells, cell_sums
 from dials_gmodel.model.geometry import (
     Panel,
     as_panel,
+    split_panels,
 )
 from dials_gmodel.modelling.masks.foreground import paint_spots
 from dials_gmodel.modelling.masks.tiles import TILE, bright_spots
@@ -68,12 +69,9 @@ def clear_outliers(
     ratio = _local_ratio(sums, level_d, level_r, cells.row_table, dispersion)
     weight_d, weight_r = level_d * DIFFUSE_ALLOWANCE, level_r * RING_ALLOWANCE
     found, ratio_or_more = np.empty(counts.size, np.uint8), np.maximum(ratio, 1)
-    for number, panel in enumerate(Panel(*entry) for entry in panels):
-        pixels, shape = slice(panel.first_pixel, None), (panel.rows, panel.columns)
-        c, e, d, r, k, marks = (
-            image[pixels][: math.prod(shape)].reshape(shape)
-            for image in (counts, exposure, diffuse, rings, cell, found)
-        )
+    named, images = Panel(*panels.T), (counts, exposure, diffuse, rings, cell, found)
+    by_panel = (split_panels(a, list(zip(named.rows, named.columns, strict=True))) for a in images)
+    for number, (c, e, d, r, k, marks) in enumerate(zip(*by_panel, strict=True)):
         tiles = _scan(c, e, (d, r), k, ratio_or_more, (weight_d, weight_r), dispersion, marks)
         _spare_ridges(c, e, marks, _marked(marks))
         if broad:

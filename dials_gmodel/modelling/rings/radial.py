@@ -67,9 +67,10 @@ def _radial_sums(
     sums = np.zeros((2, bins))
     for i in range(radius.size):
         index, seen, due = np.uint32(radius[i] * np.float32(BINS_PER_PIXEL)), counts[i], expected[i]
-        sums[0, index] += (
-            np.fmin(seen, BRIGHTEST * (due * rough[index] + noise)) if rough.size else seen
-        )
+        if rough.size:
+            sums[0, index] += np.fmin(seen, BRIGHTEST * (due * rough[index] + noise))
+        else:
+            sums[0, index] += seen
         sums[1, index] += due
     return sums
 
