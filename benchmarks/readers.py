@@ -25,10 +25,11 @@ RECIPE = dataclasses.replace(SWEEPS["6M"], frames=300, diffuse=0.3)
 DISTINCT_FRAMES, PER_FILE = 30, 140
 COMMAND = Path(sys.executable).with_name("dials_gmodel.model_background")
 MASTERS = {"bslz4_16": np.uint16, "bslz4_32": np.uint32, "lz4_16": np.uint16, "lz4_32": np.uint32}
-SLOW_TO_READ = {  # the real frames, the length of the sweep, and the parameters of dials.import
-    "PILATUS 6M, packed miniCBF": ("stills/*.bz2", 24, []),
-    "CCD, packed SMV": ("ccd/*.bz2", 60, []),
-    "PILATUS 6M, with a moving mask": ("ice_frames/DLS*", 100, ["dynamic_shadowing=True"]),
+LINKS = 40
+SLOW_TO_READ = {  # the real frames, and the parameters of dials.import
+    "PILATUS 6M, packed miniCBF": ("stills/*.bz2", []),
+    "CCD, packed SMV": ("ccd/*.bz2", []),
+    "PILATUS 6M, with a moving mask": ("ice_frames/DLS*", ["dynamic_shadowing=True"]),
 }
 
 
@@ -82,12 +83,12 @@ def eiger(work: Path) -> None:
 def other_formats(work: Path) -> None:
     """Modelling links to real frames that are slow to read, on one core and on two."""
     heading("Frames", "One core", "Two", "Speed-up")
-    for label, (pattern, links, options) in SLOW_TO_READ.items():
+    for label, (pattern, options) in SLOW_TO_READ.items():
         (folder := work / "other_formats" / label).mkdir(parents=True, exist_ok=True)
         sources = sorted(DATA.glob(pattern))
         ending = "".join(sources[0].suffixes[-2:])
         if not (folder / "imported.expt").exists():
-            for number, source in zip(range(1, links + 1), itertools.cycle(sources)):
+            for number, source in zip(range(1, LINKS + 1), itertools.cycle(sources)):
                 (folder / f"image_{number:03d}{ending}").symlink_to(source)
             run_dials("import", f"template=image_###{ending}", *options, cwd=folder)
         seconds = np.zeros((3, 2))

@@ -27,7 +27,7 @@ LONE_PIXEL_ALLOWANCE = 1.6  # lower, and sharp crests are cut; higher, and warm 
 HALO = 2  # pixels dropped around a spot; fewer leave its tails, more leave little data
 RIDGE_STEPS = np.array([[0, 7], [3, 6], [5, 5], [6, 3], [7, 0], [6, -3], [5, -5], [3, -6]])
 # Of a patch's brightness, for a marked and an unmarked pixel. Lower keeps spots; higher cuts rings.
-RIDGE_GOES_ON, UNMARKED_RIDGE = 0.5, 1.4
+RIDGE_GOES_ON, UNMARKED_RIDGE = 0.5, 1.1
 AT_THE_BEAM = 24  # pixels where only spikes go; less cuts the beam's peak, more keeps spots
 NEAR_A_RING = 0.1  # of the diffuse level; lower keeps wide spots, higher cuts a ring's flank
 PRIOR_COUNTS = 8.0  # fewer, and empty cells are noisy; more, and weak texture is cut
@@ -238,10 +238,10 @@ def _goes_on(
 ) -> bool:
     for j in range(max(y - 1, 0), min(y + 2, found.shape[0])):
         for i in range(max(x - 1, 0), min(x + 2, found.shape[1])):
-            # An unmarked pixel has to be nearly as bright, and beyond doubt.
+            # An unmarked pixel has to be that bright beyond doubt.
             needed = least * exposure[j, i]
             if found[j, i] < 2:
-                needed = max(UNMARKED_RIDGE * needed, needed + 4 * needed**0.5 + 4)
+                needed = UNMARKED_RIDGE * needed + 4 * needed**0.5 + 4
             if counts[j, i] > needed:
                 return True
     return False
