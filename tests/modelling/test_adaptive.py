@@ -149,12 +149,11 @@ def test_min_images_drops_rarely_seen_pixels(rng, published):
 def test_a_ring_about_another_centre_is_not_taken_for_spots(rng):
     stray = ring(60, centre=(156.0, 147.0))[0]
     truth = 4 * (1 + 8 * ring(110)[0] + 4 * stray)
-    crest, holes = stray > 0.5, 0
+    crest = stray > 0.5
     for _ in range(4):
         model = build(rng.poisson(truth, (FRAMES, SIDE, SIDE))).average()[0]
         assert model[crest].sum() == pytest.approx(truth[crest].sum(), rel=0.03)
-        holes += np.mean(model[crest] < 0.5 * truth[crest]) > 0.01
-    assert holes <= 1
+        assert np.mean(model[crest] < 0.5 * truth[crest]) < 0.01
 
 
 def crowded_ring(rng):

@@ -26,8 +26,7 @@ DIFFUSE_ALLOWANCE, RING_ALLOWANCE = 1.12, 1.35  # lower cuts real texture; highe
 LONE_PIXEL_ALLOWANCE = 1.6  # lower, and sharp crests are cut; higher, and warm pixels stay
 HALO = 2  # pixels dropped around a spot; fewer leave its tails, more leave little data
 RIDGE_STEPS = np.array([[0, 7], [3, 6], [5, 5], [6, 3], [7, 0], [6, -3], [5, -5], [3, -6]])
-# Of a patch's brightness, for a marked and an unmarked pixel. Lower keeps spots; higher cuts rings.
-RIDGE_GOES_ON, UNMARKED_RIDGE = 0.5, 1.1
+RIDGE_GOES_ON = 0.5  # of a patch's mean brightness; lower keeps spots, higher cuts rings
 AT_THE_BEAM = 24  # pixels where only spikes go; less cuts the beam's peak, more keeps spots
 NEAR_A_RING = 0.1  # of the diffuse level; lower keeps wide spots, higher cuts a ring's flank
 PRIOR_COUNTS = 8.0  # fewer, and empty cells are noisy; more, and weak texture is cut
@@ -219,7 +218,7 @@ def _spare_ridges(
         y, x = divmod(pixel, found.shape[1])
         if found[y, x] != 2:
             continue
-        least = RIDGE_GOES_ON * counts[y, x] / max(exposure[y, x], 1e-9)
+        least = RIDGE_GOES_ON * _patch_rate(counts, exposure, y, x)
         for k in range(RIDGE_STEPS.shape[0]):
             down, right = RIDGE_STEPS[k, 0], RIDGE_STEPS[k, 1]
             if _goes_on(counts, exposure, found, y + down, x + right, least) and _goes_on(
@@ -233,6 +232,15 @@ def _spare_ridges(
 
 
 @compiled_lean
+def _patch_rate(counts: FloatArray, exposure: FloatArray, y: int, x: int) -> float:
+    seen = exposed = 0.0
+    for j in range(max(y - 1, 0), min(y + 2, counts.shape[0])):
+        for i in range(max(x - 1, 0), min(x + 2, counts.shape[1])):
+            seen, exposed = seen + counts[j, i], exposed + exposure[j, i]
+    return max(seen, 0.0) / max(exposed, 1e-9)
+
+
+@compiled_lean
 def _goes_on(
     counts: FloatArray, exposure: FloatArray, found: IntArray, y: int, x: int, least: float
 ) -> bool:
@@ -241,7 +249,7 @@ def _goes_on(
             # An unmarked pixel has to be that bright beyond doubt.
             needed = least * exposure[j, i]
             if found[j, i] < 2:
-                needed = UNMARKED_RIDGE * needed + 4 * needed**0.5 + 4
+                needed += 4 * needed**0.5 + 4
             if counts[j, i] > needed:
                 return True
     return False
