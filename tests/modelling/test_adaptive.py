@@ -73,6 +73,16 @@ def test_ice_that_grows_drifts_and_moves_is_followed(rng):
     assert found.growth == pytest.approx(6, rel=0.25)  # between the centres of the end blocks
 
 
+@pytest.mark.parametrize("gap", [-8.5, -8.0, -7.5, 7.5, 8.0, 8.5])
+def test_a_faint_ring_on_the_flank_of_a_strong_one_is_found(rng, gap):
+    """As in the triplet of ice at 1.92 Å."""
+    radius = np.hypot(ROW - 150, COLUMN - 150)
+    strong, faint = (0.5 ** ((radius - at) / 2.5) ** 2 for at in (110, 110 + gap))
+    model = build(rng.poisson(3 + 22 * strong + 5 * faint, (FRAMES, SIDE, SIDE)))
+    due = sorted(1 / flat_geometry().inv_d_at(np.array([110, 110 + gap])))
+    assert sorted(found.d for found in model.found_rings) == pytest.approx(due, rel=0.01)
+
+
 def test_rings_are_modelled_with_the_beam_off_the_detector(rng):
     profile, _ = ring(190, centre=(-39.0, 100.5))
     truth = 3 + 24 * profile

@@ -99,8 +99,9 @@ def _arc(peak: radial.Peak, by_sector: FloatArray, dispersion: float, slope: flo
     Sector by sector, a ring stands above the pixels on both sides of it, and those are alike.
     """
     scale = centring.BINS_PER_PIXEL / BINS_PER_PIXEL
-    centre, half = peak.centre * scale, max(peak.width * scale / 2, 1.0)
-    start, stop = peak.band.start * scale, peak.band.stop * scale
+    centre, start, stop = (scale * at for at in (peak.centre, peak.band.start, peak.band.stop))
+    # Beside another ring the band ends at the dip, and the crest must stay clear of that.
+    half = max(min(peak.width * scale, centre - start, stop - centre) / 2, 1.0)
     flank = max(half, 2.0)
     windows = (
         (start - 1, min(start + flank, centre - half)),
