@@ -191,7 +191,8 @@ def _with_rings(geometry: Geometry, counts: FloatArray, exposure: FloatArray) ->
     peaks = _strong_rings(sums, geometry)
     cells = Cells.around([peak.band for peak in peaks], geometry.reach)
     layout = Layout(geometry, peaks, cells, cells.of_pixels(radius, turn), 1.0)
-    diffuse, rings = fit_average(layout, counts, exposure, TILE, BRIGHTEST_RESPONSE)
+    # On one shot, what is brighter than the radial average is a jet. Only shade scales the rings.
+    diffuse, rings = fit_average(layout, counts, exposure, TILE, brightest_response=1.0)
     levels, fields = np.ones((1, 2), np.float32), np.ones((1, cells.count, 2), np.float32)
     by_cell = cell_sums(layout.cell, cells.count, counts, exposure, diffuse, rings)
     found = describe_rings(layout, by_cell[None], fields, levels)
