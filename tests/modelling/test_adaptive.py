@@ -166,6 +166,16 @@ def test_a_ring_about_another_centre_is_not_taken_for_spots(rng):
         assert np.mean(model[crest] < 0.5 * truth[crest]) < 0.01
 
 
+def test_a_spot_between_two_rings_is_not_taken_for_a_ridge(rng):
+    """The spots are twice as high as the rings. Fainter ones do pass for a ridge."""
+    truth = 4 * (1 + 8 * (ring(83)[0] + ring(97)[0]))
+    places = 150 + 90 * np.exp(2j * np.pi * (np.arange(12) + rng.random()) / 12)
+    spots = sum(np.exp(-(abs(COLUMN + 1j * ROW - 150j - place) ** 2) / 3) for place in places)
+    model = build(rng.poisson(truth + 64 * spots, (FRAMES, SIDE, SIDE))).average()[0]
+    leaked = (model - truth)[spots > 0.1].sum() / (64 * spots.sum())
+    assert abs(leaked) < 0.05
+
+
 def crowded_ring(rng):
     """Return spots that hide about half of ring(90) on each frame, and nothing else."""
     azimuth, first = rng.uniform(0, 2 * np.pi, 300), rng.integers(-2, FRAMES, 300)

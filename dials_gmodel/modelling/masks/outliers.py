@@ -27,6 +27,7 @@ LONE_PIXEL_ALLOWANCE = 1.6  # lower, and sharp crests are cut; higher, and warm 
 HALO = 2  # pixels dropped around a spot; fewer leave its tails, more leave little data
 RIDGE_STEPS = np.array([[0, 7], [3, 6], [5, 5], [6, 3], [7, 0], [6, -3], [5, -5], [3, -6]])
 RIDGE_GOES_ON = 0.5  # of a patch's mean brightness; lower keeps spots, higher cuts rings
+ON_THE_WAY = 0.6  # of a step; less is still on the spot, more already on the next ring
 AT_THE_BEAM = 24  # pixels where only spikes go; less cuts the beam's peak, more keeps spots
 NEAR_A_RING = 0.1  # of the diffuse level; lower keeps wide spots, higher cuts a ring's flank
 PRIOR_COUNTS = 8.0  # fewer, and empty cells are noisy; more, and weak texture is cut
@@ -221,8 +222,8 @@ def _spare_ridges(
         least = RIDGE_GOES_ON * _patch_rate(counts, exposure, y, x)
         for k in range(RIDGE_STEPS.shape[0]):
             down, right = RIDGE_STEPS[k, 0], RIDGE_STEPS[k, 1]
-            if _goes_on(counts, exposure, found, y + down, x + right, least) and _goes_on(
-                counts, exposure, found, y - down, x - right, least
+            if _unbroken(counts, exposure, found, (y, x), (down, right), least) and _unbroken(
+                counts, exposure, found, (y, x), (-down, -right), least
             ):
                 found[y, x] = spared
                 break
@@ -238,6 +239,23 @@ def _patch_rate(counts: FloatArray, exposure: FloatArray, y: int, x: int) -> flo
         for i in range(max(x - 1, 0), min(x + 2, counts.shape[1])):
             seen, exposed = seen + counts[j, i], exposed + exposure[j, i]
     return max(seen, 0.0) / max(exposed, 1e-9)
+
+
+@compiled_lean
+def _unbroken(
+    counts: FloatArray,
+    exposure: FloatArray,
+    found: IntArray,
+    start: tuple[int, int],
+    step: tuple[int, int],
+    least: float,
+) -> bool:
+    """Tell whether it is bright a step away, and not dim on the way, as it is between two rings."""
+    (y, x), (down, right) = start, step
+    if not _goes_on(counts, exposure, found, y + down, x + right, least):
+        return False
+    y, x = y + int(ON_THE_WAY * down), x + int(ON_THE_WAY * right)
+    return exposure[y, x] <= 0 or _goes_on(counts, exposure, found, y, x, least)
 
 
 @compiled_lean
