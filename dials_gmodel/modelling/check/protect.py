@@ -18,8 +18,8 @@ from dials_gmodel.runtime.threads import each
 
 CAUTIONS = (0.0, 0.15, 0.5, np.inf)  # the steps back; see `Expected.caution`
 FEWEST_SPOTS = 10  # in a shell; with fewer, it follows the worst of the others
-# For each test of each shell; and once harm was found there, when the burden of proof shifts.
-FALSE_ALARM, STILL_SUSPECT = 0.005, 0.2
+# For each test of each shell. Once harm was found there, a step loses the benefit of the doubt.
+FALSE_ALARM, STILL_SUSPECT = 0.005, 0.5
 # A spot is harmed if it loses this share, and more than three sigmas. A few may, since some
 # spots off the rings do hold a stray. Lower gives up removal for nothing; higher hides harm.
 HARMED, HARMED_SPOTS, USUAL_LOSS = 0.2, 0.02, 0.03
