@@ -12,8 +12,8 @@ def _register_dials_gmodel() -> None:
     env = libtbx.env
     package = os.path.join(env.dist_path("dials_gmodel"), "dials_gmodel")
     registry = runpy.run_path(os.path.join(package, "entry_points.py"))
-    group = "dials.integration.background"
-    libtbx.pkg_utils.define_entry_points({group: registry["ENTRY_POINTS"][group]})
+    groups = "dials.integration.background", "dxtbx.scaling_model_ext"
+    libtbx.pkg_utils.define_entry_points({name: registry["ENTRY_POINTS"][name] for name in groups})
 
     def write_commands() -> None:
         env.reset_dispatcher_bookkeeping()

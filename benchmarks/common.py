@@ -7,6 +7,7 @@ import os
 import subprocess
 import sys
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import NamedTuple
 
@@ -22,7 +23,14 @@ GLM, GMODEL = "background.algorithm=stock_glm", "background.algorithm=gmodel"
 SAMPLE = ("integrate_all_reflections=False", "reflections_per_degree=130", "random_seed=1")
 QUICK = ("sigma_m_algorithm=basic", "nproc=1")
 
+CROWDED = Recipe(
+    frames=72, step_deg=1.0, cell=(46.0, 52.0, 60.0, 90.0, 90.0, 90.0), diffuse=2, seed=7
+)
 SWEEPS = {
+    "crowded": replace(CROWDED, ice=0),
+    "crowded_icy": replace(
+        CROWDED, ice=3, ice_crystals=30_000, grain_share=0.7, ring_width_pixels=4
+    ),
     "steady": Recipe(),
     "growing": Recipe(growth=9, drift_deg=25, ring_tails=0.3, seed=1),
     "weak": Recipe(diffuse=0.15, spot_counts=400, seed=2),

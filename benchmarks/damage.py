@@ -13,7 +13,6 @@ from pathlib import Path
 import numpy as np
 from common import DATA, GLM, GMODEL, QUICK, heading, main, row, sweep_folder
 
-from dials_gmodel.extensions.outcomes import SCALING_PARAMETER
 from dials_gmodel.host.jobs.commands import run_ours
 from dials_gmodel.simulate.sweep import Simulation
 from dials_gmodel.validation.bad_days import CALM, MISHAPS, Surprises, with_mishap
@@ -21,11 +20,11 @@ from dials_gmodel.validation.damage import D_MIN, LARGE_SPOTS, SPOTS, damaged, l
 from dials_gmodel.validation.merged import Harm, Merged, scale
 from dials_gmodel.validation.processing import integrate
 from dials_gmodel.validation.real_images import rewrite_images
-from dials_gmodel.validation.scoring import rms
 from dials_gmodel.validation.twins import WAYS, process
 
 SEEDS = 3
-WEAK = [("P222", 30, 1), ("P23", 16, 1), ("P23", 36, 1), ("P432", 70, 1), ("P23", 36, 3)]
+# Space groups and frames that give multiplicities near 2, 4 and 10; and an undeclared gain.
+MULTIPLICITIES = [("P23", 16, 1), ("P23", 36, 1), ("P432", 56, 1), ("P23", 36, 3)]
 QUICK_PHIL = "profile.gaussian_rs.sigma_m_algorithm=basic\nprediction.d_min=2.0\n"
 
 
@@ -87,15 +86,15 @@ def bad_days(work: Path) -> None:
         cells = (
             f"{a:{f}} → {b:{f}}" for a, b, f in zip(stock, ours, ("d", ".1%", "d"), strict=True)
         )
-        row(name, *cells, "yes" if "Warning: " in log else "no")
+        row(name, *cells, "yes" if "dials_gmodel: WARNING" in log else "no")
 
 
 def multiplicity(work: Path) -> None:
-    """The rms z of the weaker half of the merged intensities, and the share beyond 4σ."""
-    heading("Multiplicity", "Gain", "Stock", "Ours", f"Ours, {SCALING_PARAMETER}")
-    for group, frames, gain in WEAK:
-        recipe = replace(CALM, space_group=group, frames=frames, spot_counts=150.0)
-        folder = sweep_folder(work, f"weak_{group}_{frames}_{gain}", recipe)
+    """The rms z of the merged intensities, for the weaker half / the strongest quarter."""
+    heading("Multiplicity", "Gain", "Stock", "Ours, with debias=False", "Ours")
+    for group, frames, gain in MULTIPLICITIES:
+        recipe = replace(CALM, space_group=group, frames=frames, spot_counts=1000.0, b_factor=30.0)
+        folder = sweep_folder(work, f"merged_{group}_{frames}_{gain}", recipe)
         if not (folder / "ours.refl").exists():
             rewrite_images(
                 folder / "refined.expt", folder, lambda _, n, g=gain: np.maximum(g * n, -1)
@@ -103,11 +102,10 @@ def multiplicity(work: Path) -> None:
             for way in ("stock", "ours"):
                 integrate(folder, way, *WAYS[way], *QUICK, f"prediction.d_min={D_MIN}")
         cells = []
-        for way, *options in (("stock",), ("ours",), ("ours", SCALING_PARAMETER)):
+        for way, *options in (("stock",), ("ours", "dials_gmodel.debias=False"), ("ours",)):
             scale(folder, way, *options)
             data = Merged.read(recipe, folder / f"{way}_scaled.refl")
-            z = ((data.value - data.true) / data.sigma)[data.true < np.median(data.true)]
-            cells.append(f"{rms(z):.2f}, {np.mean(np.abs(z) > 4):.1%}")
+            cells.append("{:.2f} / {:.2f}".format(*data.rms_z()))
         row(f"{data.multiplicity.mean():.1f}", gain, *cells)
 
 

@@ -157,14 +157,16 @@ def _beside_stock(folder: Path) -> None:
         return cost([*command, f"background.algorithm={name}", *outputs, "output.log=None"], folder)
 
     with using_threads(2):
-        stock, ours = (spent.cpu_seconds for spent in each(run, ("stock_glm", "gmodel")))
-    heading("Processor time: stock", "gmodel, in one step", "Over stock")
-    row(f"{stock:.0f} s", f"{ours:.0f} s", f"{ours / stock:.2f}×")
+        stock, ours = each(run, ("stock_glm", "gmodel"))
+    heading("Sweep", "Stock", "gmodel, in one step", "Wall time over stock's", "Processor time")
+    ratios = ours.seconds / stock.seconds, ours.cpu_seconds / stock.cpu_seconds
+    row(folder.name, stock, ours, *(f"{ratio:.2f}×" for ratio in ratios))
 
 
 def integration(work: Path) -> None:
-    """The whole of dials.integrate on grainy ice."""
-    _beside_stock(sweep_folder(work, "grainy"))
+    """The whole of dials.integrate on 70,000 reflections, on heavy ice and on none."""
+    for name in ("crowded", "crowded_icy"):
+        _beside_stock(sweep_folder(work, name))
 
 
 def large_integration(work: Path) -> None:

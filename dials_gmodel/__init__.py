@@ -1,7 +1,42 @@
 """Background modelling for DIALS, for diffraction data with or without ice rings.
 
-Every DIALS command imports this module, so it must stay free of imports.
+Every DIALS command imports this module, so it imports only what Python has loaded already.
 """
 
-__version__ = "0.3.1"
-__path__.append(__path__[0] + "/released/top")
+import sys
+from importlib.machinery import ModuleSpec, PathFinder
+from types import ModuleType
+from typing import Any
+
+__version__ = "0.4.0"
+
+
+class _Module(ModuleType):
+    """One of the package's modules, which still offers the names that earlier releases had."""
+
+    def __getattr__(self, name: str) -> Any:
+        if name.startswith("_"):
+            raise AttributeError(name)
+        from dials_gmodel.released import retired_name
+
+        return retired_name(self.__name__, name)
+
+
+class _Finder:
+    """Finds the package's modules, by their present paths or by those of earlier releases."""
+
+    @staticmethod
+    def find_spec(name: str, path: Any, target: Any = None) -> ModuleSpec | None:
+        if not name.startswith(f"{__name__}."):
+            return None
+        spec: Any = PathFinder.find_spec(name, path)
+        if spec is None or spec.origin is None:
+            from dials_gmodel.released import moved_module
+
+            return moved_module(name)
+        if spec.submodule_search_locations is None:
+            spec.loader.create_module = lambda spec: _Module(name)
+        return spec
+
+
+sys.meta_path.insert(0, _Finder)

@@ -23,6 +23,7 @@ ENTRY_POINTS = {
         "glm = dials_gmodel.extensions.glm:GLMExtension",
         "gmodel = dials_gmodel.extensions.gmodel:GModelExtension",
     ],
+    "dxtbx.scaling_model_ext": ["dials_gmodel = dials_gmodel.extensions.error_model:Hook"],
     # A cctbx build makes a dispatcher for each of these console scripts.
     "libtbx.dispatcher.script": [f"{name} = {name}" for name in COMMANDS],
 }

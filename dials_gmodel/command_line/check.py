@@ -44,6 +44,7 @@ def _libraries() -> Iterator[Item]:
             yield Item(
                 package, first_line(error), f"Run: {sys.executable} -m pip install {package}"
             )
+    yield _pandas()
     if numba_problem():
         yield Item("numba", "cannot be used", numba_problem())
         return
@@ -52,6 +53,31 @@ def _libraries() -> Iterator[Item]:
         yield Item("compiled code", str(folder))
     else:
         yield Item("compiled code", "none, so a first run is slow", "Run: dials_gmodel.compile")
+
+
+def _pandas() -> Item:
+    """pandas 3 lends read-only arrays, to which some versions of dials.scale write."""
+    try:
+        import pandas
+        from dials.algorithms.scaling.Ih_table import IhTable
+        from dials.array_family import flex
+        from dxtbx import flumpy
+    except Exception:
+        return Item("pandas", "not tried, as DIALS' scaling cannot be loaded")
+    from cctbx import sgtbx
+
+    table = flex.reflection_table()
+    table["miller_index"] = flex.miller_index([(1, 0, 0)] * 2)
+    for name in ("intensity", "variance", "inverse_scale_factor"):
+        table[name] = flex.double(2, 1.0)
+    try:
+        block = IhTable([table], sgtbx.space_group()).blocked_data_list[0]
+        flumpy.from_numpy(block.intensities)
+    except Exception as error:
+        if int(pandas.__version__.partition(".")[0]) >= 3:
+            state = f"{pandas.__version__}, with which this DIALS cannot scale: {first_line(error)}"
+            return Item("pandas", state, f'Run: {sys.executable} -m pip install "pandas<3"')
+    return Item("pandas", pandas.__version__)
 
 
 def _algorithms() -> Iterator[Item]:

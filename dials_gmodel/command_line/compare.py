@@ -29,10 +29,12 @@ from dials_gmodel.command_line.common import (
     parse,
     short_errors,
     start_log,
+    write_plain_phil,
     write_text,
 )
 from dials_gmodel.compare import figures, pipeline, refinement
 from dials_gmodel.compare.inputs import Given, sort_inputs
+from dials_gmodel.compare.model_file import scatterers
 from dials_gmodel.compare.steps import Steps
 from dials_gmodel.compare.target import Target, model_target, reference_target
 from dials_gmodel.host.inputs import read_experiments
@@ -53,6 +55,10 @@ d_min = None
 refine = False
   .type = bool
   .help = "Refine the shaken model against each data set with Servalcat."
+restraints = None
+  .type = path
+  .multiple = True
+  .help = "A CIF file of a ligand's restraints, for refine=True."
 integrate_phil = None
   .type = path
   .help = "A file of further parameters for dials.integrate, the same for every way."
@@ -83,10 +89,13 @@ def run(args: Sequence[str] | None = None) -> None:
     given = sort_inputs(paths)
     if params.refine and not given.model:
         raise InputError("refine=True needs a model.")
+    params.restraints = [os.path.abspath(path) for path in filter(None, params.restraints)]
+    if params.restraints and not params.refine:
+        raise InputError("restraints= is for refine=True.")
     if params.refine:
-        refinement.require_servalcat()
-    if params.integrate_phil:
-        require_file(params.integrate_phil)
+        refinement.require_servalcat(params.restraints)
+    for path in filter(None, [params.integrate_phil, *params.restraints]):
+        require_file(path)
     model, target = _targets(given)
     files = [*(file for sweep in given.sweeps for file in sweep), *filter(None, given[1:])]
     folder = Path(params.output.directory or "compare").resolve()
@@ -128,11 +137,18 @@ def _compare(
     steps: Steps, given: Given, model: Target | None, target: Target | None, params: Params
 ) -> Comparison:
     nproc = cores_allowed(params.nproc)
-    options = [os.path.abspath(params.integrate_phil)] if params.integrate_phil else []
+    options = ["integrate.phil"] * bool(params.integrate_phil)
+    for name in options:
+        write_plain_phil(params.integrate_phil, str(steps.folder / name))
+    if given.model and (unknown := scatterers(given.model)[1]):
+        logger.info("%d atom(s) of no known element are left out of %s.", unknown, given.model.name)
     pipeline.integrate(steps, given, nproc, options)
     pipeline.index_alike(steps, len(given.sweeps), target, list(filter(None, given[1:])))
     d_min = pipeline.scale_and_merge(steps, nproc, params.d_min)
-    if given.reference and refinement.reference_flags(given.reference) is None:
+    has_free_set = (
+        given.reference is not None and refinement.reference_flags(given.reference) is not None
+    )
+    if given.reference and not has_free_set:
         logger.warning("Warning: %s has no free set, so a new one is made.", given.reference.name)
     for way in pipeline.WAYS:
         write = functools.partial(
@@ -151,12 +167,14 @@ def _compare(
             )
             steps.once("shake", [given.model], ["shaken.cif"], shake)
             with using_threads(nproc):
-                models = each(functools.partial(refinement.refine, steps), pipeline.WAYS)
+                models = each(
+                    lambda way: refinement.refine(steps, way, params.restraints), pipeline.WAYS
+                )
         for way, file in zip(pipeline.WAYS, models, strict=True):
             residuals[way] = refinement.against_model(
                 steps.folder / f"{way}.mtz", file, model, operator
             )
-    return figures.measure(steps.folder, d_min, residuals)
+    return figures.measure(steps.folder, d_min, residuals, has_free_set or params.refine)
 
 
 if __name__ == "__main__":

@@ -8,9 +8,11 @@ from __future__ import annotations
 
 import argparse
 import compileall
+import contextlib
 import os
 import subprocess
 import sys
+import time
 from collections.abc import Sequence
 
 from dials_gmodel.command_line.common import short_errors
@@ -19,8 +21,23 @@ from dials_gmodel.runtime import code_cache
 from dials_gmodel.runtime.errors import InputError
 from dials_gmodel.runtime.requirements import require_numba
 
+REPORT_SECONDS, LOOPS = 15, 200
 CODE = "from dials_gmodel.validation.exercise import exercise; exercise()"
 FIT = "from dials_gmodel.validation.exercise import exercise_the_fit; exercise_the_fit()"
+
+
+def _wait_for(jobs: Sequence[subprocess.Popen[bytes]]) -> list[int]:
+    """Count the loops as they are saved, until the jobs end. Return their statuses."""
+    started = time.monotonic()
+    for job in jobs:
+        while True:
+            with contextlib.suppress(subprocess.TimeoutExpired):
+                job.wait(REPORT_SECONDS)
+                break
+            saved = {file.name for folder in code_cache.folders() for file in folder.glob("*.nbi")}
+            elapsed = time.monotonic() - started
+            print(f" {len(saved)} of about {LOOPS} loops, after {elapsed:.0f} s", flush=True)
+    return [job.returncode for job in jobs]
 
 
 @short_errors()
@@ -33,7 +50,7 @@ def run(args: Sequence[str] | None = None) -> None:
     targets = code_cache.targets()[: 1 if here else None]
     parts = (CODE, FIT) if available_cores() >= 2 * len(targets) else (CODE,)
     home = code_cache.PACKAGE.parent
-    print("Compiling what is not compiled yet. That can take two minutes...", flush=True)
+    print("Compiling what is not compiled yet. That can take five minutes...", flush=True)
     # Python puts its working folder first on the path, and that may be a checkout.
     jobs = [
         subprocess.Popen(
@@ -44,8 +61,7 @@ def run(args: Sequence[str] | None = None) -> None:
         for part in parts
     ]
     compileall.compile_dir(code_cache.PACKAGE, quiet=2)  # pip leaves this out of editable installs
-    statuses = [job.wait() for job in jobs]
-    if any(statuses):
+    if any(_wait_for(jobs)):
         raise InputError("Compiling failed. dials_gmodel.check may say why.")
     shared, own = code_cache.folders()
     if any(shared.glob("*.nbi")):

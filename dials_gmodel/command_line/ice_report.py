@@ -1,8 +1,8 @@
 """Say whether there is ice in a data set, and where. Given two, say what improved.
 Given more, list them by harm.
 
-It reads MTZ, structure-factor mmCIF, XDS_ASCII, Scalepack and SHELX files, integrated or
-scaled DIALS reflections, background models, and imported images.
+It reads MTZ, structure-factor mmCIF, XDS_ASCII, Scalepack, SHELX and CrystFEL files, DIALS
+reflections from spot finding to scaling, background models, and imported images.
 
 Examples::
 
@@ -11,6 +11,8 @@ Examples::
   dials.ice_report before/scaled.refl after/scaled.refl
 
   dials.ice_report crystal_*/merged.mtz output.json=screen.json
+
+  dials.ice_report imported.expt strong.refl output.phil=ice.phil
 
   dials.ice_report background.pickle
 
@@ -43,8 +45,8 @@ from dials_gmodel.report.check_text import check_lines
 from dials_gmodel.report.inputs import subjects_of
 from dials_gmodel.report.page import render_page, render_screen
 from dials_gmodel.report.screen import Screen
-from dials_gmodel.report.subject import Subject, leading, report_json
-from dials_gmodel.report.text import aligned, changes_table, verdict_lines
+from dials_gmodel.report.subject import Subject, advice_lines, comparable, report_json
+from dials_gmodel.report.text import aligned, changes_table, spot_finding_phil, verdict_lines
 from dials_gmodel.runtime.dials_types import Params
 from dials_gmodel.runtime.errors import InputError
 from dials_gmodel.runtime.files import require_file
@@ -76,6 +78,9 @@ output {
   mtz = None
     .type = str
     .help = "An MTZ file for the data without their ice spots."
+  phil = None
+    .type = str
+    .help = "A file of the rings' ranges, which dials.find_spots then leaves out."
   log = dials.ice_report.log
     .type = str
     .help = "The file for the log."
@@ -93,12 +98,18 @@ def _report_few(subjects: list[Subject], paths: list[str], params: Params) -> No
         if subject.model and subject.model.check:
             logger.info("%s\n", "\n".join(check_lines(subject.model.check)))
         logger.info("%s", "\n".join(verdict_lines(subject.verdict)))
+        if subject.limits:
+            logger.info("%s", subject.limits)
     changes = None
-    if len(paths) == len(subjects) == 2 and len({s.verdict.from_images for s in subjects}) == 1:
+    if len(paths) == len(subjects) == 2 and comparable(*subjects):
         changes = compare(subjects[0].verdict, subjects[1].verdict)
         table = aligned(changes_table(changes)) if changes else ["Neither has a ring to compare."]
         logger.info("\n%s", "\n".join(table))
-    logger.info("\nNext: %s\n", leading(subjects, changes is not None).verdict.advice)
+    elif len(paths) == 2:
+        logger.info("\nThese are not two processings of one crystal, so they are not compared.")
+    logger.info("\n%s\n", "\n".join(advice_lines(subjects, changes is not None)))
+    if params.output.phil:
+        write_text(params.output.phil, spot_finding_phil([s.verdict for s in subjects]))
     if params.output.json:
         write_text(params.output.json, json.dumps(report_json(subjects, changes), indent=2))
     if params.output.html:
@@ -141,9 +152,10 @@ def run(args: Sequence[str] | None = None) -> None:
         if len(inputs) <= 2 or "=" in path:  # which may be a mistyped parameter
             require_file(path)
     output, given = params.output, params.input
-    if output.mtz and len(inputs) > 1:
-        raise InputError(f"output.mtz takes one data set, not {len(inputs)}.")
-    check_outputs([output.html, output.json, output.mtz, output.log], paths)
+    for name in ("mtz", "phil"):
+        if getattr(output, name) and len(inputs) > 1:
+            raise InputError(f"output.{name} takes one data set, not {len(inputs)}.")
+    check_outputs([output.html, output.json, output.mtz, output.phil, output.log], paths)
     start_log(output.log, options, parser)
 
     def read(path: str) -> list[Subject]:

@@ -50,10 +50,10 @@ from dials_gmodel.modelling.job import Built, Settings
 from dials_gmodel.report.check_text import check_lines, models_json
 from dials_gmodel.report.detector import detector_pictures
 from dials_gmodel.report.diagnostics import picture_step, save_diagnostics
-from dials_gmodel.report.flux_text import flux_lines
+from dials_gmodel.report.flux_text import flux_problems
 from dials_gmodel.report.page import render_models
 from dials_gmodel.report.subject import Subject
-from dials_gmodel.report.text import verdict_lines
+from dials_gmodel.report.text import spot_finding_phil, verdict_lines
 from dials_gmodel.runtime.dials_types import Experiments, Params
 from dials_gmodel.runtime.errors import InputError
 from dials_gmodel.runtime.files import require_file
@@ -104,6 +104,9 @@ output {{
   html = dials.model_background.html
     .type = str
     .help = "The file for the page of pictures and the self-check. None leaves it out."
+  phil = None
+    .type = str
+    .help = "A file of the rings' ranges, which dials.find_spots then leaves out."
   json = None
     .type = str
     .help = "A file for the self-check and the rings, as JSON."
@@ -208,10 +211,9 @@ def _summarise(model: SweepModel, name: str, experiment: int) -> None:
         )
     if model.check:
         logger.info("%s\n", "\n".join(check_lines(model.check)))
-    if model.origin["oscillation_deg"] and (
-        lines := flux_lines(model.flux, model.origin["first_image"], experiment)
-    ):
-        logger.warning("%s\n", "\n".join(lines))
+    if model.origin["oscillation_deg"]:
+        for problem in flux_problems(model.flux, model.origin["first_image"], experiment):
+            logger.warning("Warning: %s %s\n", problem.cause, problem.advice)
     logger.info("%s", "\n".join(verdict_lines(judge_model(model))))
 
 
@@ -238,6 +240,7 @@ def run(args: Sequence[str] | None = None) -> None:
             params.output.model,
             params.output.log,
             params.output.json,
+            params.output.phil,
             params.output.html,
             *first_pictures,
         ],
@@ -277,6 +280,8 @@ def run(args: Sequence[str] | None = None) -> None:
         with using_threads(min(thread_count(params.integration.mp.nproc, built.geometry.size), 4)):
             each(lambda task: task(), tasks)
         del built, tasks
+    if params.output.phil:
+        write_text(params.output.phil, spot_finding_phil([*map(judge_model, models)]))
     if params.output.json:
         write_text(params.output.json, json.dumps(models_json(models), indent=2))
 

@@ -23,8 +23,13 @@ from dials_gmodel.runtime.arrays import BoolArray, FloatArray, IntArray
 Residuals = dict[str, tuple[IntArray, FloatArray]]  # from `against_model`, for each way
 
 
-def measure(folder: Path, d_min: float | None, residuals: Residuals) -> Comparison:
-    """Return the comparison of the finished ways in a folder."""
+def measure(
+    folder: Path, d_min: float | None, residuals: Residuals, cross_validated: bool = True
+) -> Comparison:
+    """Return the comparison of the finished ways in a folder.
+
+    Unless the model is `cross_validated`, it has seen the free set too, and there is only an R.
+    """
     data = {way: _within(read_dataset(str(folder / f"{way}_scaled.refl")), d_min) for way in WAYS}
     symmetry, merged = Symmetry(data["stock"].hall_symbol), data["stock"]
     keys = symmetry.keys(merged.hkl)  # in rising order
@@ -39,7 +44,7 @@ def measure(folder: Path, d_min: float | None, residuals: Residuals) -> Comparis
     for place, (ways, chosen) in _places(merged.inv_d).items():
         some = {way: sets[way] for way in ways}
         figures[place] = {name: compared(some, chosen, name) for name in MEASURES}
-        figures[place] |= _r_factors(residuals, place) if residuals else {}
+        figures[place] |= _r_factors(residuals, place, cross_validated) if residuals else {}
     verdicts = {way: judge_intensities(data[way]) for way in WAYS}
     if not any(figures["overall"].values()):
         raise TooLittleError("There is too little to compare: the ways share too few reflections.")
@@ -82,7 +87,7 @@ def _places(inv_d: FloatArray) -> dict[str, tuple[list[str], BoolArray]]:
     }
 
 
-def _r_factors(residuals: Residuals, place: str) -> dict[str, Figure | None]:
+def _r_factors(residuals: Residuals, place: str, cross_validated: bool) -> dict[str, Figure | None]:
     ways = _places(np.empty(0))[place][0]
     keys = {way: index_keys(residuals[way][0]) for way in ways}
     shared = functools.reduce(np.intersect1d, keys.values())
@@ -96,7 +101,8 @@ def _r_factors(residuals: Residuals, place: str) -> dict[str, Figure | None]:
     def r_factor(way: str, part: IntArray) -> float:
         return float(rows[way][1, part].sum() / rows[way][0, part].sum())
 
-    return {
-        name: figure(r_factor, ways, np.flatnonzero(chosen & (free == is_free)))
-        for is_free, name in enumerate(("r_work", "r_free"))
+    sets = {"r_work": free == 0, "r_free": free == 1} if cross_validated else {"r": chosen}
+    found = {
+        name: figure(r_factor, ways, np.flatnonzero(chosen & own)) for name, own in sets.items()
     }
+    return dict.fromkeys(("r_work", "r_free", "r")) | found

@@ -123,12 +123,16 @@ def scale_and_merge(steps: Steps, nproc: int, d_min: float | None) -> float | No
     def scale(way: str) -> None:
         stem, cut = f"{way}_scaled", [f"cut_data.d_min={d_min}"] * bool(d_min)
         command = [*dials_command("scale"), "common.expt", f"{way}.refl", *_outputs(stem), *cut]
-        steps.run(f"scale_{way}", [*command, "anomalous=True", "output.html=None"], _files(stem))
+        options = "anomalous=True", "dials_gmodel.debias=True", "output.html=None"
+        steps.run(f"scale_{way}", [*command, *options], _files(stem))
 
     def merge(limit: float | None, way: str) -> None:
         command = [*dials_command("merge"), *_files(f"{way}_scaled"), f"d_min={limit}"]
         outputs = f"output.mtz={way}_merged.mtz", "output.log=None", "output.html=None"
-        steps.run(f"merge_{way}", [*command, *outputs], [f"{way}_merged.mtz"])
+        # Sweeps at any wavelengths are merged as one set, as they were scaled.
+        steps.run(
+            f"merge_{way}", [*command, "wavelength_tolerance=100", *outputs], [f"{way}_merged.mtz"]
+        )
 
     with using_threads(nproc):
         each(scale, WAYS)

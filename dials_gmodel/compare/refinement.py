@@ -5,6 +5,7 @@ from __future__ import annotations
 import os
 import re
 import shutil
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
@@ -12,10 +13,11 @@ import iotbx.mtz
 import numpy as np
 from cctbx.array_family import flex
 
+from dials_gmodel.compare.model_file import scatterers, write_moved
 from dials_gmodel.compare.steps import Steps
-from dials_gmodel.compare.target import Target, read_model, reference_arrays
+from dials_gmodel.compare.target import Target, reference_arrays
 from dials_gmodel.reflections.mtz import GMODEL_MARK
-from dials_gmodel.reflections.symmetry import Symmetry, as_indices
+from dials_gmodel.reflections.symmetry import Symmetry, as_indices, lattice_keys
 from dials_gmodel.runtime.arrays import FloatArray, IntArray
 from dials_gmodel.runtime.errors import InputError
 from dials_gmodel.runtime.log import logger
@@ -28,34 +30,39 @@ CYCLES = 10  # of Servalcat
 def free_flags(hkl: IntArray, symmetry: Any, reference: Path | None) -> IntArray:
     """Return the set of each reflection: the reference's, or else one that its index decides."""
     # Reflections that a twin law could relate share a set.
-    lattice = symmetry.unit_cell().lattice_symmetry_group(max_delta=3)
-    if symmetry.space_group().n_ltr() > 1 or lattice.order_z() < symmetry.space_group().order_p():
-        lattice = symmetry.space_group()
-    mixed = Symmetry(lattice).keys(hkl).astype(np.uint64)
+    mates = lattice_keys(symmetry, hkl)
+    mixed = mates.astype(np.uint64)
     for _ in range(2):
         mixed = (mixed ^ (mixed >> np.uint64(29))) * np.uint64(0x9E3779B97F4A7C15)
-    flags = (mixed >> np.uint64(40)).astype(int) % FREE_SETS
-    if reference is None:
-        return flags
-    if (theirs := reference_flags(reference)) is not None:
-        unique = Symmetry(symmetry.space_group())
-        keys, known = unique.keys(hkl), unique.keys(as_indices(theirs.indices()))
-        values = np.array(theirs.data(), int)
-        kinds, counts = np.unique(values, return_counts=True)
-        free = values == (kinds[counts.argmin()] if kinds.size == 2 else kinds[0])
-        flags = np.where(np.isin(keys, known), np.maximum(flags, 1), flags)
-        flags[np.isin(keys, known[free])] = 0
+    drawn = (mixed >> np.uint64(40)).astype(int)
+    if reference is None or (theirs := reference_flags(reference)) is None:
+        return drawn % FREE_SETS
+    known, sets = as_indices(theirs.indices()), np.array(theirs.data(), int)
+    kinds, counts = np.unique(sets, return_counts=True)
+    if kinds.size == 2:  # as in CNS and Phenix, whichever is rarer is free
+        sets, flags = (
+            1 * (sets != kinds[counts.argmin()]),
+            1 * (drawn % round(counts.sum() / counts.min()) > 0),
+        )
+    else:
+        sets, flags = sets - kinds[0], kinds[drawn % kinds.size] - kinds[0]
+    unique = Symmetry(symmetry.space_group())
+    # A new reflection follows a twin mate; one that the reference has keeps its own set.
+    for keys, listed in ((mates, lattice_keys(symmetry, known)), map(unique.keys, (hkl, known))):
+        listed, first = np.unique(listed, return_index=True)
+        at = np.searchsorted(listed, keys).clip(max=listed.size - 1)
+        flags = np.where(listed[at] == keys, sets[first[at]], flags)
     return flags
 
 
 def reference_flags(reference: Path) -> Any:
-    """Return the array of free flags in an MTZ file, or None."""
-    named = (
-        a
-        for a in reference_arrays(reference)
-        if re.search("free|test", a.info().label_string(), re.I)
-    )
-    return next((array for array in named if array.is_integer_array()), None)
+    """Return the array of free flags in an MTZ file, or None. Flags all alike are no free set."""
+    for array in reference_arrays(reference):
+        if re.search("free|test", array.info().label_string(), re.I) and array.is_integer_array():
+            array = array.select(array.data() >= 0)  # CCP4 marks those without a set by -1
+            if len(set(array.data())) > 1:
+                return array
+    return None
 
 
 def write_with_free_set(folder: Path, way: str, reference: Path | None) -> None:
@@ -93,7 +100,7 @@ def against_model(
     manager = mmtbx.f_model.manager(
         f_obs=amplitudes.set_observation_type_xray_amplitude(),
         r_free_flags=free.customized_copy(data=free.data() > 0),
-        xray_structure=read_model(model).xray_structure_simple(),
+        xray_structure=scatterers(model)[0],
     )
     manager.update_all_scales(remove_outliers=False)
     seen, due = manager.f_obs(), manager.f_model_scaled_with_k1()
@@ -103,25 +110,24 @@ def against_model(
 
 def write_shaken(model: Path, target: Path) -> None:
     """Write a model whose atoms are moved at random, so that it has forgotten its data."""
-    source = read_model(model)
-    hierarchy = source.construct_hierarchy()
-    xyz = hierarchy.atoms().extract_xyz()
-    moves = np.random.default_rng(0).uniform(-SHAKE, SHAKE, 3 * len(xyz))
-    hierarchy.atoms().set_xyz(xyz + flex.vec3_double(flex.double(moves)))
-    hierarchy.write_mmcif_file(str(target), crystal_symmetry=source.crystal_symmetry())
+    random = np.random.default_rng(0)
+    write_moved(model, target, lambda atoms: random.uniform(-SHAKE, SHAKE, 3 * atoms))
 
 
-def require_servalcat() -> None:
-    """Raise InputError unless it is there."""
+def require_servalcat(restraints: Sequence[str] = ()) -> None:
+    """Raise InputError unless it is there, and can use these files of restraints."""
     if not shutil.which("servalcat"):
         raise InputError("refine=True needs servalcat on the path. Leave it out, or install that.")
+    if restraints and not os.environ.get("CLIBD_MON"):
+        raise InputError("restraints= needs the monomer library too. Name it in CLIBD_MON.")
 
 
-def refine(steps: Steps, way: str) -> Path:
+def refine(steps: Steps, way: str, restraints: Sequence[str] = ()) -> Path:
     """Refine shaken.cif against WAY.mtz, and return the result."""
     command = ["servalcat", "refine_xtal_norefmac", "--model", "shaken.cif", "--source", "xray"]
     command += ["--hklin", f"{way}.mtz", "--labin", f"F,SIGF,{FREE_LABEL}", "--free", "0"]
     command += ["--hydrogen", "no", "--ncycle", str(CYCLES), "-o", f"{way}_refined"]
+    command += ["--ligand", *restraints] if restraints else []
     if not os.environ.get("CLIBD_MON"):
         logger.warning(
             "Warning: CLIBD_MON names no monomer library, so %s is refined unrestrained.", way

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import io
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -12,6 +11,7 @@ import numpy as np
 from cctbx import crystal, sgtbx
 from cctbx.array_family import flex
 
+from dials_gmodel.compare.model_file import scatterers
 from dials_gmodel.ice.normalise import trend
 from dials_gmodel.reflections import reading
 from dials_gmodel.runtime.errors import InputError
@@ -19,7 +19,6 @@ from dials_gmodel.runtime.errors import InputError
 LENGTH_TOLERANCE, ANGLE_TOLERANCE_DEG = 0.05, 3.0  # wider pass other crystals, to be refused later
 MATCH_D = (10.0, 3.0)  # Å; lower resolution needs a solvent model, higher a better model
 LEAST_CORRELATION = 0.2  # lower passes another crystal by chance; higher refuses a poor model
-LARGEST_MODEL = 1 << 30
 
 
 class Target(NamedTuple):
@@ -91,27 +90,9 @@ def _normalised(intensities: Any) -> Any:
     return chosen.customized_copy(data=flex.double(np.sqrt(relative.clip(0, 9))), sigmas=None)
 
 
-def read_model(path: Path) -> Any:
-    """Return the iotbx input of a PDB or mmCIF file, however it was saved."""
-    with reading.short_reading_errors(str(path)), reading.opened(str(path)) as stream:
-        if len(content := stream.read(LARGEST_MODEL)) == LARGEST_MODEL:
-            raise ValueError(f"it is larger than the limit of {LARGEST_MODEL >> 30} GiB")
-        text = b"".join(reading.clean_text(io.BytesIO(content), content[:4])).decode()
-        model = iotbx.pdb.input(source_info=None, lines=text.splitlines())
-        symmetry = model.crystal_symmetry()
-        if not (
-            len(model.atoms()) and symmetry and symmetry.unit_cell() and symmetry.space_group_info()
-        ):
-            raise ValueError(
-                "it is no PDB or mmCIF model with a cell, nor a file of DIALS or an MTZ"
-            )
-        model.xray_structure_simple()
-    return model
-
-
 def model_target(path: Path) -> Target:
     """Describe a model."""
-    structure = read_model(path).xray_structure_simple()
+    structure = scatterers(path)[0]
     calculated = structure.structure_factors(d_min=MATCH_D[1]).f_calc().as_intensity_array()
     return Target(
         path.name,

@@ -6,11 +6,14 @@ import numpy as np
 
 from dials_gmodel.fit.exposure import FLICKER
 from dials_gmodel.fit.gmodel import Estimate
+from dials_gmodel.fit.intensities import ProfileFits
 from dials_gmodel.host.reflections.shoeboxes import Columns
 from dials_gmodel.host.reflections.variances import FITTED, SHORTFALL, SUMMED
 from dials_gmodel.runtime.dials_types import Params
 
 SCALE_COLUMN, REMOVED_COLUMN = "background.scale", "background.removed"
+UNINFORMATIVE_COLUMN = "background.uninformative"
+PROFILE_COLUMNS = tuple(f"dials_gmodel.profile.{name}" for name in ProfileFits._fields)
 EVEN_WEIGHTS = 1.0  # photons; fewer let a blank frame decide, more lose the benefit of weights
 
 

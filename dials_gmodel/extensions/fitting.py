@@ -7,9 +7,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from dials_gmodel.extensions.columns import REMOVED_COLUMN, SCALE_COLUMN, variance_columns
+from dials_gmodel.extensions.columns import (
+    PROFILE_COLUMNS,
+    REMOVED_COLUMN,
+    SCALE_COLUMN,
+    variance_columns,
+)
 from dials_gmodel.extensions.common import Extension
-from dials_gmodel.extensions.preparation import Plan, decontaminates
+from dials_gmodel.extensions.preparation import Plan
 from dials_gmodel.extensions.stills import Shots
 from dials_gmodel.fit.boxes import Fit, summed_frames
 from dials_gmodel.fit.gmodel import Estimate
@@ -80,6 +85,11 @@ class ModelFitter:
         columns[SCALE_COLUMN] = result.fit.scale
         if result.removed is not None:
             columns[REMOVED_COLUMN] = result.removed
+        if (fits := result.profile) and batch.experiment in self.plan.fitted:
+            if (flat := summed_frames(batch.boxes, batch.places) > 1).any():  # no rocking curve
+                partiality = column(self.reflections, "partiality")[batch.rows]
+                fits = fits._replace(share=fits.share * np.where(flat, partiality, 1))
+            columns |= dict(zip(PROFILE_COLUMNS, fits, strict=True))
         return result.fit, columns
 
     @property
@@ -117,7 +127,7 @@ class ModelFitter:
             )
             calibration = Calibration(geometry, model.noise or batch.readout.noise, model.prior)
         with_peaks = scene._replace(peaks=known.peaks)
-        if known.peaks and decontaminates(self.extension.scope):
+        if known.peaks and calibration.shapes.spots:
             around = known.predicted.around(batch.boxes, batch.places)
             return calibration.fit(with_peaks._replace(neighbours=around), *self._settings)
         lacking = known.peaks and calibration.shortfall(with_peaks)

@@ -40,8 +40,11 @@ model = None
           "Stills are modelled one by one, and take only fixed shadows from this file."
 decontaminate = True
   .type = bool
-  .help = "Remove ice grains, zingers, hot pixels and other spots from under each peak, and give"
-          "profile-fitted intensities the fit's own sigma. Only with robust.algorithm unset."
+  .help = "Remove ice grains, zingers, hot pixels and neighbours from under each peak, and fit its"
+          "profile in the same step. Only with robust.algorithm unset. False: as plain=True."
+plain = False
+  .type = bool
+  .help = "Remove nothing from under the peaks, and leave the profile fit to DIALS."
 """
 
 

@@ -2,57 +2,94 @@
 
 from __future__ import annotations
 
+import contextlib
+import functools
+from typing import Any
+
 import numpy as np
 from dials.array_family import flex
 
-from dials_gmodel.extensions.columns import REMOVED_COLUMN
+from dials_gmodel.extensions.columns import REMOVED_COLUMN, UNINFORMATIVE_COLUMN
+from dials_gmodel.extensions.verdict import give_verdict
 from dials_gmodel.fit.boxes import Outcome
 from dials_gmodel.fit.exposure import DEAD_PHOTONS, FLICKER
 from dials_gmodel.host.reflections.shoeboxes import OUTCOME_COLUMN
 from dials_gmodel.host.reflections.variances import SHORTFALL
 from dials_gmodel.host.spots import column
+from dials_gmodel.report.audit import Problem
+from dials_gmodel.runtime.arrays import FloatArray
 from dials_gmodel.runtime.dials_types import Table
-from dials_gmodel.runtime.log import logger
+from dials_gmodel.runtime.log import details, details_on_request, logger
 
-SCALING_PARAMETER = "error_model.basic.a=1"
+
+def conclude(reflections: Table, choice: functools.partial[Any]) -> None:
+    """Finish an integration by one of our extensions: flags, the log, and gmodel's verdict."""
+    extension: Any = choice.func
+    params, is_gmodel = choice.args[0], extension.name.endswith("gmodel")
+    with details_on_request() if is_gmodel else contextlib.nullcontext():
+        log_outcomes(reflections, extension.outcomes)
+    problems = drop_unexposed(reflections)
+    if not is_gmodel:
+        for problem in problems:
+            logger.warning("Warning: %s %s\n", problem.cause, problem.advice)
+    elif not hasattr(params, "individual_log_verbosity"):  # dials.ssx_integrate: for each batch
+        _log_removals(reflections)
+        output = getattr(getattr(params, "output", None), "reflections", None)
+        plan, output = choice.keywords.get("plan"), output if isinstance(output, str) else None
+        give_verdict(reflections, plan, output, [*_missed(reflections), *problems])
 
 
 def log_outcomes(reflections: Table, labels: dict[str, str]) -> None:
     """Log how many reflections had each of the outcomes that `labels` names."""
-    outcome = np.zeros(len(reflections), int)
-    if OUTCOME_COLUMN in reflections:
-        outcome = column(reflections, OUTCOME_COLUMN)
-    counts = np.bincount(outcome, minlength=len(Outcome))
-    logger.info("Backgrounds from dials_gmodel:")
+    counts = np.bincount(_outcomes(reflections), minlength=len(Outcome))
+    details.info("Backgrounds from dials_gmodel:")
     for name, label in labels.items():
-        logger.info(" %-36s %9d", label + ":", counts[Outcome[name]])
-    if REMOVED_COLUMN in reflections and "intensity.sum.variance" in reflections:
-        removed = np.nan_to_num(column(reflections, REMOVED_COLUMN))
-        sigmas = removed / np.sqrt(column(reflections, "intensity.sum.variance").clip(1e-9))
-        for least in (1, 4):
-            logger.info(
-                " %-36s %9d", f"over {least}σ removed from under the peak:", np.sum(sigmas > least)
-            )
-    if SHORTFALL in reflections and (short := np.sum(column(reflections, SHORTFALL) > FLICKER)):
-        logger.info(" %-36s %9d", "partly unexposed, so sigma widened:", short)
-    logger.info("")
+        details.info(" %-36s %9d", label + ":", counts[Outcome[name]])
+    details.info("")
+    for problem in _missed(reflections):
+        logger.warning("Warning: %s %s\n", problem.cause, problem.advice)
+
+
+def _outcomes(reflections: Table) -> FloatArray:
+    known = OUTCOME_COLUMN in reflections
+    return column(reflections, OUTCOME_COLUMN) if known else np.zeros(len(reflections), int)
+
+
+def _log_removals(reflections: Table) -> None:
+    def count(name: str, least: FloatArray | float) -> int:
+        return int(np.sum(column(reflections, name) > least)) if name in reflections else 0
+
+    sigma = np.sqrt(np.abs(column(reflections, "intensity.sum.variance")))
+    if REMOVED_COLUMN in reflections:
+        line = "Ice, zingers or neighbours of over 1σ were removed from under %d of %d peaks."
+        logger.info(line, count(REMOVED_COLUMN, sigma), len(reflections))
+    if short := count(SHORTFALL, FLICKER):
+        logger.info("%d reflections lie partly on dim or masked images: sigmas are wider.", short)
+    logger.info(
+        "Left out: %d reflections that ice hides wholly, and %d with no background.",
+        count(UNINFORMATIVE_COLUMN, 0),
+        np.sum(_outcomes(reflections) == Outcome.FAILED),
+    )
+
+
+def _missed(reflections: Table) -> list[Problem]:
     integrated = reflections.get_flags(reflections.flags.integrated, all=False).as_numpy_array()
-    if missed := np.sum(integrated & (outcome == Outcome.NOT_TRIED)):
-        logger.warning(
-            "Warning: %d reflections were integrated without dials_gmodel, with DIALS' own "
-            "background. Check that every worker has the plugin, or use njobs=1.\n",
-            missed,
-        )
+    if not (missed := np.sum(integrated & (_outcomes(reflections) == Outcome.NOT_TRIED))):
+        return []
+    cause = (
+        f"{missed} reflections were integrated without dials_gmodel, with DIALS' own background."
+    )
+    return [Problem("missed", cause, "Check that every worker has the plugin, or use njobs=1.")]
 
 
-def drop_unexposed(reflections: Table) -> None:
+def drop_unexposed(reflections: Table) -> list[Problem]:
     """Flag the reflections with no photon in their boxes as failed, if nearly all have many.
 
     They lie on a dead module or on blank frames, and would be merged as confident zeros.
     """
     names = "background.mean", "num_pixels.background", "intensity.sum.value"
     if not all(name in reflections for name in names):
-        return
+        return []
     mean, pixels, value = (column(reflections, name) for name in names)
     summed = reflections.get_flags(reflections.flags.integrated_sum).as_numpy_array()
     photons = np.abs(mean) * pixels
@@ -62,18 +99,9 @@ def drop_unexposed(reflections: Table) -> None:
         flags, rows = reflections.flags, flex.bool(dark)
         reflections.unset_flags(rows, flags.integrated)
         reflections.set_flags(rows, flags.failed_during_background_modelling)
-        logger.warning(
-            "Warning: %d reflections have no photon in their shoeboxes, as on a dead module or a "
-            "blank image. They are flagged as not integrated.\n",
-            np.sum(dark & summed),
+        cause = (
+            f"{np.sum(dark & summed)} reflections have no photon in their shoeboxes, as on a dead "
+            "module or a blank image."
         )
-
-
-def log_scaling_advice(reflections: Table) -> None:
-    """Name the parameter that keeps dials.scale from shrinking the fit's own sigmas."""
-    if REMOVED_COLUMN in reflections and "intensity.prf.variance" in reflections:
-        logger.info(
-            "At low multiplicity, dials.scale makes these sigmas too small. To keep them, run:\n"
-            "  dials.scale integrated.expt integrated.refl %s\n",
-            SCALING_PARAMETER,
-        )
+        return [Problem("unexposed", cause, "They are flagged as not integrated.")]
+    return []

@@ -24,13 +24,14 @@ from dials_gmodel.model.background import SweepModel
 from dials_gmodel.model.calibration import Calibration
 from dials_gmodel.model.file import is_compact, load_models, save_models
 from dials_gmodel.modelling.masks.foreground import Spots, no_spots, on_frames, widened
-from dials_gmodel.report.check_text import check_lines
-from dials_gmodel.report.flux_text import flux_lines
+from dials_gmodel.report.audit import Problem
+from dials_gmodel.report.check_text import check_lines, rings_summary
+from dials_gmodel.report.flux_text import flux_problems
 from dials_gmodel.report.text import verdict_lines
 from dials_gmodel.runtime.arrays import FloatArray, IntArray
 from dials_gmodel.runtime.dials_types import Experiments, Params, Table
 from dials_gmodel.runtime.errors import InputError
-from dials_gmodel.runtime.log import logger
+from dials_gmodel.runtime.log import details, logger
 
 Stamp = tuple[int, int]  # the size of a file and the time of its last change
 
@@ -75,6 +76,10 @@ class Plan:
     neighbours: dict[tuple[int, int], FloatArray]  # predicted spots, by `Placement.images`
     readouts: dict[int, Readout] = dataclasses.field(default_factory=dict)  # by experiment
     calibrations: dict[int, Calibration] = dataclasses.field(default_factory=dict)  # likewise
+    fitted: set[int] = dataclasses.field(default_factory=set)  # the experiments that get our fit
+    # For the verdict: what was found of the images before integrating, and the rings' 1/d.
+    problems: list[Problem] = dataclasses.field(default_factory=list)
+    rings: list[float] = dataclasses.field(default_factory=list)
 
     def locate(self, experiment: int, places: IntArray) -> tuple[SweepModel, IntArray]:
         """Return an experiment's model, and `places` with z in the frames of that model."""
@@ -105,7 +110,7 @@ class Plan:
             {n: kept[n] for n in experiments if n in kept}
             for kept in (self.readouts, self.calibrations)
         ]
-        return Plan(self.path, self.stamp, placements, neighbours, *own)
+        return Plan(self.path, self.stamp, placements, neighbours, own[0], own[1], self.fitted)
 
 
 class Readouts(dict[int, Readout]):
@@ -127,29 +132,45 @@ class Readouts(dict[int, Readout]):
 
 
 def decontaminates(scope: Params) -> bool:
-    """Return `gmodel.decontaminate`, which parameters made for 0.1.1 lack."""
-    return getattr(scope, "decontaminate", True) is not False
+    """Tell whether `gmodel`'s parameters allow the fit under the peak. Old ones lack these."""
+    return getattr(scope, "decontaminate", True) is not False and not getattr(scope, "plain", False)
+
+
+def _wants_reference_profiles(integration: Params) -> bool:
+    """Tell whether DIALS is to save or to validate its own."""
+    try:
+        parts = integration.profile.validation.number_of_partitions
+        return bool(integration.debug.reference.output or parts > 1)
+    except AttributeError:
+        return False
 
 
 def plan_run(params: Params, experiments: Experiments, reflections: Table) -> Plan:
     """Plan an integration: build the model if none was given, and check it on the images."""
     scope, groups = params.integration.background.gmodel, group_sweeps(experiments)
     plan = plan_for_file(_model_file(params, groups), experiments, reflections)
+    under_peak = decontaminates(scope) and not _wants_reference_profiles(params.integration)
+    fitting = getattr(getattr(params.integration, "profile", None), "fitting", False)
     for number, group in enumerate(groups, 1):
         frames = np.zeros(len(group.images), int)
         for member in group.members:
             frames[member.frames] = plan.placements[member.id].frames
         ids = [member.id for member in group.members]
         model = _cached_models(plan.path, plan.stamp)[plan.placements[ids[0]].model]
-        noise = model.noise
+        noise, name, problems = model.noise, f"Sweep {number}: " * (len(groups) > 1), []
         if not isinstance(scope.robust.algorithm, bool):
-            settings = decontaminates(scope), tuning_constant_of(scope), scope.min_pixels
+            settings = under_peak, tuning_constant_of(scope), scope.min_pixels
             model, calibration = examine_sweep(group, params, model, frames, *settings)
             plan.calibrations.update(dict.fromkeys(ids, calibration))
             noise = calibration.noise
-            _log_check(model, f"Sweep {number}")
+            if calibration.shapes.spots and fitting and is_rotation(group.experiment):
+                plan.fitted.update(ids)
+            problems += _log_check(model, calibration, name, under_peak)
         if model.variation and is_rotation(group.experiment):
-            _log_flux(group, model.flux[frames])
+            member = group.members[0]
+            problems += flux_problems(model.flux[frames], member.first + 1, member.id)
+        plan.problems.extend(p._replace(cause=name + p.cause) for p in problems)
+        plan.rings.extend(1 / f.details["d"] for f in judge_model(model).findings)
         if group.spots is not None:  # the table lacks the reflections that are not integrated
             plan.neighbours.update(_all_spots(group, plan.placements))
         plan.readouts.update(dict.fromkeys(ids, Readout.of(group, params, noise)))
@@ -171,16 +192,26 @@ def _all_spots(
     return found
 
 
-def _log_check(model: SweepModel, name: str) -> None:
+def _log_check(
+    model: SweepModel, calibration: Calibration, name: str, under_peak: bool
+) -> list[Problem]:
+    """Say what the images showed and how the peaks will be fitted. Return what is amiss."""
     assert model.check is not None
-    rings = verdict_lines(judge_model(model)) if model.history else []
-    logger.info("\n%s:\n%s\n", name, "\n".join([*rings, *check_lines(model.check)]))
-
-
-def _log_flux(group: SweepGroup, flux: FloatArray) -> None:
-    member = group.members[0]
-    if lines := flux_lines(flux, member.first + 1, member.id):
-        logger.warning("%s\n", "\n".join(lines))
+    verdict = judge_model(model)
+    if model.history:
+        logger.info("%s%s", name, rings_summary(verdict, model.check))
+    if calibration.shapes.spots:
+        how = f"Spot profiles were learned from {calibration.shapes.spots} strong spots."
+    else:
+        why = "the spots are too few or too unlike for a profile" if under_peak else "asked"
+        how = (
+            f"Nothing is removed from under the peaks, and any profile fit is DIALS' own, as {why}."
+        )
+    logger.info("%s%s", name, how)
+    rings = verdict_lines(verdict) if model.history else []
+    details.info("\n%s\n", "\n".join([*rings, *check_lines(model.check)]))
+    advice = "Look at the page of dials.model_background, and run dials_gmodel.compare."
+    return [Problem("self_check", cause, advice) for cause in model.check["warnings"]]
 
 
 def _model_file(params: Params, groups: list[SweepGroup]) -> str:

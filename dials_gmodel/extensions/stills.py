@@ -27,11 +27,10 @@ from dials_gmodel.model.calibration import Calibration
 from dials_gmodel.modelling.check.examine import examine
 from dials_gmodel.modelling.masks.foreground import Neighbours, Spots, widened
 from dials_gmodel.modelling.shot import SetUp, build_still
-from dials_gmodel.released import retired_names
 from dials_gmodel.report.check_text import check_summary
 from dials_gmodel.runtime.arrays import FloatArray
 from dials_gmodel.runtime.dials_types import Experiment, Table
-from dials_gmodel.runtime.log import logger
+from dials_gmodel.runtime.log import details, details_on_request
 
 
 @functools.lru_cache(maxsize=1)
@@ -78,6 +77,8 @@ class Shot(NamedTuple):
 class Shots:
     """Stands in for a `Plan`, for a table that holds all the shoeboxes of its images."""
 
+    fitted: frozenset[int] = frozenset()  # DIALS has no profile fit for stills
+
     def __init__(self, extension: Extension, reflections: Table):
         self.extension, self.discs = extension, _discs(reflections)
         self.ids = np.zeros(len(reflections), int)
@@ -118,7 +119,8 @@ class Shots:
         settings = decontaminates(scope), extension.tuning_constant, scope.min_pixels
         model, calibration = examine(model, sweep, *settings)
         assert model.check is not None
-        logger.info(" %s", check_summary(model.check))
+        with details_on_request():
+            details.info(" %s", check_summary(model.check))
         masked = _on_frame(widened(sweep.spots), z)
         return Shot(model, calibration, Neighbours.of(masked), Neighbours.of(spots))
 
@@ -137,6 +139,3 @@ def _discs(table: Table) -> FloatArray:
     area = shoeboxes.count_mask_values(FOREGROUND).as_numpy_array()
     inverse = 1 / np.maximum(np.sqrt(area / np.pi) - 0.5, 1.0) ** 2
     return Spots(shoeboxes.panels().as_numpy_array(), x, y, z0, z1, inverse, 0, inverse).table()
-
-
-__getattr__ = retired_names("released.stills")

@@ -1,4 +1,4 @@
-"""Everything that alters DIALS.
+"""All that alters DIALS' integration.
 
 On import, the names `glm` and `gmodel` pass from the built-in extensions to ours. That
 happens whenever DIALS builds its parameters, so it imports nothing heavy. The other changes
@@ -9,34 +9,26 @@ from __future__ import annotations
 
 import functools
 import importlib
-import importlib.abc
-import importlib.util
 import inspect
+import itertools
 import sys
 import types
 from collections.abc import Callable
 from typing import Any
 
 from dials_gmodel import __version__
+from dials_gmodel.extensions.patching import AfterImport, Patch, apply, warn
 from dials_gmodel.runtime.dials_types import Params, Table
-from dials_gmodel.runtime.log import logger
+from dials_gmodel.runtime.log import details_on_request, logger
 from dials_gmodel.runtime.requirements import numba_problem, require_numba
 
 BUILT_INS = {
     "glm": ("dials.extensions.glm_background_ext", "GLMBackgroundExt"),
     "gmodel": ("dials.extensions.gmodel_background_ext", "GModelBackgroundExt"),
 }
+SSX = "dials.algorithms.integration.ssx.ssx_integrate"
 VARIANCES = "dials_gmodel.host.reflections.variances"
 TRAVELLING_SCOPES = ("background", "profile", "summation", "lookup", "integrator")
-
-
-def _warn(consequence: str, error: Exception) -> None:
-    # Not logged: DIALS builds its parameters before it opens its log.
-    print(
-        f"Warning: dials_gmodel {__version__} does not fit this version of DIALS ({error}), "
-        f"so {consequence}. Upgrade or uninstall dials_gmodel.",
-        file=sys.stderr,
-    )
 
 
 class _PrivatePhil:
@@ -68,13 +60,13 @@ def _rename_built_ins() -> bool:
             raise TypeError("Background.extensions has changed")
         inspect.signature(Background.load).bind("glm")
     except Exception as error:
-        _warn("its glm and gmodel are switched off", error)
+        warn("its glm and gmodel are switched off", error)
         return False
     for name, extension in stock.items():
         extension.name = f"stock_{name}"
         extension.phil = _PrivatePhil(scopes[name])  # they read our scopes, which are supersets
     Background.load = classmethod(_loader(Background.load))
-    _AfterImport("dials.algorithms.integration.ssx.ssx_integrate", _choosing_for_ssx)
+    AfterImport(SSX, _hook_ssx, "dials.ssx_integrate may not use it")
     return True
 
 
@@ -98,11 +90,16 @@ def _can_compile() -> bool:
     return not problem
 
 
-def _choosing_for_ssx(module: types.ModuleType) -> None:
-    """Before DIALS 3.14, the ellipsoid integrator ignores `background.algorithm`."""
-    initialise = module.SimpleIntegrator.__init__
+def _hook_ssx(module: types.ModuleType) -> None:
+    apply(
+        Patch(module.SimpleIntegrator, "__init__", "self params", _choosing_for_ssx),
+        Patch(module.OutputAggregator, "__init__", "self", _judging_batches),
+    )
 
-    @functools.wraps(initialise)
+
+def _choosing_for_ssx(initialise: Callable[..., Any]) -> Callable[..., Any]:
+    """Before DIALS 3.14, the ellipsoid integrator ignores `background.algorithm`."""
+
     def wrapper(self: Any, params: Params, *args: Any, **kwargs: Any) -> None:
         from dials.extensions import Background
 
@@ -110,39 +107,47 @@ def _choosing_for_ssx(module: types.ModuleType) -> None:
         if str(name := params.integration.background.algorithm).removeprefix("stock_") in BUILT_INS:
             choose(functools.partial(Background.load(name), params))
 
-    module.SimpleIntegrator.__init__ = wrapper
+    return wrapper
 
 
-class _AfterImport(importlib.abc.MetaPathFinder):
-    """Changes a module once DIALS has imported it, so that other commands need not."""
+def _judging_batches(initialise: Callable[..., Any]) -> Callable[..., Any]:
+    """dials.ssx_integrate makes this object once its own module is whole, before any batch."""
 
-    def __init__(self, name: str, change: Callable[[types.ModuleType], None]):
-        self.name, self.change = name, change
-        if name in sys.modules:
-            self._apply(sys.modules[name])
-        else:
-            sys.meta_path.insert(0, self)
+    def wrapper(self: Any, *args: Any, **kwargs: Any) -> None:
+        initialise(self, *args, **kwargs)
+        for name in ("dials.command_line.ssx_integrate", "__main__"):
+            command: Any = sys.modules.get(name)
+            if hasattr(command, "OutputAggregator") and hasattr(command, "run_integration"):
+                _hook_batches(command)
 
-    def find_spec(self, name: str, path: Any = None, target: Any = None) -> Any:
-        if name != self.name:
-            return None
-        sys.meta_path.remove(self)
-        spec: Any = importlib.util.find_spec(name)
-        if spec is not None:
-            execute = spec.loader.exec_module
+    return wrapper
 
-            def execute_and_apply(module: types.ModuleType) -> None:
-                execute(module)
-                self._apply(module)
 
-            spec.loader.exec_module = execute_and_apply
-        return spec
+@functools.cache
+def _hook_batches(command: types.ModuleType) -> None:
+    try:
+        apply(Patch(command, "process_batch", "sub_tables sub_expts configuration", _with_verdict))
+    except Exception as error:
+        warn("dials.ssx_integrate gets no verdict", error)
 
-    def _apply(self, module: types.ModuleType) -> None:
-        try:
-            self.change(module)
-        except Exception as error:
-            _warn("dials.ssx_integrate may not use it", error)
+
+def _with_verdict(process: Callable[..., Any]) -> Callable[..., Any]:
+    numbers = itertools.count(1)
+
+    def wrapper(
+        tables: Any, experiments: Any, configuration: Any, *args: Any, **kwargs: Any
+    ) -> Any:
+        result, params = (
+            process(tables, experiments, configuration, *args, **kwargs),
+            configuration["params"],
+        )
+        if params.integration.background.algorithm == "gmodel":
+            from dials_gmodel.extensions.verdict import give_verdict
+
+            give_verdict(result[1], None, f"integrated_{next(numbers)}.refl")
+        return result
+
+    return wrapper
 
 
 def current_choice() -> Any:
@@ -167,24 +172,21 @@ def _hook_integration() -> None:
         from dials.algorithms.integration import integrator, processor
         from dials.array_family import flex
 
-        hooks = [
-            (integrator.Integrator, "integrate", _around_integration),
-            (integrator.ProfileModellerExecutor, "process", _with_sure_references),
-            (processor.Task, "__init__", _carrying_choice),
-            (processor.Task, "__call__", _around_task),
-            (flex.reflection_table, "compute_summed_intensity", _with_model_variance),
-            (flex.reflection_table, "compute_fitted_intensity", _with_fitted_variance),
+        table = flex.reflection_table
+        patches = [
+            Patch(integrator.Integrator, "integrate", "self", _around_integration),
+            Patch(processor.Task, "__init__", "self index job experiments", _carrying_choice),
+            Patch(processor.Task, "__call__", "self", _around_task),
+            Patch(table, "compute_summed_intensity", "self", _with_model_variance),
+            Patch(table, "compute_fitted_intensity", "self fitter", _with_fitted_variance),
         ]
-        if hasattr(integrator, "Integrator3DThreaded"):
-            hooks.append((integrator.Integrator3DThreaded, "integrate", _around_threaded))
+        if threaded := getattr(integrator, "Integrator3DThreaded", None):
+            patches.append(Patch(threaded, "integrate", "self", _around_threaded))
+        _ = processor.multi_node_parallel_map, integrator.Integrator3D.finalize_reflections
         processor.Executor.__getstate_manages_dict__ = True  # or DIALS 3.12 cannot pickle a task
-        _ = processor.multi_node_parallel_map
-        wrapped = [(owner, name, hook(getattr(owner, name))) for owner, name, hook in hooks]
+        apply(*patches)
     except Exception as error:
-        _warn("gmodel.model must be set, and workers that are not forked use DIALS' glm", error)
-        return
-    for owner, name, function in wrapped:
-        setattr(owner, name, functools.wraps(getattr(owner, name))(function))
+        warn("gmodel.model must be set, and workers that are not forked use DIALS' glm", error)
 
 
 def _is_ours(choice: Any) -> bool:
@@ -200,31 +202,27 @@ def _around_integration(integrate: Callable[..., Any]) -> Callable[..., Any]:
         require_numba()
         from dials.algorithms.integration import processor
 
-        from dials_gmodel.extensions.outcomes import (
-            drop_unexposed,
-            log_outcomes,
-            log_scaling_advice,
-        )
+        from dials_gmodel.extensions.outcomes import conclude
+        from dials_gmodel.extensions.own_fit import fitting_profiles
         from dials_gmodel.host.images.marks import marks_masked
         from dials_gmodel.host.jobs.cluster import parallel_map
         from dials_gmodel.host.reflections.variances import FITTED, SUMMED, take
 
         extension, params = choice.func, choice.args[0]
         logger.info("\nBackground algorithm: %s from dials_gmodel %s", extension.name, __version__)
-        prepared = extension.prepare(params, self.experiments, self.reflections)
+        with details_on_request():
+            prepared = extension.prepare(params, self.experiments, self.reflections)
         choose(prepared)
         stock_map = processor.multi_node_parallel_map
         processor.multi_node_parallel_map = parallel_map
         try:
-            with marks_masked(self.experiments):
+            with marks_masked(self.experiments), fitting_profiles(self, prepared):
                 reflections = integrate(self, *args, **kwargs)
         finally:
             processor.multi_node_parallel_map = stock_map
             choose(choice)
         take(reflections, SUMMED + FITTED)
-        log_outcomes(reflections, extension.outcomes)
-        drop_unexposed(reflections)
-        log_scaling_advice(reflections)
+        conclude(reflections, prepared)
         return reflections
 
     return wrapper
@@ -286,30 +284,6 @@ def _with_fitted_variance(fitting: Callable[..., Any]) -> Callable[..., Any]:
     return wrapper
 
 
-def _with_sure_references(process: Callable[..., Any]) -> Callable[..., Any]:
-    """Keep noise and ice out of DIALS' reference profiles, which weight every spot alike."""
-
-    def wrapper(self: Any, frame: int, reflections: Table) -> Any:
-        if not (
-            _is_ours(choice := current_choice())
-            and (plan := choice.keywords.get("plan"))
-            and plan.calibrations
-        ):
-            return process(self, frame, reflections)
-        from dials_gmodel.extensions.references import on_clear_spots, without_doubtful
-
-        fitter = self.profile_fitter
-        self.profile_fitter = types.SimpleNamespace(
-            model=lambda table: fitter.model(without_doubtful(table))
-        )
-        try:
-            return on_clear_spots(functools.partial(process, self, frame), reflections, plan)
-        finally:
-            self.profile_fitter = fitter
-
-    return wrapper
-
-
 def _carrying_choice(initialise: Callable[..., Any]) -> Callable[..., Any]:
     """DIALS keeps the choice on a class, which a worker that is not forked never sees."""
 
@@ -317,7 +291,7 @@ def _carrying_choice(initialise: Callable[..., Any]) -> Callable[..., Any]:
         initialise(self, *args, **kwargs)
         choice = current_choice()
         if choice is not None and choice.args[0] is not None:
-            self.background_choice = _Passenger(
+            self.background_choice = _PickledChoice(
                 choice, getattr(self, "job", None), self.reflections
             )
 
@@ -328,8 +302,8 @@ def _around_task(run: Callable[..., Any]) -> Callable[..., Any]:
     """A job unpickles several tasks before it runs any, and each has its own part of the plan."""
 
     def wrapper(self: Any, *args: Any, **kwargs: Any) -> Any:
-        if passenger := getattr(self, "background_choice", None):
-            choose(passenger.choice)
+        if carried := getattr(self, "background_choice", None):
+            choose(carried.choice)
         if not _is_ours(current_choice()):
             return run(self, *args, **kwargs)
         from dials_gmodel.host.images.lending import read_directly
@@ -340,7 +314,7 @@ def _around_task(run: Callable[..., Any]) -> Callable[..., Any]:
     return wrapper
 
 
-class _Passenger:
+class _PickledChoice:
     """Travels in a pickled task, and sets the background algorithm wherever it is unpickled.
 
     A task is pickled once for its job, and again for that job's pool of processes.

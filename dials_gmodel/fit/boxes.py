@@ -17,6 +17,8 @@ FOREGROUND = 4
 BACKGROUND_USED = 16
 OVERLAPPED = 32
 
+SIDES = ((0, -1), (0, 1), (-1, 0), (1, 0))  # the steps to the four neighbours of a pixel
+
 
 class Outcome(enum.IntEnum):
     """How a background was found. Stored in the `background.outcome` column."""
@@ -64,6 +66,25 @@ class Boxes(NamedTuple):
         return Boxes(counts, mask, start, self.shape[rows], self.counting[rows])
 
 
+class Predicted(NamedTuple):
+    """The spots predicted in and around each box. Box `i` has the rows `start[i]:start[i + 1]`."""
+
+    start: IntArray
+    spots: FloatArray  # x, y, and the frames z0 <= z < z1, all from the corner of the box
+
+    @classmethod
+    def none(cls, boxes: int) -> Predicted:
+        """Return an empty list for each of so many boxes."""
+        return cls(np.zeros(boxes + 1, np.int64), np.empty((0, 4)))
+
+    def select(self, rows: IntArray) -> Predicted:
+        """Return the lists of some boxes."""
+        sizes = np.diff(self.start)[rows]
+        start = np.append(0, sizes.cumsum())
+        chosen = np.arange(start[-1]) + np.repeat(self.start[rows] - start[:-1], sizes)
+        return Predicted(start, self.spots[chosen])
+
+
 class Fit(NamedTuple):
     """The fitted backgrounds of some `Boxes`."""
 
@@ -94,6 +115,23 @@ def is_free(bits: int) -> bool:
 def is_peak(bits: int) -> bool:
     """Tell whether a pixel is valid foreground."""
     return bool(np.uint8(bits & (VALID | FOREGROUND)) == np.uint8(VALID | FOREGROUND))
+
+
+@compiled_lean
+def pixel_at(pixel: int, down: int, right: int, columns: int, size: int) -> int:
+    """Return the flat index so many rows and columns from a pixel, or -1 beyond the image."""
+    other = pixel + down * columns + right
+    return other if 0 <= pixel % columns + right < columns and 0 <= other < size else -1
+
+
+@compiled_lean
+def sum_beside(image: FloatArray, pixel: int, columns: int) -> float:
+    """Sum the four neighbours of a pixel in a flat image, as far as it has them."""
+    total = 0.0
+    for down, right in SIDES:
+        other = pixel_at(pixel, down, right, columns, image.size)
+        total += image[other] if other >= 0 else 0.0
+    return total
 
 
 @compiled_lean

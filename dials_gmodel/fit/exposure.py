@@ -6,8 +6,7 @@ import numpy as np
 from scipy import ndimage
 
 from dials_gmodel.fit.boxes import Boxes, is_free, is_peak
-from dials_gmodel.fit.profile import Peaks
-from dials_gmodel.fit.under_peak.peak import rocking_curve
+from dials_gmodel.fit.profile import Peaks, rocking_curve
 from dials_gmodel.runtime.arrays import FloatArray, IntArray
 from dials_gmodel.runtime.compiled import compiled
 

@@ -20,7 +20,6 @@ from dials_gmodel.fit.boxes import (
 from dials_gmodel.fit.huber import clip_at, clipped_residuals, moment_table, moments
 from dials_gmodel.fit.noise import Noise
 from dials_gmodel.fit.photons import Photons
-from dials_gmodel.released import retired_names
 from dials_gmodel.runtime.arrays import FloatArray, IntArray
 from dials_gmodel.runtime.compiled import compiled, compiled_lean
 
@@ -270,6 +269,3 @@ def _solve_in_place(system: FloatArray) -> None:
                 multiple = system[k, i]
                 for j in range(size + 1):
                     system[k, j] -= multiple * system[i, j]
-
-
-__getattr__ = retired_names("released.fits")

@@ -8,9 +8,14 @@ import numpy as np
 
 from dials_gmodel.fit.boxes import Boxes, Fit, Outcome
 from dials_gmodel.fit.glm import Robustness, fit_glm_to_photons
+from dials_gmodel.fit.intensities import ProfileFits
 from dials_gmodel.fit.photons import Photons, peak_sums
 from dials_gmodel.fit.under_peak.box import Separation
 from dials_gmodel.runtime.arrays import BoolArray, FloatArray
+
+# Real grains are not the trial shapes, so they add to a fit's variance this much again. With less,
+# equivalents that lie clear of grains get too little weight; with more, sigmas are too wide.
+UNKNOWN_GRAINS = 1.0
 
 
 class Estimate(NamedTuple):
@@ -25,6 +30,7 @@ class Estimate(NamedTuple):
     fitted_variance: FloatArray | None = None
     ice: FloatArray | None = None  # the part of `removed` that was taken for ice
     shortfall: FloatArray | None = None  # see `exposure.shortfall`; the variances leave it out
+    profile: ProfileFits | None = None  # for `final_intensities`
 
     def at_least_poisson(self, boxes: Boxes) -> Estimate:
         """Raise the variances to those that DIALS gives, which takes each count for a photon."""
@@ -60,14 +66,37 @@ def estimate(
         return result
     share = np.maximum(found.share, 1e-9)
     doubt = found.doubt / share**2 if found.fitted_doubt is None else found.fitted_doubt
-    fitted = found.fitted_variance + found.leak**2 * of_level + doubt
-    own = np.minimum(np.maximum(found.fitted, 0) / share, fitted)
-    fitted = np.where(found.share > 0, own + widening[1] * (fitted - own), np.nan)
+    on_grains = 1 - found.summed_leak
+    doubt = doubt + on_grains * UNKNOWN_GRAINS * np.maximum(doubt, 0)
+    plain = found.fitted_variance + found.leak**2 * of_level
+    own = np.minimum(np.maximum(found.fitted, 0) / share, plain + doubt)
+    fitted = np.where(found.share > 0, own + widening[1] * (plain + doubt - own), np.nan)
+    counted = sums.counts - sums.background - found.removed
+    fits = ProfileFits._make(
+        np.broadcast_arrays(
+            found.fitted * share,
+            fitted * share**2,
+            plain * share**2,
+            counted,
+            widening[0] * variance + np.abs(counted),
+            found.removed,
+            share,
+            gains,
+            found.weighting,
+            found.correlation,
+            found.share_error,
+            on_grains,
+            found.intruders,
+        )
+    )
+    least = fits.least_variance(counted)
     return result._replace(
+        background_variance=gain**2 * np.maximum(widening[0] * variance, least - np.abs(counted)),
         ice=None if found.ice is None else gain * found.ice,
         removed=gain * found.removed,
         fitted=gain * found.fitted,
-        fitted_variance=gain**2 * fitted,
+        fitted_variance=gain**2 * np.maximum(fitted, fits.least_variance(fits.fitted) / share**2),
+        profile=fits,
     )
 
 

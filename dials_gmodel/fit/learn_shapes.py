@@ -7,14 +7,14 @@ from typing import NamedTuple
 
 import numpy as np
 from scipy import ndimage, special
+from scipy.spatial import KDTree
 
 from dials_gmodel.fit import spot_shapes
+from dials_gmodel.fit.odds import UNBOUNDED
 from dials_gmodel.fit.spot_samples import Samples
 from dials_gmodel.fit.spot_shapes import (
     NODES,
     TERMS,
-    UNBOUNDED,
-    Sharpness,
     SpotShapes,
     Tables,
     gaussian,
@@ -26,7 +26,13 @@ from dials_gmodel.runtime.compiled import compiled_lean
 
 FEWEST_SPOTS = 12  # with fewer, one stray spot could decide the shape
 SPOTS_PER_TABLE, MOST_TABLES = 100, 5  # more tables follow a split better, each with more noise
-USUAL_TERM = 0.3  # in spot widths; lower stiffens the shapes, higher distrusts unseen places
+TERM_WIDTHS = (0.001, 0.02, 0.05, 0.12, 0.3)  # priors on the terms that are tried, in spot widths
+HELD_OUT, PLENTY = 4, 200  # one spot in so many tests the shapes; with plenty it is not missed
+# A fit of the held-out spots, weighted as for weak ones, over their sums. Wider limits keep shapes
+# that would mislead the removal; narrower ones give up on spots that are merely uneven.
+TRUSTED_RATIOS = (0.7, 1.3)
+NEAR_SPOTS = 16  # that tell how sharp spots are at a place; fewer let zingers decide
+CENTRAL_PIXELS = 1.5  # from its place, a spot's brightest pixel; a zinger may lie anywhere
 FAINT = 0.02  # of the top: a tail that is not used for neighbours
 SHARPEST = 0.55  # pixels rms; lower loses a sharp spot that falls on the next pixel, higher blurs
 WINDOW = 3.0  # over a spot's covariance; narrower loses a second lobe, wider takes in more noise
@@ -51,10 +57,31 @@ class _Whitened(NamedTuple):
 
 
 def learn_shapes(parts: Sequence[Samples]) -> SpotShapes:
-    """Return the shapes of these spots, or `SpotShapes.unknown` if they are too few."""
-    if sum(len(part.photons) for part in parts) < FEWEST_SPOTS:
+    """Return the shapes of these spots, or `SpotShapes.unknown` if they cannot be trusted.
+
+    That is so if the spots are too few, or if those left out of the learning do not fit.
+    """
+    if (count := sum(len(part.photons) for part in parts)) < FEWEST_SPOTS:
         return SpotShapes.unknown()
-    samples = Samples.joined(parts)
+    samples, held_out = Samples.joined(parts), np.arange(count) % HELD_OUT == 0
+    shapes = _learn(samples.select(~held_out))
+    ratio = np.median(_fitted_over_summed(shapes, samples.select(held_out)))
+    if not TRUSTED_RATIOS[0] < ratio < TRUSTED_RATIOS[1]:
+        return SpotShapes.unknown()
+    shapes = shapes if count > PLENTY else _learn(samples)
+    return shapes._replace(sharpness=_sharpness(shapes, samples))
+
+
+def _fitted_over_summed(shapes: SpotShapes, samples: Samples) -> FloatArray:
+    pixels = _whitened(shapes.terms(samples.sites) @ shapes.moments, samples)
+    profile = _Smoother(shapes, samples, pixels).at_pixels(shapes.tables.density)
+    inside, per_spot = samples.u**2 + samples.v**2 < 1, samples.per_spot
+    fitted = per_spot(profile * samples.excess) / (per_spot(profile**2) + 1e-30)
+    summed = np.maximum(per_spot(inside * samples.excess), 1e-9)
+    return np.asarray(fitted * per_spot(inside * profile) / summed)
+
+
+def _learn(samples: Samples) -> SpotShapes:
     count, sites = len(samples.photons), samples.sites
     tables = int(np.clip(count // SPOTS_PER_TABLE, 1, MOST_TABLES))
     inv_d = np.quantile(sites.inv_d, np.linspace(0, 1, tables + 1)[1:] * 0.98 - 0.4 / tables)
@@ -68,9 +95,7 @@ def learn_shapes(parts: Sequence[Samples]) -> SpotShapes:
     firm = bell + (density - bell) * np.clip(
         np.maximum(density, bell) / (FAINT * bell.max()) - 1, 0, 1
     )
-    return shapes._replace(
-        tables=Tables(density, scatter, *_fit_timing(samples), _sharpness(samples), firm)
-    )
+    return shapes._replace(tables=Tables(density, scatter, *_fit_timing(samples), firm))
 
 
 def _whitened(moments: FloatArray, samples: Samples) -> _Whitened:
@@ -100,7 +125,6 @@ def _whiten(
 def _fit_moments(shapes: SpotShapes, samples: Samples) -> SpotShapes:
     """Measure each spot under a window of its expected shape, and smooth that over the sites."""
     terms, per_spot, variance = shapes.terms(samples.sites), samples.per_spot, samples.variance
-    prior = np.diag([1e-3] + [USUAL_TERM**-2] * (TERMS - 1))
     for step in range(7):
         now = terms @ shapes.moments
         x, y, _, window = _whitened(now, samples)
@@ -115,7 +139,14 @@ def _fit_moments(shapes: SpotShapes, samples: Samples) -> SpotShapes:
         # To first order, the window shrinks a Gaussian's shift once and its covariance twice.
         shrink, root = WINDOW / (WINDOW + 1), np.linalg.inv(spot_shapes.whitening(now))
         first, second = first / shrink, (second - shrink * np.eye(2)) / shrink**2
-        covariance = root @ (np.eye(2) + second) @ root
+        # The mean profile is as wide as a spot and the scatter of its place together.
+        aside = first[:, :, None] * first[:, None] * (step > 0)
+        aside -= (
+            np.eye(2)
+            * (step > 0)
+            * (_place_noise(window, x, y, samples) / (shrink * total) ** 2)[:, None, None]
+        )
+        covariance = root @ (np.eye(2) + second + aside.clip(-1, 1)) @ root
         centre = now[:, :2] + (root @ first[..., None])[..., 0]
         measured = np.column_stack([centre, covariance.reshape(-1, 4)[:, [0, 1, 3]]])
 
@@ -126,12 +157,30 @@ def _fit_moments(shapes: SpotShapes, samples: Samples) -> SpotShapes:
         away = ((first**2).sum(axis=1) + (second**2).sum(axis=(1, 2)) / 2) / 5
         spread = max(np.median(away - counting / 2), LIKE_SPOTS**2) + counting
         weight = 1 / np.maximum(spread, away / 4)  # a stray spot counts for little
-        used = slice(1 if step < 2 else None)  # the mean shape comes first
-        normal = np.zeros((TERMS, TERMS))
-        evened = terms[:, used] * (weight * (np.median(size) / size) ** 2)[:, None]
-        normal[used, used] = np.linalg.inv(evened.T @ terms[:, used] + prior[used, used])
-        shapes = shapes._replace(moments=normal[:, used] @ evened.T @ measured, uncertainty=normal)
+        weight *= (np.median(size) / size) ** 2
+        widths = TERM_WIDTHS[: 1 if step < 2 else None]  # the mean shape comes first
+        moments = [_ridge(terms, part, weight, widths) for part in np.split(measured, [2], axis=1)]
+        shapes = shapes._replace(moments=np.hstack(moments))
     return shapes
+
+
+def _place_noise(window: FloatArray, x: FloatArray, y: FloatArray, samples: Samples) -> FloatArray:
+    """Return the counting variance of each spot's first moment under a window, along one axis."""
+    return samples.per_spot(window**2 * (x * x + y * y) / 2 * samples.variance)
+
+
+def _ridge(
+    terms: FloatArray, values: FloatArray, weight: FloatArray, widths: Sequence[float]
+) -> FloatArray:
+    """Regress values on terms, with the prior that best predicts each spot from the others."""
+    weighted, trials = terms * weight[:, None], []
+    for width in widths:
+        prior = np.diag([1e-3] + [width**-2] * (TERMS - 1))
+        solution = np.linalg.solve(weighted.T @ terms + prior, weighted.T)
+        leverage, fit = (terms * solution.T).sum(axis=1), solution @ values
+        error = ((values - terms @ fit) ** 2).sum(axis=1) / (1 - leverage) ** 2
+        trials.append((weight @ error, fit))
+    return np.asarray(min(trials, key=lambda trial: trial[0])[1])
 
 
 class _Smoother:
@@ -221,10 +270,8 @@ def _scatter_of_places(samples: Samples, pixels: _Whitened) -> FloatArray:
     The clipped mean loses the few that lie far off, so it follows from the median distance.
     """
     seen, per_spot = pixels.window * samples.excess, samples.per_spot
-    square = sum(
-        per_spot(seen * a) ** 2 - per_spot((pixels.window * a) ** 2 * samples.variance)
-        for a in pixels[:2]
-    )
+    square = per_spot(seen * pixels.x) ** 2 + per_spot(seen * pixels.y) ** 2
+    square -= 2 * _place_noise(pixels.window, pixels.x, pixels.y, samples)
     total = np.maximum(per_spot(seen), 1.0) * WINDOW / (WINDOW + 1)
     jitter = FAR_OFF**2 * max(float(np.median(square / total**2)), 0.0) / np.log(4)
     x, y = spot_shapes.nodes()
@@ -248,7 +295,8 @@ def _fit_timing(samples: Samples) -> tuple[float, float]:
 
     chance = (noise / total**2).sum(axis=1)
     misfits = np.array([((course / total - shares(d)) ** 2).sum(axis=1) for d in DURATIONS])
-    cost = np.log(misfits + chance + LIKE_SPOTS**2).sum(axis=1)  # the likelihood has heavy tails
+    usual = chance + max(np.median(misfits - chance, axis=1).min(), 0) + LIKE_SPOTS**2
+    cost = 9 * np.log1p(misfits / usual / 9).sum(axis=1)  # least squares, but for the odd spot
     duration = np.exp(np.average(np.log(DURATIONS), weights=np.exp((cost.min() - cost) / 4)))
     through = shares(duration)
     misfit = ((course / total - through) ** 2).sum(axis=1) - chance
@@ -258,13 +306,15 @@ def _fit_timing(samples: Samples) -> tuple[float, float]:
     return float(duration), max(float(weight @ np.minimum(misfit, most) / (weight @ room)), 0.0)
 
 
-def _sharpness(samples: Samples) -> Sharpness:
-    sharpness, brightest = samples.sharpness, samples.brightest
-    clear = samples.photons >= 0.7 * np.median(samples.photons)  # a misplaced spot loses some
+def _sharpness(shapes: SpotShapes, samples: Samples) -> tuple[KDTree, FloatArray]:
+    """Return where the spots lie, and how sharp a pixel must be near each to be a zinger."""
+    centres = shapes.terms(samples.sites) @ shapes.moments[:, :2]
+    away = np.linalg.norm(samples.brightest - centres, axis=1) / np.sqrt(samples.pixel_area)
+    central = away <= max(CENTRAL_PIXELS, np.median(away))
+    tree = KDTree(points := samples.sites.points[central])
+    near = samples.sharpness[central][tree.query(points, min(NEAR_SPOTS, len(points)))[1]]
     # A zinger on an absent reflection is no spot, unless the real ones are that sharp too.
-    real = clear & (sharpness <= 6 * np.median(sharpness[clear]) ** 2 + 2)
-    usual = float(np.quantile(sharpness[real], 0.9))
+    real = near <= 6 * np.median(near, axis=1, keepdims=True) ** 2 + 2
+    usual = np.sort(near * real, axis=1)[:, -2]
     # As spots near the limit, less and less is taken for a zinger.
-    margin = SHARPNESS_MARGIN / float(np.clip(4 * (1 - usual / NARROW), 1 / UNBOUNDED, 1))
-    core = float(np.clip(2 * np.quantile(brightest[real], 0.93), 0.7, 1.2))
-    return Sharpness(core, margin * usual)
+    return tree, SHARPNESS_MARGIN * usual / np.clip(4 * (1 - usual / NARROW), 1 / UNBOUNDED, 1)

@@ -90,10 +90,33 @@ def measure_noise(patches: FloatArray) -> Noise:
     blank = (patches == patches[:, :1, :1]).all(axis=(1, 2))
     if blank.sum() > MOSTLY_BLANK * len(patches):  # then what varies is spots, and not background
         return Noise(*_lattice(patches))
+    if _counts_photons(patches):
+        return Noise()
     noise = _pixel_noise(_flat_patches(patches))
     if (spread := _sharing(patches)) == 1:
         return noise
     return Noise(noise.offset, noise.gain * spread, noise.read_noise * spread**0.5, spread)
+
+
+def _counts_photons(patches: FloatArray) -> bool:
+    """Tell whether the pixels are Poisson counts, even if broad spots lie in nearly every patch.
+
+    A chessboard of + and - cancels whatever is smooth, and then varies by its sum. Shared photons
+    would not do that with squares of one pixel and of two alike.
+    """
+    if len(patches) < 80 * FEWEST_PATCHES or _lattice(patches)[1] != 1 or patches.min() < 0:
+        return False
+    # Blocks of 4 × 4 pick the plainest patches, and are blind to the chessboards inside them.
+    blocks = patches.reshape(len(patches), PATCH[0] // 4, 4, -1, 4).sum(axis=(2, 4))
+    roughness = blocks.var(axis=(1, 2)) / (blocks.mean(axis=(1, 2)) + 1e-9)
+    squares = patches[roughness <= np.quantile(roughness, PLAINEST)]
+    for tolerance in TOLERANCE:  # larger squares feel more of a spot's curvature
+        a, b, c, d = (squares[:, y::2, x::2] for y in (0, 1) for x in (0, 1))
+        squares = a + b + c + d
+        variance = np.minimum((a - b - c + d) ** 2, 12 * (squares + 1)).sum()
+        if not abs(variance - squares.sum()) < tolerance * squares.sum():
+            return False
+    return True
 
 
 def _sharing(patches: FloatArray) -> float:

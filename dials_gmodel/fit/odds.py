@@ -12,6 +12,7 @@ from dials_gmodel.runtime.compiled import compiled_lean
 # The chance that noise alone makes a pixel pass for a zinger, a spot or a grain. Higher shaves
 # noise off the model and the peaks; lower leaves faint intruders in them.
 FALSE_ALARM = 3.4e-6
+UNBOUNDED = 1e9
 
 
 def sigmas_for(pixels: float) -> float:

@@ -11,7 +11,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dials_gmodel.released import retired_names
 from dials_gmodel.runtime.arrays import FloatArray
 from dials_gmodel.runtime.compiled import compiled, compiled_lean
 
@@ -118,6 +117,3 @@ def posterior(
     mean_d, mean_r = mean_d / total, mean_r / total
     variance = square / total - (mean_d * peak_diffuse + mean_r * peak_rings) ** 2
     return 1 + mean_d, 1 + mean_r, max(variance, 0.0)
-
-
-__getattr__ = retired_names("released.unused")

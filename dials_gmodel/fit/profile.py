@@ -5,9 +5,12 @@ from __future__ import annotations
 import math
 from typing import NamedTuple
 
-from dials_gmodel.released import retired_names
+import numpy as np
+
 from dials_gmodel.runtime.arrays import FloatArray
 from dials_gmodel.runtime.compiled import compiled, compiled_lean
+
+SMALLEST_SHARE = 1e-4  # of a reflection in its box
 
 
 class Peaks(NamedTuple):
@@ -37,4 +40,13 @@ def frame_share(frame: float, centre: float, sigma: float) -> float:
     return 0.5 * (math.erf((frame + 1 - centre) * scale) - math.erf((frame - centre) * scale))
 
 
-__getattr__ = retired_names("released.under_peak.profile")
+@compiled
+def rocking_curve(frames: int, z: float, sigma: float) -> tuple[FloatArray, float]:
+    """Return the shares of a box's frames, which add up to 1, and the box's share of the spot."""
+    through, share = np.empty(frames), 0.0
+    for frame in range(frames):
+        through[frame] = frame_share(float(frame), z, sigma) + SMALLEST_SHARE / frames
+        share += through[frame]
+    for frame in range(frames):
+        through[frame] /= share
+    return through, share

@@ -2,16 +2,15 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
-from dials_gmodel.fit.boxes import FOREGROUND, OVERLAPPED, VALID, Boxes
+from dials_gmodel.fit.boxes import FOREGROUND, OVERLAPPED, VALID, Boxes, sum_beside
 from dials_gmodel.fit.profile import Peaks
 from dials_gmodel.fit.spot_shapes import Sites, ring_axes
-from dials_gmodel.runtime.arrays import FloatArray, IntArray
+from dials_gmodel.runtime.arrays import BoolArray, FloatArray, IntArray
 from dials_gmodel.runtime.compiled import compiled
 
 REACH = 1.8  # radii of the foreground; less loses a second lobe, more takes in other spots
@@ -34,7 +33,7 @@ class Samples(NamedTuple):
     pixel_area: FloatArray  # in the units of u and v
     late_noise: FloatArray  # the variance of `late`, over that of `excess`
     sharpness: FloatArray  # the brightest pixel over its four neighbours
-    brightest: FloatArray  # the distance of that pixel
+    brightest: FloatArray  # (spot, 2): u and v of that pixel
     course: FloatArray  # (spot, LONGEST): the excess on each frame
     course_variance: FloatArray  # zero beyond the last
     z: FloatArray
@@ -51,12 +50,13 @@ class Samples(NamedTuple):
         """Take the spots of these boxes, but for those that are partly hidden."""
         axes, centres = ring_axes(peaks, sites.ring_angle), np.column_stack(peaks[:2])
         pixels = np.empty((6, boxes.shape[rows, 1:].prod(axis=1).sum()))
-        spots, courses = np.zeros((5, len(rows))), np.zeros((2, len(rows), LONGEST))
+        spots, courses = np.zeros((6, len(rows))), np.zeros((2, len(rows), LONGEST))
         size = _take(boxes, background, centres, axes, rows, pixels, spots, courses)
         whole = spots[0] > 0
         spot = (np.cumsum(whole) - 1)[pixels[0, :size].astype(int)]
         known = (column[rows[whole]] for column in (peaks.z, peaks.sigma_z, *sites))
-        return cls._make((spot, *pixels[1:, :size], *spots[:, whole], *courses[:, whole], *known))
+        own = *spots[:4, whole], spots[4:, whole].T, *courses[:, whole]
+        return cls._make((spot, *pixels[1:, :size], *own, *known))
 
     @classmethod
     def joined(cls, parts: Sequence[Samples]) -> Samples:
@@ -64,6 +64,13 @@ class Samples(NamedTuple):
         firsts = np.cumsum([0, *(len(part.photons) for part in parts)])
         moved = (p._replace(spot=p.spot + first) for p, first in zip(parts, firsts, strict=False))
         return cls._make(map(np.concatenate, zip(*moved, strict=True)))
+
+    def select(self, chosen: BoolArray) -> Samples:
+        """Return some of the spots."""
+        pixels, first = chosen[self.spot], self._fields.index("photons")
+        spot = (np.cumsum(chosen) - 1)[self.spot[pixels]]
+        own = (column[pixels if k < first else chosen] for k, column in enumerate(self))
+        return Samples._make(own)._replace(spot=spot)
 
     @property
     def sites(self) -> Sites:
@@ -96,7 +103,7 @@ def _take(
         box, begun = rows[number], size
         frames, columns = boxes.shape[box, 0], boxes.shape[box, 2]
         area, first, m = boxes.shape[box, 1] * columns, boxes.start[box], axes[box]
-        image, listed = np.zeros(area + 2 * columns), np.empty(area, np.int64)
+        image, listed = np.zeros(area), np.empty(area, np.int64)
         whole, top = True, -1
         for i in range(area):
             dx, dy = i % columns + 0.5 - centres[box, 0], i // columns + 0.5 - centres[box, 1]
@@ -104,13 +111,13 @@ def _take(
             free, level = u * u + v * v < REACH**2, 0.0
             for at in range(first + i, first + frames * area * free, area):
                 free &= (boxes.mask[at] & (VALID | OVERLAPPED)) == VALID
-                image[columns + i] += boxes.counts[at] - background[at]
+                image[i] += boxes.counts[at] - background[at]
                 level += background[at]
             whole &= free or u * u + v * v > WHOLE_WITHIN**2
             if not free:
                 continue
             listed[size - begun] = i
-            for k, value in enumerate((float(number), u, v, image[columns + i], level)):
+            for k, value in enumerate((float(number), u, v, image[i], level)):
                 pixels[k, size] = value
             if boxes.mask[first + i] & FOREGROUND:
                 top = size if top < 0 or pixels[3, size] > pixels[3, top] else top
@@ -139,9 +146,9 @@ def _take(
             4 * (before + early**2 * courses[1, number, split:].sum()) / courses[1, number].sum()
         )
 
-        i = columns + listed[top - begun]
-        around = image[i - 1] + image[i + 1] + image[i - columns] + image[i + columns]
+        i = listed[top - begun]
+        around = sum_beside(image, i, columns)
         spots[0, number], spots[1, number] = total, abs(m[0, 0] * m[1, 1] - m[0, 1] * m[1, 0])
         spots[2, number], spots[3, number] = noise, image[i] / max(around, 1e-3 * image[i], 1e-9)
-        spots[4, number] = math.hypot(pixels[1, top], pixels[2, top])
+        spots[4, number], spots[5, number] = pixels[1, top], pixels[2, top]
     return size

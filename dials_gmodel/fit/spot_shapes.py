@@ -12,7 +12,9 @@ from typing import NamedTuple
 
 import numpy as np
 from scipy import special
+from scipy.spatial import KDTree
 
+from dials_gmodel.fit.odds import UNBOUNDED
 from dials_gmodel.fit.profile import Peaks
 from dials_gmodel.runtime.arrays import FloatArray, IntArray
 from dials_gmodel.runtime.compiled import compiled_lean
@@ -21,16 +23,7 @@ from dials_gmodel.runtime.compiled import compiled_lean
 NODES, EDGE, FAR = 41, 5.5, 8.0
 USUAL_WIDTH = 0.3  # radii of the foreground: DIALS draws it at three sigmas, less a pixel
 NARROWEST = 0.06  # likewise; lower lets a fit collapse, higher blurs the sharpest spots
-UNKNOWN_CAUTION = 0.5  # see `Expected.caution`; lower trusts a guess, higher removes nothing
-TAIL_CAUTION = 0.1  # likewise, for the part of a spot that lies a sigma from its peak in time
-UNBOUNDED = 1e9
-
-
-class Sharpness(NamedTuple):
-    """What tells a real spot from a zinger."""
-
-    core: float  # radii of the foreground, within which a spot has its brightest pixel
-    sharpness: float  # no real pixel exceeds the sum of its four neighbours by this factor
+SHARPEST_OF = 3  # the nearest learned spots; fewer let one blunt spot decide, more cost zingers
 
 
 class Sites(NamedTuple):
@@ -42,9 +35,10 @@ class Sites(NamedTuple):
     lag: FloatArray  # the mean of the recorded part of the rocking curve, in its sigmas
 
     @property
-    def tail_caution(self) -> FloatArray:
-        """The part of `Expected.caution` that comes of recording only a spot's tail."""
-        return np.asarray(TAIL_CAUTION * self.lag**2)
+    def points(self) -> FloatArray:
+        """Coordinates in which near spots are alike: the resolution counts most."""
+        turn = self.ring_angle
+        return np.asarray(self.inv_d * [np.full(turn.size, 3), np.cos(turn), np.sin(turn)]).T
 
 
 class Expected(NamedTuple):
@@ -53,9 +47,7 @@ class Expected(NamedTuple):
     centre: FloatArray  # (box, 2): x and y from the corner of the box
     whitening: FloatArray  # (box, 2, 2): from pixels about that centre to sigmas
     table: FloatArray  # the position among the tables
-    # The share of a spot that may lie anywhere in its foreground, beyond the learned scatter.
-    # Where it is infinite, only zingers are removed.
-    caution: FloatArray
+    sharpness: FloatArray  # no real pixel there exceeds its four neighbours' sum by this factor
 
 
 class Tables(NamedTuple):
@@ -65,7 +57,6 @@ class Tables(NamedTuple):
     scatter: FloatArray  # the variance of that density from one spot to the next
     duration: float  # over DIALS'
     timing_scatter: float  # the variance of a frame's share, over that share
-    limits: Sharpness
     firm_density: FloatArray  # without the faint tails, which are too unsure to take from a peak
 
 
@@ -76,19 +67,16 @@ class SpotShapes(NamedTuple):
     inv_d: FloatArray  # of the tables
     frames: tuple[float, float]  # the first and the last that were learned from
     moments: FloatArray  # (term of `terms`, 5): the centre u, v and the covariance uu, uv, vv
-    uncertainty: FloatArray  # the covariance of those terms, in units of a spot's width
-    spots: int  # that were learned from
+    spots: int  # that were learned from; none if the shapes cannot be trusted
+    sharpness: tuple[KDTree, FloatArray] | None = None  # `Expected.sharpness` at `Sites.points`
 
     @classmethod
     def unknown(cls) -> SpotShapes:
-        """Return a round Gaussian that is hardly trusted."""
-        density = gaussian(*nodes())[None]
-        tables = Tables(
-            density, np.zeros_like(density), 1.0, 0.0, Sharpness(1.2, UNBOUNDED), density
-        )
-        moments, uncertainty = np.zeros((TERMS, 5)), np.zeros((TERMS, TERMS))
-        moments[0, [2, 4]], uncertainty[0, 0] = USUAL_WIDTH**2, UNKNOWN_CAUTION**2
-        return cls(tables, np.ones(1), (0.0, 1.0), moments, uncertainty, 0)
+        """Return a round Gaussian, under which nothing may be removed."""
+        density, moments = gaussian(*nodes())[None], np.zeros((TERMS, 5))
+        moments[0, [2, 4]] = USUAL_WIDTH**2
+        tables = Tables(density, np.zeros_like(density), 1.0, 0.0, density)
+        return cls(tables, np.ones(1), (0.0, 1.0), moments, 0)
 
     def terms(self, sites: Sites) -> FloatArray:
         """Return the functions of place that the moments are made of, as (spot, TERMS).
@@ -110,11 +98,15 @@ class SpotShapes(NamedTuple):
         terms, axes = self.terms(sites), ring_axes(peaks, sites.ring_angle)
         moments = terms @ self.moments
         shift = np.linalg.solve(axes, moments[:, :2, None])[..., 0]
+        sharpness = np.full(len(terms), UNBOUNDED)
+        if self.sharpness:
+            tree, limits = self.sharpness
+            sharpness = limits[tree.query(sites.points, SHARPEST_OF)[1]].max(axis=1)
         return Expected(
             np.column_stack([peaks.x_px, peaks.y_px]) + shift,
             whitening(moments) @ axes,
             np.interp(sites.inv_d, self.inv_d, np.arange(self.inv_d.size)),
-            np.sqrt(((terms @ self.uncertainty) * terms).sum(axis=1) + sites.tail_caution**2),
+            sharpness,
         )
 
 

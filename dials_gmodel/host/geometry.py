@@ -8,7 +8,6 @@ from dxtbx.model import Panel
 from scitbx.array_family import flex
 
 from dials_gmodel.model.geometry import NODE_SPACING, Geometry, Shape, node_shape
-from dials_gmodel.released import retired_names
 from dials_gmodel.runtime.arrays import FloatArray
 from dials_gmodel.runtime.dials_types import Beam, Detector, DetectorPanel
 
@@ -94,6 +93,3 @@ def negatives_are_marks(values: FloatArray, later: FloatArray | None = None) -> 
 def lowest_count(panel: DetectorPanel) -> float:
     """Return a corrected value between those of a raw -1 and a raw 0."""
     return float((-0.5 - panel.get_pedestal()) / panel.get_gain())
-
-
-__getattr__ = retired_names("released.unused")

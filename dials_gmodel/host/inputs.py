@@ -22,6 +22,16 @@ def is_experiment_file(path: str) -> bool:
         return stream.read(4096).lstrip(b"\xef\xbb\xbf\xff\xfe\x00 \t\r\n").startswith(b"{")
 
 
+def is_image(path: str) -> bool:
+    """Tell whether dxtbx knows a file's format."""
+    from dxtbx.format.Registry import get_format_class_for_file
+
+    try:
+        return get_format_class_for_file(path) is not None
+    except Exception:  # a format may fail in any way on a file that is not its own
+        return False
+
+
 def read_experiments(path: str, with_images: bool = True) -> Any:
     """Read an experiment list: `.expt`, or the older `experiments.json`."""
     require_file(path, LARGEST_EXPERIMENT_FILE)

@@ -25,7 +25,7 @@ from dials_gmodel.modelling.masks.foreground import Spots, no_spots
 from dials_gmodel.runtime.arrays import IntArray
 from dials_gmodel.runtime.dials_types import Params
 from dials_gmodel.runtime.errors import InputError
-from dials_gmodel.runtime.log import logger
+from dials_gmodel.runtime.log import details
 from dials_gmodel.runtime.threads import using_threads
 
 
@@ -75,7 +75,7 @@ def model_sweep(
     """
     sweep = sweep_of(group, params, observed)
     spots = len(sweep.spots) + len(sweep.unindexed_spots)
-    logger.info(" Masking %d spots on %d image(s)", spots, len(sweep.frames.included))
+    details.info(" Masking %d spots on %d image(s)", spots, len(sweep.frames.included))
     runner = DialsRunner(params.integration.mp, sweep.geometry.size)
     with _sharing_out(sweep, runner.threads):
         built = build_model(sweep, settings, runner, diagnostics, check)

@@ -12,8 +12,8 @@ from typing import NamedTuple
 import numpy as np
 
 from dials_gmodel.ice.dataset import Dataset
-from dials_gmodel.ice.table import ice_rings
 from dials_gmodel.ice.verdict import Finding
+from dials_gmodel.model.ice_table import ice_rings
 from dials_gmodel.runtime.arrays import FloatArray
 
 # Distances from a ring, in 1/Å. A narrower crest has few reflections, and a wider one is diluted.

@@ -6,8 +6,8 @@ import numpy as np
 from scipy import ndimage
 
 from dials_gmodel.ice.dataset import Dataset
-from dials_gmodel.ice.table import ice_rings
 from dials_gmodel.ice.verdict import Finding
+from dials_gmodel.model.ice_table import ice_rings
 from dials_gmodel.runtime.arrays import FloatArray
 
 STEP = 0.0005  # 1/Å

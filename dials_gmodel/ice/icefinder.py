@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import ndimage
 
-from dials_gmodel.ice.table import AUSPEX_RANGES
+from dials_gmodel.model.ice_table import AUSPEX_RANGES
 from dials_gmodel.runtime.arrays import BoolArray, FloatArray
 
 BIN = 0.001  # 1/Å

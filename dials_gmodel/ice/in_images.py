@@ -6,9 +6,9 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from dials_gmodel.ice.table import IceRing, ice_rings
 from dials_gmodel.ice.verdict import Finding, Verdict, ice_form
 from dials_gmodel.model.background import Ring, SweepModel
+from dials_gmodel.model.ice_table import IceRing, ice_rings
 
 GRAIN_DETAILS = ("grain_share", "speckle", "grain_pixels", "grain_images")
 LARGEST_SHIFT = 0.06  # wider forgives a worse distance, and matches more rings by chance

@@ -15,18 +15,20 @@ from dials_gmodel.ice.icefinder import icefinder
 from dials_gmodel.ice.normalise import normalised, rank_scores
 from dials_gmodel.ice.scan import HALF_WIDTHS, STEP, Scan, scan_for_rings
 from dials_gmodel.ice.spots import find_spots
-from dials_gmodel.ice.table import AUSPEX_RANGES, IceRing, ice_rings
-from dials_gmodel.ice.verdict import Finding, Verdict, ice_form
+from dials_gmodel.ice.verdict import SEVERITIES, SHIFT_WORTH_REPORTING, Finding, Verdict, ice_form
+from dials_gmodel.model.ice_table import AUSPEX_RANGES, IceRing, ice_rings
 from dials_gmodel.runtime.arrays import FloatArray
 
 FALSE_ALARM_RATE = 0.001  # for each of the searches, on a data set without rings
 # About how many independent places each search looks in.
 TRIALS = {"in place": 150, "shifted": 300, "anywhere": 2000, "crests": 10}
 IN_PLACE, LARGEST_SHIFT = 0.012, 0.06  # as shares of the spacing
+STILL_IN_PLACE = 0.7  # of the best score; lower hides a wrong wavelength, higher invents one
 LOCAL_SHIFT = 0.0015  # by which one ring may stray from the others
 SUPPORTING_SIGMAS = 3.0  # for a ring to be named once ice has been established
 LAST_SHELL = 0.04  # of the limit in 1/d; less takes its ripples for rings, more hides real ones
 FEWEST_RESOLUTIONS = 25  # near a ring; fewer pass a small molecule, more refuse a peptide
+ON_THE_CREST, BIASES = 0.0015, np.geomspace(0.01, 5, 55).round(2)  # 1/Å; and those that are tried
 STRONG = 0.25  # the strength from which a ring alone can establish ice
 
 
@@ -49,9 +51,12 @@ def judge_intensities(data: Dataset) -> Verdict:
         return Verdict(False, tuple(gaps), cannot_tell=_why_not(data, bool(gaps)))
     # Truncation and French-Wilson priors distort the last shell, so it proves nothing alone.
     inner = scan.inv_d < (1 - LAST_SHELL) * resolution_limit(data)
-    near, far = _best_matches(
+    exact, near, far = _best_matches(
         Scan(scan.inv_d, scan.sigmas * inner, scan.tested & inner), rings, inv_d
     )
+    # Heavy ice marks a broad range, and where that scores best is chance.
+    if exact.sigmas > max(threshold("in place"), STILL_IN_PLACE * max(near.sigmas, far.sigmas)):
+        near = far = exact
     shifted = far.sigmas > max(threshold("shifted"), near.sigmas)
     ice = shifted or near.sigmas > threshold("in place")
     # Beside a deficit the intensities are higher, which passes for ice that is out of place.
@@ -122,15 +127,46 @@ def judge_intensities(data: Dataset) -> Verdict:
     spots, gathered = find_spots(data, FALSE_ALARM_RATE)
     shift = shift if len(seen) > 1 else 0.0
     doubtful = () if ice or gathered else spots
+    found_ice, weakest, unsure = ice or gathered or bool(scattered), weakest_ring(data), None
+    if weakest > SEVERITIES["severe"] and not (found_ice or any(f.flagged for f in ordered)):
+        unsure = f"{len(data.hkl):,} reflections are too few to show " + (
+            f"a ring that adds under {weakest:.0%} to the mean"
+            if weakest < np.inf
+            else f"even a ring that adds {BIASES[-1]:.0%}"
+        )
     return Verdict(
-        ice or gathered or bool(scattered),
+        found_ice,
         tuple(ordered),
         ice_form(seen, True),
         shift,
         spots=() if doubtful else spots,
         doubtful_spots=doubtful,
         by_gmodel=data.by_gmodel,
+        cannot_tell=unsure,
+        weakest_ring=weakest if weakest < np.inf else None,
     )
+
+
+def weakest_ring(data: Dataset) -> float:
+    """Return the least bias on the strongest ring, over the mean, that is seen nine times in ten.
+
+    Adding b to Wilson's distribution raises the mean rank score by -(1 - q) ln(1 - q) / q, where
+    q = exp(-b). Noise blurs the weakest intensities, and then the rise is at most b over its sigma.
+    """
+    rings = [ring for ring in ice_rings() if ring.strength > STRONG]
+    value, sigma = data.best_intensity()
+    evidence, norm = np.zeros(BIASES.size), 1e-9
+    for ring in rings:
+        if (rows := np.flatnonzero(np.abs(data.inv_d - 1 / ring.d) < ON_THE_CREST)).size:
+            noise = np.nan_to_num(np.median(sigma[rows])) / max(value[rows].mean(), 1e-30)
+            q = np.exp(-BIASES * ring.strength)
+            rise = np.minimum(-(1 - q) * np.log1p(-q) / q, BIASES * ring.strength / (noise + 1e-9))
+            evidence, norm = (
+                evidence + rise * np.sqrt(ring.strength * rows.size),
+                norm + ring.strength,
+            )
+    seen = evidence / np.sqrt(norm) > threshold("in place") + special.ndtri(0.9)
+    return float(BIASES[seen.argmax()]) if seen.any() else np.inf
 
 
 def _is_dense(data: Dataset) -> bool:
@@ -152,7 +188,7 @@ def _strongest(sigmas: FloatArray) -> tuple[int, int]:
 
 
 def _best_matches(scan: Scan, rings: tuple[IceRing, ...], inv_d: FloatArray) -> list[_Match]:
-    """Return the best evidence for ice at its own spacings, and for ice at shifted ones."""
+    """Return the best evidence for ice at its own spacings, near them, and at shifted ones."""
     shifts = np.arange(-LARGEST_SHIFT, LARGEST_SHIFT, STEP * 2)
     at = scan.position(inv_d / (1 + shifts[:, None]))
     sigmas, tested = scan.sigmas[:, at], scan.tested[:, at]  # (width, shift, ring)
@@ -171,7 +207,8 @@ def _best_matches(scan: Scan, rings: tuple[IceRing, ...], inv_d: FloatArray) -> 
     # One ring could be anything, so it takes two to show that all of them have moved.
     loose = ndimage.maximum_filter1d(strong.max(axis=0), 7, axis=0)
     supported = (loose > SUPPORTING_SIGMAS + 0.5).sum(axis=1) >= 2
-    searches = np.maximum(joint, strong.max(axis=2)) * in_place, joint * ~in_place * supported
+    near = np.maximum(joint, strong.max(axis=2)) * in_place
+    searches = near * (np.abs(shifts) < SHIFT_WORTH_REPORTING), near, joint * ~in_place * supported
     return [_Match(float(s.max()), float(shifts[_strongest(s)[1]])) for s in searches]
 
 

@@ -9,7 +9,7 @@ from scipy import ndimage
 
 from dials_gmodel.ice.dataset import Dataset, remembered
 from dials_gmodel.ice.normalise import rank_scores
-from dials_gmodel.ice.table import ice_rings
+from dials_gmodel.model.ice_table import strong_spacings
 from dials_gmodel.runtime.arrays import BoolArray, FloatArray
 
 STEP = 0.0002  # 1/Å
@@ -38,7 +38,7 @@ def scan_for_rings(data: Dataset) -> Scan:
     count = np.bincount(shell, minlength=shell.max() + 2).astype(float)
     total = np.bincount(shell, rank_scores(data), count.size)
     inv_d = (np.arange(count.size) + 0.5) * STEP
-    strong = np.array([1 / ring.d for ring in ice_rings() if ring.strength > 0.1])
+    strong = np.array(strong_spacings())
     distance = np.abs(inv_d[:, None] - strong).min(axis=1)
     sigmas = np.zeros((HALF_WIDTHS.size, count.size))
     tested = np.zeros(sigmas.shape, bool)

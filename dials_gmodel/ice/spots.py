@@ -8,8 +8,8 @@ from scipy import special
 from dials_gmodel.ice.dataset import Dataset
 from dials_gmodel.ice.icefinder import in_ice_ranges
 from dials_gmodel.ice.normalise import normalised
-from dials_gmodel.ice.table import ice_rings
 from dials_gmodel.ice.verdict import IceSpot
+from dials_gmodel.model.ice_table import ice_rings
 from dials_gmodel.runtime.arrays import BoolArray, FloatArray
 
 WINDOW = 0.003  # 1/Å to each side of a ring; narrower misses spots, wider makes chance likelier

@@ -7,7 +7,7 @@ import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
-from dials_gmodel.ice.table import IceRing, ice_rings
+from dials_gmodel.model.ice_table import IceRing, ice_rings
 
 SHIFT_WORTH_REPORTING = 0.006  # lower remarks on the ordinary spread of ice; higher hides errors
 HEXAGONAL_SIGMAS = 5.0  # lower names a form from noise; higher seldom names one
@@ -52,6 +52,8 @@ class Verdict:
     spots: tuple[IceSpot, ...] = ()
     doubtful_spots: tuple[IceSpot, ...] = ()  # at ice spacings, but too few to rule out chance
     by_gmodel: bool = False
+    ice_share: float | None = None  # of the spots that the spot finder found
+    weakest_ring: float | None = None  # the least bias of ice that the intensities would show
 
     def of_kind(self, kind: str) -> list[Finding]:
         """Return the flagged findings of one kind."""
@@ -93,6 +95,10 @@ class Verdict:
             )
             length = grainy[0]["grain_pixels"]
             remarks.append(f"The rings are grainy. Grains are {length:.1f} pixels long{lasting}.")
+        if self.weakest_ring and not (self.ice or self.cannot_tell or self.of_kind("cut")):
+            remarks.append(
+                f"A ring that added {self.weakest_ring:.0%} to the mean would have shown."
+            )
         if self.spots and self.of_kind("ice"):
             remarks.append(f"There are ice spots too: {_spots_at(self.spots)}.")
         if (scatter := self.of_kind("scatter")) and "spread of" not in self.headline:
@@ -117,6 +123,8 @@ class Verdict:
     @property
     def harm(self) -> float:
         """How much it matters, on the scale of a ring's bias over the mean intensity."""
+        if self.ice_share is not None:
+            return self.ice_share
         harms = [0.0, *[HARM_OF_SPOTS] * bool(self.spots)]
         for found in (finding for finding in self.findings if finding.flagged):
             if found.kind == "cut":
@@ -139,6 +147,8 @@ class Verdict:
         """The harm as a sentence, if there is any."""
         if not self.harm:
             return None
+        if self.ice_share is not None:
+            return f"About {self.ice_share:.0%} of all spots are ice."
         rings = [f.details for f in self.of_kind("ice") + self.of_kind("other")]
         if self.from_images:
             worst = max(rings, key=lambda ring: ring["height"])
@@ -165,7 +175,12 @@ class Verdict:
     def advice(self) -> str:
         """What to do next."""
         if self.cannot_tell:
-            return "Run dials.ice_report on the images, or on data to higher resolution."
+            return "Run dials.ice_report on the images, or on more data or to higher resolution."
+        if self.ice_share:
+            return (
+                "If indexing fails, find spots again with the file from output.phil=FILE. "
+                "Integrate with background.algorithm=gmodel."
+            )
         if self.of_kind("deficit"):
             return (
                 "Integrate again, with gmodel.decontaminate=False if gmodel made these data. "

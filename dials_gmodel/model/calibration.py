@@ -3,12 +3,13 @@
 from __future__ import annotations
 
 import dataclasses
+import sys
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from dials_gmodel.fit import gmodel
-from dials_gmodel.fit.boxes import Boxes, summed_frames
+from dials_gmodel.fit.boxes import Boxes, Predicted, summed_frames
 from dials_gmodel.fit.exposure import shortfall
 from dials_gmodel.fit.glm import Robustness
 from dials_gmodel.fit.noise import Noise
@@ -18,14 +19,33 @@ from dials_gmodel.fit.scale import MIN_PIXELS, TUNING_CONSTANT, scale_to_photons
 from dials_gmodel.fit.spot_shapes import Sites, SpotShapes, recorded_lag
 from dials_gmodel.fit.under_peak.decontaminate import Nearby, decontaminate
 from dials_gmodel.fit.under_peak.grains import SIZES, Grains
-from dials_gmodel.fit.under_peak.other_spots import Predicted
+from dials_gmodel.fit.wilson import Wilson
 from dials_gmodel.model.geometry import Geometry
-from dials_gmodel.released import retired_names
 from dials_gmodel.runtime.arrays import BoolArray, FloatArray, IntArray
 
 # The rings' counts under a peak, over the diffuse ones.
 ON_A_RING = 0.1  # lower dilutes the check of the rings; higher puts their flanks off them
 NEAR_GRAINS = 0.01  # lower searches more boxes for grains; higher misses those at the edge
+# Specks are crystals of ice too few to make a ring. Their rates are counted against a nominal one,
+# of so many photons a pixel. It reaches this many pixels, and this share of its 1/d, to each side.
+SPECK_LEVEL, SPECK_PIXELS, SPECK_SPREAD = 1e-4, 3.0, 0.003
+BESIDE_SPECKS = 3.0  # pixels further, where a peak may still have one under it
+
+
+def among_specks(
+    geometry: Geometry, inv_d: FloatArray, spacings: FloatArray, more_pixels: float = 0.0
+) -> IntArray:
+    """Return the number of the spacing, given as rising 1/d, whose specks reach so far; or -1."""
+    nearest = np.searchsorted((spacings[1:] + spacings[:-1]) / 2, inv_d)
+    radius, ring = (
+        np.interp(x, geometry.inv_d, np.arange(geometry.inv_d.size)) for x in (inv_d, spacings)
+    )
+    reach = SPECK_PIXELS + more_pixels + SPECK_SPREAD * radius
+    return np.where(
+        (np.abs(radius - ring[nearest]) < reach) & (spacings[nearest] < geometry.inv_d[-1]),
+        nearest,
+        -1,
+    )
 
 
 class Scene(NamedTuple):
@@ -37,9 +57,6 @@ class Scene(NamedTuple):
     peaks: Peaks | None = None  # without them, nothing is sought under the peaks
     predicted: IntArray | None = None  # not read: `neighbours` says more
     neighbours: Predicted | None = None
-    # For the self-check, which pretends that boxes lie elsewhere, or on a ring that has grains:
-    placed: Placed | None = None
-    grainy_part: FloatArray | None = None  # in photons
 
     def select(self, rows: IntArray) -> Scene:
         """Return a copy of some boxes."""
@@ -59,7 +76,6 @@ class Zones(NamedTuple):
     flat: BoolArray  # whether a flat background is used in place of the model
     summed_widening: FloatArray  # of variances
     fitted_widening: FloatArray
-    caution: FloatArray | float = 0.0  # of each shell, on top of `Expected.caution`
 
     @classmethod
     def trusting(cls) -> Zones:
@@ -76,7 +92,7 @@ class Placed(NamedTuple):
 
 
 def _no_profile() -> Any:
-    return retired_names("released.under_peak.profile")("Profile").unknown()
+    return sys.modules[__name__].Profile.unknown()  # a name of 0.2
 
 
 @dataclasses.dataclass(frozen=True)
@@ -93,22 +109,27 @@ class Calibration:
     zones: Zones = dataclasses.field(default_factory=Zones.trusting)
     shapes: SpotShapes = dataclasses.field(default_factory=SpotShapes.unknown)
     # The share of the model's rings that is grains, which the search would remove a second time.
-    found_again: float = 0.0
+    counted_twice: float = 0.0
     # Of each frame, as `exposure.shortfall` takes it.
     flux: FloatArray = dataclasses.field(default_factory=lambda: np.empty((2, 0)))
     tuning_constant: float = TUNING_CONSTANT
     min_pixels: int = MIN_PIXELS
-    ring_width_inv_d: FloatArray | float = 0.0  # full, at half height
+    wilson: Wilson = dataclasses.field(default_factory=Wilson.unknown)
+    # The spacings at which specks were seen. In `grains`, they follow the rings.
+    speck_inv_d: FloatArray = dataclasses.field(default_factory=lambda: np.empty(0))
 
     @property
     def robustness(self) -> Robustness:
         """The settings of the robust fits, as the user gave them."""
         return Robustness.of(self.tuning_constant, self.min_pixels, self.noise)
 
+    @property
+    def removes_ice(self) -> bool:
+        """Whether the spots' shapes are known, and any ring is grainy."""
+        return bool(self.shapes.spots and (self.grains.rates.any() or self.grains.sand.any()))
+
     def place(self, scene: Scene) -> Placed:
         """Locate the boxes of a scene."""
-        if scene.placed is not None:
-            return scene.placed
         boxes, places = scene.boxes, scene.places
         x, y = places[:, 1] + boxes.shape[:, 2] / 2, places[:, 2] + boxes.shape[:, 1] / 2
         radius, angle = self.geometry.locate(places[:, 0], x, y)
@@ -129,11 +150,6 @@ class Calibration:
         if not self.ring_inv_d.size:
             return np.ones(inv_d.size)
         return np.asarray(1 + self.grains.rates @ SIZES)[self.nearest_ring(inv_d)]
-
-    def among_grains(self, inv_d: FloatArray) -> BoolArray:
-        """Tell which resolutions lie within a full width of a ring that has grains."""
-        near = np.abs(inv_d[:, None] - self.ring_inv_d) < self.ring_width_inv_d
-        return np.asarray((near & self.grains.rates.any(axis=1)).any(axis=1))
 
     def shortfall(self, scene: Scene) -> FloatArray:
         """Return what each reflection may lack, over what was recorded. `peaks` must be known."""
@@ -159,33 +175,34 @@ class Calibration:
         gmodel.make_flat(fit, photons.boxes, robustness, zones.flat[zone])
         found, lacking = None, None
         if scene.peaks is not None:
-            really = self.place(scene._replace(placed=None)) if scene.placed else placed
-            expected = self.shapes.expected(scene.peaks, sites := sites_of(scene, really))
-            caution = np.broadcast_to(zones.caution, zones.edges.size + 1)[zone[1]]
+            sites, known = sites_of(scene, placed), self.shapes.spots > 0
+            ring = np.where(known & ~zones.flat[zone], self.grainy_ring(placed), -1)
             nearby = Nearby(
-                parts[1] if scene.grainy_part is None else scene.grainy_part,
-                scene.neighbours or Predicted.none(len(scene.places)),
-                np.where(zones.flat[zone], -1, self._grainy_ring(placed)),
+                parts[1] + np.float32(SPECK_LEVEL) if self.speck_inv_d.size else parts[1],
+                (known and scene.neighbours) or Predicted.none(len(scene.places)),
+                ring,
                 placed.ring_angle,
+                self.wilson.ceiling(placed.inv_d, scene.peaks.sigma_z),
                 self.grains,
-                self.found_again if scene.grainy_part is None else 0.0,
+                self.counted_twice,
             )
-            lacking = self.shortfall(scene)  # such a peak lacks the rocking curve that was learned
-            caution = np.hypot(caution, np.minimum(lacking, 1))
-            expected = expected._replace(caution=np.hypot(expected.caution, caution))
+            lacking, expected = self.shortfall(scene), self.shapes.expected(scene.peaks, sites)
             found = decontaminate(
                 photons.boxes, fit.background, scene.peaks, self.shapes.tables, expected, nearby
             )
-            found = found.doubting(np.minimum(sites.tail_caution, 1) * (nearby.ring >= 0))
         widening = zones.summed_widening[zone], zones.fitted_widening[zone]
         return gmodel.estimate(photons, fit, found, widening)._replace(shortfall=lacking)
 
-    def _grainy_ring(self, placed: Placed) -> IntArray:
-        if not self.ring_inv_d.size:
-            return np.full(placed.inv_d.size, -1)
-        ring = self.nearest_ring(placed.inv_d)
-        grainy = (self.grains.sand > 0) | self.grains.rates.any(axis=1)
-        return np.where(grainy[ring] & (placed.ring_share > NEAR_GRAINS), ring, -1)
+    def grainy_ring(self, placed: Placed) -> IntArray:
+        """Return the ring whose grains may be removed from each box, or -1."""
+        ring, count = np.full(placed.inv_d.size, -1), self.ring_inv_d.size
+        if count:
+            ring = np.where(placed.ring_share > NEAR_GRAINS, self.nearest_ring(placed.inv_d), -1)
+        if self.speck_inv_d.size:
+            specks = among_specks(self.geometry, placed.inv_d, self.speck_inv_d, BESIDE_SPECKS)
+            ring = np.where(specks >= 0, count + specks, ring)
+        grainy = np.append((self.grains.sand > 0) | self.grains.rates.any(axis=1), False)
+        return np.where(grainy[ring], ring, -1)
 
 
 def sites_of(scene: Scene, placed: Placed) -> Sites:
@@ -193,6 +210,3 @@ def sites_of(scene: Scene, placed: Placed) -> Sites:
     assert scene.peaks is not None
     lag = recorded_lag(scene.peaks, scene.boxes.shape[:, 0])
     return Sites(placed.inv_d, placed.ring_angle, scene.places[:, 3:].mean(axis=1), lag)
-
-
-__getattr__ = retired_names("released.under_peak.profile")

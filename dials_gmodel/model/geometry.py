@@ -15,7 +15,6 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from dials_gmodel.released import retired_names
 from dials_gmodel.runtime.arrays import FloatArray, IntArray
 from dials_gmodel.runtime.compiled import compiled, compiled_lean
 from dials_gmodel.runtime.threads import PIECES, each
@@ -216,6 +215,3 @@ def _locate(panels: IntArray, nodes: FloatArray, places: FloatArray, out: FloatA
         right = to_polar(*position_on(panel, nodes, y, x + 0.5))[0]
         below = to_polar(*position_on(panel, nodes, y + 0.5, x))[0]
         out[0, i], out[1, i] = radius, math.atan2(below - radius, right - radius)
-
-
-__getattr__ = retired_names("released.unused")

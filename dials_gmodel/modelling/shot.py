@@ -30,7 +30,6 @@ from dials_gmodel.modelling.rings.centring import LOWEST_INV_D, bend_to_rings, m
 from dials_gmodel.modelling.rings.layout import Layout
 from dials_gmodel.modelling.smoothing.average import fit_average, fit_ratio
 from dials_gmodel.modelling.survey.detector import frame_noise
-from dials_gmodel.released import retired_names
 from dials_gmodel.runtime.arrays import BoolArray, FloatArray, IntArray
 from dials_gmodel.runtime.compiled import compiled
 
@@ -198,6 +197,3 @@ def _with_rings(geometry: Geometry, counts: FloatArray, exposure: FloatArray) ->
     found = describe_rings(layout, by_cell[None], fields, levels)
     variation = Variation(geometry, cells, levels, np.zeros(1), fields)
     return SweepModel(geometry.shapes, diffuse, rings, variation, found_rings=found)
-
-
-__getattr__ = retired_names("released.unused")

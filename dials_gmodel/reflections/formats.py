@@ -1,8 +1,10 @@
-"""XDS, Scalepack and SHELX files, through iotbx."""
+"""XDS, Scalepack and SHELX files, through iotbx; and those of CrystFEL."""
 
 from __future__ import annotations
 
 import io
+import re
+import tempfile
 from pathlib import Path
 from typing import Any
 
@@ -31,20 +33,19 @@ def read_xds(path: Path) -> Observations:
 
     if b"!END_OF_DATA" not in _tail(path):
         raise CutShortError
-    with open(path) as stream:
-        if stream.read(20).startswith("!FORMAT"):
-            stream.seek(0)
-            xds = read_ascii.reader(stream)
-            hkl, sigmas, number = (
-                as_indices(xds.miller_indices),
-                xds.sigma_iobs,
-                xds.space_group_number,
-            )
-        else:
-            (xds := integrate_hkl.reader()).read_file(str(path))
-            hkl, sigmas, number = np.array(xds.hkl, np.int32), xds.sigma, xds.space_group
-        stream.seek(0)
-        records = sum(line.strip()[:1] not in ("", "!") for line in stream)
+    lines = path.read_text().splitlines(keepends=True)
+    records = sum(line.strip()[:1] not in ("", "!") for line in lines)
+    # XDS fills a field that overflows with asterisks, and writes 0 for an unknown space group.
+    text = "".join(line for line in lines if "*" not in line or line.startswith("!"))
+    text, unknown = re.subn(r"(?m)^(!SPACE_GROUP_NUMBER=) *0$", r"\1 1", text)
+    if text.startswith("!FORMAT"):
+        xds = read_ascii.reader(io.StringIO(text))
+        hkl, sigmas, number = as_indices(xds.miller_indices), xds.sigma_iobs, xds.space_group_number
+    else:
+        with tempfile.NamedTemporaryFile("w") as copy:
+            print(text, end="", file=copy, flush=True)
+            (xds := integrate_hkl.reader()).read_file(copy.name)
+        hkl, sigmas, number = np.array(xds.hkl, np.int32), xds.sigma, xds.space_group
     # A newer iotbx leaves the misfits out. They count as skipped.
     dropped = (0, max(records - len(hkl), 0))
     hkl = np.pad(hkl, (dropped, (0, 0)), "edge") if len(hkl) else hkl
@@ -54,7 +55,12 @@ def read_xds(path: Path) -> Observations:
     }
     choices = [Choice(True, (("IOBS", "SIGMA(IOBS)"),))]
     return Observations(
-        "XDS", hkl, choices, columns.__getitem__, xds.unit_cell, group_named(number)
+        "XDS",
+        hkl,
+        choices,
+        columns.__getitem__,
+        xds.unit_cell,
+        None if unknown else group_named(number),
     )
 
 
@@ -93,3 +99,25 @@ def read_shelx(path: Path) -> Observations:
             raise CutShortError from None
         raise
     return _intensities("SHELX", data.indices(), data.data(), data.sigmas())
+
+
+def read_shelx_text(text: str) -> Observations:
+    """Do as `read_shelx`, for the file that a CIF holds."""
+    from iotbx.shelx import hklf
+
+    data = hklf.reader(file_object=io.StringIO(text.strip(";").strip("\n") + "\n"))
+    return _intensities("SHELX in a CIF", data.indices(), data.data(), data.sigmas())
+
+
+def read_crystfel(path: Path) -> Observations:
+    """Read a merged list from CrystFEL, which names a point group but no cell."""
+    lines = path.read_text().splitlines()
+    if "End of reflections" not in lines:
+        raise CutShortError
+    rows = np.loadtxt(
+        lines[3 : lines.index("End of reflections")], usecols=(0, 1, 2, 3, 5), ndmin=2
+    )
+    columns = {"I": rows[:, 3], "SIGI": rows[:, 4]}
+    return Observations(
+        "CrystFEL", rows[:, :3].astype(np.int32), PLAIN_INTENSITY, columns.__getitem__
+    )

@@ -8,8 +8,9 @@ from typing import Any, cast
 
 import numpy as np
 
+from dials_gmodel.reflections.formats import read_shelx_text
 from dials_gmodel.reflections.observations import Choice, CutShortError, Observations
-from dials_gmodel.reflections.symmetry import group_named
+from dials_gmodel.reflections.symmetry import group_named, group_of
 from dials_gmodel.runtime.arrays import FloatArray
 
 CIF_CHOICES = [
@@ -24,15 +25,19 @@ CIF_CHOICES = [
     Choice(False, (("pdbx_F_plus", "pdbx_F_plus_sigma"), ("pdbx_F_minus", "pdbx_F_minus_sigma"))),
 ]
 TABLES = ("_refln.", "_refln_", "_diffrn_refln.", "_pdbx_diffrn_unmerged_refln.")
-CELLS = ("_cell.", "_cell_", "_pdbx_diffrn_unmerged_cell.cell_")
+CELLS = ("_cell.", "_pdbx_diffrn_unmerged_cell.cell_")
 CELL_NAMES = ("length_a", "length_b", "length_c", "angle_alpha", "angle_beta", "angle_gamma")
+# Each of these is spelt with a dot in mmCIF, and with an underscore in older and core CIF.
 GROUP_NAMES = (
     "_symmetry.space_group_name_H-M",
     "_space_group.name_H-M_alt",
-    "_symmetry_space_group_name_H-M",
+    "_space_group.name_H-M_full",
     "_symmetry.Int_Tables_number",
     "_space_group.IT_number",
 )
+HALL_NAMES = ("_space_group.name_Hall", "_symmetry.space_group_name_Hall")
+OPERATIONS = ("_space_group_symop.operation_xyz", "_symmetry_equiv.pos_as_xyz")
+SHELX_FILES = ("_shelx.hkl_file", "_iucr.refine_reflections_details")
 LATTICE = "_pdbx_diffrn_unmerged_cell.Bravais_lattice"
 
 Block = Callable[[str], Sequence[str]]  # the values of a tag, in any case; none if it is absent
@@ -90,20 +95,38 @@ def read_mmcif(path: Path) -> Observations:
             ]
             if choices:
                 return _observations(block, table, choices, [block, *blocks])
+    for block in blocks:
+        if text := _first(SHELX_FILES, [block]):
+            rows = read_shelx_text(text[0])
+            rows.cell, rows.space_group = _symmetry([block, *blocks])
+            return rows
     raise ValueError("it has no usable column of measured intensities or amplitudes")
+
+
+def _first(tags: Sequence[str], blocks: list[Block]) -> list[str]:
+    """Return the values of the first of these tags that any block has, in either spelling."""
+    spellings = (name for tag in tags for name in (tag, tag.replace(".", "_")))
+    found = (block(name) for name in spellings for block in blocks)
+    return next(([word.strip("'\"") for word in values] for values in found if len(values)), [])
+
+
+def _symmetry(blocks: list[Block]) -> tuple[Any, Any]:
+    def first(tag: str) -> str:
+        return next(iter(_first([tag], blocks)), "?")
+
+    cells = (_numbers([first(prefix + name) for name in CELL_NAMES]) for prefix in CELLS)
+    cell = next((tuple(cell) for cell in cells if np.isfinite(cell).all()), None)
+    names = [*map(first, GROUP_NAMES), *(f"Hall: {first(tag)}" for tag in HALL_NAMES)]
+    group = next(filter(None, map(group_named, names)), None)
+    # DIALS names no space group for unscaled data, but the lattice tells which are absent.
+    group = group or group_of(_first(OPERATIONS, blocks))
+    return cell, group or group_named(f"Hall: {first(LATTICE)[1:]} 1")
 
 
 def _observations(
     block: Block, table: str, choices: list[Choice], blocks: list[Block]
 ) -> Observations:
-    def first(tag: str) -> str:
-        return next((found[0].strip("'\"") for other in blocks if len(found := other(tag))), "?")
-
-    cells = (_numbers([first(prefix + name) for name in CELL_NAMES]) for prefix in CELLS)
-    cell = next((tuple(cell) for cell in cells if np.isfinite(cell).all()), None)
-    # DIALS names no space group for unscaled data, but the lattice tells which are absent.
-    names = [*map(first, GROUP_NAMES), f"Hall: {first(LATTICE)[1:]} 1"]
-    group = next(filter(None, map(group_named, names)), None)
+    cell, group = _symmetry(blocks)
     hkl = np.column_stack([_numbers(block(f"{table}index_{index}")) for index in "hkl"])
     return Observations(
         "mmCIF",

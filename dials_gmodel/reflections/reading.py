@@ -23,6 +23,7 @@ LONGEST_LINE = 1 << 20
 PIECE = 1 << 22
 TEXT_FORMATS: dict[str, Callable[[Path], Observations]] = {
     r"\A\s*!(FORMAT=XDS_ASCII|OUTPUT_FILE=INTEGRATE)": formats.read_xds,
+    r"\A\s*CrystFEL reflection list": formats.read_crystfel,
     r"(?im)^\s*data_": read_mmcif,
     r"\A\s*\d+\s*\n\s*-98\d\s*\n": formats.read_scalepack,
     r"\A\s*\d+ +[A-Za-z][\w/ -]*\s*\n(\s*-?[01]){9}\s*\n": formats.read_scalepack,
@@ -93,6 +94,13 @@ def _encoding(start: bytes) -> str:
     )
 
 
+def read_text(path: str) -> str:
+    """Return the text of a small file, however it was saved."""
+    with short_reading_errors(path), opened(path) as stream:
+        content = stream.read(LONGEST_LINE << 4)
+    return "\n".join([*content.decode(_encoding(content), "replace").splitlines(), ""])
+
+
 def clean_text(stream: Any, start: bytes) -> Iterator[bytes]:
     """Yield the text in ASCII with plain line ends, and no blank lines or trailing spaces."""
     text = io.TextIOWrapper(stream, _encoding(start), errors="replace", newline=None)
@@ -125,7 +133,7 @@ def read_rows(path: str) -> Observations:
         rows = _recognised(path)
     if rows is None:
         raise InputError(
-            f"{path} is not in a known format: MTZ, mmCIF, XDS_ASCII, Scalepack, SHELX, DIALS "
-            "reflections or experiments, or a background model."
+            f"{path} is not in a known format: MTZ, mmCIF, XDS_ASCII, Scalepack, SHELX, "
+            "CrystFEL, DIALS reflections or experiments, or a background model."
         )
     return rows

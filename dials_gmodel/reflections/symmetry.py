@@ -12,6 +12,7 @@ from dials_gmodel.ice.dataset import index_keys
 from dials_gmodel.runtime.arrays import BoolArray, FloatArray, IntArray
 
 Cell = Sequence[float]  # a, b and c in Å, then α, β and γ in degrees
+OBLIQUITY_DEG = 5.0  # within which a lattice can twin as if it had a higher symmetry
 MOST_LISTED = 150_000  # reflections; fewer blur the counts of sparse shells, more cost time
 
 
@@ -31,6 +32,25 @@ def group_named(name: Any) -> Any:
         return sgtbx.space_group_info(str(name)).group()
     except (RuntimeError, ValueError):
         return None
+
+
+def group_of(operations: Sequence[str]) -> Any:
+    """Return the cctbx space group that has these operations, such as -x,y+1/2,-z; or None."""
+    group = sgtbx.space_group()
+    try:
+        for operation in operations:
+            group.expand_smx(operation)
+    except (RuntimeError, ValueError):
+        return None
+    return group.make_tidy() if operations else None
+
+
+def lattice_keys(symmetry: Any, hkl: IntArray) -> IntArray:
+    """Return a key that is shared by all indices that any twin law or reindexing could relate."""
+    to_reduced = symmetry.change_of_basis_op_to_niggli_cell()
+    cell = symmetry.unit_cell().change_basis(to_reduced)
+    reduced = np.rint(hkl @ np.reshape(to_reduced.c_inv().r().as_double(), (3, 3)))
+    return Symmetry(cell.lattice_symmetry_group(max_delta=OBLIQUITY_DEG)).keys(reduced)
 
 
 def inv_d_of(cell: Cell, hkl: IntArray) -> FloatArray:

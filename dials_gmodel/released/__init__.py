@@ -1,7 +1,6 @@
-"""Keeps the import paths of earlier releases working, from one table.
+"""The import paths and names of earlier releases, in two tables.
 
-The folders that lost modules install the finder when they are imported. The package's top
-cannot, as every DIALS command imports it, so its old modules are small files in `top`.
+The package's `__init__.py` comes here only for a module or a name that it cannot find.
 """
 
 from __future__ import annotations
@@ -10,7 +9,6 @@ import importlib
 import importlib.abc
 import importlib.machinery
 import sys
-from collections.abc import Callable, Sequence
 from types import ModuleType
 from typing import Any
 
@@ -45,6 +43,7 @@ MOVED = {
     "host.tables": "host.reflections.tables",
     "host.shoeboxes": "host.reflections.shoeboxes",
     "host.variances": "host.reflections.variances",
+    "ice.table": "model.ice_table",
     "fit.non_poisson": "released.fits",
     "fit.under_peak.joint": "released.under_peak.joint",
     "fit.under_peak.neighbours": "released.under_peak.neighbours",
@@ -79,44 +78,54 @@ MOVED = {
     "simulate.real_recipes": "validation.real_recipes",
     "simulate.scoring": "validation.scoring",
 }
+# A module, and the one that now holds the released names that it has lost.
+RETIRED = {
+    "extensions.stills": "released.stills",
+    "fit.glm": "released.fits",
+    "fit.prior": "released.unused",
+    "fit.profile": "released.under_peak.profile",
+    "fit.under_peak.grains": "released.under_peak.sand",
+    "host.geometry": "released.unused",
+    "host.images.cbf": "released.cbf",
+    "host.images.nxmx": "released.nxmx",
+    "host.jobs.dispatch": "released.survey",
+    "host.reflections.shoeboxes": "released.shoeboxes",
+    "model.calibration": "released.under_peak.profile",
+    "model.geometry": "released.unused",
+    "modelling.check.probe": "released.under_peak.probe",
+    "modelling.masks.foreground": "released.unused",
+    "modelling.masks.outliers": "released.lift",
+    "modelling.masks.tiles": "released.unused",
+    "modelling.shot": "released.unused",
+    "modelling.smoothing.spectral": "released.unused",
+    "modelling.survey.detector": "modelling.frames",
+    "modelling.survey.statistics": "modelling.frames",
+    "report.ice_plots": "released.plots",
+    "simulate.instrument": "released.unused",
+}
 PREFIX = "dials_gmodel."
 
 
-class _Forwarder(importlib.abc.MetaPathFinder, importlib.abc.Loader):
-    def find_spec(
-        self, name: str, path: Sequence[str] | None, target: ModuleType | None = None
-    ) -> importlib.machinery.ModuleSpec | None:
-        homes = MOVED.get(name.removeprefix(PREFIX)) if name.startswith(PREFIX) else None
-        if homes is None:
-            return None
-        return importlib.machinery.ModuleSpec(name, self, is_package=not homes)
-
+class _Forwarder(importlib.abc.Loader):
     def exec_module(self, module: ModuleType) -> None:
         homes = MOVED[module.__name__.removeprefix(PREFIX)].split()
-        if len(homes) == 1:
-            alias(module.__name__)
+        if len(homes) == 1:  # then it is the very module that it moved to
+            sys.modules[module.__name__] = importlib.import_module(PREFIX + homes[0])
         for home in reversed(homes):
             names = vars(importlib.import_module(PREFIX + home))
             vars(module).update({k: v for k, v in names.items() if not k.startswith("__")})
 
 
-def alias(name: str) -> None:
-    """Make an old module, which is being imported, the very module that it moved to."""
-    sys.modules[name] = importlib.import_module(PREFIX + MOVED[name.removeprefix(PREFIX)])
+def moved_module(name: str) -> importlib.machinery.ModuleSpec | None:
+    """Return what Python needs to import a module by its old name, if it had that name."""
+    if (homes := MOVED.get(name.removeprefix(PREFIX))) is None:
+        return None
+    return importlib.machinery.ModuleSpec(name, _Forwarder(), is_package=not homes)
 
 
-def forward_moved_modules() -> None:
-    """Let Python import each module of `MOVED` by its old name."""
-    if not any(isinstance(finder, _Forwarder) for finder in sys.meta_path):
-        sys.meta_path.insert(0, _Forwarder())
-
-
-def retired_names(home: str) -> Callable[[str], Any]:
-    """Return a module's `__getattr__` that finds its released names in the module `home`."""
-
-    def find(name: str) -> Any:
-        if name.startswith("_"):
-            raise AttributeError(name)
-        return getattr(importlib.import_module(PREFIX + home), name)
-
-    return find
+def retired_name(module: str, name: str) -> Any:
+    """Return what a module once had by this name."""
+    home = RETIRED.get(module.removeprefix(PREFIX))
+    if home is None or not hasattr(found := importlib.import_module(PREFIX + home), name):
+        raise AttributeError(f"module {module!r} has no attribute {name!r}")
+    return getattr(found, name)

@@ -7,14 +7,12 @@ from collections.abc import Sequence
 from typing import Any
 
 from dials_gmodel.fit.noise import Noise
+from dials_gmodel.ice.in_images import NARROWEST_OTHER_D
+from dials_gmodel.ice.verdict import Verdict
 from dials_gmodel.model.background import SweepModel
 from dials_gmodel.report.text import aligned
 
 PLACES = {"on_rings": "on rings", "off_rings": "off rings"}
-REAL_SPOT_TESTS = {
-    "added_to_rings": "added to empty boxes on rings",
-    "as_if_on_rings": "searched as if on a ring",
-}
 WORTH_SAYING = 1.05  # a factor on the sigmas
 
 
@@ -63,7 +61,7 @@ def check_remarks(check: dict[str, Any]) -> list[str]:
                 f"Sigmas are raised {place} at {_ranges(raised)}, "
                 f"by a factor of up to {max(factors):.2f}."
             )
-    if unjudged := check.get("unjudged_rings"):
+    if unjudged := [d for d in check.get("unjudged_rings", ()) if d < NARROWEST_OTHER_D]:
         rings = ", ".join(f"{d:.2f}" for d in unjudged)
         lines.append(f"Too few boxes lie on the rings at {rings} Å to judge them one by one.")
     if not check["hidden_from_model"]:
@@ -76,20 +74,12 @@ def _real_spot_remarks(check: dict[str, Any]) -> list[str]:
         return []
     lines = [f"Spot shapes were learned from {found['learned_from']} strong spots."]
     if not found["learned_from"]:
-        lines = ["Too few spots are strong enough to learn their shapes, so less is removed."]
-    for name, label in REAL_SPOT_TESTS.items():
-        if test := found[name]:
-            lines.append(
-                f"{test['spots']} other real spots, {label}, kept {test['kept']:.1%}; "
-                f"{test['harmed']:.1%} lost a fifth."
-            )
+        lines = ["The shapes of the spots could not be learned, so nothing is removed."]
     if test := found["under_peaks"]:
         lines.append(
             f"{test['spots']} peaks on rings lost {test['lost']:+.1%} ± {test['error']:.1%} "
             "beyond what empty boxes did."
         )
-    if found["learned_from"] and not any(found[name] for name in REAL_SPOT_TESTS):
-        lines.append("Too few spots are strong enough to test the removal on.")
     return lines
 
 
@@ -108,7 +98,8 @@ def check_lines(check: dict[str, Any]) -> list[str]:
     table = check_table(check)
     return [
         f"Detector, after DIALS' corrections: {Noise(**check['noise'])}.",
-        "Self-check on empty boxes, in units of their counting noise. Ideal: mean 0, the rest 1.",
+        "Self-check on empty boxes, in units of their counting noise. "
+        "Ideal: mean 0, scatter 1, rms I/σ 1, none beyond 4σ.",
         *(aligned(table) if len(table) > 1 else []),
         *check_remarks(check),
     ]
@@ -132,3 +123,19 @@ def check_summary(check: dict[str, Any]) -> str:
         if (found := check[kind])
     ]
     return "\n ".join([f"gmodel on empty boxes: {', '.join(parts)}", *check_remarks(check)])
+
+
+def rings_summary(verdict: Verdict, check: dict[str, Any]) -> str:
+    """Return a line on the rings of a sweep, and on whether they are grainy."""
+    if specks := check.get("specks"):
+        return f"Single spots of ice lie at {specks[0]:.2f} Å and the other spacings of ice."
+    if not verdict.findings:
+        return "No ice rings were found."
+    kinds = {"Ice rings": "ice", "Rings that are not ice": "other"}
+    parts = []
+    for label, kind in kinds.items():
+        for texture, grainy in (("grainy", True), ("smooth", False)):
+            rings = (f.details for f in verdict.of_kind(kind) if ("speckle" in f.details) == grainy)
+            if listed := ", ".join(f"{ring['d']:.2f}" for ring in rings):
+                parts.append(f"{label}, {texture}: {listed} Å.")
+    return " ".join(parts)

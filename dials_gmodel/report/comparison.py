@@ -26,6 +26,22 @@ LABELS = {
     "unevenness": "Unevenness of shells",
     "r_work": "R_work",
     "r_free": "R_free",
+    "r": "R",
+}
+TERMS = {
+    "completeness": "the share of the possible reflections that were measured.",
+    "cc_half": "the correlation of two half sets, over their trend. Higher is better.",
+    "r_meas": "how far equivalent observations differ. Lower is better.",
+    "cc_anomalous": "the correlation of the Bijvoet differences of two half sets.",
+    "mean_over_trend": "1 without ice. Ice raises it, and taking away too much lowers it.",
+    "outliers": "the share of the observations that dials.scale threw out.",
+    "noise": "half the difference between two half sets, over the trend. Lower is better.",
+    "unevenness": "how far thin shells stray from their neighbours beyond chance. Lower is better.",
+    "r_work": "against the model, for the reflections outside the free set.",
+    "r_free": "against the model, for the reference's free set; or for a new one, after the model "
+    "was shaken and refined. Lower is better.",
+    "r": "against the model, for all reflections. No free set was given, so this is not "
+    "cross-validated: it favours the data that the model was refined against, and does not decide.",
 }
 COLOURS = {"stock": "#d95f02", "cut": "#7b3fa0", "gmodel": "#14406b"}
 PER_POINT = 80  # reflections of a plot; fewer show only noise, more blur the rings
@@ -46,16 +62,22 @@ class Comparison(NamedTuple):
 
     def table(self, place: str) -> list[list[str]]:
         """Return a row of headings, then a row for each measure."""
-        rows = [[*self.ways.values(), "gmodel − stock", "Reflections", PLACES[place]]]
+        rows = [[PLACES[place], *self.ways.values(), "gmodel − stock", "Reflections"]]
         if shares := self.completeness.get(place):
             change = f"{shares['gmodel'] - shares['stock']:+.1%}"
-            rows.append([*(f"{shares[way]:.1%}" for way in self.ways), change, "", "Completeness"])
+            rows.append(["Completeness", *(f"{shares[way]:.1%}" for way in self.ways), change, ""])
         for name, found in self.figures[place].items():
             if found:
                 values = (f"{found.values[w]:.4f}" if w in found.values else "-" for w in self.ways)
                 change = f"{found.difference:+.4f} ± {found.uncertainty:.4f}"
-                rows.append([*values, change, str(found.reflections), LABELS[name]])
+                rows.append([LABELS[name], *values, change, str(found.reflections)])
         return rows
+
+    def terms(self) -> list[str]:
+        """Return a line on each term that the tables use."""
+        used = {name for named in self.figures.values() for name in named if named[name]}
+        labels = {"completeness": "Completeness"} | {k: v for k, v in LABELS.items() if k in used}
+        return [f"{label}: {TERMS[name]}" for name, label in labels.items()]
 
     def ice_score(self, way: str) -> float:
         """Return the highest score of any ring in the ice report, in sigmas."""
@@ -77,8 +99,8 @@ class Comparison(NamedTuple):
 
     def lines(self) -> list[str]:
         """Return the tables and the remarks, for a log."""
-        tables = (line for place in PLACES for line in [*aligned(self.table(place)), ""])
-        return [*tables, *self.remarks()]
+        tables = (line for place in PLACES for line in [*aligned(self.table(place), 0), ""])
+        return [*tables, *self.terms(), "", *self.remarks()]
 
     def json(self) -> dict[str, Any]:
         """Return the contents of `output.json`; docs/compare.md describes them."""

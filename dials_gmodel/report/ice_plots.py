@@ -19,8 +19,7 @@ from dials_gmodel.ice.dataset import Dataset, in_shells
 from dials_gmodel.ice.in_intensities import threshold
 from dials_gmodel.ice.normalise import normalised
 from dials_gmodel.ice.scan import scan_for_rings
-from dials_gmodel.ice.table import AUSPEX_RANGES
-from dials_gmodel.released import retired_names
+from dials_gmodel.model.ice_table import AUSPEX_RANGES
 from dials_gmodel.report.raster import resolution_ticks
 from dials_gmodel.report.subject import Subject
 from dials_gmodel.runtime.arrays import FloatArray, IntArray
@@ -177,6 +176,7 @@ def _kinds() -> Iterator[tuple[str, str, Draw, bool]]:
         _normalised,
         True,
     )
+    yield "Strong spots", "A crystal spreads them smoothly. Ice heaps them.", _strong_spots, True
     yield (
         "Completeness",
         "The share of the possible reflections that are there.",
@@ -195,6 +195,8 @@ def _kinds() -> Iterator[tuple[str, str, Draw, bool]]:
 
 
 def _reach(subject: Subject) -> float:
+    if subject.spot_inv_d is not None:
+        return float(subject.spot_inv_d.max(initial=0.1))
     source = subject.data or subject.history
     return float(source.inv_d.max()) if source else 0.0
 
@@ -331,4 +333,10 @@ def _profile(axes: Any, subject: Subject) -> bool:
     return True
 
 
-__getattr__ = retired_names("released.plots")
+def _strong_spots(axes: Any, subject: Subject) -> bool:
+    if subject.spot_inv_d is None:
+        return False
+    counts, edges = np.histogram(subject.spot_inv_d, np.arange(0, _reach(subject) + 0.004, 0.002))
+    axes.stairs(counts, edges**2, color=INK, fill=True)
+    axes.set_ylabel("Spots in a shell")
+    return True

@@ -20,7 +20,7 @@ from dials_gmodel.report.detector import detector_pictures
 from dials_gmodel.report.diagnostics import history_picture
 from dials_gmodel.report.raster import draw
 from dials_gmodel.report.screen import Screen
-from dials_gmodel.report.subject import Subject, leading
+from dials_gmodel.report.subject import Subject, advice_lines
 from dials_gmodel.report.text import changes_table, findings_table, spots_table
 
 
@@ -89,12 +89,12 @@ def render_page(
     from dials_gmodel.report.ice_plots import all_plots
 
     plots, close_ups = all_plots(subjects, processes)
-    has_data = any(subject.data for subject in subjects)
+    has_data = any(subject.data or subject.spot_inv_d is not None for subject in subjects)
     return _render(
         "page.html",
         title="Ice report",
         subjects=subjects,
-        advice=leading(subjects, changes is not None).verdict.advice,
+        advice=advice_lines(subjects, changes is not None),
         changes=changes_table(changes) if changes else None,
         leading_plots=plots[:has_data],
         close_ups=close_ups,
@@ -106,7 +106,11 @@ def render_models(subjects: Sequence[Subject], advice: str) -> str:
     """Return the page of dials.model_background. It needs no Matplotlib, which is slow to load."""
     nothing: dict[str, Any] = dict.fromkeys(("changes", "leading_plots", "close_ups", "plots"), ())
     return _render(
-        "page.html", title="Background model", subjects=subjects, advice=advice, **nothing
+        "page.html",
+        title="Background model",
+        subjects=subjects,
+        advice=[f"Next: {advice}"],
+        **nothing,
     )
 
 

@@ -10,10 +10,14 @@ from dials_gmodel.ice.comparison import Change
 from dials_gmodel.ice.dataset import Dataset
 from dials_gmodel.ice.in_images import judge_model
 from dials_gmodel.ice.in_intensities import judge_intensities
+from dials_gmodel.ice.in_spots import judge_spots
+from dials_gmodel.ice.resolution import Limits
 from dials_gmodel.ice.twinning import l_values
 from dials_gmodel.ice.verdict import Verdict
 from dials_gmodel.model.background import RadialHistory, SweepModel
+from dials_gmodel.reflections.same_crystal import same_crystal
 from dials_gmodel.report.raster import Picture
+from dials_gmodel.runtime.arrays import FloatArray
 from dials_gmodel.runtime.threads import each
 
 JSON_VERSION = 1
@@ -33,6 +37,8 @@ class Subject:
     model: SweepModel | None = None
     pictures: tuple[Picture, ...] = ()  # of the detector, if more is known than the model
     counts: tuple[int, int] | None = None  # of reflections and skipped rows, once `data` is gone
+    spot_inv_d: FloatArray | None = None  # of the spots that the spot finder found
+    limits: Limits | None = None
 
     def without_data(self) -> Subject:
         """Return only what a table of many subjects needs."""
@@ -50,7 +56,14 @@ class Subject:
         steps: list[Callable[[Dataset], Any]] = [judge_intensities, l_values]
         verdict, pairs = each(lambda step: step(data), steps)
         mean_l = float(pairs.mean()) if pairs.size >= 100 else None
-        return cls(name, summary, verdict, data, mean_l)
+        return cls(name, summary, verdict, data, mean_l, limits=Limits.of(data, verdict))
+
+    @classmethod
+    def of_spots(cls, name: str, inv_d: FloatArray, radius: float) -> Subject:
+        """Analyse strong spots, given with their radius in 1/Å."""
+        return cls(
+            name, f"{inv_d.size:,} strong spots.", judge_spots(inv_d, radius), spot_inv_d=inv_d
+        )
 
     @classmethod
     def of_model(cls, name: str, model: SweepModel) -> Subject:
@@ -101,7 +114,28 @@ def _verdict_json(subject: Subject) -> dict[str, Any]:
         "reflections": reflections,
         "skipped": skipped,
         "mean_l": subject.mean_l,
+        "advice": verdict.advice,
+        "ice_share": verdict.ice_share,
+        "weakest_ring": verdict.weakest_ring,
+        "resolution_limit": subject.limits and subject.limits._asdict(),
     }
+
+
+def comparable(first: Subject, second: Subject) -> bool:
+    """Tell whether two subjects are one crystal's intensities, or models of the same images."""
+    if first.data and second.data:
+        return same_crystal(first.data, second.data)
+    if first.model and second.model:
+        ours, theirs = (model.origin.get("images") for model in (first.model, second.model))
+        return not (ours and theirs) or any(image in theirs for image in ours)
+    return False
+
+
+def advice_lines(subjects: Sequence[Subject], compared: bool) -> list[str]:
+    """Return what to do next: with the "after" of a comparison, or else with each subject."""
+    if compared or len(subjects) == 1:
+        return [f"Next: {subjects[-1].verdict.advice}"]
+    return [f"Next, for {subject.name}: {subject.verdict.advice}" for subject in subjects]
 
 
 def leading(subjects: Sequence[Subject], compared: bool) -> Subject:

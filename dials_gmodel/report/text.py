@@ -11,10 +11,11 @@ from dials_gmodel.ice.verdict import Finding, IceSpot, Verdict
 DETAILS = {
     "width_pixels": ("Width (px)", "{:.1f}"),
     "height": ("Height", "{:.2f}"),
-    "texture": ("Texture", "{:.0%}"),
+    "texture": ("Varies around", "{:.0%}"),
     "growth": ("Growth", "×{:.1f}"),
     "grain_share": ("In grains", "{:.0%}"),
-    "speckle": ("Speckle", "{:.1f}"),
+    "speckle": ("Fine grain (σ)", "{:.1f}"),
+    "spots": ("Ice spots", "{:.0f}"),
     "bias": ("Bias / <I>", "{:+.2f}"),
     "icefinder": ("Icefinder", "{:.1f}"),
     "completeness": ("Present", "{:.0%}"),
@@ -45,13 +46,12 @@ def findings_table(findings: tuple[Finding, ...]) -> list[list[str]]:
     return rows
 
 
-def aligned(rows: list[list[str]]) -> list[str]:
-    """Lay out a table, with its last column to the left and the others to the right."""
+def aligned(rows: list[list[str]], words: int = -1) -> list[str]:
+    """Lay out a table, with its column of `words` to the left and the others to the right."""
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
-    return [
-        "  ".join([*(c.rjust(w) for c, w in zip(row[:-1], widths, strict=False)), row[-1]]).rstrip()
-        for row in rows
-    ]
+    widths[words] *= -1
+    lines = ([c.rjust(w).ljust(-w) for c, w in zip(row, widths, strict=True)] for row in rows)
+    return ["  ".join(line).rstrip() for line in lines]
 
 
 def verdict_lines(verdict: Verdict) -> list[str]:
@@ -80,3 +80,15 @@ def changes_table(changes: list[Change]) -> list[list[str]]:
         ]
         rows.append([f"{change.d_max:.3f}-{change.d_min:.3f}", *scores, change.outcome])
     return rows
+
+
+def spot_finding_phil(verdicts: Sequence[Verdict]) -> str:
+    """Return the parameters that keep dials.find_spots off the rings that were found."""
+    lines = ["# For dials.find_spots alone. Integration keeps these shells."]
+    for ring in (f for v in verdicts for f in v.of_kind("ice") + v.of_kind("other")):
+        inner, outer = 1 / ring.d_max, 1 / ring.d_min
+        if pixels := ring.details.get("width_pixels"):  # then the range ends at half its height
+            more = (outer - inner) * (0.5 + 1 / pixels)
+            inner, outer = inner - more, outer + more
+        lines.append(f"spotfinder.filter.resolution_range = {1 / inner:.4f}, {1 / outer:.4f}")
+    return "\n".join([*dict.fromkeys(lines), ""])

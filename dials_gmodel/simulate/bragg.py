@@ -58,7 +58,10 @@ def _uniform(keys: IntArray) -> FloatArray:
 
 def _wilson_mean(recipe: Recipe, hkl: IntArray) -> FloatArray:
     inv_d2 = inv_d_of(recipe.cell, hkl) ** 2
-    return np.asarray(recipe.spot_counts * np.exp(-recipe.b_factor * inv_d2 / 2))
+    along_c = inv_d_of(recipe.cell, hkl * [0, 0, 1]) ** 2
+    exponent = recipe.b_factor * inv_d2 + recipe.anisotropy * (inv_d2 - 3 * along_c)
+    parity = 1 + recipe.pseudo_translation * (1 - 2 * (hkl[:, :2].sum(axis=1) % 2))
+    return np.asarray(recipe.spot_counts * parity * np.exp(-exponent / 2))
 
 
 def _mean_intensities(recipe: Recipe, hkl: IntArray) -> FloatArray:
@@ -109,6 +112,16 @@ class Lattice:
         self.precision = np.column_stack([spots.xx, spots.xy, spots.yy]).astype(float)
         random = np.random.default_rng([recipe.seed, 10])
         self.jitter = recipe.spot_jitter_pixels * random.normal(size=(len(ray), 2))
+        moved = random.uniform(size=len(ray)) < recipe.misplaced[0]
+        turn = random.uniform(0, 2 * np.pi, len(ray))
+        self.jitter += (recipe.misplaced[1] * moved * [np.cos(turn), np.sin(turn)]).T
+        if recipe.spot_pixels:
+            beam = panel.get_beam_centre_px(experiment.beam.get_s0())
+            near, far = recipe.spot_pixels
+            width = near + (far - near) * np.hypot(*(self.xyz[:, :2] - beam).T) / 300
+            self.precision = np.outer(width**-2, [1, 0, 1])
+        due = np.floor(self.xyz[:, 2]) - recipe.first_image + 1
+        self.delay = sum((late * (due == frame) for frame, late in recipe.delays), 0 * due)
         self.domains = [
             _Domain(1 - sum(domain[0] for domain in recipe.domains), self.xyz),
             *(_Domain(d[0], self._turned(experiment, *d[1:])) for d in recipe.domains),
@@ -150,7 +163,7 @@ class Lattice:
         return np.asarray(sum(self._share(d, first, stop, rows) for d in self.domains))
 
     def _share(self, domain: _Domain, first: Any, stop: Any, rows: Any) -> FloatArray:
-        z, sigma = domain.xyz[rows, 2], self.sigma_frames[rows]
+        z, sigma = domain.xyz[rows, 2] + self.delay[rows], self.sigma_frames[rows]
         if not self.recipe.step_deg:
             return np.full(z.size, domain.share)
         return domain.share * (special.ndtr((stop - z) / sigma) - special.ndtr((first - z) / sigma))
@@ -163,6 +176,7 @@ class Lattice:
             counts = flux * self.counts * self._share(domain, z, z + 1, slice(None))
             rows = counts > 0.02
             xy = domain.xyz[rows, :2] + self.jitter[rows]
+            xy += sum(np.array(step) for jolted, *step in recipe.jolts if jolted == frame)
             for share, dx, dy, width in ((1 - sum(part[0] for part in parts), 0, 0, 1), *parts):
                 precision = self.precision[rows] / (width * grown) ** 2
                 if recipe.arc_deg or recipe.bandwidth:

@@ -50,6 +50,8 @@ class Crystallites:
         offsets = random.normal(size=(count, 2)) * recipe.ring_width_pixels / 2.355
         xy = xy + offsets[crystal] + recipe.ring_offset_pixels
         volumes = random.lognormal(0, recipe.grain_spread, count)
+        if recipe.grain_power:
+            volumes = 1 + random.pareto(recipe.grain_power, count)
         mosaicity = recipe.ice_mosaicity_deg * random.lognormal(0, MOSAICITY_SPREAD, count)
         smear = USUAL_SMEAR_PX * random.lognormal(0, SMEAR_SPREAD, count).clip(0, 15)
         along = outward[:, ::-1] * [-1, 1] * (smear * random.choice([-1, 1], count))[crystal, None]

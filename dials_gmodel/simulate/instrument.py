@@ -21,7 +21,6 @@ from dxtbx.model import (
 )
 from scipy.spatial.transform import Rotation
 
-from dials_gmodel.released import retired_names
 from dials_gmodel.runtime.arrays import BoolArray, IntArray
 from dials_gmodel.simulate.recipe import PILATUS, Recipe
 
@@ -116,6 +115,3 @@ X-Binary-Size-Padding: 0
 
 """
     path.write_bytes(header.replace("\n", "\r\n").encode() + BINARY_START + packed + BINARY_END)
-
-
-__getattr__ = retired_names("released.unused")

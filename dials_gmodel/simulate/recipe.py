@@ -81,6 +81,16 @@ class Recipe:
     ice_mosaicity_deg: float = 0.15  # sigma
     sensor_mm: float = 0.32  # dials.scale refines its error model only behind a thick sensor
     dim_frames: tuple[tuple[int, float], ...] = ()  # (frame from zero, its share of the flux)
+    # The pattern jumps on a frame, as (frame from zero, dx, dy in pixels); and the reflections
+    # that are due on a frame come late, as (frame from zero, by so many frames).
+    jolts: tuple[tuple[int, float, float], ...] = ()
+    delays: tuple[tuple[int, float], ...] = ()
+    # In place of `divergence_deg`: the rms width of the spots at the beam, and 300 pixels from it.
+    spot_pixels: tuple[float, float] | None = None
+    misplaced: tuple[float, float] = (0.0, 0.0)  # a share of the spots lies so many pixels off
+    pseudo_translation: float = 0.0  # even h + k are raised by this share, and odd ones lowered
+    anisotropy: float = 0.0  # Å²: B is higher by this along a and b, and lower by twice it along c
+    grain_power: float = 0.0  # if set, the crystals' volumes have a Pareto law of this index
 
 
 # Quick to process, for the demo and the tests.

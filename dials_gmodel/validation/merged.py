@@ -69,6 +69,12 @@ class Merged(NamedTuple):
         columns = hkl[first], inv_d, value * factor, factor / np.sqrt(total), true
         return cls._make(values[true > 0] for values in (*columns, np.bincount(group)))
 
+    def rms_z(self) -> tuple[float, float]:
+        """Return that of the weaker half, and that of the strongest quarter."""
+        squares = ((self.value - self.true) / self.sigma) ** 2
+        weak, strong = np.quantile(self.true, [0.5, 0.75])
+        return squares[self.true < weak].mean() ** 0.5, squares[self.true > strong].mean() ** 0.5
+
     def r_factor(self, rows: BoolArray) -> float:
         """Return Σ|F - F true| / ΣF true."""
         true = np.sqrt(self.true[rows])

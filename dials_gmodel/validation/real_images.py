@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import dataclasses
 import functools
+import gzip
 import json
 import re
 from collections.abc import Callable
@@ -25,19 +26,24 @@ from dials_gmodel.simulate.scatter import RINGS, Scatter
 
 
 def rewrite_images(expt: Path, folder: Path, change: Callable[[int, IntArray], IntArray]) -> None:
-    """Write changed copies of a sweep's miniCBF images, and of its .expt file, to a folder."""
+    """Write changed copies of a sweep's miniCBF or gzipped SMV images, and of its .expt file."""
     imageset = ExperimentListFactory.from_json_file(str(expt))[0].imageset
     folder.mkdir(parents=True, exist_ok=True)
     for frame, path in enumerate(map(Path, imageset.paths())):
         counts = change(frame, imageset.get_raw_data(frame)[0].as_numpy_array())
-        packed = ext.compress(flumpy.from_numpy(np.ascontiguousarray(counts, np.int32)))
-        header = re.sub(rb"Content-MD5:.*\n", b"", path.read_bytes().split(BINARY_START)[0])
-        header = re.sub(rb"(X-Binary-Size: )\d+", rb"\g<1>%d" % len(packed), header)
-        (folder / path.name).write_bytes(header + BINARY_START + packed + BINARY_END)
-    content = json.loads(expt.read_text())
-    for entry in content["imageset"]:
+        if path.suffix == ".gz":
+            header = gzip.decompress(path.read_bytes())[: -2 * counts.size]
+            content = gzip.compress(header + counts.astype("<u2").tobytes(), compresslevel=1)
+        else:
+            packed = ext.compress(flumpy.from_numpy(np.ascontiguousarray(counts, np.int32)))
+            header = re.sub(rb"Content-MD5:.*\n", b"", path.read_bytes().split(BINARY_START)[0])
+            header = re.sub(rb"(X-Binary-Size: )\d+", rb"\g<1>%d" % len(packed), header)
+            content = header + BINARY_START + packed + BINARY_END
+        (folder / path.name).write_bytes(content)
+    described = json.loads(expt.read_text())
+    for entry in described["imageset"]:
         entry["template"] = str(folder.resolve() / Path(entry["template"]).name)
-    (folder / expt.name).write_text(json.dumps(content))
+    (folder / expt.name).write_text(json.dumps(described))
 
 
 def ring_image(experiment: Experiment, highest: float) -> FloatArray:
@@ -91,7 +97,9 @@ def redeclare(expt: Path, factor: float = 1, offset: float = 0, **panel: float) 
     expt.write_text(json.dumps(content))
 
 
-def with_added_grains(expt: Path, folder: Path, highest: float = 50) -> Callable[[Any], BoolArray]:
+def with_added_grains(
+    expt: Path, folder: Path, highest: float = 50, per_frame: float = 400
+) -> Callable[[Any], BoolArray]:
     """Do as `with_added_rings`, with half of the rings' photons in grains."""
     experiment = ExperimentListFactory.from_json_file(str(expt))[0]
     rings = uniform_rings(experiment, highest)
@@ -99,7 +107,7 @@ def with_added_grains(expt: Path, folder: Path, highest: float = 50) -> Callable
         frames=len(experiment.imageset),
         step_deg=experiment.scan.get_oscillation()[1],
         grain_share=0.5,
-        grains_per_frame=400,
+        grains_per_frame=per_frame,
     )
     beam = experiment.detector[0].get_beam_centre_px(experiment.beam.get_s0())
     grains, random = (

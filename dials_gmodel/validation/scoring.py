@@ -74,7 +74,7 @@ def score(simulation: Simulation, expt: Path, refl: Path, most: int = 12000) -> 
     offset = offsets[column(table, "panel")]
     bbox = column(table, "bbox") + np.repeat(np.pad(offset, ((0, 0), (0, 1))), 2, axis=1)
     background, outliers = _true_background(simulation, experiments, table, bbox)
-    truth, whole = _true_counts(simulation, table, offset, bbox)
+    truth, whole = true_counts(simulation, table, offset)
     removed = column(table, "background.removed") if "background.removed" in table else 0
     profile_z = np.full(len(table), np.nan)
     if "intensity.prf.value" in table:
@@ -120,12 +120,11 @@ def _true_background(
     return total
 
 
-def _true_counts(
-    simulation: Simulation, table: Table, offset: IntArray, bbox: IntArray
-) -> FloatArray:
+def true_counts(simulation: Simulation, table: Table, offset: IntArray | int = 0) -> FloatArray:
     """Return each reflection's counts in its box, which is summed; and in all, which is fitted."""
-    truth = np.zeros((2, len(table)))
-    xyz = column(table, "xyzcal.px") + np.pad(offset, ((0, 0), (0, 1)))
+    truth, bbox = np.zeros((2, len(table))), column(table, "bbox")
+    xyz = column(table, "xyzcal.px").copy()
+    xyz[:, :2] += offset
     for number, lattice in enumerate(simulation.lattices):
         rows = column(table, "id") % len(simulation.lattices) == number
         nearest = KDTree(lattice.xyz).query(xyz[rows])[1]

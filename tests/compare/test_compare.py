@@ -11,7 +11,8 @@ from cctbx import sgtbx
 from dials.array_family import flex
 from support import refusal
 
-from dials_gmodel.compare.target import Target, model_target, read_model
+from dials_gmodel.compare.model_file import read_model
+from dials_gmodel.compare.target import Target, model_target
 from dials_gmodel.host.inputs import read_reflections
 from dials_gmodel.host.jobs.commands import run_ours
 from dials_gmodel.host.spots import column

@@ -35,14 +35,14 @@ def learned(rng, shapes):
     return learn_shapes([Samples.of(strong, tiled(LEVEL, COUNT), PEAKS, SITES, np.arange(COUNT))])
 
 
-def fitted(shapes, counts, neighbour=None, grainy=False, found_again=0.0):
+def fitted(shapes, counts, neighbour=None, grainy=False, counted_twice=0.0):
     """Return what was found, and the summed intensities. A neighbour is given by its offset."""
     level, predicted = tiled(LEVEL, COUNT), Predicted.none(COUNT)
     if neighbour:
         row = [8.5 + neighbour[0], 8.5 + neighbour[1], 0.0, SHAPE[0]]
         predicted = Predicted(np.arange(COUNT + 1), np.tile(row, (COUNT, 1)))
     nearby = Nearby(level / 2, predicted, np.full(COUNT, grainy - 1), np.zeros(COUNT), GRAINS)
-    nearby = nearby._replace(found_again=found_again)
+    nearby = nearby._replace(counted_twice=counted_twice)
     expected = shapes.expected(PEAKS, SITES)
     found = decontaminate(pack(counts), level, PEAKS, shapes.tables, expected, nearby)
     return found, (counts - level.reshape(counts.shape))[:, PEAK].sum(axis=1)
@@ -141,7 +141,7 @@ def test_ice_that_a_strong_peak_hides_is_still_subtracted(rng):
     shapes = learned(rng, wide := spot(sigma=1.6))
     counts = rng.poisson(LEVEL + 1e6 * wide, (COUNT, *SHAPE))
     whole, half = (
-        fitted(shapes, counts, grainy=True, found_again=share)[1] for share in (0.0, 0.5)
+        fitted(shapes, counts, grainy=True, counted_twice=share)[1] for share in (0.0, 0.5)
     )
     assert abs(np.mean(half - whole)) < 0.3 * LEVEL / 4 * PEAK.sum()
 

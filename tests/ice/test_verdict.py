@@ -11,8 +11,8 @@ from dials_gmodel.ice.icefinder import icefinder, in_ice_ranges
 from dials_gmodel.ice.in_images import judge_rings
 from dials_gmodel.ice.in_intensities import judge_intensities
 from dials_gmodel.ice.spots import find_spots, normalised
-from dials_gmodel.ice.table import AUSPEX_RANGES, ice_rings
 from dials_gmodel.model.background import Ring
+from dials_gmodel.model.ice_table import AUSPEX_RANGES, ice_rings
 from dials_gmodel.reflections.observations import Choice, Observations, merge
 from dials_gmodel.simulate.intensities import wilson_mtz, with_ice
 from dials_gmodel.simulate.scatter import RINGS

@@ -9,20 +9,25 @@ import contextlib
 import logging
 import os
 import sys
+import tempfile
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
 import dials.util
 import dials.util.log
+import dials.util.phil
 from dials.util.version import dials_version
 from libtbx.utils import Sorry
 
 from dials_gmodel import __version__
+from dials_gmodel.reflections.reading import read_text, short_reading_errors
 from dials_gmodel.runtime.dials_types import Parser
 from dials_gmodel.runtime.errors import InputError
 from dials_gmodel.runtime.files import atomic_write, check_writable
 from dials_gmodel.runtime.log import logger
+
+PHIL_SUFFIXES = (".phil", ".param", ".params", ".eff", ".def")
 
 
 @contextlib.contextmanager
@@ -43,10 +48,26 @@ def short_errors() -> Iterator[None]:
 
 def parse(parser: Parser, args: Sequence[str] | None) -> tuple[Any, Any, list[str]]:
     """Return the parameters, the options, and the arguments that are neither."""
-    try:
-        return parser.parse_args(args, show_diff_phil=False, return_unhandled=True)
-    except (RuntimeError, ValueError, OSError) as error:  # how phil refuses a value
-        raise InputError(str(error).strip()) from None
+    words = list(sys.argv[1:] if args is None else args)
+    with tempfile.TemporaryDirectory() as folder:
+        for number, word in enumerate(words):
+            if word.lower().endswith(PHIL_SUFFIXES) and os.path.isfile(word):
+                words[number] = os.path.join(folder, f"{number}.phil")
+                write_plain_phil(word, words[number])
+        try:
+            return parser.parse_args(words, show_diff_phil=False, return_unhandled=True)
+        except (RuntimeError, ValueError, OSError) as error:  # how phil refuses a value
+            raise InputError(str(error).strip()) from None
+
+
+def write_plain_phil(source: str, target: str) -> None:
+    """Copy a file of parameters, however it was saved, into the form that DIALS reads."""
+    with short_reading_errors(source):
+        scope = dials.util.phil.parse(read_text(source))
+        scope = scope.process_includes(None, os.path.dirname(os.path.abspath(source)))
+    text = f"{scope.as_str(attributes_level=0)}\n"
+    if not os.path.exists(target) or Path(target).read_text() != text:  # or its steps are redone
+        Path(target).write_text(text)
 
 
 def check_outputs(outputs: Sequence[str | None], inputs: Sequence[str]) -> None:

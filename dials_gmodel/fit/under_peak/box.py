@@ -34,10 +34,8 @@ class Separation(NamedTuple):
     fitted_doubt: FloatArray | None = None  # the variance that the removal adds to `fitted`
     ice: FloatArray | None = None  # the part of `removed` that is no zinger and no neighbour
     summed_leak: FloatArray | float = 1.0  # as `leak`; 0 where the level was fitted again
-
-    def doubting(self, share: FloatArray) -> Separation:
-        """Allow that a share of each peak, which has no known shape, may be a grain."""
-        unsure = (share * self.fitted.clip(0)) ** 2
-        return self._replace(
-            doubt=self.doubt + unsure * self.share**2, fitted_doubt=self.fitted_doubt + unsure
-        )
+    # Σ weight² × profile: the variance that each of its photons gives the fit. For a sum it is 1.
+    weighting: FloatArray | float = 1.0
+    correlation: FloatArray | float = 0.0  # of the counts with the fit
+    share_error: FloatArray | float = 0.0  # the relative sigma of `share`
+    intruders: FloatArray | float = 0.0  # see `Removal`

@@ -6,15 +6,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dials_gmodel.fit.boxes import FOREGROUND, Boxes, is_peak, sum_under_peak
+from dials_gmodel.fit.boxes import FOREGROUND, Boxes, Predicted, is_peak, sum_under_peak
 from dials_gmodel.fit.profile import Peaks
 from dials_gmodel.fit.spot_shapes import Expected, Tables
 from dials_gmodel.fit.under_peak.box import Separation
 from dials_gmodel.fit.under_peak.grains import Grains
-from dials_gmodel.fit.under_peak.other_spots import Predicted
-from dials_gmodel.fit.under_peak.peak import fit_profile, unpack
+from dials_gmodel.fit.under_peak.peak import fit_profile, share_error, unpack
+from dials_gmodel.fit.under_peak.removal import Removal
 from dials_gmodel.fit.under_peak.spikes import remove_spikes
-from dials_gmodel.fit.under_peak.together import look_around, remove_intruders
+from dials_gmodel.fit.under_peak.together import fit_jointly, look_around
 from dials_gmodel.runtime.arrays import FloatArray, IntArray
 from dials_gmodel.runtime.compiled import compiled, compiled_lean
 
@@ -28,8 +28,9 @@ class Nearby(NamedTuple):
     predicted: Predicted
     ring: IntArray  # for each box, the nearest ring as `grains` numbers them, or -1
     ring_angle: FloatArray  # of the direction across that ring, from x towards y
+    ceiling: FloatArray  # from `Wilson.ceiling`
     grains: Grains
-    found_again: float = 0.0  # the share of `rings` that the search finds as grains
+    counted_twice: float = 0.0  # the share of `rings` that the search finds as grains
 
 
 def decontaminate(
@@ -40,7 +41,7 @@ def decontaminate(
     expected: Expected,
     nearby: Nearby,
 ) -> Separation:
-    """Add zingers, hot pixels, other spots and grains of ice to `background`, under the peaks.
+    """Add zingers, hot pixels, neighbours and grains of ice to `background`, and fit the peaks.
 
     `boxes` and `background` are in photons. `peaks` says where DIALS expects each reflection, and
     `tables` and `expected`, from `SpotShapes`, what it looks like.
@@ -68,38 +69,42 @@ def _decontaminate(
         before = sum_under_peak(fitted, mask)
         if not before > 0 or boxes.shape[number, 1] < 2:  # no foreground, or a failed fit
             continue
-        box, outlook = unpack(boxes, (background, nearby.rings), peaks, tables, expected, number)
+        box, profile = unpack(boxes, (background, nearby.rings), peaks, tables, expected, number)
         image, smooth = np.empty((2, box.u.size), np.float32), fitted.copy()
-        searched = expected.caution[number] < np.inf
-        grainy = searched and nearby.ring[number] >= 0
-        lowered = nearby.found_again * grainy
+        grainy = nearby.ring[number] >= 0
+        lowered = nearby.counted_twice * grainy
         again = _lower_rings(fitted, nearby.rings[first:last], mask, lowered) if grainy else 0.0
-        unsure = remove_spikes(box, tables.limits, image)
-        summed_doubt = fitted_doubt = ice = 0.0
-        if searched:
-            ring = nearby.ring[number], nearby.ring_angle[number]
-            around = look_around(
-                box, outlook, image, spots[start[number] : start[number + 1]], ring
-            )
-            if len(around.neighbours) or around.stray > 0 or around.ring >= 0:
-                found = remove_intruders(box, outlook, image, around, nearby.grains, lowered)
-                summed_doubt, fitted_doubt, ice = found.summed_doubt, found.fitted_doubt, found.ice
-        value, variance, share, leak = fit_profile(box, outlook)
+        unsure = remove_spikes(box, profile, image)
+        # How much of its rocking curve a partial reflection has is not sure.
+        ceiling = nearby.ceiling[number] * np.sqrt(profile.recorded)
+        ring = nearby.ring[number], nearby.ring_angle[number], ceiling
+        around = look_around(box, profile, image, spots[start[number] : start[number + 1]], ring)
+        found = Removal(0.0, 0.0, 0.0, 0.0, np.nan, 0.0)
+        if joint := grainy or len(around.neighbours) > 0:
+            found = fit_jointly(box, profile, around, nearby.grains, lowered)
+        fit, left = fit_profile(box, found.peak), sum_under_peak(fitted, mask)
+        fitted_doubt = (found.peak_variance - fit.variance) * joint + unsure
         row = (
-            sum_under_peak(fitted, mask) - before,
-            max(summed_doubt - again, (LEAST_VARIANCE - 1) * before) + unsure,
-            value,
-            variance,
-            share,
-            leak * (not grainy),
-            max((fitted_doubt + unsure) / share**2, (LEAST_VARIANCE - 1) * variance),
-            ice - again,
+            left + found.summed - before,
+            max(found.summed_doubt - again, (LEAST_VARIANCE - 1) * before) + unsure,
+            fit.intensity / profile.recorded,
+            fit.variance / profile.recorded**2,
+            fit.covered * profile.recorded,
+            fit.leak / profile.recorded * (not grainy),
+            max(fitted_doubt, (LEAST_VARIANCE - 1) * fit.variance) / profile.recorded**2,
+            found.ice - again,
             1.0 * (not grainy),
+            fit.weighting,
+            fit.correlation,
+            share_error(box, profile, fit.covered),
+            found.intruders,
         )
         for column, entry in enumerate(row):
             result[column, number] = entry
-        for i in range(mask.size):  # for `background.mean`
-            both = fitted[i], smooth[i]
+        # Summation needs only the total, and `background.mean` is that of the smooth part.
+        factor = np.float32(1 + found.summed / left)
+        for i in range(mask.size):
+            both = factor * fitted[i], smooth[i]
             fitted[i] = both[0] if np.uint8(mask[i] & FOREGROUND) else both[1]
 
 

@@ -3,16 +3,15 @@
 from __future__ import annotations
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from dials_gmodel.fit.boxes import fill
-from dials_gmodel.fit.odds import ramp
+from dials_gmodel.fit.odds import UNBOUNDED, ramp
 from dials_gmodel.fit.profile import frame_share
 from dials_gmodel.fit.under_peak import solver as gls
 from dials_gmodel.fit.under_peak.solver import Solver
-from dials_gmodel.released import retired_names
 from dials_gmodel.runtime.arrays import FloatArray, IntArray
 from dials_gmodel.runtime.compiled import compiled, compiled_lean
 
@@ -37,6 +36,9 @@ HIDDEN_LEAK = (0.2, 0.3)
 LEAST_INSIDE, FAINTEST_RING = 0.35, 0.06  # lower only costs time; higher misses grains at the edge
 MOST_GRAINS = 12  # fewer leave some in a crowded box; more cost time
 MOST_PLACES = 24  # along and across the ring; beyond that the trial shapes are spread out
+# Beyond the ceiling, a peak's prior falls as this power. Lower leaves grains as weak peaks; higher
+# takes the strongest reflections of an uneven crystal for grains.
+TAIL_POWER = 5.0
 LENGTHS = (0.7, 1.3)  # of the trial shapes, over the usual grain's, unless measured
 
 
@@ -65,6 +67,14 @@ class Patch(NamedTuple):
     edges: IntArray  # the frames at which slabs start and end
 
 
+class _Peak(NamedTuple):
+    """The peak as fitted so far, and its prior: flat from zero to the ceiling, with a tail."""
+
+    photons: float
+    variance: float
+    ceiling: float
+
+
 class _Trials(NamedTuple):
     """Every trial grain is one of the shapes in space times one of those in time."""
 
@@ -77,7 +87,9 @@ class _Trials(NamedTuple):
 
 
 @compiled
-def add_grains(solver: Solver, patch: Patch, grains: Grains, ring: int) -> tuple[float, float]:
+def add_grains(
+    solver: Solver, patch: Patch, grains: Grains, ring: int, ceiling: float = UNBOUNDED
+) -> tuple[float, float]:
     """Take in one grain after another, each a mix of the trial shapes by their odds.
 
     The peak must be the solver's first shape. Returns the mean of what the grains that were not
@@ -101,23 +113,25 @@ def add_grains(solver: Solver, patch: Patch, grains: Grains, ring: int) -> tuple
         # A grain's misfits are left out of the information, which then errs on the safe side.
         known, stop = solver.added[0], solver.added[0] + 1
         _project(trials, solver.weight, solver.residual, score)
-        sigma, peak = math.sqrt(gls.doubt(solver, 0, response)), gls.amount(solver, 0)
+        peak = _Peak(gls.amount(solver, 0), gls.doubt(solver, 0, response), ceiling)
         _project(trials, solver.weight, response, overlap)
-        _weigh_trials(trials, rates, sums, peak, sigma)
+        _weigh_trials(trials, rates, sums, peak)
         odds = _mix_weights(log_odds) - LEAST_ODDS
         if odds <= 0 or step == MOST_GRAINS or known == gls.MOST_SHAPES:
             break
         _take_mix(solver, trials, patch, grains, (log_odds, squares), odds)
-        moved = gls.amount(solver, 0) - peak
+        moved = gls.amount(solver, 0) - peak.photons
         unsure += moved**2 / (odds + LEAST_ODDS)  # it is there with a chance of odds / (1 + odds)
     total, mean, variance = 1.0, 0.0, 0.0
+    # The search has left no grain that is more likely than not, but for what the prior adds.
+    most = _beyond(np.float32(max(peak.photons, 0.0)), np.float32(peak.variance), ceiling)[0] / 2
     for t in range(times):
         for j in range(places):
             leak = overlap[t, j]
             if leak > HIDDEN_LEAK[0]:
                 s = max(information[t, j], 1e-9)
-                odds, size, square = _odds(rates, score[t, j], s, leak, peak, sigma)
-                odds = math.exp(min(odds + math.log(trials.photons[j]), 0.0))
+                odds, size, square = _odds(rates, score[t, j], s, leak, peak)
+                odds = math.exp(min(odds + math.log(trials.photons[j]), most))
                 odds *= ramp(leak, HIDDEN_LEAK[0], HIDDEN_LEAK[1])
                 total += odds
                 mean += odds * size * leak
@@ -126,9 +140,7 @@ def add_grains(solver: Solver, patch: Patch, grains: Grains, ring: int) -> tuple
 
 
 @compiled_lean
-def _weigh_trials(
-    trials: _Trials, rates: FloatArray, sums: FloatArray, peak: float, sigma: float
-) -> None:
+def _weigh_trials(trials: _Trials, rates: FloatArray, sums: FloatArray, peak: _Peak) -> None:
     """From each trial's score, information and leak, set its log odds and its mean square size."""
     best = 0.0
     for t in range(sums.shape[1]):
@@ -138,7 +150,7 @@ def _weigh_trials(
             # The log odds are less than q² / 2s, so most trials cannot rival the best.
             hopeless = best + math.log(LEAST_WEIGHT) * (1 + best / SURE_LOG_ODDS)
             if (q > 0) & (q * q > max(LEAST_SIGMAS[0] ** 2, 2 * hopeless) * s):
-                odds, _, sums[4, t, j] = _odds(rates, q, s, sums[2, t, j], peak, sigma)
+                odds, _, sums[4, t, j] = _odds(rates, q, s, sums[2, t, j], peak)
                 seen = ramp(q / math.sqrt(s), LEAST_SIGMAS[0], LEAST_SIGMAS[1])
                 sums[3, t, j] = odds + math.log(trials.photons[j] * seen + 1e-30)
                 best = max(best, sums[3, t, j])
@@ -224,7 +236,7 @@ def _squares(matrix: FloatArray) -> FloatArray:
 @compiled
 def _size_table(rates: FloatArray) -> FloatArray:
     """Return rows of the sizes, their precisions and their rates, and three of room for `_odds`."""
-    table = np.zeros((6, _padded(SIZES.size, 8)), np.float32)
+    table = np.zeros((7, _padded(SIZES.size, 8)), np.float32)
     for k in range(table.shape[1]):
         table[0, k] = size = SIZES[min(k, SIZES.size - 1)]
         table[1, k], table[2, k] = (SIZE_SPREAD * size) ** -2, rates[k] if k < SIZES.size else 0
@@ -232,25 +244,43 @@ def _size_table(rates: FloatArray) -> FloatArray:
 
 
 @compiled_lean
+def _beyond(photons: Any, variance: Any, ceiling: float) -> tuple[Any, Any, Any]:
+    """Weigh a measured peak by its prior, in float32.
+
+    Returns the χ² of how far it lies below zero or above the ceiling; that distance over the
+    variance, where noise explains it better than the tail; and the span of the flat part.
+    """
+    top, zero, one = np.float32(ceiling), np.float32(0), np.float32(1)
+    away = np.fmax(photons - top, zero) + np.fmin(photons, zero)
+    root = np.sqrt(np.sqrt(np.sqrt(np.fmax(photons / top, one))))  # for a logarithm that vectorises
+    noise, tail = away * away / variance, np.float32(16 * TAIL_POWER) * (root - one)
+    is_noise = (noise < tail) | (away < zero)
+    span = top + np.float32(2.5) * np.sqrt(variance)
+    return noise if is_noise else tail, away / variance if is_noise else zero, span
+
+
+@compiled_lean
 def _odds(
-    table: FloatArray, score: float, information: float, leak: float, peak: float, sigma: float
+    table: FloatArray, score: float, information: float, leak: float, peak: _Peak
 ) -> tuple[float, float, float]:
     """Return the log odds of a grain, for a photon of the ring, and its size's two moments.
 
-    A grain takes `leak` times its photons from the peak, which cannot become negative.
+    A grain takes `leak` times its photons from the peak, whose prior then weighs what is left.
     """
     q, s, share = np.float32(score), np.float32(information), np.float32(leak)
-    room, unsure = np.float32(max(peak, 0.0)), np.float32(sigma**2)
+    room, unsure = np.float32(max(peak.photons, 0.0)), np.float32(peak.variance)
     zero, one, half = np.float32(0), np.float32(1), np.float32(0.5)
+    alone, _, span = _beyond(room, unsure, peak.ceiling)
     for k in range(table.shape[1]):
         size, precision = table[0, k], table[1, k]
         variance = one / (s + precision)
         fitted = variance * (q + size * precision)
-        deficit = np.fmax(share * fitted - room, zero)
-        gain = fitted * (q + size * precision) - size * size * precision
-        gain -= deficit * deficit / (unsure + share * share * variance)
+        spread = unsure + share * share * variance
+        cost, shift, wider = _beyond(room - share * fitted, spread, peak.ceiling)
+        gain = fitted * (q + size * precision) - size * size * precision + alone - cost
         table[3, k] = half * gain if table[2, k] > 0 else np.float32(-1e30)
-        table[4, k], table[5, k] = fitted, variance
+        table[4, k], table[5, k] = fitted + shift * share * variance, variance
+        table[6, k] = span / wider
     most = table[3, 0]
     for k in range(table.shape[1]):
         most = max(most, table[3, k])
@@ -259,7 +289,7 @@ def _odds(
         weight = np.fmax(one + (table[3, k] - most) / np.float32(64), half)  # exp(), vectorised
         for _ in range(6):
             weight *= weight
-        weight *= table[2, k] * np.sqrt(table[5, k] * table[1, k])
+        weight *= table[2, k] * table[6, k] * np.sqrt(table[5, k] * table[1, k])
         total, mean = total + weight, mean + weight * table[4, k]
         square += weight * (table[4, k] * table[4, k] + table[5, k])
     return float(most + np.log(total)), float(mean / total), float(square / total)
@@ -372,6 +402,3 @@ def _product(
         shape[i] = value = row[i] * bell[i]
         seen, ring = seen + value, ring + value * level[i]
     return float(seen), float(ring)
-
-
-__getattr__ = retired_names("released.under_peak.sand")

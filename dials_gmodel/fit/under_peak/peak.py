@@ -8,19 +8,21 @@ from typing import NamedTuple
 import numpy as np
 
 from dials_gmodel.fit.boxes import FOREGROUND, Boxes, is_peak
-from dials_gmodel.fit.profile import Peaks, frame_share, spot_axes
+from dials_gmodel.fit.profile import Peaks, rocking_curve, spot_axes
 from dials_gmodel.fit.spot_shapes import Expected, Tables, draw
 from dials_gmodel.fit.under_peak.box import Box
 from dials_gmodel.runtime.arrays import BoolArray, FloatArray
 from dials_gmodel.runtime.compiled import compiled
 
-SMALLEST_SHARE = 1e-4  # of a reflection in its box
-ANYWHERE = 0.5  # radii of the foreground: the sigma over which `Expected.caution` is spread
+# Photons that the weights allow any peak. Fewer let a weak one's noise set its own weights.
+FAINTEST_PEAK = 4.0
+BOX_SIGMAS = 3.0  # of DIALS' rocking curve: what it calls a whole reflection
+MASKED_ERROR = 0.3  # of the part of a peak that is masked; less trusts the shape of one spot
 FAIR_SHARE = 0.05  # of the top; lower costs time, higher trusts the mean tail for more of a spot
 PLAUSIBLE = 0.3  # of the top; lower counts more ice as possibly peak, higher misses a moved spot
 
 
-class Outlook(NamedTuple):
+class SpotProfile(NamedTuple):
     """What is expected of the peak in one box."""
 
     tables: Tables
@@ -31,6 +33,19 @@ class Outlook(NamedTuple):
     z: float
     sigma_z: float  # by DIALS' profile model
     norm: float  # turns the tables' values into shares of the foreground
+    sharpness: float  # see `Expected`
+    recorded: float  # the share of the reflection that falls on the box's frames
+
+
+class ProfileFit(NamedTuple):
+    """The fields of `Separation` that a plain fit gives. The intensity is that in the box."""
+
+    intensity: float
+    variance: float
+    covered: float  # the share of it that lies on valid pixels
+    leak: float
+    weighting: float
+    correlation: float
 
 
 @compiled
@@ -41,7 +56,7 @@ def unpack(
     tables: Tables,
     expected: Expected,
     number: int,
-) -> tuple[Box, Outlook]:
+) -> tuple[Box, SpotProfile]:
     """Return one box, given the background and the rings of all."""
     first, last = boxes.start[number], boxes.start[number + 1]
     frames, rows, columns = boxes.shape[number, 0], boxes.shape[number, 1], boxes.shape[number, 2]
@@ -60,52 +75,40 @@ def unpack(
     for i in range(across.size):
         across[i] *= norm
     z, sigma = peaks.z[number], peaks.sigma_z[number]
-    through = rocking_curve(frames, z, sigma * tables.duration)[0]
+    through, recorded = rocking_curve(frames, z, sigma * tables.duration)
+    recorded = min(recorded / math.erf(BOX_SIGMAS / tables.duration / math.sqrt(2)), 1.0)
     fitted, rings = parts[0][first:last].reshape(shape), parts[1][first:last].reshape(shape)
     box = Box(counts, mask, fitted, rings, columns, u, v, across, through, a * c)
-    return box, Outlook(tables, expected, number, x_px, y_px, z, sigma, norm)
+    sharpness = expected.sharpness[number]
+    return box, SpotProfile(
+        tables, expected, number, x_px, y_px, z, sigma, norm, sharpness, recorded
+    )
 
 
 @compiled
-def rocking_curve(frames: int, z: float, sigma: float) -> tuple[FloatArray, float]:
-    """Return the shares of a box's frames, which add up to 1, and the box's share of the spot."""
-    through, share = np.empty(frames), 0.0
-    for frame in range(frames):
-        through[frame] = frame_share(float(frame), z, sigma) + SMALLEST_SHARE / frames
-        share += through[frame]
-    for frame in range(frames):
-        through[frame] /= share
-    return through, share
-
-
-@compiled
-def draw_spot(box: Box, outlook: Outlook, shift: tuple[float, float]) -> FloatArray:
+def draw_spot(box: Box, profile: SpotProfile, shift: tuple[float, float]) -> FloatArray:
     """Return the share in each pixel of a spot like the peak, so many pixels from it."""
     shape = np.empty(box.u.size)
-    draw(outlook.tables.firm_density, outlook.expected, outlook.number, shift, box.columns, shape)
+    draw(profile.tables.firm_density, profile.expected, profile.number, shift, box.columns, shape)
     for i in range(shape.size):
-        shape[i] *= outlook.norm
+        shape[i] *= profile.norm
     return shape
 
 
 @compiled
-def draw_scatter(box: Box, outlook: Outlook, shift: tuple[float, float]) -> FloatArray:
+def draw_scatter(box: Box, profile: SpotProfile, shift: tuple[float, float]) -> FloatArray:
     """Return the variance of `draw_spot` from one spot to the next.
 
     Neighbouring pixels stray together. Each is given the variance of all that stray with it,
     so that they can be treated as independent.
     """
-    expected, number, scatter = outlook.expected, outlook.number, np.empty(box.u.size)
-    draw(outlook.tables.scatter, expected, number, shift, box.columns, scatter)
+    expected, number, scatter = profile.expected, profile.number, np.empty(box.u.size)
+    draw(profile.tables.scatter, expected, number, shift, box.columns, scatter)
     m = expected.whitening[number]
     narrowest2 = 1 / max(m[0, 0] ** 2 + m[0, 1] ** 2, m[1, 0] ** 2 + m[1, 1] ** 2)
-    factor = outlook.norm**2 * max(4 * math.pi * narrowest2, 1.0)
-    du = (box.u[1] - box.u[0]) * shift[0] + (box.u[box.columns] - box.u[0]) * shift[1]
-    dv = (box.v[box.columns] - box.v[0]) * shift[1]
-    top = expected.caution[number] ** 2 * box.pixel_area / (2 * math.pi * ANYWHERE**2)
+    factor = profile.norm**2 * max(4 * math.pi * narrowest2, 1.0)
     for i in range(scatter.size):
-        x = ((box.u[i] - du) ** 2 + (box.v[i] - dv) ** 2) / (16 * ANYWHERE**2)
-        scatter[i] = factor * scatter[i] + top * max(1 - x, 0.0) ** 8  # nearly a Gaussian
+        scatter[i] *= factor
     return scatter
 
 
@@ -135,39 +138,54 @@ def within_reach(box: Box, scatter: FloatArray, margin: float) -> BoolArray:
 
 
 @compiled
-def fit_profile(box: Box, outlook: Outlook) -> tuple[float, float, float, float]:
-    """Fit the peak as DIALS does, with the rocking curve of its profile model in the weights.
-
-    Returns the whole reflection's intensity, its variance from counting, its share in the valid
-    foreground, and the change in it for a change in the summed background.
-    """
-    frames = box.mask.shape[0]
-    assumed, in_box = rocking_curve(frames, outlook.z, outlook.sigma_z)
-    pixels = np.empty((4, box.mask.size), np.float32)
-    size, covered, under, intensity = 0, 0.0, 0.0, 0.0
-    for z in range(frames):
+def fit_profile(box: Box, known: float) -> ProfileFit:
+    """Fit the peak to the valid foreground, with Poisson's weights, unless its size is `known`."""
+    pixels, size, covered, under, seen = np.empty((3, box.mask.size), np.float32), 0, 0.0, 0.0, 0.0
+    for z in range(box.mask.shape[0]):
         for i in range(box.mask.shape[1]):
             if is_peak(box.mask[z, i]):
-                across = max(box.across[i], 0.0)
-                pixels[0, size], pixels[1, size] = across * assumed[z], across * box.through[z]
-                pixels[2, size] = box.background[z, i]
-                pixels[3, size] = box.counts[z, i] - box.background[z, i]
-                covered, under = covered + pixels[0, size], under + pixels[2, size]
-                intensity += pixels[3, size]
-                size += 1
-    model, share, level, excess = pixels[0], pixels[1], pixels[2], pixels[3]
-    response = variance = leak = 0.0
-    for _ in range(3):
-        score, response, variance, leak = 0.0, 1e-12, 0.0, 0.0
-        # Half a photon keeps an empty peak on an empty background from having no variance.
-        bright = np.float32(max(intensity, 0.0) + 0.5)
+                pixels[0, size] = max(box.across[i], 0.0) * box.through[z]
+                pixels[1, size], pixels[2, size] = box.background[z, i], box.counts[z, i]
+                covered, under = covered + pixels[0, size], under + pixels[1, size]
+                seen, size = seen + pixels[2, size], size + 1
+    share, level, counts = pixels[0, :size], pixels[1, :size], pixels[2, :size]
+    intensity = seen - under if math.isnan(known) else known
+    response = of_level = leak = of_peak = np.float32(0)
+    for _ in range(3 if math.isnan(known) else 1):
+        score = of_level = leak = of_peak = np.float32(0)
+        response, bright = np.float32(1e-20), np.float32(weighted_as(intensity))
         for i in range(size):
-            weight = model[i] / (level[i] + bright * model[i])
-            score += weight * excess[i]
+            weight = share[i] / (level[i] + bright * share[i])
+            score += weight * (counts[i] - level[i])
             response += weight * share[i]
-            variance += weight * weight * (level[i] + bright * share[i])
             leak += weight * level[i]
-        intensity = score / response
-    scale = response * in_box
-    valid = in_box * max(covered, 1e-3)
-    return intensity / in_box, max(variance, 1e-12) / scale**2, valid, leak / (scale * under)
+            of_level += weight * weight * level[i]
+            of_peak += weight * weight * share[i]
+        intensity = float(score / response) if math.isnan(known) else known
+    xx = xy = yy = 1e-30
+    for i in range(size):
+        x = level[i] + intensity * share[i] - (under + intensity * covered) / size
+        y = counts[i] - seen / size
+        xx, xy, yy = xx + x * x, xy + x * y, yy + y * y
+    square, covered = float(np.float64(response)) ** 2, max(covered, 1e-3)
+    # Half a photon keeps an empty peak on an empty background from having no variance.
+    variance = float(of_level + (max(intensity, 0.0) + 0.5) * of_peak) / square
+    of_sum, weighting = float(leak / response) / under, covered * float(of_peak) / square
+    return ProfileFit(intensity, variance, covered, of_sum, weighting, xy / math.sqrt(xx * yy))
+
+
+@compiled
+def weighted_as(intensity: float) -> float:
+    """Return the photons for which the weights of a peak's fit are made."""
+    return math.hypot(max(intensity, 0.0), FAINTEST_PEAK)
+
+
+@compiled
+def share_error(box: Box, profile: SpotProfile, covered: float) -> float:
+    """Return the relative sigma of the share of a reflection that was seen.
+
+    Its rocking curve lies somewhere between the learned one and that of DIALS.
+    """
+    theirs = rocking_curve(box.through.size, profile.z, profile.sigma_z)[1]
+    masked = MASKED_ERROR * max(1 - covered, 0.0)
+    return math.hypot(masked, math.log(theirs / profile.recorded) / 2)

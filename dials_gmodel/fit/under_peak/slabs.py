@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dials_gmodel.fit.boxes import FOREGROUND, VALID
+from dials_gmodel.fit.boxes import VALID, is_peak, sum_beside
 from dials_gmodel.fit.under_peak.box import Box
 from dials_gmodel.runtime.arrays import FloatArray, IntArray
 from dials_gmodel.runtime.compiled import compiled
@@ -44,16 +44,15 @@ def slabs_of(box: Box, near: IntArray) -> Slabs:
             for i in range(area):
                 valid[i] *= box.mask[frame, i] & VALID
                 over[i] += box.counts[frame, i] - box.background[frame, i]
+        for i in range(area):
+            over[i] *= valid[i]
         for k, i in enumerate(near):
             at, is_near[i] = z * near.size + k, 1
-            slabs.excess[at], slabs.valid[at] = over[i] * valid[i], valid[i]
-            for j in (i - 1, i + 1, i - columns, i + columns):
-                slabs.beside[at] += over[j] * valid[j] / 4 if 0 <= j < area else 0.0
+            slabs.excess[at], slabs.valid[at] = over[i], valid[i]
+            slabs.beside[at] = sum_beside(over, i, columns) / 4
             for frame in range(edges[z], edges[z + 1]):
                 slabs.level[at] += box.background[frame, i]
                 slabs.rings[at] += box.rings[frame, i]
-                slabs.summed[at] += (
-                    box.mask[frame, i] & (VALID | FOREGROUND)
-                ) == VALID | FOREGROUND
-            slabs.summed[at] /= edges[z + 1] - edges[z]
+                slabs.summed[at] += is_peak(box.mask[frame, i])
+            slabs.summed[at] *= valid[i] / (edges[z + 1] - edges[z])
     return slabs

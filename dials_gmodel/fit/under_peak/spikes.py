@@ -6,28 +6,28 @@ import math
 
 import numpy as np
 
-from dials_gmodel.fit.boxes import FOREGROUND, VALID
+from dials_gmodel.fit.boxes import FOREGROUND, SIDES, VALID, pixel_at
 from dials_gmodel.fit.odds import ramp, sigmas_for
-from dials_gmodel.fit.spot_shapes import Sharpness
 from dials_gmodel.fit.under_peak.box import Box
+from dials_gmodel.fit.under_peak.peak import SpotProfile
 from dials_gmodel.runtime.arrays import FloatArray
 from dials_gmodel.runtime.compiled import compiled, compiled_lean
 
 SIGMAS = sigmas_for(1)
 PHOTONS = 4  # on top of those; fewer take the long tail of weak counts for spikes
-SATELLITE = 1.5  # a pixel over its neighbours; lower shaves a sharp satellite, higher keeps zingers
 # Between these multiples of what a real pixel could reach, a spike is removed in part.
 DOUBTFUL, CERTAIN = 0.8, 1.4
 REACH = 1.5  # radii of the foreground; a spike further out does not touch the peak
 
 
 @compiled
-def remove_spikes(box: Box, profile: Sharpness, image: FloatArray) -> float:
+def remove_spikes(box: Box, profile: SpotProfile, image: FloatArray) -> float:
     """Put each spike into the background, and return the variance of what may be none.
 
+    A spike outdoes its four neighbours by over `profile.sharpness`, as no real spot there does.
     Leaves in `image` (2, pixel) the excess and the background, summed over the frames.
     """
-    frames, area = box.counts.shape
+    (frames, area), sharpest = box.counts.shape, profile.sharpness
     excess, total, level = np.empty(box.counts.shape, np.float32), image[0], image[1]
     for i in range(area):
         total[i] = level[i] = 0
@@ -46,13 +46,13 @@ def remove_spikes(box: Box, profile: Sharpness, image: FloatArray) -> float:
         for i in range(area):
             beyond = excess[z, i] - least
             if (beyond > 0) & (beyond * beyond > limit * box.background[z, i]):
-                spike, unsure = _spike(box, profile, excess[z], total, box.background[z, i], z, i)
+                spike, unsure = _spike(box, sharpest, excess[z], total, box.background[z, i], z, i)
                 box.background[z, i] += spike
                 excess[z, i] -= spike
                 total[i], level[i], doubt = total[i] - spike, level[i] + spike, doubt + unsure
     for i in range(area if frames > 1 else 0):  # a warm pixel shows only in the sum
         if (total[i] > least) & ((total[i] - least) ** 2 > limit * level[i]):
-            spike, unsure = _spike(box, profile, total, total, level[i], frames // 2, i)
+            spike, unsure = _spike(box, sharpest, total, total, level[i], frames // 2, i)
             for z in range(frames):
                 box.background[z, i] += spike / frames
             total[i], level[i], doubt = total[i] - spike, level[i] + spike, doubt + unsure
@@ -62,7 +62,7 @@ def remove_spikes(box: Box, profile: Sharpness, image: FloatArray) -> float:
 @compiled_lean
 def _spike(
     box: Box,
-    profile: Sharpness,
+    sharpest: float,
     excess: FloatArray,
     total: FloatArray,
     level: float,
@@ -73,24 +73,17 @@ def _spike(
 
     On its first and last frames a real spot can be one pixel, so the `total` of all counts too.
     """
-    column, distance2 = i % box.columns, box.u[i] ** 2 + box.v[i] ** 2
-    inside = 0 < column < box.columns - 1 and box.columns <= i < excess.size - box.columns
-    if distance2 > REACH**2 or not inside:
-        return 0.0, 0.0
+    distance2 = box.u[i] ** 2 + box.v[i] ** 2
     around = in_all = 0.0
-    for j in (i - 1, i + 1, i - box.columns, i + box.columns):
+    for down, right in SIDES:
+        j = pixel_at(i, down, right, box.columns, excess.size)
+        if j < 0 or distance2 > REACH**2:
+            return 0.0, 0.0
         around += excess[j]
         # A neighbour that is not valid may be overloaded.
         in_all += total[j] if box.mask[z, j] & VALID else excess[i] * (distance2 < 1)
     most = max(around, in_all, 0.0)
-    most += math.sqrt(4 * level + most + 1)
-    allowed = profile.sharpness * most
-    if distance2 > profile.core**2:
-        satellite = SATELLITE * most  # out here, even a sharp one is no brighter than its spot
-        for j in range(excess.size):
-            if box.u[j] ** 2 + box.v[j] ** 2 <= profile.core**2:
-                satellite = max(satellite, total[j])
-        allowed = min(allowed, satellite)
+    allowed = sharpest * (most + math.sqrt(4 * level + most + 1))
     share = ramp(excess[i] / (allowed + SIGMAS * math.sqrt(level) + PHOTONS), DOUBTFUL, CERTAIN)
     height = excess[i] - around / 4
     return share * height, share * (1 - share) * height**2 * ((box.mask[z, i] & FOREGROUND) != 0)

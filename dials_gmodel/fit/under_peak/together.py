@@ -7,26 +7,20 @@ from typing import NamedTuple
 
 import numpy as np
 
+from dials_gmodel.fit.boxes import sum_beside
+from dials_gmodel.fit.profile import rocking_curve
 from dials_gmodel.fit.under_peak import solver as gls
 from dials_gmodel.fit.under_peak.box import Box
 from dials_gmodel.fit.under_peak.grains import Grains, Patch, add_grains
-from dials_gmodel.fit.under_peak.other_spots import neighbours_of, stray_chance, strays_like
+from dials_gmodel.fit.under_peak.other_spots import neighbours_of
 from dials_gmodel.fit.under_peak.peak import (
-    Outlook,
+    SpotProfile,
     brightest_plausible,
     draw_scatter,
     draw_spot,
-    rocking_curve,
     within_reach,
 )
-from dials_gmodel.fit.under_peak.removal import (
-    Removal,
-    Variances,
-    blend,
-    clear_rim,
-    put_away,
-    removal,
-)
+from dials_gmodel.fit.under_peak.removal import Removal, Variances, removal, with_rim
 from dials_gmodel.fit.under_peak.slabs import Slabs, slabs_of
 from dials_gmodel.fit.under_peak.solver import Solver
 from dials_gmodel.runtime.arrays import BoolArray, FloatArray, IntArray
@@ -49,84 +43,67 @@ class Around(NamedTuple):
 
     near: BoolArray  # the pixels that are fitted
     neighbours: FloatArray  # from `neighbours_of`
-    stray: float  # from `stray_chance`
+    scatter: FloatArray  # the peak's, from `draw_scatter`
     ring: int  # among the `Grains`, or -1
     ring_angle: float
+    ceiling: float  # the most photons that the peak is likely to have
 
 
 @compiled
-def remove_intruders(
-    box: Box, outlook: Outlook, image: FloatArray, around: Around, grains: Grains, lowered: float
+def fit_jointly(
+    box: Box, profile: SpotProfile, around: Around, grains: Grains, lowered: float
 ) -> Removal:
-    """Add to the box's background all that is not its peak. `image` is from `remove_spikes`.
+    """Tell a box's peak from all else.
 
-    The share `lowered` of the rings was taken out of that background, to be found as grains.
+    The share `lowered` of the rings was taken out of its background, to be found as grains.
     """
-    near, cos, sin = (
-        np.flatnonzero(around.near),
-        math.cos(around.ring_angle),
-        math.sin(around.ring_angle),
-    )
+    near = np.flatnonzero(around.near)
+    cos, sin = math.cos(around.ring_angle), math.sin(around.ring_angle)
     slabs = slabs_of(box, near[np.argsort(near // box.columns * cos - near % box.columns * sin)])
-    patch = _patch(box, outlook, around.ring_angle, slabs)
     sand = SAND_PER_PIXEL * grains.sand[around.ring] if around.ring >= 0 else -1.0
-    solver, variances, shapes = _start(box, outlook, slabs, around.neighbours, sand, lowered)
+    solver, variances, shapes = _start(box, profile, slabs, around, sand, lowered)
     own = solver.added[0]
     for k in range(len(shapes)):
         _add_neighbour(solver, slabs, shapes[k], around.neighbours[k])
-    assumed = _in_slabs(rocking_curve(box.through.size, outlook.z, outlook.sigma_z)[0], slabs.edges)
-    model = np.outer(assumed, np.maximum(box.across[slabs.near], 0)).ravel()
     groups, hidden = (own, solver.added[0]), (0.0, 0.0)
     if around.ring >= 0:  # grains beside the peak may have misled the smooth fit
         gls.add(solver, slabs.level, np.ones(1), SMOOTH_MISFIT**2)
     if around.ring >= 0 and grains.rates[around.ring].max() > 0:
-        hidden = add_grains(solver, patch, grains, around.ring)
-    found = removal(solver, slabs, variances, model, groups, hidden)
-
-    if around.stray > 0:
-        left = image[0].copy()
-        for z in range(slabs.edges.size - 1):
-            for k, i in enumerate(slabs.near):
-                left[i] -= max(found.photons[z * slabs.near.size + k], 0.0)
-        for i in range(left.size):
-            left[i] *= slabs.is_near[i]
-        chance = min(around.stray, stray_chance(box, _reach(box, outlook), left, image[1]))
-        if chance > 0:
-            frames = np.full(slabs.near.size, float(box.counts.shape[0]))
-            anywhere = Patch(patch.across, patch.along, frames, patch.edges)
-            unsure = add_grains(solver, anywhere, strays_like(outlook), 0)[1]
-            more = removal(solver, slabs, variances, model, groups, (hidden[0], hidden[1] + unsure))
-            found = blend(found, more, chance)
-    put_away(box, slabs, found.photons)
-    return clear_rim(box, slabs, found) if around.ring >= 0 else found
+        patch = _patch(box, profile, around.ring_angle, slabs)
+        hidden = add_grains(solver, patch, grains, around.ring, around.ceiling)
+    found = removal(solver, slabs, variances, groups, hidden)
+    return with_rim(box, slabs, found) if around.ring >= 0 else found
 
 
 @compiled
 def look_around(
-    box: Box, outlook: Outlook, image: FloatArray, spots: FloatArray, ring: tuple[int, float]
+    box: Box,
+    profile: SpotProfile,
+    image: FloatArray,
+    spots: FloatArray,
+    ring: tuple[int, float, float],
 ) -> Around:
-    """Find what lies near a peak, given the predicted spots, and the grainy ring with its angle."""
-    stray = stray_chance(box, box.across, image[0], image[1])
-    if stray > 0:  # which is rare, so the scatter is seldom drawn
-        stray = min(stray, stray_chance(box, _reach(box, outlook), image[0], image[1]))
-    reach = 1 + MARGIN_PIXELS * math.sqrt(box.pixel_area) * (2 if stray > 0 > ring[0] else 1)
-    near = box.u * box.u + box.v * box.v < reach * reach
-    if ring[0] >= 0:  # the rest is left to `clear_rim`
-        near &= within_reach(box, draw_scatter(box, outlook, (0.0, 0.0)), MARGIN_PIXELS)
-    return Around(near, neighbours_of(box, outlook, image, spots, near), stray, ring[0], ring[1])
+    """Find what lies near a peak, given the predicted spots and the last fields of `Around`.
 
-
-@compiled
-def _reach(box: Box, outlook: Outlook) -> FloatArray:
-    return np.asarray(box.across + np.sqrt(draw_scatter(box, outlook, (0.0, 0.0))))
+    `image` is from `remove_spikes`.
+    """
+    reach = 1 + MARGIN_PIXELS * math.sqrt(box.pixel_area)
+    near, scatter = box.u * box.u + box.v * box.v < reach * reach, np.empty(0)
+    if ring[0] >= 0:  # the rest is left to `with_rim`
+        scatter = draw_scatter(box, profile, (0.0, 0.0))
+        near &= within_reach(box, scatter, MARGIN_PIXELS)
+    neighbours = neighbours_of(box, profile, image, spots, near)
+    if ring[0] < 0 < len(neighbours):
+        scatter = draw_scatter(box, profile, (0.0, 0.0))
+    return Around(near, neighbours, scatter, ring[0], ring[1], ring[2])
 
 
 @compiled
 def _start(
     box: Box,
-    outlook: Outlook,
+    profile: SpotProfile,
     slabs: Slabs,
-    neighbours: FloatArray,
+    around: Around,
     sand: float,
     lowered: float,
 ) -> tuple[Solver, Variances, FloatArray]:
@@ -135,8 +112,8 @@ def _start(
     `sand` is negative off the grainy rings.
     """
     near, count, edges = slabs.near, slabs.edges.size - 1, slabs.edges
-    across, scatter = box.across[near], draw_scatter(box, outlook, (0.0, 0.0))[near]
-    through, loose = _timing(box, outlook, edges)
+    across, scatter, neighbours = box.across[near], around.scatter[near], around.neighbours
+    through, loose = _timing(box, profile, edges)
     reach, image = np.minimum(3 * loose / loose.max(), 1.0), np.zeros(near.size)
     for z in range(count):
         for k in range(near.size):
@@ -150,8 +127,8 @@ def _start(
     )
     for n in range(len(neighbours)):
         shift = neighbours[n, 0], neighbours[n, 1]
-        shapes[n] = draw_spot(box, outlook, shift)[near]
-        theirs = draw_scatter(box, outlook, shift)[near]
+        shapes[n] = draw_spot(box, profile, shift)[near]
+        theirs = draw_scatter(box, profile, shift)[near]
         theirs *= np.minimum(np.abs(shapes[n]) / (FAINT * shapes[n].max()), 1.0)
         for z in range(count):
             span = slice(z * near.size, (z + 1) * near.size)
@@ -161,8 +138,7 @@ def _start(
 
     blurred = OWN_SHARE * across
     for k, i in enumerate(near):
-        for j in (i - 1, i + 1, i - box.columns, i + box.columns):
-            blurred[k] += (1 - OWN_SHARE) / 4 * box.across[j] if 0 <= j < box.across.size else 0.0
+        blurred[k] += (1 - OWN_SHARE) / 4 * sum_beside(box.across, i, box.columns)
     excess, weight, noise = np.empty(size), np.empty(size), 1.0
     for z in range(count):
         for k in range(near.size):
@@ -186,21 +162,20 @@ def _start(
 
     solver = gls.start(excess, weight)
     gls.add(solver, across, through, (FREE * noise) ** 2)
-    timing = outlook.tables.timing_scatter + outlook.expected.caution[outlook.number] ** 2
     for z in range(count if count > 1 else 0):
         change = -through  # one slab gains at the cost of all
         change[z] += 1
-        variance = timing * bright**2 * loose[z] - NEGLIGIBLE * bright
+        variance = profile.tables.timing_scatter * bright**2 * loose[z] - NEGLIGIBLE * bright
         if variance > 0:
             gls.add(solver, across, change, variance)
     return solver, variances, shapes
 
 
 @compiled
-def _timing(box: Box, outlook: Outlook, edges: IntArray) -> tuple[FloatArray, FloatArray]:
+def _timing(box: Box, profile: SpotProfile, edges: IntArray) -> tuple[FloatArray, FloatArray]:
     """Return the peak's share in each slab, and that of a spot that is late, early or long."""
-    frames, sigma = box.counts.shape[0], outlook.sigma_z * outlook.tables.duration
-    longer = rocking_curve(frames, outlook.z, max(2 * sigma, outlook.sigma_z))[0]
+    frames, sigma = box.counts.shape[0], profile.sigma_z * profile.tables.duration
+    longer = rocking_curve(frames, profile.z, max(2 * sigma, profile.sigma_z))[0]
     return _in_slabs(box.through, edges), _in_slabs((box.through + longer) / 2, edges)
 
 
@@ -229,11 +204,11 @@ def _add_neighbour(solver: Solver, slabs: Slabs, shape: FloatArray, neighbour: F
 
 
 @compiled
-def _patch(box: Box, outlook: Outlook, angle: float, slabs: Slabs) -> Patch:
+def _patch(box: Box, profile: SpotProfile, angle: float, slabs: Slabs) -> Patch:
     size, cos, sin = slabs.near.size, math.cos(angle), math.sin(angle)
     across, along, ring = np.empty(size), np.empty(size), np.zeros(size)
     for k, i in enumerate(slabs.near):
-        dx, dy = i % box.columns + 0.5 - outlook.x_px, i // box.columns + 0.5 - outlook.y_px
+        dx, dy = i % box.columns + 0.5 - profile.x_px, i // box.columns + 0.5 - profile.y_px
         across[k], along[k] = dx * cos + dy * sin, dy * cos - dx * sin
         for z in range(slabs.edges.size - 1):
             ring[k] += slabs.rings[z * size + k]

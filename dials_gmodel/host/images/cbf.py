@@ -15,7 +15,6 @@ from typing import Any
 
 import numpy as np
 
-from dials_gmodel.released import retired_names
 from dials_gmodel.runtime.arrays import IntArray
 from dials_gmodel.runtime.compiled import compiled_lean
 
@@ -76,6 +75,3 @@ def _decode(steps: IntArray, pixels: IntArray) -> bool:
             pixels[np.uint64(done)] = value
             done += 1
     return at == steps.size
-
-
-__getattr__ = retired_names("released.cbf")

@@ -77,4 +77,4 @@ def exclusion_line(positions: IntArray, first_image: int, experiment: int) -> st
     if not hasattr(dials.util.exclude_images, "set_invalid_images"):
         return "exclude_images=" + ",".join(map(str, positions))
     runs = np.split(positions + first_image, np.flatnonzero(np.diff(positions) > 1) + 1)
-    return "exclude_images=" + ",".join(f"{experiment}:{run[0]}:{run[-1]}" for run in runs)
+    return "exclude_images=" + ",".join(f"{experiment}:{r[0]}:{r[-1]}" for r in runs if r.size)

@@ -6,6 +6,7 @@ import contextlib
 from collections.abc import Iterator
 from typing import Any
 
+import numpy as np
 from dxtbx import flumpy
 
 from dials_gmodel.host.geometry import panel_shapes
@@ -16,21 +17,28 @@ from dials_gmodel.runtime.dials_types import ImageSet
 
 @contextlib.contextmanager
 def read_directly(imageset: ImageSet) -> Iterator[None]:
-    """Have dxtbx take an imageset's raw pixels from its direct reader, if any, for a while."""
-    direct = None
+    """Have dxtbx take an imageset's raw pixels from its direct reader, if any, for a while.
+
+    DIALS reads an excluded image before it masks it. Those are given as blank, and never opened.
+    """
+    direct, positions = None, range(len(imageset))
+    kept = [k for k in positions if not imageset.is_marked_for_rejection(k)]
     with contextlib.suppress(Exception):  # a bad image is for DIALS to report
-        kept = (k for k in range(len(imageset)) if not imageset.is_marked_for_rejection(k))
-        direct = direct_reader(imageset, next(kept))
-    if direct is None:
+        direct = direct_reader(imageset, kept[0])
+    if direct is None and len(kept) == len(positions):
         yield
         return
     # A slice of the imageset gets a new reader of the same class.
     readers, paths = type(imageset.reader()), set(imageset.paths())
     shapes, through_dxtbx = panel_shapes(imageset.get_detector()), readers.read
+    excluded = paths - {imageset.get_path(k) for k in kept}
 
     def read(reader: Any, index: int) -> Any:
         path = reader.paths()[0 if reader.is_single_file_reader() else index]
-        if path not in paths or (pixels := direct.read_file(path, index)) is None:
+        if path in excluded:
+            return tuple(flumpy.from_numpy(np.zeros(shape, np.int32)) for shape in shapes)
+        pixels = direct.read_file(path, index) if direct and path in paths else None
+        if pixels is None:
             return through_dxtbx(reader, index)
         return tuple(map(flumpy.from_numpy, split_panels(pixels, shapes)))
 

@@ -13,7 +13,6 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from dials_gmodel.host.images import bitshuffle
-from dials_gmodel.released import retired_names
 from dials_gmodel.runtime.arrays import IntArray
 from dials_gmodel.runtime.compiled import compiled_lean
 
@@ -144,6 +143,3 @@ def apply_marks(pixels: IntArray, highest: np.int32) -> None:
     for i in range(pixels.size):
         value = pixels[i]
         pixels[i] = -1 if value == highest else -2 if value == highest - 1 else value
-
-
-__getattr__ = retired_names("released.nxmx")

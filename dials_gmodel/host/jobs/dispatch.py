@@ -9,10 +9,9 @@ from dials_gmodel.host.jobs.cluster import parallel_map
 from dials_gmodel.host.jobs.progress import Progress
 from dials_gmodel.host.jobs.resources import available_memory, cores_allowed
 from dials_gmodel.modelling.job import Runner
-from dials_gmodel.released import retired_names
 from dials_gmodel.runtime.dials_types import Params
 from dials_gmodel.runtime.errors import InputError
-from dials_gmodel.runtime.log import logger
+from dials_gmodel.runtime.log import details
 from dials_gmodel.runtime.threads import using_threads
 
 WORKER_BYTES_PER_PIXEL = 160  # a job's sums, and their copies on the way back
@@ -67,9 +66,9 @@ class DialsRunner(Runner):
     def run(self, label: str, survey: Any, blocks: dict[int, list[int]]) -> Any:
         items = list(blocks.items())
         if (njobs := min(self.njobs, len(items))) == 1:
-            logger.info(" %s in %d thread(s)", label, self.threads)
+            details.info(" %s in %d thread(s)", label, self.threads)
             return self.run_here(label, survey, blocks)
-        logger.info(" %s in %d jobs of %d thread(s) (%s)", label, njobs, self.nproc, self.method)
+        details.info(" %s in %d jobs of %d thread(s) (%s)", label, njobs, self.nproc, self.method)
         progress = Progress(label, sum(map(len, blocks.values())))
         shares = [dict(items[i::njobs]) for i in range(njobs)]
         # DIALS books `nproc` slots for a job, and gives it as many items.
@@ -85,6 +84,3 @@ class DialsRunner(Runner):
                 total.merge(found)
             progress.advance(sum(map(len, share.values())))
         return total
-
-
-__getattr__ = retired_names("released.survey")

@@ -8,7 +8,7 @@ import time
 
 from tqdm import tqdm
 
-from dials_gmodel.runtime.log import logger
+from dials_gmodel.runtime.log import details
 
 
 class Progress:
@@ -31,4 +31,4 @@ class Progress:
             elif self.done * steps // self.total > before * steps // self.total:
                 left = (time.monotonic() - self.started) * (self.total / self.done - 1)
                 rest = f", {tqdm.format_interval(left)} left" * (self.done < self.total)
-                logger.info(" %s: %d of %d images%s", self.label, self.done, self.total, rest)
+                details.info(" %s: %d of %d images%s", self.label, self.done, self.total, rest)

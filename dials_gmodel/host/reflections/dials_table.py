@@ -26,6 +26,10 @@ WANTED = {
 FLAGS = flex.reflection_table.flags
 
 
+class OnlySpotsError(InputError):
+    """The table is from spot finding, indexing or refinement."""
+
+
 def _read_columns(path: str) -> tuple[dict[str, FloatArray], set[str]]:
     with short_reading_errors(path), unpacked(path) as plain:
         with open(plain, "rb") as stream:
@@ -76,7 +80,12 @@ def read_dials_table(path: str, experiment_files: list[str]) -> Observations:
         and {"flags", "miller_index"} <= table.keys()
         and _flagged(table, FLAGS.integrated).any()
     ):
-        raise InputError(f"{path} has no usable column: it holds no integrated intensities.")
+        strong = (
+            "flags" in table and "partiality" not in table and _flagged(table, FLAGS.strong).any()
+        )
+        raise (OnlySpotsError if strong else InputError)(
+            f"{path} has no usable column: it holds no integrated intensities."
+        )
     choices = [Choice(True, ((f"intensity.{k}.value", f"intensity.{k}.variance"),)) for k in kinds]
     rows = Observations(
         "DIALS reflections", table["miller_index"], choices, lambda label: _corrected(table, label)

@@ -13,7 +13,6 @@ from dials_gmodel.fit.photons import noise_of_boxes
 from dials_gmodel.host.geometry import lets_marks_through, lowest_count, negatives_are_marks
 from dials_gmodel.host.images.readout import Readout
 from dials_gmodel.host.spots import column
-from dials_gmodel.released import retired_names
 from dials_gmodel.runtime.arrays import FloatArray, IntArray
 from dials_gmodel.runtime.dials_types import Experiments, Table
 
@@ -110,6 +109,3 @@ def _write_back(shoeboxes: list[Any], boxes: Boxes, fit: Fit) -> None:
     ):
         shoebox.background = real_type(background[first:last].reshape(shape))
         shoebox.mask = mask_type(masks[first:last].reshape(shape))
-
-
-__getattr__ = retired_names("released.shoeboxes")

@@ -43,19 +43,24 @@ def correct_summation(reflections: Table) -> None:
     summed = background + gain * abs(column(reflections, "intensity.sum.value"))
     for name, ours in (("background.sum.variance", background), ("intensity.sum.variance", summed)):
         pass_on(reflections, {name: np.where(np.isnan(ours), column(reflections, name), ours)})
-    _widen(reflections, "sum", np.nan_to_num(gain, nan=1))
+    _widen(reflections, "sum", gain)
+
+
+def widened(
+    reflections: Table, value: FloatArray, variance: FloatArray, gain: FloatArray
+) -> FloatArray:
+    """Add to each variance the square of what the reflection may lack."""
+    lacking = np.nan_to_num(column(reflections, SHORTFALL)) if SHORTFALL in reflections else 0
+    # With less flux the background's noise is less too, but the spot is no better known.
+    more = lacking**2 * (value**2 + (variance + np.nan_to_num(gain, nan=1) ** 2) * (1 + lacking))
+    return np.asarray(variance + more * (variance >= 0))
 
 
 def _widen(reflections: Table, kind: str, gain: FloatArray) -> None:
-    """Add to each variance the square of what the reflection may lack."""
-    if SHORTFALL in reflections:
-        lacking = np.nan_to_num(column(reflections, SHORTFALL))
-        value, variance = (
-            column(reflections, f"intensity.{kind}.{n}") for n in ("value", "variance")
-        )
-        # With less flux the background's noise is less too, but the spot is no better known.
-        more = lacking**2 * (value**2 + (variance + gain**2) * (1 + lacking))
-        pass_on(reflections, {f"intensity.{kind}.variance": variance + more * (variance >= 0)})
+    value, variance = (column(reflections, f"intensity.{kind}.{n}") for n in ("value", "variance"))
+    pass_on(
+        reflections, {f"intensity.{kind}.variance": widened(reflections, value, variance, gain)}
+    )
 
 
 @contextlib.contextmanager
@@ -79,4 +84,4 @@ def corrected_profile_fit(reflections: Table) -> Iterator[None]:
         theirs = column(reflections, "intensity.prf.variance")
         ours = np.where(np.isnan(variance), np.nan_to_num(gain, nan=1) * theirs, variance)
         pass_on(reflections, {"intensity.prf.variance": np.where(theirs < 0, theirs, ours)})
-        _widen(reflections, "prf", np.nan_to_num(gain, nan=1))
+        _widen(reflections, "prf", gain)

@@ -12,7 +12,7 @@ from dials_gmodel.fit.learn_shapes import learn_shapes
 from dials_gmodel.fit.noise import Noise
 from dials_gmodel.fit.scale import MIN_PIXELS, TUNING_CONSTANT
 from dials_gmodel.model.background import SweepModel
-from dials_gmodel.model.calibration import ON_A_RING, Calibration, Scene
+from dials_gmodel.model.calibration import Calibration, Scene
 from dials_gmodel.modelling.check import graininess, judge
 from dials_gmodel.modelling.check.controls import (
     CROWDED,
@@ -22,21 +22,20 @@ from dials_gmodel.modelling.check.controls import (
     place_on_rings,
 )
 from dials_gmodel.modelling.check.cutting import Cut
-from dials_gmodel.modelling.check.probe import PROBES, prior_of, probe_spots, usual_shade
-from dials_gmodel.modelling.check.protect import Witnesses, protect
-from dials_gmodel.modelling.check.trial import Recovered, Tried, try_controls, try_peaks
+from dials_gmodel.modelling.check.probe import PROBES, prior_of, probe_spots, usual_shade, wilson_of
+from dials_gmodel.modelling.check.trial import Recovered, try_controls, try_peaks
+from dials_gmodel.modelling.check.under_peaks import spare_peaks
 from dials_gmodel.modelling.job import Sweep
 from dials_gmodel.modelling.masks import foreground
 from dials_gmodel.modelling.masks.foreground import Spots
 from dials_gmodel.modelling.survey.detector import frame_noise
-from dials_gmodel.runtime.arrays import FloatArray, IntArray
+from dials_gmodel.runtime.arrays import FloatArray
 from dials_gmodel.runtime.threads import each
 
 FEWEST_CONTROLS = 100  # of the model's own; with fewer on these frames, new ones are placed
 FEWEST_PROBES = 30  # in a run; with fewer spots, the controls help to learn the prior
 PEAK_STRIDE = 4  # one control in so many is also tried with a peak; more cost time
-TUNING = 600  # boxes; fewer leave a bias on grainy rings, more cost time
-RING_STRIDE = 2  # likewise for the boxes on the rings, in the tests on real spots
+TUNING = 1200  # boxes; fewer leave a bias on grainy rings, more cost time
 
 
 class Examined(NamedTuple):
@@ -54,6 +53,7 @@ class _Samples(NamedTuple):
     real_probes: int  # the rest are controls, which help where spots are few
     tuning: Cut | None  # further empty boxes on the rings
     sighting: graininess.Sighting | None
+    speck_sighting: graininess.Sighting | None
 
 
 def examine(
@@ -74,6 +74,8 @@ def examine(
     samples = _read(model, sweep, controls, noise, min_pixels)
     sightings = [run.sighting for run in samples if run.sighting]
     grains, rings = graininess.learn_grains(model.found_rings, sightings)
+    sightings = [run.speck_sighting for run in samples if run.speck_sighting]
+    grains, specks = graininess.with_specks(grains, graininess.speck_rings(model), sightings)
     shade = usual_shade(model, [run.controls for run in samples if run.controls], noise)
     calibration = Calibration(
         geometry,
@@ -85,7 +87,7 @@ def examine(
         flux=np.array([model.flux, usual_flux(model.flux)]),
         tuning_constant=tuning_constant,
         min_pixels=min_pixels,
-        ring_width_inv_d=np.array([ring.width_inv_d for ring in rings]),
+        speck_inv_d=specks,
     )
 
     def scenes_of(cuts: list[Cut | None]) -> list[Scene | None]:
@@ -101,31 +103,22 @@ def examine(
     calibration = dataclasses.replace(calibration, prior=prior, shapes=shapes)
 
     scenes = [s if under_peak else s._replace(peaks=None) for s in empty if s]
-    predicted, harm = len(sweep.spots) > 0 and sweep.all_predicted, {}
-
-    if under_peak and grains.rates.any():
+    spots = [
+        s.select(run.real)
+        for s, run in zip(real, probed, strict=True)
+        if s and run and run.real.size
+    ]
+    predicted = len(sweep.spots) > 0 and sweep.all_predicted
+    if calibration.removes_ice and grains.rates.any():
+        calibration = dataclasses.replace(calibration, wilson=wilson_of(calibration, spots))
         tuning = [scene for scene in scenes_of([run.tuning for run in samples]) if scene]
         calibration = judge.centre_search(
             calibration, lambda c: each(lambda scene: try_controls(c, scene, predicted), tuning)
         )
-
-    def tried_with(calibration: Calibration) -> list[Tried]:
-        return each(lambda scene: try_controls(calibration, scene, predicted), scenes)
-
-    def protected(calibration: Calibration) -> Calibration:
-        witnesses = [
-            Witnesses(
-                run and _some(spots, run.held_out),
-                run and _some(spots, run.on_rings[::RING_STRIDE]),
-                boxes and _some(boxes, _on_rings(calibration, boxes)),
-            )
-            for run, spots, boxes in zip(probed, real, empty, strict=True)
-        ]
-        calibration, report = protect(calibration, witnesses)
-        harm.update(report)
-        return calibration
-
-    calibration, runs = judge.calibrate(calibration, tried_with, protected if under_peak else None)
+    calibration, harm = spare_peaks(calibration, spots, scenes)
+    calibration, runs = judge.calibrate(
+        calibration, lambda c: each(lambda scene: try_controls(c, scene, predicted), scenes)
+    )
 
     def with_peaks(number: int) -> Recovered:
         some = scenes[number].select(np.flatnonzero(runs[number].usable)[::PEAK_STRIDE])
@@ -133,7 +126,7 @@ def examine(
 
     peaks = each(with_peaks, [k for k, run in enumerate(runs) if under_peak and run.usable.any()])
     recovered = Recovered(*map(np.concatenate, zip(*peaks, strict=True))) if peaks else None
-    check = judge.report(calibration, runs, recovered, hidden, harm or None)
+    check = judge.report(calibration, runs, recovered, hidden, harm if under_peak else None)
     model = dataclasses.replace(model, prior=prior, found_rings=rings, check=check)
     return Examined(model, calibration)
 
@@ -143,14 +136,6 @@ def _scene(model: SweepModel, sweep: Sweep, cut: Cut) -> Scene:
     predicted = _predictions(sweep, range(places[:, 3].min(), places[:, 4].max()))[0]
     neighbours = foreground.Neighbours.of(predicted).around(boxes, places)
     return Scene(boxes, places, model.render(places, boxes.shape), peaks, neighbours=neighbours)
-
-
-def _some(scene: Scene | None, rows: IntArray) -> Scene | None:
-    return scene.select(rows) if scene and rows.size else None
-
-
-def _on_rings(calibration: Calibration, scene: Scene) -> IntArray:
-    return np.flatnonzero(calibration.place(scene).ring_share > ON_A_RING)[::RING_STRIDE]
 
 
 def _predictions(sweep: Sweep, run: range) -> tuple[FloatArray, FloatArray]:
@@ -185,7 +170,9 @@ def _read(
 ) -> list[_Samples]:
     runs = _runs_of(controls) or check_runs(sweep.frames.included, sweep.spots)
     geometry = model.variation.geometry if model.variation else sweep.geometry
-    corners = graininess.ring_corners(model)
+    corners, frames = graininess.ring_corners(model), sum(map(len, runs))
+    specks = graininess.speck_rings(model) if len(sweep.spots) else ()
+    speck_corners = graininess.speck_corners(geometry, specks) if specks else np.empty((0, 3), int)
 
     def read_run(run: range) -> _Samples:
         present = foreground.on_frames(sweep.spots, run.start, run.stop)
@@ -197,20 +184,24 @@ def _read(
         tuning, tiles = foreground.no_spots(), None
         if len(corners) and model.rings is not None:
             tuning = place_on_rings(sweep, (model.diffuse, model.rings), run, TUNING // len(runs))
-            tiles = graininess.ring_tiles(corners, run, sum(map(len, runs)))
+            tiles = graininess.ring_tiles(corners, run, frames)
+        bare = graininess.ring_tiles(speck_corners, run, frames) if len(speck_corners) else None
         boxes = [
             Cut.around(spots, run, times) if len(spots) else None
             for spots, times in ((own, None), (probes, timing), (tuning, None))
         ]
-        cuts = [(cut, min_pixels) for cut in boxes if cut] + ([(tiles, 0)] if tiles else [])
+        cuts = [(cut, min_pixels) for cut in boxes if cut] + [
+            (cut, 0) for cut in (tiles, bare) if cut
+        ]
         for index in run:
             frame = sweep.frames.read(index)
             for cut, _ in cuts:
                 cut.fill(frame, index, geometry.panels)
         for cut, least in cuts:
             foreground.mark_neighbours(cut.boxes, cut.places, foreground.widened(present), least)
-        sighting = graininess.sight_grains(model, geometry, tiles, noise) if tiles else None
-        return _Samples(boxes[0], boxes[1], real, boxes[2], sighting)
+        sighting = tiles and graininess.sight_grains(model, geometry, tiles, noise)
+        of_specks = bare and graininess.sight_grains(model, geometry, bare, noise, specks)
+        return _Samples(boxes[0], boxes[1], real, boxes[2], sighting, of_specks)
 
     return each(read_run, runs)
 

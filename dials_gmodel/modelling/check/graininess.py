@@ -19,8 +19,9 @@ from dials_gmodel.fit.profile import Peaks
 from dials_gmodel.fit.scale import MIN_PIXELS, TUNING_CONSTANT, scale_to_photons
 from dials_gmodel.fit.under_peak.grains import SIZES, Grains
 from dials_gmodel.model.background import Ring, SweepModel
-from dials_gmodel.model.calibration import ON_A_RING
+from dials_gmodel.model.calibration import ON_A_RING, SPECK_LEVEL, among_specks
 from dials_gmodel.model.geometry import Geometry, split_panels
+from dials_gmodel.model.ice_table import strong_spacings
 from dials_gmodel.modelling.check.cutting import Cut
 from dials_gmodel.runtime.arrays import FloatArray, IntArray
 
@@ -36,6 +37,7 @@ CLEAREST, MOST_MEASURED, FEWEST_MEASURED = 1.5, 12, 5
 ZINGER_RATIO, ZINGER_SIGMAS = 2, 7  # over its neighbours and its noise; lower cuts sharp grains
 LEAST_SPECKLE = 0.45  # of the counting noise; lower searches smooth rings, higher ignores sand
 FWHM = 2.355
+FEW_RINGS = 3  # with fewer, specks are sought; more would spend that time on icy sweeps too
 _Y, _X = np.mgrid[-RIM : RIM + 1, -RIM : RIM + 1]
 
 
@@ -50,6 +52,22 @@ def ring_corners(model: SweepModel) -> IntArray:
         y, x = np.divmod(np.unique(3 * y // INNER * 65536 + 3 * x // INNER), 65536)
         corners.append(np.column_stack([np.full(x.size, number), INNER * x - RIM, INNER * y - RIM]))
     return np.concatenate(corners)
+
+
+def speck_rings(model: SweepModel) -> tuple[Ring, ...]:
+    """Return where a few crystals of ice would put their spots, if a sweep shows no ice rings."""
+    if len(model.found_rings) >= FEW_RINGS or model.flux.size < 2:
+        return ()
+    return tuple(Ring(1 / inv_d, 0, 0, 0, 0, 1, 0) for inv_d in strong_spacings())
+
+
+def speck_corners(geometry: Geometry, rings: Sequence[Ring]) -> IntArray:
+    """Do as `ring_corners`, for `speck_rings`."""
+    grids = (np.mgrid[k : k + 1, :c:INNER, :r:INNER] for k, (r, c) in enumerate(geometry.shapes))
+    panel, x, y = np.hstack([grid.reshape(3, -1) for grid in grids])
+    inv_d = geometry.inv_d_at(geometry.locate(panel, x + INNER / 2, y + INNER / 2)[0])
+    near = among_specks(geometry, inv_d, np.array([1 / ring.d for ring in rings]), INNER / 4) >= 0
+    return np.column_stack([panel, x - RIM, y - RIM])[near]
 
 
 def ring_tiles(corners: IntArray, run: range, all_frames: int) -> Cut:
@@ -78,8 +96,10 @@ class _Totals(NamedTuple):
     sand_gain: FloatArray  # what a sand of 1 would add to `squares`
 
 
-def sight_grains(model: SweepModel, geometry: Geometry, cut: Cut, noise: Noise) -> Sighting:
-    """Find the grains in filled tiles whose spots are marked."""
+def sight_grains(
+    model: SweepModel, geometry: Geometry, cut: Cut, noise: Noise, specks: Sequence[Ring] = ()
+) -> Sighting:
+    """Find the grains in filled tiles whose spots are marked: on the rings, or on the `specks`'."""
     shape = (len(cut.places), *cut.boxes.shape[0])
     photons = Photons.of(cut.boxes, noise)
     parts = photons.parts(*model.render(cut.places, cut.boxes.shape))
@@ -89,12 +109,13 @@ def sight_grains(model: SweepModel, geometry: Geometry, cut: Cut, noise: Noise) 
     free[~np.isin(fit.outcome, [Outcome.FITTED, Outcome.MODEL_AS_IS])] = False  # as in a shadow
     diffuse, rings = (part.reshape(shape) for part in parts)
     excess = (photons.boxes.counts - fit.background).reshape(shape) * free
+    spacings = np.array([1 / ring.d for ring in specks or model.found_rings])
+    inv_d, angle = _resolutions(geometry, cut.places)
     on_ring = rings.sum(axis=1) > ON_A_RING * diffuse.sum(axis=1)
-    image, ring, level = (
-        excess.sum(axis=1),
-        (rings * free).sum(axis=1),
-        ((diffuse + rings) * free).sum(axis=1),
-    )
+    image, level = excess.sum(axis=1), ((diffuse + rings) * free).sum(axis=1)
+    if specks:
+        on_ring = among_specks(geometry, inv_d, spacings) >= 0
+    ring = ((SPECK_LEVEL if specks else rings) * free).sum(axis=1)
     around = ndimage.correlate(image, np.array([[[0, 1, 0], [1, 0, 1], [0, 1, 0]]], np.float32))
     zinger = image > ZINGER_RATIO * np.abs(around) + ZINGER_SIGMAS * np.sqrt(level) + 5
     image = np.where(zinger, around / 4, image)
@@ -108,8 +129,8 @@ def sight_grains(model: SweepModel, geometry: Geometry, cut: Cut, noise: Noise) 
     tile, y, x = np.nonzero(
         clear & searched & (blurred == ndimage.maximum_filter(blurred, (1, 5, 5)))
     )
-    which, angle = _nearest_rings(model, geometry, cut.places)
-    which = np.where(on_ring, which, len(model.found_rings))
+    which = np.searchsorted((spacings[1:] + spacings[:-1]) / 2, inv_d)
+    which = np.where(on_ring, which, spacings.size)
     quiet = searched & ~ndimage.maximum_filter(clear, (1, 5, 5))
     terms = (
         searched,
@@ -118,7 +139,7 @@ def sight_grains(model: SweepModel, geometry: Geometry, cut: Cut, noise: Noise) 
         quiet * blurred**2 / variance,
         quiet * ring / (2.5 * area * variance),
     )
-    totals = [np.bincount(which.ravel(), t.ravel(), len(model.found_rings) + 1) for t in terms]
+    totals = [np.bincount(which.ravel(), t.ravel(), spacings.size + 1) for t in terms]
     # A grain of 1 by 1.5 pixels has this many photons for each count at its blurred top.
     sizes = blurred[tile, y, x] * 2 * np.pi * np.hypot(BLUR, 1) * np.hypot(BLUR, 1.5)
     sigmas = blurred[tile, y, x] / np.sqrt(variance[tile, y, x]) * on_ring[tile, y, x]
@@ -132,10 +153,8 @@ def sight_grains(model: SweepModel, geometry: Geometry, cut: Cut, noise: Noise) 
     return Sighting(np.transpose(totals), which[tile, y, x], sizes, np.reshape(shapes, (-1, 3)))
 
 
-def _nearest_rings(
-    model: SweepModel, geometry: Geometry, places: IntArray
-) -> tuple[IntArray, FloatArray]:
-    """Return the nearest ring to each pixel of the tiles, and the direction across it."""
+def _resolutions(geometry: Geometry, places: IntArray) -> tuple[FloatArray, FloatArray]:
+    """Return 1/d of each pixel of the tiles, and each tile's direction across the rings."""
     half = INNER / 2 + RIM
     radius, angle = geometry.locate(places[:, 0], places[:, 1] + half, places[:, 2] + half)
     y, x = np.indices((int(2 * half),) * 2) + 0.5 - half
@@ -144,10 +163,7 @@ def _nearest_rings(
         + np.multiply.outer(np.cos(angle), x)
         + np.multiply.outer(np.sin(angle), y)
     )
-    rings = np.interp(
-        [1 / ring.d for ring in model.found_rings], geometry.inv_d, np.arange(geometry.inv_d.size)
-    )
-    return np.searchsorted((rings[1:] + rings[:-1]) / 2, radius), angle
+    return geometry.inv_d_at(radius), angle
 
 
 def _measure(excess: FloatArray, angle: float) -> list[float]:
@@ -234,3 +250,14 @@ def learn_grains(
         for k, old in enumerate(rings)
     )
     return grains, tuple(described)
+
+
+def with_specks(
+    grains: Grains, rings: Sequence[Ring], sightings: Sequence[Sighting]
+) -> tuple[Grains, FloatArray]:
+    """Where no ring has grains, add the `speck_rings` if they gather spots. Return their 1/d."""
+    specks = learn_grains(rings, sightings)[0]
+    if grains.rates.any() or not sightings or not specks.rates.any(axis=1).all():
+        return grains, np.empty(0)
+    rates, sand = np.vstack([grains.rates, specks.rates]), np.pad(grains.sand, (0, len(rings)))
+    return specks._replace(rates=rates, sand=sand), np.array([1 / ring.d for ring in rings])

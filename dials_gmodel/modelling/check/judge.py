@@ -22,39 +22,34 @@ BIASED = 0.2  # counting sigmas; lower acts on a bias that no merged data show, 
 WIDER_PROOF, WORSE_PROOF, BIAS_PROOF = 2.0, 2.5, 3.0
 MATES = 8  # a usual multiplicity
 UNSOUND = 2.0  # counting sigmas; lower warns of small losses, higher is silent on large ones
-TRIAL_SHARE = 0.2  # about what is usual for `Calibration.found_again`
+TRIAL_SHARE = 0.2  # about what is usual for `Calibration.counted_twice`
 KINDS = ("off_rings", "on_rings")
 
 
 def centre_search(
     calibration: Calibration, try_with: Callable[[Calibration], list[Tried]]
 ) -> Calibration:
-    """Learn `Calibration.found_again`: the share that makes empty ring boxes average zero."""
+    """Learn `Calibration.counted_twice`: the share that makes empty ring boxes average zero."""
     tried = [
-        _joined(try_with(dataclasses.replace(calibration, found_again=share)))
+        _joined(try_with(dataclasses.replace(calibration, counted_twice=share)))
         for share in (0.0, TRIAL_SHARE)
     ]
-    before, after = (
-        np.clip([t.model / t.model_sigma, t.fitted / t.fitted_sigma], -CAP, CAP).mean(axis=0)
-        for t in tried
-    )
+    before, after = (np.clip(t.fitted / t.fitted_sigma, -CAP, CAP) for t in tried)
     if before.size < FEWEST_BOXES or not (slope := np.nanmean(after - before) / TRIAL_SHARE) > 0:
         return calibration
     bias, error = np.nanmean(before), np.nanstd(before) / np.sqrt(before.size)
     share = -bias / slope * bias**2 / (bias**2 + error**2)
-    return dataclasses.replace(calibration, found_again=float(np.clip(share, 0, 3 * TRIAL_SHARE)))
+    return dataclasses.replace(calibration, counted_twice=float(np.clip(share, 0, 3 * TRIAL_SHARE)))
 
 
 def calibrate(
     calibration: Calibration,
     try_with: Callable[[Calibration], list[Tried]],
-    protect: Callable[[Calibration], Calibration] | None = None,
 ) -> tuple[Calibration, list[Tried]]:
     """Return the calibration with its zones decided, and the controls as it integrates them."""
     runs = try_with(calibration)
     calibration = dataclasses.replace(calibration, zones=_choose_backgrounds(_joined(runs)))
-    calibration = protect(calibration) if protect else calibration
-    if calibration.zones.flat.any() or np.any(calibration.zones.caution):
+    if calibration.zones.flat.any():
         runs = try_with(calibration)
     _widen_sigmas(_joined(runs), calibration.zones)
     return calibration, runs
@@ -72,10 +67,9 @@ def report(
     check = _summarise(tried, calibration.zones, peaks)
     check |= {"noise": calibration.noise._asdict(), "hidden_from_model": hidden}
     check |= {"real_spots": real_spots, "unjudged_rings": _unjudged_rings(calibration, tried)}
+    check |= {"specks": (1 / calibration.speck_inv_d).tolist()}
     warnings = _warnings(check, tried, bool(grains.rates.any() or grains.sand.any()))
-    return check | {
-        "warnings": [*warnings, *_bias_warnings(tried), *_step_back_warnings(calibration.zones)]
-    }
+    return check | {"warnings": [*warnings, *_bias_warnings(tried), *_removal_warnings(real_spots)]}
 
 
 def _unjudged_rings(calibration: Calibration, tried: Tried) -> list[float]:
@@ -102,19 +96,14 @@ def _bias_warnings(tried: Tried) -> list[str]:
     ]
 
 
-def _step_back_warnings(zones: Zones) -> list[str]:
-    caution = np.broadcast_to(zones.caution, zones.edges.size + 1)
-    limits, warnings = ["∞", *(f"{1 / edge:.2f}" for edge in zones.edges), "the edge"], []
-    for chosen, action in (
-        (np.isinf(caution), "only zingers are removed from under the peaks"),
-        (np.isfinite(caution) & (caution > 0), "less is removed from under the peaks"),
-    ):
-        ends = np.flatnonzero(np.diff(chosen, prepend=False, append=False)).reshape(-1, 2)
-        where = " and ".join(f"from {limits[a]} to {limits[b]}" for a, b in ends) + " (Å)"
-        if chosen.any():
-            where = "at every resolution" if chosen.all() else where
-            warnings.append(f"Removing ice harmed real spots in the tests, so {action} {where}.")
-    return warnings
+def _removal_warnings(real_spots: dict[str, Any] | None) -> list[str]:
+    if not real_spots or not real_spots["spared_rings"]:
+        return []
+    rings = ", ".join(f"{d:.2f}" for d in real_spots["spared_rings"])
+    return [
+        f"Removing ice would harm real spots on the rings at {rings} Å, so none is removed there. "
+        "Intensities on those rings may be too high."
+    ]
 
 
 def _joined(parts: Sequence[Tried]) -> Tried:

@@ -15,10 +15,10 @@ from dials_gmodel.fit.prior import learn_prior, vague_prior
 from dials_gmodel.fit.scale import scale_to_photons
 from dials_gmodel.fit.shade import DARK, DARKEST
 from dials_gmodel.fit.spot_samples import Samples
+from dials_gmodel.fit.wilson import Wilson
 from dials_gmodel.model.background import SweepModel
 from dials_gmodel.model.calibration import ON_A_RING, Calibration, Scene, sites_of
 from dials_gmodel.modelling.check.cutting import Cut
-from dials_gmodel.released import retired_names
 from dials_gmodel.runtime.arrays import FloatArray, IntArray
 from dials_gmodel.runtime.threads import each
 
@@ -28,10 +28,7 @@ DARK_SIGMAS, ALIKE_SIGMAS = 4.0, 2.5  # lower finds shade in noise; higher takes
 
 
 LEARNED_SIGMAS = 5.0  # lower blurs the shapes with noise; higher finds no spot in weak data
-TESTED_SIGMAS = 12.0  # lower cannot show the loss of a fifth; higher leaves few spots to test
 CLEAR_OF_RINGS = 0.3  # of the diffuse counts; higher lets grains into the shapes, lower loses spots
-WITHOUT_ICE = 0.03  # likewise for a tested spot; higher takes true removal for harm
-HELD_OUT = 3  # one strong spot in so many is kept for the tests
 
 
 class Probed(NamedTuple):
@@ -39,8 +36,7 @@ class Probed(NamedTuple):
 
     evidence: FloatArray  # for `learn_prior`
     samples: Samples  # for `learn_shapes`
-    held_out: IntArray  # the rows of strong spots off the rings that are not among the samples
-    on_rings: IntArray
+    real: IntArray  # the rows that hold a real spot, evenly exposed
 
 
 def probe_spots(calibration: Calibration, scene: Scene, spots: int) -> Probed:
@@ -62,22 +58,36 @@ def probe_spots(calibration: Calibration, scene: Scene, spots: int) -> Probed:
     ice = parts[1] * np.repeat(calibration.with_grains(placed.inv_d), np.diff(scene.boxes.start))
     hidden = (ice > CLEAR_OF_RINGS * parts[0]) * np.uint8(OVERLAPPED)
     clear = photons.boxes._replace(mask=photons.boxes.mask | hidden)
-    tested = (np.arange(sigmas.size) % HELD_OUT == 0) & (sigmas > TESTED_SIGMAS)
-    tested &= placed.ring_share < WITHOUT_ICE
-    rows, sites = np.flatnonzero((sigmas > LEARNED_SIGMAS) & ~tested), sites_of(scene, placed)
+    rows, sites = np.flatnonzero(sigmas > LEARNED_SIGMAS), sites_of(scene, placed)
     # Within a run, a box's frames say where it was cut, and not how the spots change.
     sites = sites._replace(frame=np.full(sigmas.size, (sites.frame.min() + sites.frame.max()) / 2))
     return Probed(
         evidence[fitted],
         Samples.of(clear, fit.background, scene.peaks, sites, rows),
-        np.flatnonzero(tested),
-        np.flatnonzero(real & fitted & (placed.ring_share > ON_A_RING)),
+        np.flatnonzero(real & fitted),
     )
 
 
 def prior_of(probed: Sequence[Probed]) -> FloatArray:
     """Return the prior for the scale factors."""
     return learn_prior(np.concatenate([np.empty((0, 5)), *(run.evidence for run in probed)]))
+
+
+def wilson_of(calibration: Calibration, scenes: Sequence[Scene]) -> Wilson:
+    """Learn how strong the reflections are, from real spots that lie off the rings."""
+
+    def of_run(scene: Scene) -> FloatArray:
+        placed = calibration.place(scene)
+        clear = calibration.grainy_ring(placed) < calibration.ring_inv_d.size  # of specks
+        if not (rows := np.flatnonzero(clear & (placed.ring_share < ON_A_RING))).size:
+            return np.empty((4, 0))
+        fits = calibration.fit(scene := scene.select(rows)).profile
+        assert fits is not None
+        assert scene.peaks is not None
+        whole = fits.fitted / fits.share, fits.variance / fits.share**2
+        return np.array([placed.inv_d[rows], *whole, scene.peaks.sigma_z])[:, fits.share > 1 / 2]
+
+    return Wilson.learn(*np.hstack([np.empty((4, 0)), *each(of_run, scenes)]))
 
 
 def usual_shade(model: SweepModel, cuts: Sequence[Cut], noise: Noise) -> float:
@@ -102,6 +112,3 @@ def usual_shade(model: SweepModel, cuts: Sequence[Cut], noise: Noise) -> float:
             return 1.0
         shade = float(seen[alike].sum() / due[alike].sum())
     return max(shade, DARKEST)
-
-
-__getattr__ = retired_names("released.under_peak.probe")

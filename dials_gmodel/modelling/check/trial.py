@@ -7,13 +7,13 @@ from typing import NamedTuple
 import numpy as np
 
 from dials_gmodel.fit import gmodel
-from dials_gmodel.fit.boxes import FOREGROUND, VALID, Boxes, Outcome
+from dials_gmodel.fit.boxes import FOREGROUND, VALID, Boxes, Outcome, pixel_at
 from dials_gmodel.fit.glm import fit_glm_to_photons
 from dials_gmodel.fit.odds import sigmas_for
 from dials_gmodel.fit.photons import Photons, peak_sums
 from dials_gmodel.fit.profile import Peaks
 from dials_gmodel.fit.spot_shapes import Expected, Tables
-from dials_gmodel.fit.under_peak.peak import rocking_curve, unpack
+from dials_gmodel.fit.under_peak.peak import unpack
 from dials_gmodel.model.calibration import ON_A_RING, Calibration, Scene, sites_of
 from dials_gmodel.runtime.arrays import BoolArray, FloatArray
 from dials_gmodel.runtime.compiled import compiled
@@ -87,15 +87,18 @@ def _brightest_patch(boxes: Boxes, background: FloatArray) -> FloatArray:
     for box in range(result.size):
         first, columns = boxes.start[box], boxes.shape[box, 2]
         area = boxes.shape[box, 1] * columns
-        for corner in range(first, first + area - columns - 1):
+        for corner in range(area):
             seen = due = 0.0
             touches = 0
-            for pixel in (corner, corner + 1, corner + columns, corner + columns + 1):
-                touches |= boxes.mask[pixel] & FOREGROUND
-                for i in range(pixel, boxes.start[box + 1], area):
+            for down, right in ((0, 0), (0, 1), (1, 0), (1, 1)):
+                pixel = pixel_at(corner, down, right, columns, area)
+                if pixel < 0:
+                    continue
+                touches |= boxes.mask[first + pixel] & FOREGROUND
+                for i in range(first + pixel, boxes.start[box + 1], area):
                     if boxes.mask[i] & VALID:
                         seen, due = seen + boxes.counts[i], due + background[i]
-            if touches and seen > due > 0:
+            if touches and seen > due and due > 0:
                 result[box] = max(
                     result[box], np.sqrt(2 * (seen * np.log(seen / due) - seen + due))
                 )
@@ -134,11 +137,8 @@ def try_peaks(calibration: Calibration, scene: Scene, random: np.random.Generato
 @compiled
 def _draw(boxes: Boxes, peaks: Peaks, tables: Tables, expected: Expected, out: FloatArray) -> None:
     for number in range(boxes.shape.shape[0]):
-        box, outlook = unpack(boxes, (boxes.counts, boxes.counts), peaks, tables, expected, number)
-        share, at = (
-            rocking_curve(box.through.size, outlook.z, outlook.sigma_z)[1],
-            boxes.start[number],
-        )
+        box, profile = unpack(boxes, (boxes.counts, boxes.counts), peaks, tables, expected, number)
+        share, at = profile.recorded, boxes.start[number]
         for z in range(box.through.size):
             for i in range(box.across.size):
                 out[at + z * box.across.size + i] = share * box.through[z] * box.across[i]

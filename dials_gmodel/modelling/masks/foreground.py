@@ -7,10 +7,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from dials_gmodel.fit.boxes import BACKGROUND, OVERLAPPED, VALID, Boxes, is_free
-from dials_gmodel.fit.under_peak.other_spots import Predicted
+from dials_gmodel.fit.boxes import BACKGROUND, OVERLAPPED, VALID, Boxes, Predicted, is_free
 from dials_gmodel.model.geometry import Panel, as_panel
-from dials_gmodel.released import retired_names
 from dials_gmodel.runtime.arrays import FloatArray, IntArray
 from dials_gmodel.runtime.compiled import compiled, compiled_lean
 
@@ -257,6 +255,3 @@ def centre_pixels(spots: FloatArray, panels: IntArray) -> IntArray:
     x = np.clip(s.x_px.astype(int), 0, panel.columns - 1)
     y = np.clip(s.y_px.astype(int), 0, panel.rows - 1)
     return np.asarray(panel.first_pixel + y * panel.columns + x)
-
-
-__getattr__ = retired_names("released.unused")

@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from dials_gmodel.fit.boxes import SIDES, pixel_at
 from dials_gmodel.fit.odds import sigmas_for, too_bright
 from dials_gmodel.model.cells import BINS_PER_PIXEL, Cells, cell_sums
 from dials_gmodel.model.geometry import (
@@ -17,7 +18,6 @@ from dials_gmodel.model.geometry import (
 from dials_gmodel.modelling.masks.foreground import paint_spots
 from dials_gmodel.modelling.masks.tiles import TILE, bright_spots
 from dials_gmodel.modelling.smoothing.lone_features import running_median
-from dials_gmodel.released import retired_names
 from dials_gmodel.runtime.arrays import FloatArray, IntArray
 from dials_gmodel.runtime.compiled import compiled, compiled_lean
 
@@ -277,8 +277,9 @@ def _goes_on(
 def _is_spike(counts: FloatArray, exposure: FloatArray, pixel: int, columns: int) -> bool:
     """Tell whether a pixel outshines its four neighbours together, as no beam does."""
     around = 0.0
-    for other in (pixel - columns, pixel - 1, pixel + 1, pixel + columns):
-        if 0 <= other < counts.size and exposure[other] > 0:
+    for down, right in SIDES:
+        other = pixel_at(pixel, down, right, columns, counts.size)
+        if other >= 0 and exposure[other] > 0:
             around += counts[other] * exposure[pixel] / exposure[other]
     return too_bright(counts[pixel], max(around, 0.0), 0.5 * SIGMAS)
 
@@ -299,17 +300,15 @@ def _drop(
         while number + 1 < panels.shape[0] and centre >= as_panel(panels[number + 1]).first_pixel:
             number += 1
         first, rows, columns = as_panel(panels[number])[:3]
+        own = counts[first : first + rows * columns], exposure[first : first + rows * columns]
         (y, x), halo = divmod(centre - first, columns), HALO if found[centre] == 2 else 0
         for j in range(max(y - halo, 0), min(y + halo + 1, rows)):
             for i in range(max(x - halo, 0), min(x + halo + 1, columns)):
                 pixel = first + j * columns + i
                 if exposure[pixel] > 0 and (
-                    cell[pixel] >= first_cell or _is_spike(counts, exposure, pixel, columns)
+                    cell[pixel] >= first_cell or _is_spike(own[0], own[1], pixel - first, columns)
                 ):
                     sums[cell[pixel], 0] -= counts[pixel]
                     sums[cell[pixel], 1] -= np.float32(exposure[pixel]) * diffuse[pixel]
                     sums[cell[pixel], 2] -= np.float32(exposure[pixel]) * rings[pixel]
                     counts[pixel] = exposure[pixel] = 0
-
-
-__getattr__ = retired_names("released.lift")

@@ -9,7 +9,6 @@ import numpy as np
 from dials_gmodel.fit.odds import sigmas_for, too_bright
 from dials_gmodel.modelling.masks.foreground import Spots
 from dials_gmodel.modelling.smoothing.pyramid import halved
-from dials_gmodel.released import retired_names
 from dials_gmodel.runtime.arrays import BoolArray, FloatArray
 from dials_gmodel.runtime.compiled import compiled
 
@@ -74,6 +73,3 @@ def _ridge(sums: FloatArray, y: int, x: int, angle: float, steps: int, enough: f
             if lowest <= enough:
                 break
     return lowest if 2 * known >= steps else 0.0
-
-
-__getattr__ = retired_names("released.unused")

@@ -18,6 +18,8 @@ from dials_gmodel.runtime.compiled import compiled
 from dials_gmodel.runtime.threads import each, in_pieces
 
 CLEAR_OF_RINGS = 0.15  # of the diffuse level; higher takes texture for shade, lower leaves gaps
+SAMPLED_PIXELS = 1_000_000  # more only cost time
+FOLLOWED_SPREAD = 0.1  # the prior on `_share_followed`; wider lets faint rings leave a shadow
 
 
 def fit_average(
@@ -44,23 +46,26 @@ def fit_average(
     radius, turn = geometry.polar_maps()
     bins = geometry.reach * BINS_PER_PIXEL
 
-    def from_profiles(effective_exposure: FloatArray) -> list[FloatArray]:
+    def profiles(effective_exposure: FloatArray) -> tuple[FloatArray, FloatArray]:
         sums = radial.radial_sums(radius, counts, effective_exposure, bins)
-        profiles = radial.split_profile(sums, layout.peaks, geometry, dispersion)
-        return [radial.from_profile(profile, radius) for profile in profiles]
+        return radial.split_profile(sums, layout.peaks, geometry, dispersion)
 
     def ratio(seen: FloatArray, image: FloatArray) -> FloatArray:
         return fit_ratio(geometry, (radius, turn), seen, exposure, image, dispersion, tile)
 
-    between, rings = from_profiles(exposure)
+    between, rings = (radial.from_profile(part, radius) for part in profiles(exposure))
     clear = rings < CLEAR_OF_RINGS * between
     between += rings  # in place, here and below: these arrays are large
     between *= clear
     shade = ratio(np.multiply(counts, clear, out=rings), between)
     del between, rings, clear
-    diffuse, rings = from_profiles(exposure * shade)
+    diffuse, rings = (radial.from_profile(part, radius) for part in profiles(exposure * shade))
     diffuse *= shade
-    rings *= np.minimum(shade, np.float32(brightest_response), out=shade)
+    np.minimum(shade, np.float32(brightest_response), out=shade)
+    followed = _share_followed(counts, exposure, diffuse, rings, shade)
+    shade *= followed
+    shade += 1 - followed
+    rings *= shade
     del shade
 
     sums = cell_sums(layout.cell, cells.count, counts, exposure, diffuse, rings)
@@ -79,6 +84,25 @@ def fit_average(
     diffuse *= rest
     rings *= rest
     return diffuse, rings
+
+
+def _share_followed(*images: FloatArray) -> float:
+    """Return how far the rings follow the light beside them: wholly in a shadow, not in a glow.
+
+    The images are the counts, the exposure, the shaded diffuse part, the plain rings and the shade.
+    """
+    every = slice(None, None, images[0].size // SAMPLED_PIXELS | 1)
+    counts, exposure, diffuse, rings, shade = (image[every].astype(float) for image in images)
+    followed = 1.0
+    for _ in range(3):
+        slope = exposure * rings * (shade - 1)
+        due = exposure * (diffuse + rings) + followed * slope
+        weight = slope / (np.maximum(due, counts) + 1)
+        step = (weight @ (counts - due) + (1 - followed) / FOLLOWED_SPREAD**2) / (
+            weight @ slope + FOLLOWED_SPREAD**-2
+        )
+        followed = float(np.clip(followed + step, 0, 1))
+    return followed
 
 
 def fit_ratio(

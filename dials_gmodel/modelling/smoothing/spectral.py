@@ -7,7 +7,6 @@ import math
 import numpy as np
 
 from dials_gmodel.modelling.smoothing.hartley import Transform, transformed
-from dials_gmodel.released import retired_names
 from dials_gmodel.runtime.arrays import FloatArray
 from dials_gmodel.runtime.compiled import compiled
 
@@ -164,6 +163,3 @@ def _posterior_mean(
         for i in range(power.size):
             solution[i] += step * direction[i]
             residual[i] -= step * image[i]
-
-
-__getattr__ = retired_names("released.unused")

@@ -10,7 +10,6 @@ from dials_gmodel.fit.noise import PATCH, PATCH_PIXELS, Noise, measure_noise
 from dials_gmodel.fit.photons import MOST_PATCHES
 from dials_gmodel.model.geometry import Shape, split_panels
 from dials_gmodel.modelling.frames import Frame, Frames
-from dials_gmodel.released import retired_names
 from dials_gmodel.runtime.arrays import FloatArray
 
 SPARE_FRAMES = 6
@@ -55,6 +54,3 @@ def _patches(image: FloatArray, stride: int) -> FloatArray:
     grid = image[: rows * PATCH[0], : columns * PATCH[1]].reshape(rows, PATCH[0], columns, PATCH[1])
     y, x = np.divmod(np.arange(0, rows * columns, stride), max(columns, 1))
     return np.asarray(grid[y, :, x].reshape(-1, PATCH_PIXELS))
-
-
-__getattr__ = retired_names("modelling.frames")

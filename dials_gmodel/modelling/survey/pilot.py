@@ -18,7 +18,7 @@ from dials_gmodel.modelling.survey.detector import spread_out
 from dials_gmodel.modelling.survey.passes import GuidedSurvey, PlainSurvey
 from dials_gmodel.modelling.survey.statistics import noise_dispersion
 from dials_gmodel.runtime.arrays import BoolArray, FloatArray
-from dials_gmodel.runtime.log import logger
+from dials_gmodel.runtime.log import details
 
 PILOT_FRAMES, PILOT_SHARE = 16, 1 / 10  # fewer miss faint rings; more are read twice
 MOST_PILOT_FRAMES = 48  # fewer make a noisy guide for weak data; more only cost time
@@ -69,7 +69,7 @@ def _sample(
         runner.run_here("Sampling", PlainSurvey(watched, spots, geometry, False), groups),
     )
     if light := Light.learn(geometry, [watched.means[index] for index in chosen]):
-        logger.info(" A shadow moves over the detector. It is kept out of the model.")
+        details.info(" A shadow moves over the detector. It is kept out of the model.")
         frames = Unshadowed(frames, light)
         pilot = runner.run_here("Sampling", PlainSurvey(frames, spots, geometry, False), groups)
     counts, exposure = pilot.total.astype(np.float32), pilot.images

@@ -12,7 +12,6 @@ from dials_gmodel.fit.noise import Noise
 from dials_gmodel.model.geometry import Panel, Shape, panel_table
 from dials_gmodel.modelling.frames import Frames, inclusive_limits
 from dials_gmodel.modelling.masks.foreground import mask_spots, on_frames
-from dials_gmodel.released import retired_names
 from dials_gmodel.runtime.arrays import BoolArray, FloatArray, IntArray
 from dials_gmodel.runtime.compiled import compiled
 
@@ -245,6 +244,3 @@ def _of_pairs(left: FloatArray, right: FloatArray, used: BoolArray) -> float:
     # Spots only ever add to the scatter, so trust the quieter runs.
     estimate = 1.1 * float(np.quantile(ratio, 0.25))
     return max(min(2 * estimate - 1.3, estimate), 1.0)  # the estimate itself strays up to 1.15
-
-
-__getattr__ = retired_names("modelling.frames")

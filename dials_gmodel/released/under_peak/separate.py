@@ -8,7 +8,6 @@ import numpy as np
 
 from dials_gmodel.fit.boxes import FOREGROUND, Boxes, is_peak, sum_under_peak
 from dials_gmodel.fit.profile import Peaks, frame_share, spot_axes
-from dials_gmodel.fit.spot_shapes import Sharpness
 from dials_gmodel.fit.under_peak.box import Box, Separation
 from dials_gmodel.fit.under_peak.grains import Grains
 from dials_gmodel.fit.under_peak.spikes import remove_spikes
@@ -64,7 +63,7 @@ def _separate(
         if not before > 0:  # no foreground, or a failed fit
             continue
         image, smooth = np.empty((2, box.u.size), np.float32), fitted.copy()
-        remove_spikes(box, Sharpness(profile.core, profile.sharpness), image)
+        remove_spikes(box, profile, image)  # type: ignore[arg-type]
         predicted = near.predicted[first:last].reshape(box.counts.shape)
         found = spots[: find_spots(box, profile, image, predicted, spots)]
         intruders = Intruders(found, near.ring[number], near.ring_angle[number])

@@ -50,3 +50,8 @@ def ice_rings() -> tuple[IceRing, ...]:
         for d, strength in zip(spacings[::-1], strengths[::-1], strict=True)
         if d > FINEST_D and strength > 0.004
     )
+
+
+def strong_spacings() -> list[float]:
+    """Return 1/d of the rings that have over a tenth of the strongest one's strength."""
+    return [1 / ring.d for ring in ice_rings() if ring.strength > 0.1]

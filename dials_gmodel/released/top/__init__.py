@@ -1,1 +1,0 @@
-"""Modules that were at the top of the package, whose path includes this folder."""

@@ -1,3 +1,0 @@
-from dials_gmodel.released import alias
-
-alias("dials_gmodel.dials_types")

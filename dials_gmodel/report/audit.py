@@ -1,0 +1,195 @@
+"""Audit a finished table: is what the user is given sound? docs/verdict.md lists the tests."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
+
+import numpy as np
+from scipy import ndimage, special
+
+from dials_gmodel.fit.wilson import Wilson
+from dials_gmodel.runtime.arrays import BoolArray, FloatArray, IntArray
+
+PROOF = 5.0  # standard errors; a long sweep makes thousands of tests
+STRONG_SIGMAS = 8.0  # of a sum; weaker spots have a noisy ratio and centroid
+FEWEST = 12  # reflections that are judged together
+ON_THE_RING, BESIDE_IT = 0.003, (0.006, 0.02)  # 1/Å from its crest
+RING_BIAS = 0.3  # of the mean intensity and the noise together; real Wilson plots ripple by less
+FIT_BIAS = 0.1  # of the sums
+SHIFT_PIXELS, SHIFT_FRAMES = 0.7, 0.5  # smaller ones cost a profile fit under a tenth
+USUAL_GROUPS = 15  # of frames; a change slower than that is followed by the profiles
+MOST_NAMED = 12  # ranges of images in a sentence
+COMPARE = "Run dials_gmodel.compare, and use gmodel.plain=True if stock is better."
+
+
+class Problem(NamedTuple):
+    """One reason for a warning."""
+
+    kind: str
+    cause: str
+    advice: str
+    images: tuple[int, ...] = ()
+    rings: tuple[float, ...] = ()  # Å
+
+    @classmethod
+    def on_images(cls, kind: str, what: str, images: IntArray, advice: str) -> Problem:
+        """Name the images after `what`."""
+        runs = np.split(images, np.flatnonzero(np.diff(images) > 1) + 1)
+        names = [f"{run[0]}" if run.size == 1 else f"{run[0]}-{run[-1]}" for run in runs]
+        listed = ", ".join(names[:MOST_NAMED]) + " and more" * (len(names) > MOST_NAMED)
+        return cls(kind, f"{what}: {listed}.", advice, tuple(images.tolist()))
+
+    @classmethod
+    def on_rings(cls, kind: str, what: str, inv_d: FloatArray, advice: str) -> Problem:
+        """Name the spacings after `what`."""
+        listed = ", ".join(f"{1 / x:.2f}" for x in inv_d)
+        return cls(kind, f"{what} at {listed} Å.", advice, rings=tuple((1 / inv_d).tolist()))
+
+
+class Observations(NamedTuple):
+    """The integrated reflections that scaling would take, in counts."""
+
+    inv_d: FloatArray
+    image: FloatArray  # the number of that on which it was predicted
+    value: FloatArray  # whole, and fitted if there is a fit
+    variance: FloatArray
+    lorentz: FloatArray  # the counts that it has for a unit of intensity
+    summed: FloatArray  # whole; NaN if it was not summed, or is a partial
+    summed_variance: FloatArray
+    removed: FloatArray
+    offset: FloatArray  # (3, reflection): its centroid less the prediction, in pixels and frames
+    frames: FloatArray  # of its shoebox
+
+
+def ring_problems(seen: Observations, rings: Sequence[float]) -> Iterator[Problem]:
+    """Compare the intensities on each ring, given as 1/d, with those beside it."""
+    crests = np.sort(rings)
+    crests = crests[np.diff(crests, prepend=0) > ON_THE_RING]
+    nearest = np.searchsorted((crests[1:] + crests[:-1]) / 2, seen.inv_d)
+    away = np.abs(seen.inv_d - crests[nearest])
+    on, off = away < ON_THE_RING, away > BESIDE_IT[0]
+    if off.sum() < 10 * FEWEST:
+        return
+    value, variance = seen.value / seen.lorentz, seen.variance / seen.lorentz**2
+    # A shell's mean is learned in units of the sweep's noise, as though those were photons.
+    unit, usual = np.sqrt(np.median(variance)), np.ones(on.size)
+    wilson = Wilson.learn(seen.inv_d[off], value[off] / unit, variance[off] / unit**2, usual[off])
+    mean, ceiling = (unit * at(seen.inv_d, usual) for at in (wilson.mean, wilson.ceiling))
+    too_strong = value - 4 * np.sqrt(variance) > ceiling
+    size = np.hypot(mean, np.sqrt(variance))
+    excess = ((value - mean) / size).clip(-10, 10)
+
+    beside = off & (away < BESIDE_IT[1])
+    bias, error = np.transpose(
+        [
+            _difference(
+                excess,
+                seen.inv_d,
+                on & (nearest == k),
+                off & (abs(seen.inv_d - crest) < BESIDE_IT[1]),
+            )
+            for k, crest in enumerate(crests)
+        ]
+    )
+    together = _difference(excess, seen.inv_d, on, beside)
+    for sign, word in ((1, "high"), (-1, "low")):
+        all_are = sign * together[0] > max(RING_BIAS, PROOF * together[1])
+        if (bad := sign * bias > np.maximum(RING_BIAS, (1 if all_are else PROOF) * error)).any():
+            what = f"Intensities are too {word} on the rings"
+            yield Problem.on_rings(f"rings_too_{word}", what, crests[bad], COMPARE)
+    # Equivalents share a resolution, and are strong together; spots of ice come singly.
+    spots, others = (np.unique(seen.inv_d[too_strong & k].round(5)).size for k in (on, off))
+    chance = special.bdtrc(spots - 1, spots + others, on.sum() / (on | off).sum()) if spots else 1
+    if chance < special.ndtr(-PROOF):
+        what = f"{np.sum(on & too_strong)} observations are far too strong, as spots of ice are,"
+        advice = "Check the outliers of dials.scale, and run dials.ice_report on its output."
+        yield Problem.on_rings(
+            "ice_spots", what, crests[np.unique(nearest[on & too_strong])], advice
+        )
+
+
+def _difference(
+    values: FloatArray, inv_d: FloatArray, first: BoolArray, second: BoolArray
+) -> tuple[float, float]:
+    """Return that of two means, and its error. Reflections at one resolution count as one."""
+    means, variance = [], 0.0
+    for rows in (first, second):
+        if (group := np.unique(inv_d[rows].round(5), return_inverse=True)[1]).max(
+            initial=0
+        ) < FEWEST:
+            return 0.0, np.inf
+        means.append(values[rows].mean())
+        # No less than Wilson's distribution gives, which a few may miss by chance.
+        squares = np.bincount(group, values[rows] - means[-1]) ** 2
+        variance += max(squares.sum() / rows.sum() ** 2, 1 / squares.size)
+    return means[0] - means[1], variance**0.5
+
+
+def sweep_problems(seen: Observations) -> Iterator[Problem]:
+    """Check the fits, the centroids and the removal, by shell and by frame."""
+    sigma = np.sqrt(seen.summed_variance)
+    strong = (seen.summed > STRONG_SIGMAS * sigma) & (seen.removed < sigma)
+    ratio = seen.value[strong] / seen.summed[strong] - 1
+    if ratio.size >= FEWEST:
+        order = np.argsort(seen.inv_d[strong])
+        shells = np.array_split(order, min(ratio.size // FEWEST, 8))
+        bias, error = _medians(ratio, shells)
+        if (bad := np.abs(bias) > np.maximum(FIT_BIAS, PROOF * error)).any():
+            middles = np.array([np.median(seen.inv_d[strong][rows]) for rows in shells])
+            yield Problem.on_rings(
+                "fit", "Fitted and summed intensities differ", middles[bad], COMPARE
+            )
+
+    odd, images = [], seen.image[strong]
+    if len(groups := _by_frame(images)) >= 3:
+        lasting = max(SHIFT_FRAMES, float(np.median(seen.frames[strong])) / 6)
+        limits = SHIFT_PIXELS, SHIFT_PIXELS, lasting, FIT_BIAS
+        for values, limit in zip((*seen.offset[:, strong], ratio), limits, strict=True):
+            median, error = _medians(values, groups)
+            odd.append(np.abs(median - _usual(median)) > np.maximum(limit, PROOF * error))
+        displaced = np.any(odd[:3], axis=0)
+        advice = "Leave them out with exclude_images, or check the goniometer and the mount."
+        for kind, what, bad in (
+            ("displaced", "Spots are displaced on image(s)", displaced),
+            ("fit", "Fitted and summed intensities differ on image(s)", odd[3] & ~displaced),
+        ):
+            if bad.any():
+                yield Problem.on_images(kind, what, _images(images, groups, bad), advice)
+
+    if len(groups := _by_frame(seen.image, 10 * FEWEST)) >= 3:
+        lost = seen.removed > np.maximum(seen.summed, 2 * sigma)
+        count, share = np.transpose([(rows.size, lost[rows].mean()) for rows in groups])
+        usual = _usual(share) + 1 / count
+        if (bad := share > 2 * usual + PROOF * np.sqrt(usual / count)).any():
+            what = "Far more than usual was removed from under the peaks on image(s)"
+            advice = "Those sigmas are wide. Look at the images for a burst of ice or a jolt."
+            yield Problem.on_images("removed", what, _images(seen.image, groups, bad), advice)
+
+
+def _by_frame(image: FloatArray, fewest: int = FEWEST) -> list[IntArray]:
+    """Group rows by their image, joining images until a group has the `fewest`."""
+    order = np.argsort(image, kind="stable")
+    ends = [0]
+    for end in np.flatnonzero(np.diff(image[order])) + 1:
+        if min(end - ends[-1], order.size - end) >= fewest:
+            ends.append(int(end))
+    return np.split(order, ends[1:])
+
+
+def _medians(values: FloatArray, groups: Sequence[IntArray]) -> FloatArray:
+    """Return each group's median and its standard error, from the scatter in all."""
+    medians = np.array([np.median(values[rows]) for rows in groups])
+    away = np.concatenate([values[rows] - m for rows, m in zip(groups, medians, strict=True)])
+    scatter = np.quantile(np.abs(away), 0.68)
+    return np.array([medians, 1.25 * scatter / np.sqrt([rows.size for rows in groups])])
+
+
+def _usual(values: FloatArray) -> FloatArray:
+    return np.asarray(
+        ndimage.median_filter(values, min(USUAL_GROUPS, values.size | 1), mode="mirror")
+    )
+
+
+def _images(image: FloatArray, groups: Sequence[IntArray], chosen: BoolArray) -> IntArray:
+    return np.unique(np.concatenate([image[groups[k]] for k in np.flatnonzero(chosen)])).astype(int)
