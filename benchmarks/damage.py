@@ -42,7 +42,16 @@ def _against_twin(work: Path, spots: str, ice: str, seed: int) -> list[float]:
 def shapes(work: Path) -> None:
     """Each shape of spot on each kind of ice: beside stock on one seed, and the twin on all."""
     beside_stock = "R: stock / off / ours", "CC: stock → ours", "R off rings, over off"
-    heading("Spots", "Ice", *beside_stock, "R over the twin's", "Outer I", "Lose a fifth", "Moved")
+    heading(
+        "Spots",
+        "Ice",
+        *beside_stock,
+        "R over the twin's",
+        "Outer I",
+        "Lose a fifth",
+        "Moved",
+        "And 4σ",
+    )
     for spots, ice in itertools.product(SPOTS, ("frost", "rime", "specks")):
         figures = np.array([_against_twin(work, spots, ice, seed) for seed in range(SEEDS)])
         folder, twin = (work / f"{spots}_{kind}_0" for kind in (ice, "none"))
@@ -59,7 +68,15 @@ def shapes(work: Path) -> None:
 
 def real_intensities(work: Path) -> None:
     """Frost on a PILATUS 1M sweep with the measured intensities of 3k0n."""
-    heading("Spots", "R stock / ours / twin", "Outer I", "CC stock → ours", "Lose a fifth", "Moved")
+    heading(
+        "Spots",
+        "R stock / ours / twin",
+        "Outer I",
+        "CC stock → ours",
+        "Lose a fifth",
+        "Moved",
+        "And 4σ",
+    )
     for spots in LARGE_SPOTS:
         plain, icy = (large(str(DATA / "merged" / "3k0n.mtz"), spots, ice) for ice in (False, True))
         twin, folder = (work / f"large_{spots}_{kind}" for kind in ("none", "frost"))

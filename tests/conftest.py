@@ -35,9 +35,14 @@ def pytest_runtest_makereport(item):
     return report
 
 
+@pytest.fixture(scope="session")
+def seed(request):
+    return request.config.getoption("--seed")
+
+
 @pytest.fixture
-def rng(request):
-    return np.random.default_rng(request.config.getoption("--seed"))
+def rng(seed):
+    return np.random.default_rng(seed)
 
 
 @pytest.fixture(scope="session")

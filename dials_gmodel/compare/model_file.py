@@ -68,7 +68,7 @@ def _scatters(atom: Any) -> bool:
 
 def _known_atoms(model: Any) -> Any:
     hierarchy = model.construct_hierarchy()
-    return hierarchy.select(flex.bool(list(map(_scatters, hierarchy.atoms()))))
+    return hierarchy.select(flex.bool(list(map(_scatters, hierarchy.atoms()))), copy_atoms=True)
 
 
 def scatterers(path: Path) -> tuple[Any, int]:

@@ -66,7 +66,7 @@ def _log_removals(reflections: Table) -> None:
     if short := count(SHORTFALL, FLICKER):
         logger.info("%d reflections lie partly on dim or masked images: sigmas are wider.", short)
     logger.info(
-        "Left out: %d reflections that ice hides wholly, and %d with no background.",
+        "Left out: %d reflections of which nothing can be known, and %d with no background.",
         count(UNINFORMATIVE_COLUMN, 0),
         np.sum(_outcomes(reflections) == Outcome.FAILED),
     )

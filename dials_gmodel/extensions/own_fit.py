@@ -12,10 +12,11 @@ from dials.array_family import flex
 
 from dials_gmodel.extensions.columns import PROFILE_COLUMNS, UNINFORMATIVE_COLUMN
 from dials_gmodel.fit.intensities import ProfileFits, final_intensities
-from dials_gmodel.host.reflections.variances import pass_on, take, widened
+from dials_gmodel.host.reflections.variances import SHORTFALL, pass_on, take, widened
 from dials_gmodel.host.spots import column
 from dials_gmodel.runtime.dials_types import Params, Table
 
+MOST_LACKING = 3.0  # over what was recorded; beyond it a sigma only misleads dials.symmetry
 # The columns of a profile fit, and what DIALS puts there when one fails.
 FAILED = {"intensity.prf.value": 0.0, "intensity.prf.variance": -1.0, "profile.correlation": 0.0}
 
@@ -62,6 +63,8 @@ def write_fits(reflections: Table) -> None:
         found = final_intensities(ProfileFits(*fits[:, rows]), inv_d[rows], duration[rows])
         value[rows], variance[rows], unknown[rows] = found
     variance[done] = widened(reflections, value, variance, named.gain)[done]
+    if SHORTFALL in reflections:
+        unknown |= done & (column(reflections, SHORTFALL) > MOST_LACKING)
     correlation[done] = named.correlation[done]
     pass_on(reflections, dict(zip(FAILED, results, strict=True)))
     reflections[UNINFORMATIVE_COLUMN] = flex.bool(unknown)

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import optimize, special
 
-from dials_gmodel.fit.wilson import Wilson
+from dials_gmodel.fit.wilson import PER_SHELL, Wilson
 from dials_gmodel.runtime.arrays import BoolArray, FloatArray
 
 # No removal is certain: a sigma is at least this share of it. So a real spot that was taken for
@@ -27,8 +27,9 @@ DISPLACED, DISPLACED_MISFIT, SUM_IS_RIGHT = 0.02, 0.4, 0.7
 # A variance is that of the shell's mean intensity, where that is under this many sigmas. Lower lets
 # a sigma follow its own noise, which biases weighted means; higher overstates the weakest.
 WEAK_SHELL = 2.5
-# Ice has left no information where a variance is this many times that of its shell's intensities
-# and of counting together. Lower costs completeness; higher lets noise into unweighted statistics.
+# A removal has left no information where a variance is this many times that of its shell's
+# intensities and of counting together. Lower costs completeness; higher misleads dials.symmetry,
+# which averages the variances.
 UNINFORMATIVE = 9.0
 
 
@@ -71,8 +72,12 @@ def final_intensities(fits: ProfileFits, inv_d: FloatArray, sigma_z: FloatArray)
     uneven = np.sqrt(np.maximum(fits.weighting - 1, 0))  # how much a fit depends on the profile
     noise = np.maximum(fits.summed_variance - fits.variance, 0.05 * fits.variance)
     terms = np.array([np.ones(inv_d.size), uneven, uneven * (inv_d / inv_d.mean() - 1)])
+    whole = clear & (fits.share > 1 / 2)
+    known = (inv_d, fits.fitted / fits.share, fits.variance / fits.share**2, sigma_z)
+    mean = Wilson.learn(*(column[whole] for column in known)).mean(inv_d, sigma_z) * fits.share
     rows = np.flatnonzero(clear)[:: clear.sum() // MOST_WITNESSES + 1]
-    bias, spread = _witnessed(fits.fitted[rows], fits.summed[rows], noise[rows], terms[:, rows])
+    witnesses = ProfileFits._make(column[rows] for column in fits)
+    bias, spread = _witnessed(witnesses, mean[rows], noise[rows], terms[:, rows])
 
     factor = np.clip(1 + bias @ terms, 1 / 2, 2)
     fitted, noise = factor * fits.fitted, spread[0] * noise
@@ -87,39 +92,37 @@ def final_intensities(fits: ProfileFits, inv_d: FloatArray, sigma_z: FloatArray)
     value = fitted + (towards_sum + chance * further) * gap
     more = (towards_sum + chance * further) * noise + chance * (1 - chance) * (further * gap) ** 2
 
-    whole = clear & (fits.share > 1 / 2)
-    known = (inv_d, value / fits.share, fits.variance / fits.share**2, sigma_z)
-    mean = Wilson.learn(*(column[whole] for column in known)).mean(inv_d, sigma_z) * fits.share
     own = fits.weighting * np.maximum(fits.fitted, 0)
     rest = np.maximum(fits.variance - own, 0.05 * fits.variance)
-    weak = 1 / (1 + mean**2 / (WEAK_SHELL**2 * (rest + 1)))
+    known_mean = whole.sum() >= PER_SHELL
+    weak = known_mean / (1 + (mean**2 / (WEAK_SHELL**2 * (rest + WEAK_SHELL**2))) ** 2)
     likely = np.maximum(own + weak * (fits.weighting * mean - own), own - 3 * fits.variance**0.5)
-    variance = factor**2 * (rest + likely) + more + (fits.share_error * value) ** 2
-    variance = np.maximum(variance, fits.least_variance(value))
-
+    variance = np.maximum(factor**2 * (rest + likely) + more, fits.least_variance(value))
     usual = mean**2 + np.maximum(fits.plain_variance - own, 0) + mean
-    unknown = ~clear & (variance > UNINFORMATIVE * usual) & (value**2 < CLIP**2 * variance)
+    unknown = known_mean & (variance > UNINFORMATIVE * usual) & (value**2 < CLIP**2 * variance)
+    unknown &= fits.least_variance(value) + fits.variance - fits.plain_variance > variance / 2
+    variance += (fits.share_error * value) ** 2
     units = fits.gain / fits.share
     return Intensities(value * units, variance * units**2, unknown)
 
 
 def _witnessed(
-    fitted: FloatArray, summed: FloatArray, noise: FloatArray, terms: FloatArray
+    fits: ProfileFits, mean: FloatArray, noise: FloatArray, terms: FloatArray
 ) -> tuple[FloatArray, FloatArray]:
     """Return the fits' relative bias for each of the `terms`, and the parts of their scatter.
 
     Those are the factors on `noise`, and on the squares of the intensity times the first two terms.
     """
     usual = np.array([1, *np.square(USUAL_MISFIT)])
-    bias, spread = np.zeros(len(terms)), usual
+    bias, spread, fitted, summed = np.zeros(len(terms)), usual, fits.fitted, fits.summed
     for _ in range(8):
         gap: FloatArray = summed - fitted * (1 + bias @ terms)
         size = np.maximum(summed - gap / 2, 0)
         parts = np.array([noise, *(size * terms[:2]) ** 2])
         variance = spread @ parts
         gap = np.clip(gap, -CLIP * variance**0.5, CLIP * variance**0.5)
-        # A weak sum says nothing of the shape, and its noise would draw the fit after it.
-        slopes = size * terms * (size**2 > CLIP**2 * noise)
+        # The noise of a weak reflection would draw the bias after it, so it counts as its shell.
+        slopes = np.where(size > CLIP * noise**0.5, size, np.minimum(mean, noise**0.5)) * terms
         normal = slopes / variance @ slopes.T + np.eye(len(terms)) / USUAL_BIAS**2
         bias += np.linalg.solve(normal, slopes / variance @ gap - bias / USUAL_BIAS**2)
         rows = np.vstack([(parts / variance).T, np.diag(1 / usual)])

@@ -89,8 +89,8 @@ def _learn(samples: Samples) -> SpotShapes:
     shapes = SpotShapes.unknown()._replace(
         inv_d=inv_d, frames=(float(sites.frame.min()), float(sites.frame.max())), spots=count
     )
-    shapes = _fit_moments(shapes, samples)
-    density, scatter = _fit_tables(shapes, samples)
+    shapes, foreseen = _fit_moments(shapes, samples)
+    density, scatter = _fit_tables(shapes, samples, foreseen)
     bell = gaussian(*spot_shapes.nodes())
     firm = bell + (density - bell) * np.clip(
         np.maximum(density, bell) / (FAINT * bell.max()) - 1, 0, 1
@@ -122,11 +122,14 @@ def _whiten(
         y[i] = matrix[k, 1, 0] * du + matrix[k, 1, 1] * dv
 
 
-def _fit_moments(shapes: SpotShapes, samples: Samples) -> SpotShapes:
-    """Measure each spot under a window of its expected shape, and smooth that over the sites."""
+def _fit_moments(shapes: SpotShapes, samples: Samples) -> tuple[SpotShapes, FloatArray]:
+    """Measure each spot under a window of its expected shape, and smooth that over the sites.
+
+    Returns too the moments that the other spots foresee for each. A spot's own would flatter it.
+    """
     terms, per_spot, variance = shapes.terms(samples.sites), samples.per_spot, samples.variance
+    now = terms @ shapes.moments
     for step in range(7):
-        now = terms @ shapes.moments
         x, y, _, window = _whitened(now, samples)
         seen = window * samples.excess
         noise = per_spot(window**2 * variance)
@@ -159,9 +162,9 @@ def _fit_moments(shapes: SpotShapes, samples: Samples) -> SpotShapes:
         weight = 1 / np.maximum(spread, away / 4)  # a stray spot counts for little
         weight *= (np.median(size) / size) ** 2
         widths = TERM_WIDTHS[: 1 if step < 2 else None]  # the mean shape comes first
-        moments = [_ridge(terms, part, weight, widths) for part in np.split(measured, [2], axis=1)]
-        shapes = shapes._replace(moments=np.hstack(moments))
-    return shapes
+        parts = (_ridge(terms, part, weight, widths) for part in np.split(measured, [2], axis=1))
+        moments, now = map(np.hstack, zip(*parts, strict=True))
+    return shapes._replace(moments=moments), now
 
 
 def _place_noise(window: FloatArray, x: FloatArray, y: FloatArray, samples: Samples) -> FloatArray:
@@ -171,16 +174,19 @@ def _place_noise(window: FloatArray, x: FloatArray, y: FloatArray, samples: Samp
 
 def _ridge(
     terms: FloatArray, values: FloatArray, weight: FloatArray, widths: Sequence[float]
-) -> FloatArray:
-    """Regress values on terms, with the prior that best predicts each spot from the others."""
+) -> tuple[FloatArray, FloatArray]:
+    """Regress values on terms, with the prior that best foresees each spot from the others.
+
+    Returns the coefficients, and what is so foreseen.
+    """
     weighted, trials = terms * weight[:, None], []
     for width in widths:
         prior = np.diag([1e-3] + [width**-2] * (TERMS - 1))
         solution = np.linalg.solve(weighted.T @ terms + prior, weighted.T)
-        leverage, fit = (terms * solution.T).sum(axis=1), solution @ values
-        error = ((values - terms @ fit) ** 2).sum(axis=1) / (1 - leverage) ** 2
-        trials.append((weight @ error, fit))
-    return np.asarray(min(trials, key=lambda trial: trial[0])[1])
+        leverage, fit = (terms * solution.T).sum(axis=1, keepdims=True), solution @ values
+        error = (values - terms @ fit) / (1 - leverage)
+        trials.append((weight @ (error**2).sum(axis=1), fit, values - error))
+    return min(trials, key=lambda trial: trial[0])[1:]
 
 
 class _Smoother:
@@ -228,9 +234,11 @@ def _look_up(
         out[i] = table_at(tables, table[i], x[i], y[i])
 
 
-def _fit_tables(shapes: SpotShapes, samples: Samples) -> tuple[FloatArray, FloatArray]:
+def _fit_tables(
+    shapes: SpotShapes, samples: Samples, moments: FloatArray
+) -> tuple[FloatArray, FloatArray]:
     """Return the mean density of the spots, and its variance from one to the next."""
-    pixels = _whitened(shapes.terms(samples.sites) @ shapes.moments, samples)
+    pixels = _whitened(moments, samples)
     smoother, spot, per_spot = _Smoother(shapes, samples, pixels), samples.spot, samples.per_spot
     density = np.repeat(gaussian(*spot_shapes.nodes())[None], shapes.inv_d.size, axis=0)
     alike = (LIKE_SPOTS * density.max()) ** 2

@@ -7,17 +7,26 @@ from typing import NamedTuple
 import numpy as np
 
 from dials_gmodel.fit.odds import UNBOUNDED
-from dials_gmodel.runtime.arrays import FloatArray
+from dials_gmodel.runtime.arrays import FloatArray, IntArray
 
-MOST_SHELLS, PER_SHELL = 16, 30  # more shells follow the fall-off better, each with more noise
+SHELLS, PER_SHELL = 24, 30  # more shells follow the fall-off better, each with more noise
 # The prior is flat up to this many times the mean, which an acentric reflection passes once in
 # 400; and up to this many times the shell's second strongest, for translational NCS and anisotropy.
 OVER_MEAN, OVER_STRONGEST = 6.0, 1.5
 FAINTEST = 0.1  # photons; a mean must have a logarithm
 
 
+def grouped(keys: FloatArray, fewest: int) -> list[IntArray]:
+    """Group rows by a key, joining rising keys until a group has the `fewest`."""
+    order, ends = np.argsort(keys, kind="stable"), [0]
+    for end in np.flatnonzero(np.diff(keys[order])) + 1:
+        if min(end - ends[-1], order.size - end) >= fewest:
+            ends.append(int(end))
+    return np.split(order, ends[1:])
+
+
 class Wilson(NamedTuple):
-    """For shells of equal numbers of reflections, in photons at the usual Lorentz factor."""
+    """For shells of resolution, in photons at the usual Lorentz factor."""
 
     inv_d: FloatArray
     means: FloatArray
@@ -27,7 +36,7 @@ class Wilson(NamedTuple):
     @classmethod
     def unknown(cls) -> Wilson:
         """Return a flat prior."""
-        return cls(np.ones(1), np.full(1, UNBOUNDED), np.full(1, UNBOUNDED), 1.0)
+        return cls(np.ones(1), np.full(1, FAINTEST), np.full(1, UNBOUNDED), 1.0)
 
     @classmethod
     def learn(
@@ -39,7 +48,7 @@ class Wilson(NamedTuple):
         usual = cls.unknown()._replace(sigma_z=float(np.median(sigma_z)))
         values, sure = (photons - [[0], [3]] * np.sqrt(variance)) / usual._lorentz(sigma_z)
         shells = []
-        for rows in np.array_split(np.argsort(inv_d), min(inv_d.size // PER_SHELL, MOST_SHELLS)):
+        for rows in grouped(np.floor(inv_d * SHELLS / inv_d.max()), PER_SHELL):
             mean, error = max(values[rows].mean(), FAINTEST), values[rows].std() / rows.size**0.5
             ceiling = max(OVER_MEAN * (mean + error), OVER_STRONGEST * np.sort(sure[rows])[-2])
             shells.append((inv_d[rows].mean(), mean, ceiling))

@@ -29,6 +29,7 @@ SUPPORTING_SIGMAS = 3.0  # for a ring to be named once ice has been established
 LAST_SHELL = 0.04  # of the limit in 1/d; less takes its ripples for rings, more hides real ones
 FEWEST_RESOLUTIONS = 25  # near a ring; fewer pass a small molecule, more refuse a peptide
 ON_THE_CREST, BIASES = 0.0015, np.geomspace(0.01, 5, 55).round(2)  # 1/Å; and those that are tried
+EFFICIENCY = 0.8  # of the search, over a test that knows each ring's place and shape
 STRONG = 0.25  # the strength from which a ring alone can establish ice
 
 
@@ -165,7 +166,7 @@ def weakest_ring(data: Dataset) -> float:
                 evidence + rise * np.sqrt(ring.strength * rows.size),
                 norm + ring.strength,
             )
-    seen = evidence / np.sqrt(norm) > threshold("in place") + special.ndtri(0.9)
+    seen = EFFICIENCY * evidence / np.sqrt(norm) > threshold("in place") + special.ndtri(0.9)
     return float(BIASES[seen.argmax()]) if seen.any() else np.inf
 
 

@@ -9,6 +9,7 @@ import importlib
 import importlib.abc
 import importlib.machinery
 import sys
+from collections.abc import Callable
 from types import ModuleType
 from typing import Any
 
@@ -129,3 +130,18 @@ def retired_name(module: str, name: str) -> Any:
     if home is None or not hasattr(found := importlib.import_module(PREFIX + home), name):
         raise AttributeError(f"module {module!r} has no attribute {name!r}")
     return getattr(found, name)
+
+
+def forward_moved_modules() -> None:
+    """Do nothing: importing the package does this now."""
+
+
+def retired_names(home: str) -> Callable[[str], Any]:
+    """Return a module's `__getattr__` that finds its released names in the module `home`."""
+
+    def find(name: str) -> Any:
+        if name.startswith("_"):
+            raise AttributeError(name)
+        return getattr(importlib.import_module(PREFIX + home), name)
+
+    return find

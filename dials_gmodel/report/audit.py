@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import ndimage, special
 
-from dials_gmodel.fit.wilson import Wilson
+from dials_gmodel.fit.wilson import Wilson, grouped
 from dials_gmodel.runtime.arrays import BoolArray, FloatArray, IntArray
 
 PROOF = 5.0  # standard errors; a long sweep makes thousands of tests
@@ -17,7 +17,7 @@ FEWEST = 12  # reflections that are judged together
 ON_THE_RING, BESIDE_IT = 0.003, (0.006, 0.02)  # 1/Å from its crest
 RING_BIAS = 0.3  # of the mean intensity and the noise together; real Wilson plots ripple by less
 FIT_BIAS = 0.1  # of the sums
-SHIFT_PIXELS, SHIFT_FRAMES = 0.7, 0.5  # smaller ones cost a profile fit under a tenth
+SHIFT_PIXELS, SHIFT_FRAMES = 1.0, 0.5  # the sums make up for smaller ones
 USUAL_GROUPS = 15  # of frames; a change slower than that is followed by the profiles
 MOST_NAMED = 12  # ranges of images in a sentence
 COMPARE = "Run dials_gmodel.compare, and use gmodel.plain=True if stock is better."
@@ -142,12 +142,13 @@ def sweep_problems(seen: Observations) -> Iterator[Problem]:
             )
 
     odd, images = [], seen.image[strong]
-    if len(groups := _by_frame(images)) >= 3:
+    if len(groups := grouped(images, FEWEST)) >= 3:
         lasting = max(SHIFT_FRAMES, float(np.median(seen.frames[strong])) / 6)
         limits = SHIFT_PIXELS, SHIFT_PIXELS, lasting, FIT_BIAS
         for values, limit in zip((*seen.offset[:, strong], ratio), limits, strict=True):
             median, error = _medians(values, groups)
-            odd.append(np.abs(median - _usual(median)) > np.maximum(limit, PROOF * error))
+            change = np.abs(median - _usual(median))  # a crystal that wanders does so all along
+            odd.append(change > np.maximum(limit, PROOF * np.maximum(error, np.median(change))))
         displaced = np.any(odd[:3], axis=0)
         advice = "Leave them out with exclude_images, or check the goniometer and the mount."
         for kind, what, bad in (
@@ -157,7 +158,7 @@ def sweep_problems(seen: Observations) -> Iterator[Problem]:
             if bad.any():
                 yield Problem.on_images(kind, what, _images(images, groups, bad), advice)
 
-    if len(groups := _by_frame(seen.image, 10 * FEWEST)) >= 3:
+    if len(groups := grouped(seen.image, 10 * FEWEST)) >= 3:
         lost = seen.removed > np.maximum(seen.summed, 2 * sigma)
         count, share = np.transpose([(rows.size, lost[rows].mean()) for rows in groups])
         usual = _usual(share) + 1 / count
@@ -165,16 +166,6 @@ def sweep_problems(seen: Observations) -> Iterator[Problem]:
             what = "Far more than usual was removed from under the peaks on image(s)"
             advice = "Those sigmas are wide. Look at the images for a burst of ice or a jolt."
             yield Problem.on_images("removed", what, _images(seen.image, groups, bad), advice)
-
-
-def _by_frame(image: FloatArray, fewest: int = FEWEST) -> list[IntArray]:
-    """Group rows by their image, joining images until a group has the `fewest`."""
-    order = np.argsort(image, kind="stable")
-    ends = [0]
-    for end in np.flatnonzero(np.diff(image[order])) + 1:
-        if min(end - ends[-1], order.size - end) >= fewest:
-            ends.append(int(end))
-    return np.split(order, ends[1:])
 
 
 def _medians(values: FloatArray, groups: Sequence[IntArray]) -> FloatArray:

@@ -117,6 +117,7 @@ class Harm(NamedTuple):
 
     lose_a_fifth: float  # the share of the strong spots on the rings
     moved_off_rings: float  # the share beyond 4σ, of whichever is less sure
+    surely_lose_a_fifth: float  # and 4σ
 
     @classmethod
     def of(cls, path: Path, twin: Path) -> Harm:
@@ -135,5 +136,8 @@ class Harm(NamedTuple):
             sigma = np.sqrt(np.abs(variances).max(axis=0))
             strong = rows & (away < ON_A_RING) & (was > STRONG_PHOTONS)
             moved = (np.abs(now - was) > 4 * sigma)[rows & (away > OFF_THE_RINGS)]
-            found.append([np.mean(now[strong] < 0.8 * was[strong]), moved.mean()])
+            lost = (now < 0.8 * was)[strong]
+            found.append(
+                [lost.mean(), moved.mean(), np.mean(lost & (was - now > 4 * sigma)[strong])]
+            )
         return cls(*np.max(found, axis=0).tolist())

@@ -25,12 +25,7 @@ class Decisions(NamedTuple):
     @classmethod
     def of(cls, recipe: Recipe, folder: Path, name: str) -> Decisions:
         """Run both programs on NAME.refl."""
-        unwanted = (
-            "output.html=None",
-            "output.experiments=/dev/null",
-            "output.reflections=/dev/null",
-        )
-        run_dials("symmetry", f"{name}.expt", f"{name}.refl", *unwanted, cwd=folder)
+        run_dials("symmetry", f"{name}.expt", f"{name}.refl", "output.html=None", cwd=folder)
         scores = json.loads((folder / "dials.symmetry.json").read_text())["subgroup_scores"]
         laue = max(s["likelihood"] for s in scores if s["patterson_group"].strip() == "-P 2 2")
         limits = re.findall(r"Resolution limit suggested from CC.*: ([\d.]+)", scale(folder, name))

@@ -11,7 +11,9 @@ from cctbx import sgtbx
 from dials.array_family import flex
 from support import refusal
 
+from dials_gmodel.compare import pipeline, tables
 from dials_gmodel.compare.model_file import read_model
+from dials_gmodel.compare.steps import Steps
 from dials_gmodel.compare.target import Target, model_target
 from dials_gmodel.host.inputs import read_reflections
 from dials_gmodel.host.jobs.commands import run_ours
@@ -94,6 +96,31 @@ def test_a_spoiled_result_loses_and_only_what_follows_it_is_run_again(compared, 
     assert result["ice"]["gmodel"]["verdict"].startswith("Too much was subtracted")
 
 
+def test_without_a_free_set_there_is_only_r(compared, shared, tmp_path):
+    shutil.copytree(compared / "compare", tmp_path / "compare")
+    *files, _, option = inputs(compared, shared)
+    log, result = compare(*files, option, cwd=tmp_path)
+    assert (result["overall"]["r_free"], result["overall"]["r_work"]) == (None, None)
+    assert result["on_rings"]["r"]["difference"] < 0
+    page = (tmp_path / "compare/compare.html").read_text(encoding="utf-8")
+    assert "this is not cross-validated" in page
+    assert "R_free" not in result["verdict"]
+    assert "\nR_meas " in log
+    for way in ("stock", "gmodel"):
+        assert "error model is corrected" in (tmp_path / f"compare/scale_{way}.log").read_text()
+
+
+def test_two_sweeps_at_two_wavelengths(compared, shared, tmp_path):
+    shutil.copytree(compared / "compare", tmp_path / "compare")
+    experiments, table = tables.read_sweeps([tmp_path / "compare/stock_1"] * 2)
+    experiments[1].beam.set_wavelength(experiments[0].beam.get_wavelength() + 0.0003)
+    experiments.as_file(str(tmp_path / "compare/common.expt"))
+    for way in pipeline.WAYS:
+        table.select(table["d"] > 3).as_file(str(tmp_path / f"compare/{way}.refl"))
+    pipeline.scale_and_merge(Steps(tmp_path / "compare"), 1, 3.0)
+    assert iotbx.mtz.object(str(tmp_path / "compare/gmodel_merged.mtz")).has_column("F")
+
+
 def test_integrated_files_without_a_model(tiny, tmp_path):
     (tmp_path / "quick.phil").write_text("integration.profile.fitting=False\n")
     files = tiny / "gmodel.expt", tiny / "gmodel.refl", "integrate_phil=quick.phil"
@@ -108,6 +135,7 @@ def test_bad_input(tiny, shared, tmp_path):
     assert "another crystal" in message
     assert "\n" not in message
     assert "with its .refl" in refusal("compare", sweep[0], cwd=tmp_path)
+    assert "is for refine=True" in refusal("compare", *sweep, "restraints=a.cif", cwd=tmp_path)
     assert not list(tmp_path.iterdir())
     (tmp_path / "bad.phil").write_text("integration.background.glm.min_pixels=-1\n")
     message = refusal("compare", *sweep, "integrate_phil=bad.phil", cwd=tmp_path)

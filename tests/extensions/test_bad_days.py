@@ -5,6 +5,7 @@ import re
 
 import numpy as np
 import pytest
+from dials.util.version import dials_version
 from support import GMODEL, NO_PICTURES, QUICK, TINY, copy_refined, refusal
 
 from dials_gmodel.host.inputs import read_experiments, read_reflections
@@ -20,15 +21,17 @@ from dials_gmodel.validation.real_images import rewrite_images
 @pytest.mark.parametrize(
     ("mishap", "warning"),
     [
-        ("blank frame", r"Blank image\(s\): 9\.\n.*exclude_images=(8|0:9:9)\n"),
-        ("dim frame", r"Dim image\(s\), at \d+% of the usual: 9\.\n.*exclude_images=(8|0:9:9)\n"),
+        ("blank frame", r"Blank image\(s\): 9\. .*exclude_images=(8|0:9:9)\n"),
+        ("dim frame", r"Dim image\(s\), at \d+% of the usual: 9\. .*exclude_images=(8|0:9:9)\n"),
         ("dead module", "no photon in their shoeboxes"),
     ],
 )
 def test_lost_photons_surprise_no_more_than_with_stock(once, tmp_path, mishap, warning):
     with_mishap(mishap, once("calm", lambda folder: simulate_sweep(CALM, folder)), tmp_path)
     integrate(tmp_path, "stock", "background.algorithm=stock_glm", *QUICK[1:])
-    assert re.search(warning, integrate(tmp_path, "ours", GMODEL, *QUICK[1:]))
+    assert re.search(
+        f"\ndials_gmodel: WARNING.*{warning}", integrate(tmp_path, "ours", GMODEL, *QUICK[1:])
+    )
     stock, ours = (Surprises.of(Simulation(CALM), tmp_path, way) for way in ("stock", "ours"))
     assert ours.fitted > 0.7 * stock.fitted
     assert ours.beyond_4_sigma <= stock.beyond_4_sigma
@@ -77,3 +80,6 @@ def test_an_excluded_image_may_be_half_written(work, given):
     assert broken.name in refusal("model_background", "refined.expt", *NO_PICTURES, cwd=work)
     run_ours("model_background", "refined.expt", f"exclude_images={given}", *NO_PICTURES, cwd=work)
     assert (work / "background.pickle").exists()
+    position = "8" if "3.12" in dials_version() else "0:9:9"
+    integrate(work, "out", GMODEL, f"exclude_images={position}", *QUICK)
+    assert len(read_reflections(str(work / "out.refl"))) > 500

@@ -4,7 +4,6 @@ import re
 import subprocess
 import sys
 
-import numpy as np
 import pytest
 from support import GMODEL, copy_refined
 
@@ -21,8 +20,7 @@ learn = examine.learn_shapes
 def sabotaged(samples):
     shapes = learn(samples)
     plain = shapes.unknown()
-    moments = 0.25 * plain.moments
-    return plain._replace(moments=moments, uncertainty=0 * plain.uncertainty, spots=shapes.spots)
+    return plain._replace(moments=0.25 * plain.moments, spots=shapes.spots)
 examine.learn_shapes = sabotaged
 run()
 """
@@ -47,24 +45,21 @@ def test_a_cracked_crystal_keeps_its_spots(icy, twin):
     assert harm.lose_a_fifth <= 0.01
     assert harm.moved_off_rings <= 0.002
     log = (icy / "ours.log").read_text(encoding="utf-8")
-    assert "other real spots, added to empty boxes on rings" in log
-    assert "harmed real spots" not in log
+    assert "Ice rings, grainy: 3.90, 3.67, 3.44" in log
+    assert re.findall(r"^dials_gmodel: (\w+)", log, re.M) == ["OK"]
     assert "Error model details" in (icy / "ours_scaled.log").read_text(encoding="utf-8")
 
 
-def test_spots_on_the_grains_are_kept_out_of_the_reference_profiles(icy, twin):
-    def references(folder):
-        log = (folder / "ours.log").read_text(encoding="utf-8")
-        rows = re.findall(r"^\|.*\| True .*\| +(\d+) \|$", log, re.M)
-        return np.array(rows, int)
-
-    assert references(icy).size == references(twin).size > 0
-    assert 0.4 < references(icy).sum() / references(twin).sum() < 0.85
+def test_specks_that_make_no_ring_are_removed(twin, tmp_path):
+    quality = process(damaged("cracked", "specks"), tmp_path, "ours", twin)
+    assert "Single spots of ice lie at" in (tmp_path / "ours.log").read_text(encoding="utf-8")
+    assert "Single spots" not in (twin / "ours.log").read_text(encoding="utf-8")
+    assert quality.r_on_rings < 1.3 * process(TWIN, twin, "ours").r_on_rings
 
 
-def test_the_self_check_notices_wrong_shapes_and_steps_back(icy, twin, tmp_path):
+def test_the_self_check_notices_wrong_shapes_and_removes_nothing(icy, twin, tmp_path):
     inputs = "refined.expt", "refined.refl", GMODEL, f"prediction.d_min={D_MIN}", "nproc=1"
     command = [sys.executable, "-c", SABOTAGED, *inputs, "sigma_m_algorithm=basic"]
     log = subprocess.check_output(command, cwd=copy_refined(icy, tmp_path), encoding="utf-8")
-    assert "Warning: Removing ice harmed real spots" in log
+    assert "dials_gmodel: WARNING. Removing ice would harm real spots" in log
     assert Harm.of(tmp_path / "integrated.refl", twin / "ours.refl").lose_a_fifth < 0.03

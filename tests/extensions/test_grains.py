@@ -30,7 +30,7 @@ def grainy(once):
     def integrated(kind):
         def fill(folder):
             simulate_sweep(KINDS[kind], folder)
-            integrate(folder, "ours", GMODEL, "nproc=1")
+            integrate(folder, "ours", GMODEL, "nproc=1", "-v")
 
         return once(f"grains_{kind[:4]}", fill)
 
@@ -45,11 +45,16 @@ def weaker_half(kind, folder, name):
 @pytest.mark.parametrize("kind", KINDS)
 def test_sigmas_are_honest_for_every_kind_of_grain(grainy, kind):
     result, weak = weaker_half(kind, grainy(kind), "ours")
-    for z in (result.summed_z, result.profile_z):
+    removed = column(result.table, "background.removed")
+    for z, name in ((result.summed_z, "sum"), (result.profile_z, "prf")):
+        sigma = np.sqrt(np.abs(column(result.table, f"intensity.{name}.variance")))
+        assert np.all((removed <= 3.001 * sigma)[np.isfinite(z)])
         for place in (result.on_ring, ~result.on_ring):
             chosen = z[weak & place & np.isfinite(z)]
             assert abs(chosen.mean()) < 0.3
-            assert 0.8 < rms(chosen) < 1.3
+            # Where that bound sets a sigma, it is meant to be wider than the error.
+            assert rms(z[weak & place & np.isfinite(z) & (removed < 2.5 * sigma)]) > 0.8
+            assert rms(chosen) < 1.3
             assert np.mean(np.abs(chosen) > 4) < 0.01
 
 
@@ -58,11 +63,11 @@ def test_the_switch_and_what_it_gains(grainy, tmp_path):
     log = (folder / "ours.log").read_text(encoding="utf-8")
     length = float(log.split("Grains are ")[1].split()[0])
     assert length == pytest.approx(2.355 * 1.75, rel=0.25)
-    assert int(log.split("over 4σ removed from under the peak:")[1].split()[0]) > 20
+    assert int(log.split("were removed from under ")[1].split()[0]) > 20
     copy_refined(folder, tmp_path)
     integrate(tmp_path, "off", GMODEL, "decontaminate=False", "nproc=1")
     on, off = summed(folder / "ours.refl"), summed(tmp_path / "off.refl")
-    assert len(on) == len(off)
+    assert len(on) + int(log.split("Left out: ")[1].split()[0]) >= len(off) >= len(on)
     assert "background.removed" not in off
     assert not [name for name in [*on.keys(), *off.keys()] if str(name).startswith("dials_gmodel")]
     errors = []

@@ -75,7 +75,7 @@ def start(folder, name):
 
 def test_killed_and_simultaneous_runs_spoil_nothing(work, one_step):
     doomed, log = start(work, "doomed"), work / "doomed.log"
-    while doomed.poll() is None and not (log.exists() and "Masking" in log.read_text()):
+    while doomed.poll() is None and not (log.exists() and "Building" in log.read_text()):
         time.sleep(0.02)
     doomed.kill()
     assert doomed.wait() != 0
@@ -88,10 +88,10 @@ def test_killed_and_simultaneous_runs_spoil_nothing(work, one_step):
 @pytest.mark.parametrize("how", ["nproc=3", "njobs=2", "spawn"])
 def test_the_result_does_not_depend_on_the_processes(work, one_step, how):
     if how == "spawn":
-        command = [sys.executable, "-c", SPAWNED, *INPUTS, GMODEL, *QUICK, "nproc=2"]
+        command = [sys.executable, "-c", SPAWNED, *INPUTS, GMODEL, *QUICK, "nproc=2", "-v"]
         log = subprocess.run(command, cwd=work, check=True, capture_output=True, text=True).stdout
     else:
-        log = run_dials("integrate", *INPUTS, GMODEL, *QUICK, how, cwd=work)
+        log = run_dials("integrate", *INPUTS, GMODEL, *QUICK, how, "-v", cwd=work)
     assert "Reading in" in log
     (here,), (there,) = (load_models(next(f.glob("background_*"))) for f in (work, one_step))
     for frame in (0, 7):
@@ -180,7 +180,7 @@ def with_ripples(work, tiny, tiny_truth, height, pixels):
     y, x = np.indices(model.shapes[0])
     model.diffuse[:] *= (1 + height * np.sin(x / pixels) * np.sin(y / pixels)).ravel()
     save_models(work / "spoiled.pickle", [model])
-    log = integrate(work, "out", GMODEL, "gmodel.model=spoiled.pickle", *QUICK)
+    log = integrate(work, "out", GMODEL, "gmodel.model=spoiled.pickle", *QUICK, "-v")
     return log, score(tiny_truth, work / "out.expt", work / "out.refl")
 
 
@@ -193,7 +193,7 @@ def test_a_spoiled_model_gets_wider_sigmas(work, tiny, tiny_truth):
 def test_a_model_worse_than_a_flat_background_gives_way(work, tiny, tiny_truth):
     log, result = with_ripples(work, tiny, tiny_truth, 0.8, 4)
     assert "The model does worse than a flat background off rings" in log
-    assert "Warning: Neither the model nor a flat background is sound" in log
+    assert "dials_gmodel: WARNING. Neither the model nor a flat background is sound" in log
     assert np.median(np.abs(result.error[~result.on_ring])) < 0.6
 
 

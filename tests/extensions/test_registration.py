@@ -2,6 +2,7 @@ import copy
 import importlib.metadata
 import subprocess
 import sys
+import types
 
 import dials.extensions
 import pytest
@@ -11,9 +12,11 @@ from dials.extensions.gmodel_background_ext import GModelBackgroundExt
 from support import GMODEL, QUICK, assert_same_intensities
 
 from dials_gmodel.command_line.model_background import phil_scope
+from dials_gmodel.extensions.patching import Patch, apply
 from dials_gmodel.validation import processing
 from dials_gmodel.validation.agreement import summed
 
+OURS = ("decontaminate", "plain")
 IN_ORDER = """
 import dials.extensions as e
 found = e.Background.extensions.__func__
@@ -85,7 +88,7 @@ def test_every_short_form_of_the_stock_command_keeps_its_meaning():
 def test_extensions_have_the_stock_parameters(stock):
     ours = dials.extensions.Background.load(stock.name.removeprefix("stock_"))
     theirs = stock.__new__(stock).phil()
-    assert [d.path for d in ours.phil().all_definitions() if d.path != "decontaminate"] == [
+    assert [d.path for d in ours.phil().all_definitions() if d.path not in OURS] == [
         d.path for d in theirs.all_definitions()
     ]
 
@@ -125,17 +128,25 @@ command.run()
     assert (work / "integrated.refl").exists()
 
 
-def test_the_one_new_parameter_makes_no_short_form_ambiguous():
+def test_the_new_parameters_make_no_short_form_ambiguous():
     paths = [d.path for d in integrate.working_phil.all_definitions()]
-    ours = "integration.background.gmodel.decontaminate"
+    ours = {name: f"integration.background.gmodel.{name}" for name in OURS}
     stock = copy.deepcopy(integrate.working_phil)
     (scope,) = stock.get_without_substitution("integration.background.gmodel")
-    scope.objects = [item for item in scope.objects if item.name != "decontaminate"]
-    assert resolved(stock, "decontaminate") is None
-    for path in set(paths) - {ours}:
+    scope.objects = [item for item in scope.objects if item.name not in OURS]
+    for path in set(paths) - set(ours.values()):
         for name in short_forms(path):
             assert resolved(integrate.working_phil, name) == resolved(stock, name), name
-    assert resolved(integrate.working_phil, "decontaminate") == ours
+    for name, path in ours.items():
+        assert resolved(stock, name) is None
+        assert resolved(integrate.working_phil, name) == path
+
+
+def test_a_patch_whose_target_has_changed_is_refused_whole():
+    owner = types.SimpleNamespace(__name__="owner", same=lambda a: 1, changed=lambda b: 2)
+    with pytest.raises(TypeError, match="changed takes other arguments"):
+        apply(*(Patch(owner, name, "a", lambda _: lambda a: 0) for name in ("same", "changed")))
+    assert owner.same(0) == 1
 
 
 WITHOUT_NUMBA = "import sys; sys.modules['numba'] = None\n"

@@ -58,7 +58,8 @@ def test_each_shot_has_its_own_ice_and_jet(shots, tmp_path, shared_model):
 def test_zingers_and_spots_of_ice_are_taken_from_under_the_peaks(tmp_path):
     recipe = dataclasses.replace(ICY_SHOTS, frames=3)
     truth = simulate_stills(recipe, tmp_path)
-    assert "other real spots" in integrate_stills(recipe, tmp_path, tmp_path, GMODEL)
+    log = integrate_stills(recipe, tmp_path, tmp_path, GMODEL)
+    assert re.findall(r"^dials_gmodel: (\w+)", log, re.M) == ["OK"]
     z, counts, on_ring, value = still_errors(truth, tmp_path)
     for place in (on_ring, ~on_ring):
         weak, strong = z[place & (counts < np.median(counts))], place & (counts > 500)
@@ -82,7 +83,9 @@ def test_ssx_integrate(shared, tmp_path, algorithm):
         "nproc=1",
         "prediction.d_min=2.5",
     )
-    log = run_dials("ssx_integrate", *inputs, *options, cwd=tmp_path)
+    log = run_dials("ssx_integrate", *inputs, *options, "-v", cwd=tmp_path)
+    assert re.findall(r"^dials_gmodel: (\w+)", log, re.M) == ["OK"]
+    assert (tmp_path / "integrated_1.gmodel.json").exists()
     table = summed(tmp_path / "integrated_1.refl")
     assert np.mean(np.isin(column(table, "background.outcome"), [1, 2])) > 0.95
     assert not list(tmp_path.glob("*.pickle"))
@@ -106,7 +109,7 @@ def test_stills_process(shared, tmp_path):
     log = run_dials("stills_process", image, GMODEL, *known, *indexer, cwd=tmp_path)
     (table,) = map(summed, tmp_path.glob("*integrated.refl"))
     assert np.mean(np.isin(column(table, "background.outcome"), [1, 2])) > 0.95
-    assert "on empty boxes" in log
+    assert "dials_gmodel: OK" in log
     assert not list(tmp_path.glob("background_*"))
 
 

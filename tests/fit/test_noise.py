@@ -8,7 +8,7 @@ from shoebox_maker import PEAK, SHAPE, X, backgrounds, pack, tiled
 from dials_gmodel.fit.boxes import Outcome
 from dials_gmodel.fit.glm import fit_glm
 from dials_gmodel.fit.huber import LEAST_REACH, moment_table, moments
-from dials_gmodel.fit.noise import PATCH_PIXELS, Noise, measure_noise
+from dials_gmodel.fit.noise import PATCH, PATCH_PIXELS, Noise, measure_noise
 from dials_gmodel.fit.prior import vague_prior
 from dials_gmodel.fit.scale import fit_scale
 
@@ -95,3 +95,14 @@ def test_a_shadow_that_moves_through_a_box_is_followed(rng, blur):
     error = (backgrounds(fit) - truth)[:, PEAK].sum(axis=1) / truth[PEAK].sum() ** 0.5
     assert (fit.outcome == Outcome.FELL_BACK).all()
     assert np.sqrt(np.mean(error**2)) < 1.2
+
+
+def test_broad_spots_in_every_patch_are_no_gain(rng):
+    y, x = np.indices(PATCH)
+    at_y, at_x, height = (
+        rng.uniform(-2, 10, 4000),
+        rng.uniform(0, 16, 4000),
+        rng.exponential(3, 4000),
+    )
+    arcs = np.exp(-((y - at_y[:, None, None]) ** 2) / 4 - (x - at_x[:, None, None]) ** 2 / 30)
+    assert measure_noise(rng.poisson(2 + height[:, None, None] * arcs)) == Noise()

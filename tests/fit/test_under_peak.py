@@ -2,17 +2,24 @@
 
 import numpy as np
 import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
 from scipy import special, stats
 from shoebox_maker import PEAK, SHAPE, X, Y, Z, pack, tiled
 
+from dials_gmodel.fit.boxes import Fit, Predicted, sum_beside
+from dials_gmodel.fit.gmodel import estimate
+from dials_gmodel.fit.intensities import final_intensities
 from dials_gmodel.fit.learn_shapes import learn_shapes
+from dials_gmodel.fit.noise import Noise
+from dials_gmodel.fit.odds import UNBOUNDED
+from dials_gmodel.fit.photons import Photons
 from dials_gmodel.fit.profile import Peaks
 from dials_gmodel.fit.spot_samples import Samples
-from dials_gmodel.fit.spot_shapes import Sites
+from dials_gmodel.fit.spot_shapes import Sites, SpotShapes
 from dials_gmodel.fit.under_peak import solver as gls
 from dials_gmodel.fit.under_peak.decontaminate import Nearby, decontaminate
 from dials_gmodel.fit.under_peak.grains import SIZES, Grains
-from dials_gmodel.fit.under_peak.other_spots import Predicted
 
 COUNT, LEVEL = 400, 3.0
 THROUGH = np.diff(special.ndtr((np.arange(6) - 2.5) / 0.6))
@@ -30,20 +37,29 @@ RATES = ((SIZES > 30) & (SIZES < 5000)) / (8 * 3 * LEVEL / 2 * np.prod(SHAPE))
 GRAINS = Grains(RATES[None], np.zeros(1), 1.0, 1.4, 0.4)
 
 
-def learned(rng, shapes):
+def learned(rng, shapes, sites=SITES):
     strong = pack(rng.poisson(LEVEL + 3000 * shapes, (COUNT, *SHAPE)))
-    return learn_shapes([Samples.of(strong, tiled(LEVEL, COUNT), PEAKS, SITES, np.arange(COUNT))])
+    return learn_shapes([Samples.of(strong, tiled(LEVEL, COUNT), PEAKS, sites, np.arange(COUNT))])
 
 
-def fitted(shapes, counts, neighbour=None, grainy=False, counted_twice=0.0):
+def fitted(
+    shapes,
+    counts,
+    neighbour=None,
+    grainy=False,
+    counted_twice=0.0,
+    ceiling=UNBOUNDED,
+    sites=SITES,
+    grains=GRAINS,
+):
     """Return what was found, and the summed intensities. A neighbour is given by its offset."""
     level, predicted = tiled(LEVEL, COUNT), Predicted.none(COUNT)
     if neighbour:
         row = [8.5 + neighbour[0], 8.5 + neighbour[1], 0.0, SHAPE[0]]
         predicted = Predicted(np.arange(COUNT + 1), np.tile(row, (COUNT, 1)))
-    nearby = Nearby(level / 2, predicted, np.full(COUNT, grainy - 1), np.zeros(COUNT), GRAINS)
-    nearby = nearby._replace(counted_twice=counted_twice)
-    expected = shapes.expected(PEAKS, SITES)
+    ring = np.full(COUNT, grainy - 1), np.zeros(COUNT), np.full(COUNT, float(ceiling))
+    nearby = Nearby(level / 2, predicted, *ring, grains, counted_twice)
+    expected = shapes.expected(PEAKS, sites)
     found = decontaminate(pack(counts), level, PEAKS, shapes.tables, expected, nearby)
     return found, (counts - level.reshape(counts.shape))[:, PEAK].sum(axis=1)
 
@@ -92,10 +108,10 @@ def test_zingers_and_hot_pixels_are_removed(rng, place):
     assert np.abs(error).mean() < 1.2 * (60 + LEVEL * PEAK.sum()) ** 0.5
 
 
-@pytest.mark.parametrize(("distance", "predicted"), [(2.4, True), (4.2, True), (3.6, False)])
-def test_the_tail_of_another_spot_is_removed(rng, distance, predicted):
+@pytest.mark.parametrize("distance", [2.4, 4.2])
+def test_the_tail_of_a_predicted_spot_is_removed(rng, distance):
     intruder = 3000 * spot(distance, 0.7)
-    found, error = separated(rng, spot(), 100, intruder, (distance, 0.7) * predicted)
+    found, error = separated(rng, spot(), 100, intruder, (distance, 0.7))
     z = error / np.sqrt(100 + LEVEL * PEAK.sum() + found.doubt)
     assert intruder[PEAK].sum() > 1000
     assert abs(z.mean()) < 0.6
@@ -172,3 +188,85 @@ def test_one_more_count_moves_no_intensity_by_a_sigma(rng, photons):
         assert np.abs((now - summed) / sigma).max() < 1
         assert np.abs((after.fitted - before.fitted) / fitted_sigma).max() < 1
         before, summed = after, now
+
+
+@pytest.mark.parametrize("distance", [1.5, 2.5, 3.6])
+def test_off_the_rings_a_spot_beside_its_place_is_not_removed(rng, distance):
+    counts = rng.poisson(LEVEL + 3000 * spot(distance, 0.7), (COUNT, *SHAPE))
+    assert np.abs(fitted(learned(rng, spot()), counts)[0].removed).max() < 30
+
+
+def test_zingers_are_sought_only_where_spots_are_blunt(rng):
+    sites = SITES._replace(inv_d=np.linspace(0.05, 0.5, COUNT), ring_angle=rng.uniform(0, 6, COUNT))
+    widths, moves = np.linspace(0.15, 1.2, COUNT), rng.uniform(-0.5, 0.5, (COUNT, 2))
+    shapes = np.array([spot(*move, width) for move, width in zip(moves, widths, strict=True)])
+    known = learned(rng, shapes, sites)
+    counts = rng.poisson(LEVEL + 2000 * shapes)
+    assert np.abs(fitted(known, counts, sites=sites)[0].removed).max() < 30
+    counts[:, 2, 6, 10] += 5000
+    assert np.min(fitted(known, counts, sites=sites)[0].removed[widths > 0.9]) > 4500
+
+
+def test_shapes_that_do_not_fit_the_spots_left_out_are_not_trusted(rng):
+    assert learned(rng, spot()).spots > 0.7 * COUNT
+    anywhere = np.array([spot(*move, 0.4) for move in rng.uniform(-3, 3, (COUNT, 2))])
+    anywhere[np.arange(COUNT) % 4 > 0] = spot(sigma=0.4)
+    assert learned(rng, anywhere).spots == 0
+
+
+def test_the_wilson_prior_takes_a_grain_for_ice_and_shrinks_no_plausible_peak(rng):
+    shapes = learned(rng, like_a_grain := spot())
+    grains = GRAINS._replace(length_px=1.0, length_spread=0.1, sigma_frames=0.6)
+    counts = rng.poisson(LEVEL + 400 * like_a_grain, (COUNT, *SHAPE))
+    flat, strong, weak = (
+        fitted(shapes, counts, grainy=True, ceiling=ceiling, grains=grains)[0]
+        for ceiling in (UNBOUNDED, 900, 20)
+    )
+    assert flat.fitted.mean() == pytest.approx(400, rel=0.03)
+    assert strong.fitted.mean() == pytest.approx(flat.fitted.mean(), rel=0.005)
+    assert np.median(weak.fitted) < 80
+
+
+@settings(max_examples=15)
+@given(
+    seed=st.integers(0, 1000),
+    photons=st.floats(200, 1e5),
+    widths=st.tuples(st.floats(0.15, 1.5), st.floats(0.1, 0.5)),
+    scatter=st.floats(0, 0.01),
+    sharpness=st.floats(0.3, 5),
+    ceiling=st.sampled_from([1.0, 300.0, UNBOUNDED]),
+    ice=st.sampled_from([0.0, 1.0, 100.0]),
+)
+def test_whatever_was_learned_a_sigma_is_a_third_of_what_is_taken(
+    seed, photons, widths, scatter, sharpness, ceiling, ice
+):
+    rng, shapes = np.random.default_rng(seed), SpotShapes.unknown()
+    shapes.moments[0, [2, 4]] = widths[1] ** 2
+    tables = shapes.tables._replace(scatter=shapes.tables.scatter + scatter**2)
+    moves, late = rng.uniform(-2, 2, (COUNT, 2)), rng.integers(-1, 2, COUNT)
+    spots = np.array([np.roll(spot(*m, widths[0]), k, 0) for m, k in zip(moves, late, strict=True)])
+    boxes, level = pack(rng.poisson(LEVEL + photons * spots)), tiled(LEVEL, COUNT)
+    neighbour = np.column_stack([rng.uniform(3, 14, (COUNT, 2)), np.tile([0, 5], (COUNT, 1))])
+    ring = np.full(COUNT, 0 if ice else -1), rng.uniform(0, 6, COUNT), np.full(COUNT, ceiling)
+    grains = GRAINS._replace(rates=ice * GRAINS.rates)
+    nearby = Nearby(level / 2, Predicted(np.arange(COUNT + 1), neighbour), *ring, grains, 0.2)
+    expected = shapes.expected(PEAKS, SITES)._replace(sharpness=np.full(COUNT, sharpness))
+    found = decontaminate(boxes, level, PEAKS, tables, expected, nearby)
+    fit = Fit.blank(boxes)._replace(background=level)
+    result = estimate(Photons.of(boxes, Noise()), fit, found)
+
+    counts = boxes.counts.reshape(COUNT, *SHAPE)[:, PEAK]
+    there = (counts - LEVEL).sum(axis=1, dtype=float)
+    summed = (counts - level.reshape(COUNT, *SHAPE)[:, PEAK]).sum(axis=1, dtype=float)
+    assert np.all(there - summed <= 3.001 * np.sqrt(np.abs(summed) + result.background_variance))
+    value, variance, _ = final_intensities(result.profile, SITES.inv_d, PEAKS.sigma_z)
+    assert np.all(there - summed <= 3.001 * np.sqrt(variance))
+    if ice:  # then the sum is no witness, and the fit has its own bound
+        assert np.all(there - value * result.profile.share <= 3.001 * np.sqrt(variance))
+
+
+def test_a_pixel_at_the_end_of_a_row_has_no_neighbour_in_the_next():
+    image = np.random.default_rng(0).uniform(size=(4, 5))
+    padded = np.pad(image, 1)
+    beside = padded[:-2, 1:-1] + padded[2:, 1:-1] + padded[1:-1, :-2] + padded[1:-1, 2:]
+    np.testing.assert_allclose([sum_beside(image.ravel(), i, 5) for i in range(20)], beside.ravel())

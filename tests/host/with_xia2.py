@@ -31,13 +31,14 @@ def test_xia2_scales_an_icy_sweep_and_its_folder_can_be_compared(tmp_path):
     Simulation(recipe).write_images(tmp_path / "images")
     (work := tmp_path / "xia2").mkdir()
     known = "space_group=P23", "unit_cell=44,44,44,90,90,90", "d_min=1.9"
-    ours = f"dials.integrate.phil_file={phil_file()}", 'dials.scale.error_model="*None"'
-    log = run("xia2", "pipeline=dials", *ours, *known, tmp_path / "images", cwd=work)
+    ours = f"dials.integrate.phil_file={phil_file()}"
+    log = run("xia2", "pipeline=dials", ours, *known, tmp_path / "images", cwd=work)
     assert list(work.glob("*/scale/*scaled.refl")), log[-3000:]
     integration = max(work.glob("*/*/*/integrate/*dials.integrate*.log"), key=os.path.getmtime)
     assert "gmodel from dials_gmodel" in integration.read_text()
     scaling = max(work.glob("*/scale/*dials.scale.log"), key=os.path.getmtime).read_text()
-    assert "Error model details" not in scaling
+    assert "the error model is corrected" in scaling
+    assert "dials_gmodel: OK" in integration.read_text()
     run_ours("compare", work, "output.json=out.json", cwd=tmp_path)
     assert json.loads((tmp_path / "out.json").read_text())["better"] == "gmodel"
 

@@ -9,12 +9,14 @@ from dials_gmodel.ice.comparison import compare
 from dials_gmodel.ice.dataset import Measured
 from dials_gmodel.ice.icefinder import icefinder, in_ice_ranges
 from dials_gmodel.ice.in_images import judge_rings
-from dials_gmodel.ice.in_intensities import judge_intensities
+from dials_gmodel.ice.in_intensities import judge_intensities, weakest_ring
+from dials_gmodel.ice.normalise import trend
+from dials_gmodel.ice.resolution import Limits
 from dials_gmodel.ice.spots import find_spots, normalised
 from dials_gmodel.model.background import Ring
 from dials_gmodel.model.ice_table import AUSPEX_RANGES, ice_rings
 from dials_gmodel.reflections.observations import Choice, Observations, merge
-from dials_gmodel.simulate.intensities import wilson_mtz, with_ice
+from dials_gmodel.simulate.intensities import ring_bias, wilson_mtz, with_ice
 from dials_gmodel.simulate.scatter import RINGS
 from dials_gmodel.validation.merged import from_rings
 
@@ -225,3 +227,44 @@ def test_a_slight_ring_gets_other_advice_than_a_severe_one(clean):
     slight, severe = (judge_intensities(with_ice(clean, size)) for size in (0.12, 1.5))
     assert (slight.ice, slight.severity, severe.severity) == (True, "slight", "severe")
     assert slight.advice != severe.advice
+
+
+def test_an_all_clear_needs_the_power_to_see_ice(shared, clean):
+    small = judge_intensities(read_dataset(str(shared / "awkward" / "small_icy.mtz")))
+    assert small.headline.startswith("Cannot tell: 440 reflections are too few")
+    for name in CLEAN:
+        verdict = judge_intensities(read_dataset(str(shared / "merged" / name)))
+        assert verdict.headline == "No ice found."
+    assert judge_intensities(clean).weakest_ring < 0.1
+
+
+@pytest.mark.parametrize("size", [3000, 10_000])
+def test_the_weakest_ring_that_is_claimed_is_seen(clean, rng, size):
+    sets = [subset(clean, rng.choice(len(clean.hkl), size, replace=False)) for _ in range(10)]
+    seen = [judge_intensities(with_ice(data, weakest_ring(data))).ice for data in sets]
+    assert sum(seen) >= 8
+
+
+@pytest.mark.parametrize("size", [3, 10, 30])
+@pytest.mark.parametrize("width", [0.0012, 0.003, 0.005])
+def test_heavy_ice_casts_no_doubt_on_the_wavelength(clean, rng, size, width):
+    value, sigma = clean.intensity
+    rings = trend(clean.inv_d, value) * size * ring_bias(clean.inv_d, RINGS, width)
+    rings *= rng.exponential(size=value.size)
+    verdict = judge_intensities(
+        dataclasses.replace(clean, intensity=Measured(value + rings, sigma))
+    )
+    assert verdict.ice
+    assert not any("wavelength" in remark for remark in verdict.remarks)
+
+
+def test_ice_flatters_the_resolution_limit(clean, rng):
+    mean = 1000 * np.exp(-25 * clean.inv_d**2)
+    # CC½ is 0.3 where the variance of the intensities is 6/7 of that of the noise.
+    sigma = np.full(mean.size, 1000 * np.exp(-25 / 2.4**2) / (6 / 7) ** 0.5)
+    ice = (from_rings(clean.inv_d) < 0.003) * sigma * rng.exponential(8, mean.size)
+    value = rng.normal(rng.exponential(mean) + ice, sigma)
+    data = dataclasses.replace(clean, intensity=Measured(value, sigma))
+    limits = Limits.of(data, judge_intensities(data))
+    assert limits.without_rings == pytest.approx(2.4, abs=0.06)
+    assert limits.usual < 2.28

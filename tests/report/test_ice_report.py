@@ -143,3 +143,16 @@ def test_the_pages_fit_a_phone_and_a_laptop(tiny, tmp_path, width):
     if width > 1000:
         from_file = (tmp_path / "dials.ice_report.html").read_text(encoding="utf-8")
         assert all(part in from_file for part in (shown[1], shown[3], "gmodel, on rings"))
+
+
+@pytest.mark.parametrize("same_cell", [False, True])
+def test_two_crystals_are_not_before_and_after(shared, tmp_path, same_cell):
+    files = [shared / "merged" / name for name in ("3kyi.mtz", "3t5o.mtz")]
+    for seed in range(2 * same_cell):
+        files[seed] = tmp_path / f"{seed}.mtz"
+        made = wilson_mtz((50, 60, 70, 90, 90, 90), "P212121", 2.0, 1 - seed, seed)
+        made.write_to_file(str(files[seed]))
+    log, result = report(*files, "html=None", cwd=tmp_path)
+    assert result["comparison"] is None
+    assert f"Next, for {files[0]}: Integrate again" in log
+    assert f"Next, for {files[1]}: " in log

@@ -19,6 +19,7 @@ from dials_gmodel.runtime.threads import each
 CONTROLS = 3600  # fewer cannot judge a shell; more cost time
 MOST_HIDDEN = 0.05  # of a frame; more would starve the model, less leaves small detectors few boxes
 MOST_RUNS, LONGEST_RUN, MOST_FRAMES = 8, 12, 48  # more see more of the scan, and are read twice
+ENOUGH_SPOTS, MOST_REREAD, MOST_SPARSE = 3000, 0.4, 4  # likewise: a share of the sweep; a factor
 ON_RINGS = 0.3  # the share of boxes aimed at rings; more leaves the shells between them too few
 THROWS = 60  # at the rings, for each box; fewer miss a lone narrow ring, more cost time
 HIT_HEIGHT = 0.3  # over the diffuse level; lower settles for a flank, higher shuns faint rings
@@ -32,10 +33,11 @@ def check_runs(included: Sequence[int], spots: FloatArray) -> list[range]:
     named = Spots.of(spots)
     depth = int(np.quantile(named.z1 - named.z0, 0.7)) if len(spots) else 1
     depth = int(np.clip(depth, 1, min(LONGEST_RUN, max(len(included) // 2, 1))))
-    runs = []
-    for part in np.array_split(
-        included, min(MOST_RUNS, MOST_FRAMES // depth, len(included) // depth)
-    ):
+    # A sparse pattern needs more frames to show its spots, and a long sweep can spare them.
+    sparse = min(ENOUGH_SPOTS / max(len(spots), 1), MOST_REREAD) * len(included) / MOST_FRAMES
+    more = min(max(sparse, 1), MOST_SPARSE) if len(spots) else 1
+    runs, count = [], int(more * min(MOST_RUNS, MOST_FRAMES // depth))
+    for part in np.array_split(included, min(count, len(included) // depth)):
         stretch = max(np.split(part, np.flatnonzero(np.diff(part) != 1) + 1), key=len)
         first = int(stretch[max(len(stretch) - depth, 0) // 2])
         runs.append(range(first, first + min(depth, len(stretch))))

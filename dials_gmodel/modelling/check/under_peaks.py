@@ -17,9 +17,9 @@ from dials_gmodel.runtime.arrays import FloatArray
 from dials_gmodel.runtime.threads import each
 
 FEWEST_BOXES = 20  # of each kind; with fewer, a ring is judged only together with the others
-# The share of the peaks' photons that may be lost, and the standard errors that prove more. Lower
-# gives up the removal for nothing; higher hides harm.
-USUAL_LOSS, PROOF = 0.03, 3.0
+# The share of the peaks' photons that may be lost, and the standard errors that prove more: on one
+# of many rings, and on all together. Lower gives up the removal for nothing; higher hides harm.
+USUAL_LOSS, RING_PROOF, PROOF = 0.03, 3.0, 2.0
 
 
 class _Removed(NamedTuple):
@@ -44,7 +44,7 @@ def spare_peaks(
     failed = np.zeros(spacings.size, bool)
     for ring in range(failed.size):
         loss, error = _excess(*(_Removed(*np.array(r)[:, r.ring == ring]) for r in (peaks, boxes)))
-        failed[ring] = loss - PROOF * error > USUAL_LOSS
+        failed[ring] = loss - RING_PROOF * error > USUAL_LOSS
     loss, error = _excess(peaks, boxes)
     failed |= loss - PROOF * error > USUAL_LOSS
     if np.isfinite(error):

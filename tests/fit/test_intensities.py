@@ -1,0 +1,64 @@
+"""The last step of the fit, on linear fits of Poisson pixels that are worked out here."""
+
+import numpy as np
+import pytest
+
+from dials_gmodel.fit.intensities import ProfileFits, final_intensities
+from dials_gmodel.fit.wilson import Wilson
+
+COUNT, X = 12_000, np.linspace(-4, 4, 60)
+INV_D = np.linspace(0.1, 0.5, COUNT)
+
+
+def bell(centre=0.0, width=1.0):
+    shape = np.exp(-((X - np.reshape(centre, (-1, 1))) ** 2) / (2 * width**2))
+    return shape / shape.sum(axis=1, keepdims=True)
+
+
+def finished(rng, true, level, spots, profile):
+    excess = rng.poisson(level + true[:, None] * spots) - level
+    fitted = summed = excess.sum(axis=1)
+    for _ in range(3):
+        weight = profile / (level + np.hypot(fitted.clip(0), 4)[:, None] * profile)
+        weight /= (weight * profile).sum(axis=1, keepdims=True)
+        fitted = (weight * excess).sum(axis=1)
+    weighting = (weight**2 * profile).sum(axis=1)
+    variance = level * (weight**2).sum(axis=1) + weighting * fitted.clip(0)
+    zeros, ones = np.zeros(COUNT), np.ones(COUNT)
+    of_sum = level * X.size + np.abs(summed)
+    columns = fitted, variance, variance, summed, of_sum, zeros, ones, ones, weighting, *[zeros] * 4
+    return fitted, *final_intensities(ProfileFits(*columns), INV_D, ones)[:2]
+
+
+def test_the_sums_correct_a_profile_that_is_too_narrow(rng):
+    true = rng.exponential(3000 * np.exp(-20 * INV_D**2))
+    raw, value, variance = finished(rng, true, 5.0, bell(rng.normal(0, 0.4, COUNT)), bell(0, 0.7))
+    assert raw[true < 100].sum() < 0.9 * true[true < 100].sum()
+    for rows in (true < 100, (true > 100) & (true < 1000), true > 1000):
+        assert value[rows].sum() == pytest.approx(true[rows].sum(), rel=0.03)
+        assert np.std(((value - true) / variance**0.5)[rows]) == pytest.approx(1, abs=0.2)
+
+
+def test_a_sigma_does_not_follow_its_own_noise(rng):
+    true = rng.exponential(1.5, COUNT)
+    _, value, variance = finished(rng, true, 0.03, bell(), bell())
+    assert np.average(value, weights=1 / variance) > 0.75 * true.mean()
+    assert np.std((value - true) / variance**0.5) == pytest.approx(1, abs=0.15)
+
+
+def test_a_few_displaced_spots_keep_over_half_and_the_rest_keep_their_precision(rng):
+    true, moved = rng.uniform(200, 600, COUNT), np.arange(COUNT) % 100 == 0
+    raw, value, variance = finished(rng, true, 20.0, bell(2.0 * moved, 0.5), bell(0, 0.5))
+    assert np.mean(raw[moved] < true[moved] / 2) > 0.9
+    assert np.mean(value[moved] < true[moved] / 2) < 0.15
+    assert np.sum(((true - value) / variance**0.5)[moved] > 4) <= 2
+    assert np.std((value - true)[~moved]) < 1.05 * np.std((raw - true)[~moved])
+
+
+@pytest.mark.parametrize("classes", [(1, 1), (1.95, 0.05), (6, 0.3, 0.3, 0.3, 0.1)])
+def test_the_prior_is_flat_over_the_strong_class_of_an_uneven_crystal(rng, classes):
+    true = rng.exponential(rng.choice(classes, COUNT) * 3000 * np.exp(-30 * INV_D**2))
+    ones = np.ones(COUNT)
+    ceiling = Wilson.learn(INV_D, rng.normal(true, 3), 9 * ones, ones).ceiling(INV_D, ones)
+    assert np.mean(true > ceiling) < 0.003
+    assert np.median(ceiling / (3000 * np.exp(-30 * INV_D**2))) < 12 * max(classes)
