@@ -123,7 +123,7 @@ def stills(work: Path) -> None:
             row(option, seed, spread, f"{np.mean(abs(z[weak]) > 4):.2%}", strong)
     for number in (1, 2, 3):
         inputs = [DATA / "stills" / f"indexed_{number}.{kind}" for kind in ("expt", "refl")]
-        options = GMODEL, "algorithm=stills", "nproc=1", "output.html=None"
+        options = GMODEL, "algorithm=stills", "nproc=1", "output.html=None", "-v"
         log = run_dials("ssx_integrate", *inputs, *options, cwd=folder)
         print(*(line for line in log.splitlines() if "on empty boxes" in line))
 

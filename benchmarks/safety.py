@@ -55,7 +55,7 @@ def weak_crystal(work: Path) -> None:
 
 
 def uneven(work: Path) -> None:
-    """The merged intensity over the true one, for the strongest tenth of the outer rings' shells."""
+    """The merged intensity over the true one, for the strongest tenth on the outer rings."""
     heading("Crystal", "No ice", "Frost")
     cell = {"cell": (40.0, 46.0, 52.0, 90.0, 90.0, 90.0), "space_group": "P212121"}
     for name, change in UNEVEN.items():

@@ -29,9 +29,9 @@ from dials_gmodel.command_line.common import (
     parse,
     short_errors,
     start_log,
-    write_plain_phil,
     write_text,
 )
+from dials_gmodel.command_line.common.phil_files import write_plain_phil
 from dials_gmodel.compare import figures, pipeline, refinement
 from dials_gmodel.compare.inputs import Given, sort_inputs
 from dials_gmodel.compare.model_file import scatterers

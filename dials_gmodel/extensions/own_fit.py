@@ -17,6 +17,7 @@ from dials_gmodel.host.spots import column
 from dials_gmodel.runtime.dials_types import Params, Table
 
 MOST_LACKING = 3.0  # over what was recorded; beyond it a sigma only misleads dials.symmetry
+LEAST_SHARE = 0.2  # of a reflection; DIALS fits no such sliver, and dials.scale takes none
 # The columns of a profile fit, and what DIALS puts there when one fails.
 FAILED = {"intensity.prf.value": 0.0, "intensity.prf.variance": -1.0, "profile.correlation": 0.0}
 
@@ -52,7 +53,10 @@ def write_fits(reflections: Table) -> None:
     )
     named, ids = ProfileFits(*fits), column(reflections, "id")
     wanted = ~reflections.get_flags(flags.dont_integrate).as_numpy_array()
-    done, unknown = wanted & (named.share > 0) & (named.variance > 0), np.zeros(size, bool)
+    done, unknown = (
+        wanted & (named.share > LEAST_SHARE) & (named.variance > 0),
+        np.zeros(size, bool),
+    )
     value, variance, correlation = results = [
         column(reflections, name).copy() if name in reflections else np.full(size, blank)
         for name, blank in FAILED.items()

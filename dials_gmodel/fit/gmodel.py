@@ -8,7 +8,7 @@ import numpy as np
 
 from dials_gmodel.fit.boxes import Boxes, Fit, Outcome
 from dials_gmodel.fit.glm import Robustness, fit_glm_to_photons
-from dials_gmodel.fit.intensities import ProfileFits
+from dials_gmodel.fit.intensities import CLIP, ProfileFits
 from dials_gmodel.fit.photons import Photons, peak_sums
 from dials_gmodel.fit.under_peak.box import Separation
 from dials_gmodel.runtime.arrays import BoolArray, FloatArray
@@ -98,6 +98,15 @@ def estimate(
         fitted_variance=gain**2 * np.maximum(fitted, fits.least_variance(fits.fitted) / share**2),
         profile=fits,
     )
+
+
+def doubted_beyond(found: Separation, ceiling: FloatArray) -> Separation:
+    """Count what a peak on grains has over its Wilson ceiling as if it had been removed.
+
+    A grain that looks just like the peak escapes the search. The value stays, and its sigma grows.
+    """
+    over = (found.fitted - CLIP * np.sqrt(found.fitted_variance) - ceiling) * found.share
+    return found._replace(intruders=np.maximum(found.intruders, over * (1 - found.summed_leak)))
 
 
 def make_flat(fit: Fit, boxes: Boxes, robustness: Robustness, flat: BoolArray) -> None:

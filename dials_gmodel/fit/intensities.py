@@ -70,7 +70,10 @@ def final_intensities(fits: ProfileFits, inv_d: FloatArray, sigma_z: FloatArray)
     """Correct the fits of one sweep by its sums. `sigma_z` may be in any unit."""
     clear = fits.on_grains == 0
     uneven = np.sqrt(np.maximum(fits.weighting - 1, 0))  # how much a fit depends on the profile
-    noise = np.maximum(fits.summed_variance - fits.variance, 0.05 * fits.variance)
+    # The noise of sum less fit is independent of the fit, but not of the sum. So it is the fit that
+    # sets every weight, or the corrections would follow that noise.
+    noise = fits.summed_variance - np.abs(fits.summed) + fits.fitted.clip(0) - fits.variance
+    noise = np.maximum(noise, 0.05 * fits.variance)
     terms = np.array([np.ones(inv_d.size), uneven, uneven * (inv_d / inv_d.mean() - 1)])
     whole = clear & (fits.share > 1 / 2)
     known = (inv_d, fits.fitted / fits.share, fits.variance / fits.share**2, sigma_z)
@@ -103,7 +106,8 @@ def final_intensities(fits: ProfileFits, inv_d: FloatArray, sigma_z: FloatArray)
     unknown &= fits.least_variance(value) + fits.variance - fits.plain_variance > variance / 2
     variance += (fits.share_error * value) ** 2
     units = fits.gain / fits.share
-    return Intensities(value * units, variance * units**2, unknown)
+    variance = np.maximum(variance * units**2, fits.least_variance(value) * fits.gain**2)
+    return Intensities(value * units, variance, unknown)
 
 
 def _witnessed(
@@ -115,14 +119,16 @@ def _witnessed(
     """
     usual = np.array([1, *np.square(USUAL_MISFIT)])
     bias, spread, fitted, summed = np.zeros(len(terms)), usual, fits.fitted, fits.summed
+    size = np.maximum(fitted, 0)
     for _ in range(8):
         gap: FloatArray = summed - fitted * (1 + bias @ terms)
-        size = np.maximum(summed - gap / 2, 0)
         parts = np.array([noise, *(size * terms[:2]) ** 2])
         variance = spread @ parts
         gap = np.clip(gap, -CLIP * variance**0.5, CLIP * variance**0.5)
         # The noise of a weak reflection would draw the bias after it, so it counts as its shell.
-        slopes = np.where(size > CLIP * noise**0.5, size, np.minimum(mean, noise**0.5)) * terms
+        slopes = (
+            np.where(size > CLIP * fits.variance**0.5, size, np.minimum(mean, noise**0.5)) * terms
+        )
         normal = slopes / variance @ slopes.T + np.eye(len(terms)) / USUAL_BIAS**2
         bias += np.linalg.solve(normal, slopes / variance @ gap - bias / USUAL_BIAS**2)
         rows = np.vstack([(parts / variance).T, np.diag(1 / usual)])

@@ -177,12 +177,13 @@ class Calibration:
         if scene.peaks is not None:
             sites, known = sites_of(scene, placed), self.shapes.spots > 0
             ring = np.where(known & ~zones.flat[zone], self.grainy_ring(placed), -1)
+            ceiling = self.wilson.ceiling(placed.inv_d, scene.peaks.sigma_z)
             nearby = Nearby(
                 parts[1] + np.float32(SPECK_LEVEL) if self.speck_inv_d.size else parts[1],
                 (known and scene.neighbours) or Predicted.none(len(scene.places)),
                 ring,
                 placed.ring_angle,
-                self.wilson.ceiling(placed.inv_d, scene.peaks.sigma_z),
+                ceiling,
                 self.grains,
                 self.counted_twice,
             )
@@ -190,6 +191,7 @@ class Calibration:
             found = decontaminate(
                 photons.boxes, fit.background, scene.peaks, self.shapes.tables, expected, nearby
             )
+            found = gmodel.doubted_beyond(found, ceiling)
         widening = zones.summed_widening[zone], zones.fitted_widening[zone]
         return gmodel.estimate(photons, fit, found, widening)._replace(shortfall=lacking)
 

@@ -124,8 +124,13 @@ class SharedCache:
             with contextlib.suppress(Exception):
                 folder.mkdir(parents=True, exist_ok=True)
                 index = self._file(str(folder), self._name, _stamp(self._module))
+                entry = (signature, _processor(code.codegen)), code._reduce()
                 with _alone_in(folder):
-                    index.save((signature, _processor(code.codegen)), code._reduce())
+                    try:
+                        index.save(*entry)
+                    except Exception:  # damaged, or an older release's, naming a class that is gone
+                        index.flush()
+                        index.save(*entry)
                 return
 
     def flush(self) -> None:

@@ -11,10 +11,11 @@ from dials.array_family import flex
 from dials_gmodel.host.spots import column
 from dials_gmodel.reflections.symmetry import Symmetry, group_named
 from dials_gmodel.runtime.arrays import FloatArray, IntArray
+from dials_gmodel.runtime.dials_types import Table
 from dials_gmodel.validation.merged import ON_A_RING, from_rings
 
 STRENGTHS = (3, 10, 30, np.inf)  # the edges of the classes, in I/σ of the sums
-WEAK_SIGMAS, OUTER_D = 3.0, 1.2
+WEAK_SIGMAS, OUTER_D = 2.0, 1.2
 
 
 def fitted_over_summed(path: Path, least_partiality: float = 0.9) -> list[float]:
@@ -39,6 +40,9 @@ class Cinchonine(NamedTuple):
     r_model: float  # against those of their model
     r_model_on_rings: float
     weak_z: float  # rms, of the weak fitted equivalents, before any error model
+    # The variance of those equivalents beyond their sigmas', over that of the weak sums. What the
+    # sums share is the crystal's own doing, as by multiple scattering, and not the fit's.
+    weak_excess: float
 
     @classmethod
     def of(cls, path: Path, reference: Path) -> Cinchonine:
@@ -60,19 +64,27 @@ class Cinchonine(NamedTuple):
         measured, modelled = (_residuals(amplitude, f, inv_d) for f in (theirs[rows, 3], model))
         outer, rings = inv_d > 1 / OUTER_D, from_rings(inv_d) < ON_A_RING
 
-        factor = column(table, "lp") / scale
-        fitted = column(table, "intensity.prf.value") * factor
-        variance = column(table, "intensity.prf.variance") * factor**2
-        variance[variance <= 0] = np.nan  # then the whole group is left out
-        mean, of_mean = _means(fitted, variance, group), 1 / np.bincount(group, 1 / variance)
-        weak = (mates > 1) & (mean[group] < WEAK_SIGMAS * np.sqrt(variance))
+        (z, excess), (_, of_sums) = (_weak_scatter(table, group, kind) for kind in ("prf", "sum"))
         figures = (
             spread[mates > 1].sum() / value[mates > 1].sum(),
             *(np.divide(*part.sum(axis=1)) for part in (measured, measured[:, outer])),
             *(np.divide(*part.sum(axis=1)) for part in (modelled, modelled[:, rings])),
-            np.mean((fitted - mean[group])[weak] ** 2 / (variance - of_mean[group])[weak]) ** 0.5,
+            z,
+            excess / of_sums,
         )
         return cls._make(figures)
+
+
+def _weak_scatter(table: Table, group: IntArray, kind: str) -> tuple[float, float]:
+    """Return the rms z of weak equivalents, and their variance beyond the sigmas' in counts."""
+    factor = column(table, "lp") / column(table, "inverse_scale_factor")
+    value, counts = (column(table, f"intensity.{kind}.{n}") for n in ("value", "variance"))
+    # Without a fit, the whole group is left out.
+    value, variance = value * factor, np.where(counts > 0, counts * factor**2, np.nan)
+    mean, of_mean = _means(value, variance, group), 1 / np.bincount(group, 1 / variance)
+    weak = (np.bincount(group)[group] > 1) & (mean[group] < WEAK_SIGMAS * np.sqrt(variance))
+    square = np.mean((value - mean[group])[weak] ** 2 / (variance - of_mean[group])[weak])
+    return square**0.5, (square - 1) * np.median(counts[weak])
 
 
 def _means(value: FloatArray, variance: FloatArray, group: IntArray) -> FloatArray:

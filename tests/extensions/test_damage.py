@@ -61,5 +61,5 @@ def test_the_self_check_notices_wrong_shapes_and_removes_nothing(icy, twin, tmp_
     inputs = "refined.expt", "refined.refl", GMODEL, f"prediction.d_min={D_MIN}", "nproc=1"
     command = [sys.executable, "-c", SABOTAGED, *inputs, "sigma_m_algorithm=basic"]
     log = subprocess.check_output(command, cwd=copy_refined(icy, tmp_path), encoding="utf-8")
-    assert "dials_gmodel: WARNING. Removing ice would harm real spots" in log
+    assert "Removing ice would harm real spots" in log.split("dials_gmodel: WARNING. ")[1]
     assert Harm.of(tmp_path / "integrated.refl", twin / "ours.refl").lose_a_fifth < 0.03

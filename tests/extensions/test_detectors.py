@@ -72,7 +72,7 @@ def add_read_noise(folder, rng):
 
 def test_read_noise_is_measured(work, rng):
     add_read_noise(work, rng)
-    assert "read noise 4" in integrate(work, "out", GMODEL, *QUICK).replace("3.9", "4.0")
+    assert "read noise 4" in integrate(work, "out", GMODEL, "-v", *QUICK).replace("3.9", "4.0")
 
 
 def test_read_noise_costs_only_its_own_variance(growing, tmp_path, rng):

@@ -73,6 +73,7 @@ def test_failures_are_counted_and_never_written_as_integrated(work, tiny, name):
         "out",
         f"background.algorithm={name}",
         "output_unintegrated_reflections=True",
+        "-v",
         *options,
         *QUICK,
     )

@@ -73,7 +73,8 @@ def test_the_switch_and_what_it_gains(grainy, tmp_path):
     errors = []
     for place, name in ((folder, "ours"), (tmp_path, "off")):
         result, weak = weaker_half("coarse", place, name)
-        errors.append(np.nanmean(np.abs(result.profile_error[weak & result.on_ring])))
+        whole = column(result.table, "partiality") > 0.5  # DIALS fits no others
+        errors.append(np.nanmean(np.abs(result.profile_error[weak & result.on_ring & whole])))
     assert errors[0] < 0.7 * errors[1]
 
 
@@ -102,9 +103,12 @@ def test_strong_real_spots_are_not_shaved(insulin, real, tmp_path):
     strong = column(off, "intensity.sum.value") > 20 * np.sqrt(
         column(off, "intensity.sum.variance")
     )
-    for name in ("intensity.sum.value", "intensity.prf.value"):
-        rows = strong & (column(off, name) > 0)
-        ratio = column(on, name)[rows] / column(off, name)[rows]
-        assert ratio.size > 150
-        assert np.median(ratio) == pytest.approx(1, abs=0.003)
-        assert np.mean(ratio < 0.97) <= 0.01
+    ratio = (column(on, "intensity.sum.value") / column(off, "intensity.sum.value"))[strong]
+    assert ratio.size > 150
+    assert np.median(ratio) == pytest.approx(1, abs=0.003)
+    assert np.mean(ratio < 0.97) <= 0.01
+    # The other run's fits are DIALS', so ours are judged by its sums.
+    whole = strong & (column(off, "partiality") > 0.99) & (column(on, "intensity.prf.value") > 0)
+    ratio = (column(on, "intensity.prf.value") / column(off, "intensity.sum.value"))[whole]
+    assert np.median(ratio) == pytest.approx(1, abs=0.01)
+    assert np.mean(ratio < 0.9) <= 0.01

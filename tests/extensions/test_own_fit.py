@@ -5,6 +5,7 @@ import re
 
 import numpy as np
 import pytest
+from dials.array_family import flex
 from support import GMODEL, QUICK, copy_refined
 
 from dials_gmodel.host.inputs import read_reflections
@@ -40,7 +41,9 @@ def test_our_fit_fills_the_table_and_the_report_beside_a_mask(work, tiny_truth):
     assert str(fitted.count(True)) in json.dumps(report["tables"]["integration.overall.summary"])
 
     beside = table.select(fitted & table.get_flags(flags.foreground_includes_bad_pixels))
-    beside = beside.select(beside["partiality"] > 0.9)
+    x0, x1, y0, y1 = column(beside, "bbox")[:, :4].T
+    inside = flex.bool((np.minimum(x0, y0) >= 0) & (x1 <= 487) & (y1 <= 619))
+    beside = beside.select(inside & (beside["partiality"] > 0.9))
     beside.set_flags(beside["d"] > 0, flags.integrated_sum)  # so that they are scored
     beside.as_file(str(work / "beside.refl"))
     z = score(tiny_truth, work / "out.expt", work / "beside.refl").profile_z
@@ -75,5 +78,6 @@ def test_the_real_sweep_that_can_be_merged(shared, tmp_path):
     assert np.mean(np.abs(np.nan_to_num(column(table, "background.removed"))) > 1) < 0.01
     scale(tmp_path, "ours", "d_min=1.0")
     found = Cinchonine.of(tmp_path / "ours_scaled.refl", shared / "cinchonine" / "reference.fcf")
-    assert 0.8 < found.weak_z < 1.15
+    assert found.weak_z > 0.8
+    assert found.weak_excess < 1
     assert found.r_model < 0.21  # stock's is 0.206

@@ -56,7 +56,8 @@ def test_each_shot_has_its_own_ice_and_jet(shots, tmp_path, shared_model):
 
 
 def test_zingers_and_spots_of_ice_are_taken_from_under_the_peaks(tmp_path):
-    recipe = dataclasses.replace(ICY_SHOTS, frames=3)
+    # Off the grainy rings, a stray spot is left where it is.
+    recipe = dataclasses.replace(ICY_SHOTS, frames=3, stray_spots_per_megapixel=0)
     truth = simulate_stills(recipe, tmp_path)
     log = integrate_stills(recipe, tmp_path, tmp_path, GMODEL)
     assert re.findall(r"^dials_gmodel: (\w+)", log, re.M) == ["OK"]

@@ -42,7 +42,7 @@ def test_the_sums_correct_a_profile_that_is_too_narrow(rng):
 def test_a_sigma_does_not_follow_its_own_noise(rng):
     true = rng.exponential(1.5, COUNT)
     _, value, variance = finished(rng, true, 0.03, bell(), bell())
-    assert np.average(value, weights=1 / variance) > 0.75 * true.mean()
+    assert np.average(value, weights=1 / variance) == pytest.approx(true.mean(), rel=0.05)
     assert np.std((value - true) / variance**0.5) == pytest.approx(1, abs=0.15)
 
 

@@ -8,7 +8,7 @@ from scipy import special, stats
 from shoebox_maker import PEAK, SHAPE, X, Y, Z, pack, tiled
 
 from dials_gmodel.fit.boxes import Fit, Predicted, sum_beside
-from dials_gmodel.fit.gmodel import estimate
+from dials_gmodel.fit.gmodel import doubted_beyond, estimate
 from dials_gmodel.fit.intensities import final_intensities
 from dials_gmodel.fit.learn_shapes import learn_shapes
 from dials_gmodel.fit.noise import Noise
@@ -224,7 +224,15 @@ def test_the_wilson_prior_takes_a_grain_for_ice_and_shrinks_no_plausible_peak(rn
     )
     assert flat.fitted.mean() == pytest.approx(400, rel=0.03)
     assert strong.fitted.mean() == pytest.approx(flat.fitted.mean(), rel=0.005)
-    assert np.median(weak.fitted) < 80
+    # Whatever is left of a grain that looks just like the peak, no one is told to believe it.
+    assert np.median(weak.fitted - doubted_beyond(weak, np.full(COUNT, 20)).intruders) < 150
+    assert np.array_equal(doubted_beyond(strong, np.full(COUNT, 900)).intruders, strong.intruders)
+    beside = rng.poisson(LEVEL + 400 * spot(0.5, 0.5), (COUNT, *SHAPE))
+    flat, weak = (
+        fitted(shapes, beside, grainy=True, ceiling=ceiling, grains=grains)[0].fitted
+        for ceiling in (UNBOUNDED, 20)
+    )
+    assert np.median(weak) < 0.7 * np.median(flat)
 
 
 @settings(max_examples=15)

@@ -52,3 +52,18 @@ def test_a_constant_changed_in_another_file_is_noticed(tmp_path):
     for value, hits in (("1", "0"), ("1", "1"), ("22", "0")):
         (package / "fit" / "limit.py").write_text(f"LIMIT = {value}\n")
         assert python(code, tmp_path) == [value, hits]
+
+
+def test_an_upgrade_replaces_code_that_names_a_class_that_is_gone(tmp_path):
+    package = tmp_path / "dials_gmodel"
+    shutil.copytree(code_cache.PACKAGE, package, ignore=shutil.ignore_patterns("__pycache__"))
+    code = "from dials_gmodel.fit.loop import *; print(first(Pair(1)), len(first.stats.cache_hits))"
+    for name, hits in (("Old", "0"), ("Newer", "0"), ("Newer", "1")):
+        (package / "fit" / "loop.py").write_text(
+            "from collections import namedtuple\n"
+            "from dials_gmodel.runtime.compiled import compiled\n"
+            f"Pair = {name} = namedtuple('{name}', 'x')\n"
+            "@compiled\ndef first(pair): return pair.x\n"
+        )
+        assert python(code, tmp_path, NUMBA_CACHE_DIR=str(tmp_path / "own")) == ["1", hits]
+    assert not list(tmp_path.glob("own/**/*.nbi"))

@@ -97,7 +97,7 @@ def test_bad_input(tiny, tmp_path):
     MTZ.write_to_file(str(tmp_path / "a.mtz"))
     assert "also an input" in refusal("ice_report", "a.mtz", "output.html=a.mtz", cwd=tmp_path)
     assert "also an input" in refusal("ice_report", "a.mtz", "output.mtz=./a.mtz", cwd=tmp_path)
-    assert "no integrated" in refusal("ice_report", tiny / "refined.refl", cwd=tmp_path)
+    assert "Error: " in refusal("ice_report", tiny / "dials.import.log", cwd=tmp_path)
 
 
 def overflow(page, width):

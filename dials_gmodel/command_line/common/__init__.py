@@ -16,12 +16,10 @@ from typing import Any
 
 import dials.util
 import dials.util.log
-import dials.util.phil
 from dials.util.version import dials_version
 from libtbx.utils import Sorry
 
 from dials_gmodel import __version__
-from dials_gmodel.reflections.reading import read_text, short_reading_errors
 from dials_gmodel.runtime.dials_types import Parser
 from dials_gmodel.runtime.errors import InputError
 from dials_gmodel.runtime.files import atomic_write, check_writable
@@ -52,22 +50,15 @@ def parse(parser: Parser, args: Sequence[str] | None) -> tuple[Any, Any, list[st
     with tempfile.TemporaryDirectory() as folder:
         for number, word in enumerate(words):
             if word.lower().endswith(PHIL_SUFFIXES) and os.path.isfile(word):
+                # Not at the top: it loads much of DIALS, which `start_up` has yet to shorten.
+                from dials_gmodel.command_line.common.phil_files import write_plain_phil
+
                 words[number] = os.path.join(folder, f"{number}.phil")
                 write_plain_phil(word, words[number])
         try:
             return parser.parse_args(words, show_diff_phil=False, return_unhandled=True)
         except (RuntimeError, ValueError, OSError) as error:  # how phil refuses a value
             raise InputError(str(error).strip()) from None
-
-
-def write_plain_phil(source: str, target: str) -> None:
-    """Copy a file of parameters, however it was saved, into the form that DIALS reads."""
-    with short_reading_errors(source):
-        scope = dials.util.phil.parse(read_text(source))
-        scope = scope.process_includes(None, os.path.dirname(os.path.abspath(source)))
-    text = f"{scope.as_str(attributes_level=0)}\n"
-    if not os.path.exists(target) or Path(target).read_text() != text:  # or its steps are redone
-        Path(target).write_text(text)
 
 
 def check_outputs(outputs: Sequence[str | None], inputs: Sequence[str]) -> None:
