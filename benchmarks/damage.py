@@ -11,9 +11,10 @@ from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
-from common import DATA, GLM, GMODEL, QUICK, heading, main, row, sweep_folder
+from common import DATA, GLM, GMODEL, QUICK, cost, heading, main, row, sweep_folder
 
-from dials_gmodel.host.jobs.commands import run_ours
+from dials_gmodel.host.inputs import read_experiments, read_reflections
+from dials_gmodel.host.jobs.commands import dials_command, run_dials, run_ours
 from dials_gmodel.simulate.sweep import Simulation
 from dials_gmodel.validation.bad_days import CALM, MISHAPS, Surprises, with_mishap
 from dials_gmodel.validation.damage import D_MIN, LARGE_SPOTS, SPOTS, damaged, large, of_3k0n
@@ -126,6 +127,20 @@ def multiplicity(work: Path) -> None:
         row(f"{data.multiplicity.mean():.1f}", gain, *cells)
 
 
+def indexing(work: Path) -> None:
+    """A weak crystal under rime, indexed from all its strong spots and from those off the rings."""
+    heading("Spots", "Indexed", "Cell", "dials.index")
+    recipe = replace(damaged("round", "rime", 1), frames=10, spot_counts=120.0, ice_crystals=3000)
+    folder = sweep_folder(work, "indexing_1", recipe)
+    run_ours("ice_report", "imported.expt", "strong.refl", "output.phil=ice.phil", cwd=folder)
+    run_dials("find_spots", "imported.expt", "ice.phil", "output.reflections=off.refl", cwd=folder)
+    for spots in ("strong.refl", "off.refl"):
+        spent = cost([*dials_command("index"), "imported.expt", spots], folder)
+        table = read_reflections(str(folder / "indexed.refl"))
+        cell = read_experiments(str(folder / "indexed.expt"))[0].crystal.get_unit_cell()
+        row(len(table), table.get_flags(table.flags.indexed).count(True), cell, spent.cpu_seconds)
+
+
 def comparisons(work: Path) -> None:
     """dials_gmodel.compare on sweeps of 3k0n, with its model; then on five without ice."""
     heading(
@@ -153,4 +168,4 @@ def comparisons(work: Path) -> None:
 
 
 if __name__ == "__main__":
-    main(__doc__, shapes, real_intensities, bad_days, multiplicity, comparisons)
+    main(__doc__, shapes, real_intensities, bad_days, multiplicity, indexing, comparisons)

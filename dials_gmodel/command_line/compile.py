@@ -21,22 +21,23 @@ from dials_gmodel.runtime import code_cache
 from dials_gmodel.runtime.errors import InputError
 from dials_gmodel.runtime.requirements import require_numba
 
-REPORT_SECONDS, LOOPS = 15, 200
+REPORT_SECONDS, LOOPS = 15, 210
 CODE = "from dials_gmodel.validation.exercise import exercise; exercise()"
 FIT = "from dials_gmodel.validation.exercise import exercise_the_fit; exercise_the_fit()"
 
 
 def _wait_for(jobs: Sequence[subprocess.Popen[bytes]]) -> list[int]:
     """Count the loops as they are saved, until the jobs end. Return their statuses."""
-    started = time.monotonic()
+    started = time.time()
     for job in jobs:
         while True:
             with contextlib.suppress(subprocess.TimeoutExpired):
                 job.wait(REPORT_SECONDS)
                 break
-            saved = {file.name for folder in code_cache.folders() for file in folder.glob("*.nbi")}
-            elapsed = time.monotonic() - started
-            print(f" {len(saved)} of about {LOOPS} loops, after {elapsed:.0f} s", flush=True)
+            files = (file for folder in code_cache.folders() for file in folder.glob("*.nbi"))
+            saved = {file.name for file in files if file.stat().st_mtime > started}
+            elapsed = time.time() - started
+            print(f" {len(saved)} of at most {LOOPS} loops, after {elapsed:.0f} s", flush=True)
     return [job.returncode for job in jobs]
 
 

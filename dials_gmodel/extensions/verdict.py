@@ -65,7 +65,7 @@ def _problems(table: Table, plan: Plan | None) -> list[Problem]:
     seen, ids = _observations(table, plan is not None), column(table, "id")
     problems = list(ring_problems(seen, [*(plan.rings if plan else ()), *strong_spacings()]))
     for number in np.unique(ids) if plan else ():
-        name = f"Experiment {number}: " * (ids.min() < ids.max())
+        name = f"Experiment {number}: " if ids.min() < ids.max() else ""
         own = Observations._make(values[..., ids == number] for values in seen)
         problems += [p._replace(cause=name + p.cause) for p in sweep_problems(own)]
     return problems

@@ -16,7 +16,7 @@ from dials_gmodel.simulate.bragg import true_intensities
 from dials_gmodel.simulate.recipe import SMALL
 
 CORRECTED = "dials_gmodel: the error model is corrected"
-QUICK = "model=KB", "output.html=None", "intensity_choice=profile", "full_matrix=False"
+QUICK = "output.html=None", "intensity_choice=profile", "full_matrix=False"
 WITHOUT_US = """
 import sys, types
 from libtbx import phil

@@ -62,7 +62,7 @@ def test_partly_emptied_shells(real):
 def test_no_advice_is_drawn_from_the_last_shell_or_from_a_thin_slab(real, name):
     verdict = judge_intensities(real(name))
     assert not verdict.ice
-    assert verdict.cannot_tell == (not name.endswith(".mtz"))  # too few for an all-clear
+    assert bool(verdict.cannot_tell) == (not name.endswith(".mtz"))  # too few for an all-clear
     assert verdict.cannot_tell or verdict.advice == "Nothing needs doing about ice."
     assert sum(found.d_min < 1.88 < found.d_max for found in verdict.findings) <= 1
 

@@ -221,7 +221,7 @@ def learn_grains(
     quiet = np.maximum(totals.quiet_pixels, 1)
     ordinary = max(totals.squares[-1] / quiet[-1], 1.0)
     extra = totals.squares[:-1] / quiet[:-1] - ordinary
-    beyond_doubt = extra > np.maximum(LEAST_SPECKLE**2, 3 * np.sqrt(20 / quiet[:-1])) * ordinary
+    beyond_doubt = extra > (LEAST_SPECKLE**2 + 2 * np.sqrt(20 / quiet[:-1])) * ordinary
     extra = np.maximum(extra, 0) * (beyond_doubt | grainy)
     sand = extra * quiet[:-1] / np.maximum(totals.sand_gain[:-1], 1e-9)
 
