@@ -164,7 +164,7 @@ def _beside_stock(folder: Path) -> None:
 
 
 def integration(work: Path) -> None:
-    """The whole of dials.integrate on 70,000 reflections, on heavy ice and on none."""
+    """The whole of dials.integrate on 50,000 reflections, on heavy ice and on none."""
     for name in ("crowded", "crowded_icy"):
         _beside_stock(sweep_folder(work, name))
 
