@@ -53,10 +53,8 @@ def write_fits(reflections: Table) -> None:
     )
     named, ids = ProfileFits(*fits), column(reflections, "id")
     wanted = ~reflections.get_flags(flags.dont_integrate).as_numpy_array()
-    done, unknown = (
-        wanted & (named.share > LEAST_SHARE) & (named.variance > 0),
-        np.zeros(size, bool),
-    )
+    done = wanted & (named.share > LEAST_SHARE) & (named.variance > 0)
+    unknown = np.zeros(size, bool)
     value, variance, correlation = results = [
         column(reflections, name).copy() if name in reflections else np.full(size, blank)
         for name, blank in FAILED.items()

@@ -100,13 +100,14 @@ def final_intensities(fits: ProfileFits, inv_d: FloatArray, sigma_z: FloatArray)
     known_mean = whole.sum() >= PER_SHELL
     weak = known_mean / (1 + (mean**2 / (WEAK_SHELL**2 * (rest + WEAK_SHELL**2))) ** 2)
     likely = np.maximum(own + weak * (fits.weighting * mean - own), own - 3 * fits.variance**0.5)
-    variance = np.maximum(factor**2 * (rest + likely) + more, fits.least_variance(value))
+    least = fits.least_variance(value)
+    variance = np.maximum(factor**2 * (rest + likely) + more, least)
     usual = mean**2 + np.maximum(fits.plain_variance - own, 0) + mean
     unknown = known_mean & (variance > UNINFORMATIVE * usual) & (value**2 < CLIP**2 * variance)
-    unknown &= fits.least_variance(value) + fits.variance - fits.plain_variance > variance / 2
+    unknown &= least + fits.variance - fits.plain_variance > variance / 2
     variance += (fits.share_error * value) ** 2
     units = fits.gain / fits.share
-    variance = np.maximum(variance * units**2, fits.least_variance(value) * fits.gain**2)
+    variance = np.maximum(variance * units**2, least * fits.gain**2)
     return Intensities(value * units, variance, unknown)
 
 
