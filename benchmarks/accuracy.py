@@ -26,20 +26,20 @@ from common import (
 )
 
 from dials_gmodel.host.jobs.commands import run_dials
-from dials_gmodel.host.reflections.datasets import read_dataset
-from dials_gmodel.host.spots import column
-from dials_gmodel.ice import twinning
-from dials_gmodel.ice.in_intensities import judge_intensities
-from dials_gmodel.simulate.bragg import true_intensities
-from dials_gmodel.simulate.intensities import with_ice
-from dials_gmodel.simulate.recipe import GRAINY, SMALL, Recipe
-from dials_gmodel.simulate.scatter import RINGS
-from dials_gmodel.simulate.sweep import Simulation
-from dials_gmodel.validation.agreement import in_common, shifts, summed
-from dials_gmodel.validation.processing import integrate
-from dials_gmodel.validation.real_images import with_added_grains, with_added_rings
-from dials_gmodel.validation.real_recipes import CYSTEINE_OPTIONS
-from dials_gmodel.validation.scoring import Score, rms
+from dials_gmodel.host.reflections.columns import column
+from dials_gmodel.testing.simulate.bragg import true_intensities
+from dials_gmodel.testing.simulate.intensities import with_ice
+from dials_gmodel.testing.simulate.recipe import GRAINY, SMALL, Recipe
+from dials_gmodel.testing.simulate.scatter import RINGS
+from dials_gmodel.testing.simulate.sweep import Simulation
+from dials_gmodel.testing.validation.agreement import in_common, shifts, summed
+from dials_gmodel.testing.validation.processing import integrate
+from dials_gmodel.testing.validation.real_images import with_added_grains, with_added_rings
+from dials_gmodel.testing.validation.real_recipes import CYSTEINE_OPTIONS
+from dials_gmodel.testing.validation.scoring import Score, rms
+from dials_gmodel.tools.ice import twinning
+from dials_gmodel.tools.ice.in_intensities import judge_intensities
+from dials_gmodel.tools.reflections.datasets import read_dataset
 
 STOCK_GMODEL = ("background.algorithm=stock_gmodel", "gmodel.model=stock.pickle")
 PLAIN = ("steady", "growing", "weak", "clean")

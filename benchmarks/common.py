@@ -11,11 +11,11 @@ from dataclasses import replace
 from pathlib import Path
 from typing import NamedTuple
 
-from dials_gmodel.simulate.recipe import Recipe
-from dials_gmodel.simulate.sweep import Simulation
-from dials_gmodel.validation.processing import integrate, simulate_sweep
-from dials_gmodel.validation.real_recipes import process_cysteine, process_insulin
-from dials_gmodel.validation.scoring import Score, score
+from dials_gmodel.testing.simulate.recipe import Recipe
+from dials_gmodel.testing.simulate.sweep import Simulation
+from dials_gmodel.testing.validation.processing import integrate, simulate_sweep
+from dials_gmodel.testing.validation.real_recipes import process_cysteine, process_insulin
+from dials_gmodel.testing.validation.scoring import Score, score
 
 ROOT = Path(__file__).resolve().parent.parent
 DATA = Path(os.environ.get("DIALS_GMODEL_SHARED", ROOT.parent / "shared")) / "data"

@@ -15,13 +15,20 @@ from common import DATA, GLM, GMODEL, QUICK, cost, heading, main, row, sweep_fol
 
 from dials_gmodel.host.inputs import read_experiments, read_reflections
 from dials_gmodel.host.jobs.commands import dials_command, run_dials, run_ours
-from dials_gmodel.simulate.sweep import Simulation
-from dials_gmodel.validation.bad_days import CALM, MISHAPS, Surprises, with_mishap
-from dials_gmodel.validation.damage import D_MIN, LARGE_SPOTS, SPOTS, damaged, large, of_3k0n
-from dials_gmodel.validation.merged import Harm, Merged, scale
-from dials_gmodel.validation.processing import integrate
-from dials_gmodel.validation.real_images import rewrite_images
-from dials_gmodel.validation.twins import WAYS, process
+from dials_gmodel.testing.simulate.sweep import Simulation
+from dials_gmodel.testing.validation.bad_days import CALM, MISHAPS, Surprises, with_mishap
+from dials_gmodel.testing.validation.damage import (
+    D_MIN,
+    LARGE_SPOTS,
+    SPOTS,
+    damaged,
+    large,
+    of_3k0n,
+)
+from dials_gmodel.testing.validation.merged import Harm, Merged, scale
+from dials_gmodel.testing.validation.processing import integrate
+from dials_gmodel.testing.validation.real_images import rewrite_images
+from dials_gmodel.testing.validation.twins import WAYS, process
 
 SEEDS = 3
 # Space groups and frames that give multiplicities near 2, 4 and 10; and an undeclared gain.
@@ -142,7 +149,7 @@ def indexing(work: Path) -> None:
 
 
 def comparisons(work: Path) -> None:
-    """dials_gmodel.compare on sweeps of 3k0n, with its model; then on five without ice."""
+    """dials_gmodel.tools.compare on sweeps of 3k0n, with its model; then on five without ice."""
     heading(
         "Sweep", "Better", "R_free on rings", "R_free beside", "R_free, all", "Time over DIALS'"
     )

@@ -9,11 +9,11 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from dials_gmodel.command_line.demo import CRACKED
-from dials_gmodel.host.spots import column
+from dials_gmodel.host.reflections.columns import column
 from dials_gmodel.model.file import load_models
-from dials_gmodel.simulate.recipe import GRAINY, SMALL
-from dials_gmodel.simulate.sweep import Simulation
-from dials_gmodel.validation.merged import Merged
+from dials_gmodel.testing.simulate.recipe import GRAINY, SMALL
+from dials_gmodel.testing.simulate.sweep import Simulation
+from dials_gmodel.testing.validation.merged import Merged
 
 FRAME, TICKS = 20, np.array([5, 3.67, 2.67, 2.25, 1.92])
 RUNS = (("glm", "stock glm", "#d95f02"), ("gmodel", "gmodel", "#14406b"))

@@ -28,11 +28,11 @@ from dials_gmodel.modelling.build import build_model
 from dials_gmodel.modelling.frames import Frame, HeldFrames
 from dials_gmodel.modelling.job import Sweep
 from dials_gmodel.runtime.threads import each, using_threads
-from dials_gmodel.simulate.intensities import wilson_mtz
-from dials_gmodel.simulate.nxmx import SATURATION, write_nxmx
-from dials_gmodel.simulate.recipe import Recipe
-from dials_gmodel.simulate.sweep import Simulation
-from dials_gmodel.validation.stills import SHOTS, simulate_stills
+from dials_gmodel.testing.simulate.intensities import wilson_mtz
+from dials_gmodel.testing.simulate.nxmx import SATURATION, write_nxmx
+from dials_gmodel.testing.simulate.recipe import Recipe
+from dials_gmodel.testing.simulate.sweep import Simulation
+from dials_gmodel.testing.validation.stills import SHOTS, simulate_stills
 
 OURS = [Path(sys.executable).with_name("dials_gmodel.model_background"), "profiled.expt"]
 EIGER = dataclasses.replace(

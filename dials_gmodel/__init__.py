@@ -1,10 +1,13 @@
 """Background modelling for DIALS, for diffraction data with or without ice rings.
 
+`tools/` holds what is offered beside the plugin, and `testing/` what only tests it. The plugin is
+the rest, from `extensions/` down; docs/architecture.md has the map.
+
 Every DIALS command imports this module, so it imports only what Python has loaded already.
 """
 
 import sys
-from importlib.machinery import ModuleSpec, PathFinder
+from importlib.machinery import ModuleSpec, PathFinder, SourceFileLoader
 from types import ModuleType
 from typing import Any
 
@@ -22,6 +25,18 @@ class _Module(ModuleType):
         return retired_name(self.__name__, name)
 
 
+class _Loader(SourceFileLoader):
+    def create_module(self, spec: ModuleSpec) -> ModuleType:
+        return _Module(spec.name)
+
+    def exec_module(self, module: ModuleType) -> None:
+        super().exec_module(module)
+        if module.__name__.split(".")[1] in ("fit", "model", "modelling"):
+            from dials_gmodel.released import restore_members
+
+            restore_members(module)
+
+
 class _Finder:
     """Finds the package's modules, by their present paths or by those of earlier releases."""
 
@@ -34,8 +49,8 @@ class _Finder:
             from dials_gmodel.released import moved_module
 
             return moved_module(name)
-        if spec.submodule_search_locations is None:
-            spec.loader.create_module = lambda spec: _Module(name)
+        if spec.submodule_search_locations is None and isinstance(spec.loader, SourceFileLoader):
+            spec.loader = _Loader(name, spec.origin)
         return spec
 
 

@@ -11,14 +11,14 @@ from dials_gmodel.host.inputs import read_experiments
 from dials_gmodel.host.modelling import model_sweep
 from dials_gmodel.host.options import modelling_options
 from dials_gmodel.host.sweeps import group_sweeps
-from dials_gmodel.ice.verdict import Verdict
 from dials_gmodel.model import file
 from dials_gmodel.model.background import SweepModel
-from dials_gmodel.report.inputs import subjects_of
-from dials_gmodel.report.subject import leading
+from dials_gmodel.report.ice_verdict import Verdict
 from dials_gmodel.runtime.arrays import FloatArray
 from dials_gmodel.runtime.dials_types import Experiments
 from dials_gmodel.runtime.errors import InputError
+from dials_gmodel.tools.pages.inputs import subjects_of
+from dials_gmodel.tools.pages.subject import leading
 
 __all__ = [
     "InputError",

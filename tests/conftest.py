@@ -8,10 +8,10 @@ from hypothesis import settings
 from support import GMODEL, QUICK, SHARED_DATA, TINY, copy_refined
 
 from dials_gmodel.host.jobs.commands import run_dials, run_ours
-from dials_gmodel.simulate.recipe import SMALL
-from dials_gmodel.simulate.sweep import Simulation
-from dials_gmodel.validation import real_recipes
-from dials_gmodel.validation.processing import integrate, simulate_sweep
+from dials_gmodel.testing.simulate.recipe import SMALL
+from dials_gmodel.testing.simulate.sweep import Simulation
+from dials_gmodel.testing.validation import real_recipes
+from dials_gmodel.testing.validation.processing import integrate, simulate_sweep
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=60)
 settings.load_profile("seeded")

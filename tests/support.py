@@ -9,9 +9,9 @@ from pathlib import Path
 import numpy as np
 
 from dials_gmodel.host.jobs.commands import dials_command, our_command
-from dials_gmodel.host.spots import column
-from dials_gmodel.simulate.recipe import SMALL
-from dials_gmodel.validation.agreement import in_common, summed
+from dials_gmodel.host.reflections.columns import column
+from dials_gmodel.testing.simulate.recipe import SMALL
+from dials_gmodel.testing.validation.agreement import in_common, summed
 
 ROOT = Path(__file__).resolve().parent.parent
 SHARED_DATA = Path(os.environ.get("DIALS_GMODEL_SHARED", ROOT.parent / "shared")) / "data"

@@ -99,7 +99,7 @@ def test_every_released_name_takes_its_old_arguments(release):
         "from dials_gmodel import threads; threads.each",
         "import dials_gmodel.host.frames as f; f.ImageFrames",
         "from dials_gmodel.model import radial; radial.find_peaks",
-        "import dials_gmodel.simulate.scoring as s; s.score",
+        "import dials_gmodel.testing.simulate.scoring as s; s.score",
         "from dials_gmodel.host.reflection_files import formats; formats.read_mtz",
     ],
 )

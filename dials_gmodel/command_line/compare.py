@@ -5,11 +5,11 @@ again to resume it.
 
 Examples::
 
-  dials_gmodel.compare refined.expt refined.refl
+  dials_gmodel.tools.compare refined.expt refined.refl
 
-  dials_gmodel.compare refined.expt refined.refl model.pdb reference.mtz
+  dials_gmodel.tools.compare refined.expt refined.refl model.pdb reference.mtz
 
-  dials_gmodel.compare xia2_folder output.json=compare.json
+  dials_gmodel.tools.compare xia2_folder output.json=compare.json
 """
 
 from __future__ import annotations
@@ -32,20 +32,20 @@ from dials_gmodel.command_line.common import (
     write_text,
 )
 from dials_gmodel.command_line.common.phil_files import write_plain_phil
-from dials_gmodel.compare import figures, pipeline, refinement
-from dials_gmodel.compare.inputs import Given, sort_inputs
-from dials_gmodel.compare.model_file import scatterers
-from dials_gmodel.compare.steps import Steps
-from dials_gmodel.compare.target import Target, model_target, reference_target
 from dials_gmodel.host.inputs import read_experiments
 from dials_gmodel.host.jobs.resources import cores_allowed
-from dials_gmodel.report.comparison import Comparison
-from dials_gmodel.report.page import render_comparison
 from dials_gmodel.runtime.dials_types import Params
 from dials_gmodel.runtime.errors import InputError
 from dials_gmodel.runtime.files import require_file
 from dials_gmodel.runtime.log import logger
 from dials_gmodel.runtime.threads import each, using_threads
+from dials_gmodel.tools.compare import figures, pipeline, refinement
+from dials_gmodel.tools.compare.inputs import Given, sort_inputs
+from dials_gmodel.tools.compare.model_file import scatterers
+from dials_gmodel.tools.compare.result import Comparison
+from dials_gmodel.tools.compare.steps import Steps
+from dials_gmodel.tools.compare.target import Target, model_target, reference_target
+from dials_gmodel.tools.pages.page import render_comparison
 
 phil_scope = phil.parse(
     """
@@ -79,8 +79,10 @@ output {
 
 @short_errors()
 def run(args: Sequence[str] | None = None) -> None:
-    """Run dials_gmodel.compare."""
-    usage = "dials_gmodel.compare [options] refined.expt refined.refl [model.pdb] [reference.mtz]"
+    """Run dials_gmodel.tools.compare."""
+    usage = (
+        "dials_gmodel.tools.compare [options] refined.expt refined.refl [model.pdb] [reference.mtz]"
+    )
     parser = ArgumentParser(usage=usage, phil=phil_scope, epilog=__doc__)
     params, options, paths = parse(parser, args)
     if not paths:

@@ -22,8 +22,8 @@ from dials_gmodel.runtime.errors import InputError
 from dials_gmodel.runtime.requirements import require_numba
 
 REPORT_SECONDS, LOOPS = 15, 210
-CODE = "from dials_gmodel.validation.exercise import exercise; exercise()"
-FIT = "from dials_gmodel.validation.exercise import exercise_the_fit; exercise_the_fit()"
+CODE = "from dials_gmodel.command_line.common.exercise import exercise; exercise()"
+FIT = "from dials_gmodel.command_line.common.exercise import exercise_the_fit; exercise_the_fit()"
 
 
 def _wait_for(jobs: Sequence[subprocess.Popen[bytes]]) -> list[int]:

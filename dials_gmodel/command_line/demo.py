@@ -11,10 +11,10 @@ import numpy as np
 
 from dials_gmodel.command_line.common import claim_folder, short_errors
 from dials_gmodel.host.jobs.commands import run_ours
-from dials_gmodel.simulate.recipe import GRAINY, SMALL, Recipe
-from dials_gmodel.validation.damage import D_MIN, damaged
-from dials_gmodel.validation.processing import integrate, simulate_sweep
-from dials_gmodel.validation.scoring import Score, score
+from dials_gmodel.testing.simulate.recipe import GRAINY, SMALL, Recipe
+from dials_gmodel.testing.validation.damage import D_MIN, damaged
+from dials_gmodel.testing.validation.processing import integrate, simulate_sweep
+from dials_gmodel.testing.validation.scoring import Score, score
 
 MARKER = ".dials_gmodel_demo"
 CRACKED = damaged("cracked", "rime")
@@ -47,7 +47,7 @@ def run(args: Sequence[str] | None = None) -> None:
     simulate_sweep(CRACKED, folder / "cracked")
     (folder / "cracked" / "limit.phil").write_text(f"prediction.d_min = {D_MIN}\n")
     inputs = "refined.expt", "refined.refl", "integrate_phil=limit.phil"
-    print("dials_gmodel.compare", *inputs, flush=True)
+    print("dials_gmodel.tools.compare", *inputs, flush=True)
     print(run_ours("compare", *inputs, cwd=folder / "cracked").split("\n\n", 2)[-1])
     print(f"The model's page is {folder / 'dials.model_background.html'}")
     print(f"The ice report is {folder / 'dials.ice_report.html'}")

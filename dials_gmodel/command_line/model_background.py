@@ -33,7 +33,6 @@ from dials_gmodel.command_line.common import (
     start_log,
     write_text,
 )
-from dials_gmodel.command_line.common.memory import reuse_freed_memory
 from dials_gmodel.fit.prior import rms_departure
 from dials_gmodel.host.geometry import panel_shapes
 from dials_gmodel.host.images.exclusion import exclude_images
@@ -43,7 +42,6 @@ from dials_gmodel.host.modelling import model_sweep
 from dials_gmodel.host.reflections.tables import observed_spots
 from dials_gmodel.host.spots import Observed
 from dials_gmodel.host.sweeps import SweepGroup, group_sweeps
-from dials_gmodel.ice.in_images import judge_model
 from dials_gmodel.model.background import SweepModel
 from dials_gmodel.model.file import save_models
 from dials_gmodel.modelling.job import Built, Settings
@@ -51,14 +49,16 @@ from dials_gmodel.report.check_text import check_lines, models_json
 from dials_gmodel.report.detector import detector_pictures
 from dials_gmodel.report.diagnostics import picture_step, save_diagnostics
 from dials_gmodel.report.flux_text import flux_problems
-from dials_gmodel.report.page import render_models
-from dials_gmodel.report.subject import Subject
+from dials_gmodel.report.ice_in_images import judge_model
 from dials_gmodel.report.text import spot_finding_phil, verdict_lines
 from dials_gmodel.runtime.dials_types import Experiments, Params
 from dials_gmodel.runtime.errors import InputError
 from dials_gmodel.runtime.files import require_file
 from dials_gmodel.runtime.log import logger
+from dials_gmodel.runtime.memory import reuse_freed_memory
 from dials_gmodel.runtime.threads import each, using_threads
+from dials_gmodel.tools.pages.page import render_models
+from dials_gmodel.tools.pages.subject import Subject
 
 PICTURES = {
     "mean": "the mean of each pixel",
@@ -213,7 +213,7 @@ def _summarise(model: SweepModel, name: str, experiment: int) -> None:
         logger.info("%s\n", "\n".join(check_lines(model.check)))
     if model.origin["oscillation_deg"]:
         for problem in flux_problems(model.flux, model.origin["first_image"], experiment):
-            logger.warning("Warning: %s %s\n", problem.cause, problem.advice)
+            problem.warn()
     logger.info("%s", "\n".join(verdict_lines(judge_model(model))))
 
 
@@ -235,17 +235,8 @@ def run(args: Sequence[str] | None = None) -> None:
     if not params.output.model:
         raise InputError("output.model must name a file.")
     first_pictures = [f"{prefix}_0.png" for prefix in prefixes.values()]
-    check_outputs(
-        [
-            params.output.model,
-            params.output.log,
-            params.output.json,
-            params.output.phil,
-            params.output.html,
-            *first_pictures,
-        ],
-        paths,
-    )
+    names = "model", "log", "json", "phil", "html"
+    check_outputs([*(getattr(params.output, name) for name in names), *first_pictures], paths)
     start_log(params.output.log, options, parser)
     reuse_freed_memory()
 

@@ -20,6 +20,7 @@ from dials_gmodel import __version__
 from dials_gmodel.host.images.frames import fixed_mask
 from dials_gmodel.host.jobs.dispatch import thread_count
 from dials_gmodel.host.modelling import force_static, model_sweep
+from dials_gmodel.host.options import option
 from dials_gmodel.host.sweeps import SweepGroup
 from dials_gmodel.model.file import load_models, save_models
 from dials_gmodel.runtime.dials_types import Params
@@ -35,7 +36,7 @@ def automatic_model(params: Params, groups: list[SweepGroup]) -> str:
     for part in _ingredients(params, groups):
         digest.update(part if isinstance(part, bytes) else json.dumps(part, default=str).encode())
     key = digest.hexdigest()
-    output = getattr(getattr(params, "output", None), "reflections", None)
+    output = option(params, "output.reflections")
     folder = os.path.dirname(output) if isinstance(output, str) else ""
     for attempt in itertools.count():
         path = os.path.join(folder, f"background_{key[:12]}{f'_{attempt}' * bool(attempt)}.pickle")

@@ -7,6 +7,7 @@ import numpy as np
 from dials_gmodel.fit.exposure import FLICKER
 from dials_gmodel.fit.gmodel import Estimate
 from dials_gmodel.fit.intensities import ProfileFits
+from dials_gmodel.host.options import option
 from dials_gmodel.host.reflections.shoeboxes import Columns
 from dials_gmodel.host.reflections.variances import FITTED, SHORTFALL, SUMMED
 from dials_gmodel.runtime.dials_types import Params
@@ -22,16 +23,15 @@ def _later_gain(params: Params, is_still: bool) -> float:
 
     Only its integrator for stills does that, which the ellipsoid algorithm does not use.
     """
-    integration = getattr(params, "integration", None)
-    integrator = getattr(integration, "integrator", "auto")
+    integrator = option(params, "integration.integrator", "auto")
     multiplies = integrator == "stills" or (integrator == "auto" and is_still)
-    if not multiplies or getattr(params, "algorithm", None) == "ellipsoid":
+    if not multiplies or option(params, "algorithm") == "ellipsoid":
         return 1.0
-    return getattr(getattr(integration, "summation", None), "detector_gain", 1.0)
+    return option(params, "integration.summation.detector_gain", 1.0)
 
 
 def variance_columns(result: Estimate, params: Params, is_still: bool) -> Columns:
-    """Return what `host.variances` needs to correct summation and profile fitting.
+    """Return what `host.reflections.variances` needs to correct summation and profile fitting.
 
     Our variances hold the measured gain already, so they are divided by the `_later_gain`.
     """
@@ -42,8 +42,7 @@ def variance_columns(result: Estimate, params: Params, is_still: bool) -> Column
         columns[SHORTFALL] = result.shortfall
         # A dim frame would get nearly all the weight of DIALS' fit, unless the box is raised.
         floor = floor - EVEN_WEIGHTS * result.gain * np.minimum(result.shortfall / FLICKER, 1)
-    profile = getattr(getattr(params, "integration", None), "profile", None)
-    if not is_still and getattr(profile, "fitting", False):
+    if not is_still and option(params, "integration.profile.fitting"):
         fitted = result.fitted_variance
         fitted = np.full(result.gain.size, np.nan) if fitted is None else fitted
         columns |= dict(zip(FITTED, (fitted, result.gain, floor), strict=True))

@@ -15,8 +15,9 @@ from typing import Any
 import numpy as np
 from libtbx import phil
 
-from dials_gmodel.extensions.patching import AfterImport, Patch, apply, warn
+from dials_gmodel.host.options import option
 from dials_gmodel.runtime.log import logger
+from dials_gmodel.runtime.patching import AfterImport, Patch, apply, or_else
 
 NAME, SCALING = "dials_gmodel", "dials.algorithms.scaling"
 CONSEQUENCE = "dials.scale keeps its own error model"
@@ -37,12 +38,10 @@ class _Scope:
     """DIALS asks for these parameters after it has listed the choices, so ours is struck then."""
 
     def __get__(self, instance: Any, owner: type) -> Any:
-        try:
+        with or_else(f"{NAME} is listed as a scaling model, which it is not"):
             listed = sys.modules[f"{SCALING}.model.model"].model_phil_scope
             (choice,) = listed.get_without_substitution("model")
             choice.words = [word for word in choice.words if word.value != NAME]
-        except Exception as error:
-            warn(f"{NAME} is listed as a scaling model, which it is not", error)
         return phil.parse(PHIL)
 
 
@@ -83,7 +82,7 @@ def _by_gmodel(table: Any) -> bool:
 
 def _deciding(optimise: Callable[..., Any]) -> Callable[..., Any]:
     def wrapper(self: Any, *args: Any, **kwargs: Any) -> Any:
-        wanted = getattr(getattr(self.params, NAME, None), "debias", None)
+        wanted = option(self.params, f"{NAME}.debias")
         if not isinstance(wanted, bool):
             scalers = getattr(self, "single_scalers", None) or [self]
             wanted = any(_by_gmodel(scaler.reflection_table) for scaler in scalers)
@@ -102,15 +101,14 @@ def _deciding(optimise: Callable[..., Any]) -> Callable[..., Any]:
 @functools.cache
 def _install() -> bool:
     """Wrap DIALS' function of the deviations, if it has the bias."""
-    try:
+    with or_else(CONSEQUENCE):
         holders = [sys.modules[name] for name in HOLDERS if name in sys.modules]
-        if not is_biased(holders[0].calc_deltahl):
-            return False
-        apply(*(Patch(h, "calc_deltahl", "Ih_table n_h sigmaprime", _corrected) for h in holders))
-    except Exception as error:
-        warn(CONSEQUENCE, error)
-        return False
-    return True
+        if is_biased(holders[0].calc_deltahl):
+            apply(
+                *(Patch(h, "calc_deltahl", "Ih_table n_h sigmaprime", _corrected) for h in holders)
+            )
+            return True
+    return False
 
 
 def _hook_scalers(module: types.ModuleType) -> None:

@@ -22,9 +22,10 @@ from dials_gmodel.fit.photons import Photons
 from dials_gmodel.fit.profile import Peaks
 from dials_gmodel.fit.published import published_estimate
 from dials_gmodel.host.geometry import ring_geometry
+from dials_gmodel.host.reflections.columns import column, shoebox_places
 from dials_gmodel.host.reflections.shoeboxes import Batch, Columns, fit_table
 from dials_gmodel.host.reflections.variances import pass_on
-from dials_gmodel.host.spots import column, expected_peaks
+from dials_gmodel.host.spots import expected_peaks
 from dials_gmodel.host.sweeps import is_rotation
 from dials_gmodel.model.background import SweepModel
 from dials_gmodel.model.calibration import Calibration, Scene
@@ -99,10 +100,9 @@ class ModelFitter:
     def _sweep(self, plan: Plan, batch: Batch) -> _Known:
         number, peaks = batch.experiment, None
         if number not in self.near:  # the spots on this table's frames
-            bbox = self.reflections["shoebox"].bounding_boxes().as_int().as_numpy_array()
-            x0, _, y0, _, z0, z1 = bbox.reshape(-1, 6).T
-            places = np.column_stack([np.zeros_like(x0), x0, y0, z0, z1])
-            self.near[number] = Neighbours.of(plan.neighbours_on(number, places))
+            self.near[number] = Neighbours.of(
+                plan.neighbours_on(number, shoebox_places(self.reflections))
+            )
         if (calibration := plan.calibrations.get(number)) and "xyzcal.px" in self.reflections:
             experiment = self.extension.experiments[number]
             xyz = column(self.reflections, "xyzcal.px")[batch.rows]
@@ -111,8 +111,8 @@ class ModelFitter:
         return _Known(*plan.locate(number, batch.places), calibration, near, near, peaks)
 
     def _still(self, shots: Shots, batch: Batch) -> _Known:
-        shot, places = shots.shot_of(batch), batch.places.copy()
-        places[:, 3:] = 0, 1
+        shot, (panel, x0, y0, z0, _) = shots.shot_of(batch), batch.places.T
+        places = np.column_stack([panel, x0, y0, np.zeros_like(z0), np.ones_like(z0)])
         return _Known(shot.model, places, *shot[1:], shots.peaks_of(batch))
 
     def _default(self, batch: Batch, scene: Scene, known: _Known) -> Estimate:

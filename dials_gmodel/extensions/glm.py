@@ -92,7 +92,7 @@ class GLMExtension:
         photons = Photons.of(batch.boxes, noise, summed_frames(batch.boxes, batch.places))
         robustness = Robustness.of(scope.robust.tuning_constant, scope.min_pixels, photons.noise)
         fit = fit_glm_to_photons(photons.boxes, scope.model.algorithm, robustness)
-        if noise == Noise() and not photons.lift.any():
+        if noise == Noise() and not photons.pedestal.any():
             return fit, {}
         # Neighbouring pixels may share their noise, and glm has no check that would show it.
         result = estimate(photons, fit).at_least_poisson(batch.boxes)

@@ -13,9 +13,10 @@ from dials_gmodel.extensions.columns import REMOVED_COLUMN, UNINFORMATIVE_COLUMN
 from dials_gmodel.extensions.verdict import give_verdict
 from dials_gmodel.fit.boxes import Outcome
 from dials_gmodel.fit.exposure import DEAD_PHOTONS, FLICKER
+from dials_gmodel.host.options import option
+from dials_gmodel.host.reflections.columns import column, flagged
 from dials_gmodel.host.reflections.shoeboxes import OUTCOME_COLUMN
 from dials_gmodel.host.reflections.variances import SHORTFALL
-from dials_gmodel.host.spots import column
 from dials_gmodel.report.audit import Problem
 from dials_gmodel.runtime.arrays import FloatArray
 from dials_gmodel.runtime.dials_types import Table
@@ -31,33 +32,28 @@ def conclude(reflections: Table, choice: functools.partial[Any]) -> None:
     problems = drop_unexposed(reflections)
     if not is_gmodel:
         for problem in problems:
-            logger.warning("Warning: %s %s\n", problem.cause, problem.advice)
+            problem.warn()
     elif not hasattr(params, "individual_log_verbosity"):  # dials.ssx_integrate: for each batch
         _log_removals(reflections)
-        output = getattr(getattr(params, "output", None), "reflections", None)
+        output = option(params, "output.reflections")
         plan, output = choice.keywords.get("plan"), output if isinstance(output, str) else None
         give_verdict(reflections, plan, output, [*_missed(reflections), *problems])
 
 
 def log_outcomes(reflections: Table, labels: dict[str, str]) -> None:
     """Log how many reflections had each of the outcomes that `labels` names."""
-    counts = np.bincount(_outcomes(reflections), minlength=len(Outcome))
+    counts = np.bincount(column(reflections, OUTCOME_COLUMN, 0), minlength=len(Outcome))
     details.info("Backgrounds from dials_gmodel:")
     for name, label in labels.items():
         details.info(" %-36s %9d", label + ":", counts[Outcome[name]])
     details.info("")
     for problem in _missed(reflections):
-        logger.warning("Warning: %s %s\n", problem.cause, problem.advice)
-
-
-def _outcomes(reflections: Table) -> FloatArray:
-    known = OUTCOME_COLUMN in reflections
-    return column(reflections, OUTCOME_COLUMN) if known else np.zeros(len(reflections), int)
+        problem.warn()
 
 
 def _log_removals(reflections: Table) -> None:
     def count(name: str, least: FloatArray | float) -> int:
-        return int(np.sum(column(reflections, name) > least)) if name in reflections else 0
+        return int(np.sum(column(reflections, name, 0) > least))
 
     sigma = np.sqrt(np.abs(column(reflections, "intensity.sum.variance")))
     if REMOVED_COLUMN in reflections:
@@ -68,13 +64,15 @@ def _log_removals(reflections: Table) -> None:
     logger.info(
         "Left out: %d reflections of which nothing can be known, and %d with no background.",
         count(UNINFORMATIVE_COLUMN, 0),
-        np.sum(_outcomes(reflections) == Outcome.FAILED),
+        np.sum(column(reflections, OUTCOME_COLUMN, 0) == Outcome.FAILED),
     )
 
 
 def _missed(reflections: Table) -> list[Problem]:
-    integrated = reflections.get_flags(reflections.flags.integrated, all=False).as_numpy_array()
-    if not (missed := np.sum(integrated & (_outcomes(reflections) == Outcome.NOT_TRIED))):
+    integrated = flagged(reflections, "integrated")
+    if not (
+        missed := np.sum(integrated & (column(reflections, OUTCOME_COLUMN, 0) == Outcome.NOT_TRIED))
+    ):
         return []
     cause = (
         f"{missed} reflections were integrated without dials_gmodel, with DIALS' own background."
@@ -91,7 +89,7 @@ def drop_unexposed(reflections: Table) -> list[Problem]:
     if not all(name in reflections for name in names):
         return []
     mean, pixels, value = (column(reflections, name) for name in names)
-    summed = reflections.get_flags(reflections.flags.integrated_sum).as_numpy_array()
+    summed = flagged(reflections, "integrated_sum")
     photons = np.abs(mean) * pixels
     dark = (photons < 1) & (value <= 0) & (pixels > 0)
     lit = photons[summed & ~dark]

@@ -12,9 +12,11 @@ from dials.array_family import flex
 
 from dials_gmodel.extensions.columns import PROFILE_COLUMNS, UNINFORMATIVE_COLUMN
 from dials_gmodel.fit.intensities import ProfileFits, final_intensities
+from dials_gmodel.host.reflections.columns import column, flagged
 from dials_gmodel.host.reflections.variances import SHORTFALL, pass_on, take, widened
-from dials_gmodel.host.spots import column
+from dials_gmodel.runtime.arrays import rows_of
 from dials_gmodel.runtime.dials_types import Params, Table
+from dials_gmodel.runtime.patching import replaced
 
 MOST_LACKING = 3.0  # over what was recorded; beyond it a sigma only misleads dials.symmetry
 LEAST_SHARE = 0.2  # of a reflection; DIALS fits no such sliver, and dials.scale takes none
@@ -34,15 +36,13 @@ def fitting_profiles(integrator: Any, choice: functools.partial[Any]) -> Iterato
         write_fits(reflections)
         return finalize(reflections, experiments, params)
 
-    own: dict[str, Any] = {"finalize_reflections": with_our_fits}
-    if len(plan.fitted) == len(integrator.experiments) and hasattr(integrator, "fit_profiles"):
-        own["fit_profiles"] = lambda: None
-    vars(integrator).update(own)
-    try:
+    fit = (
+        (lambda: None)
+        if len(plan.fitted) == len(integrator.experiments)
+        else integrator.fit_profiles
+    )
+    with replaced(integrator, finalize_reflections=with_our_fits, fit_profiles=fit):
         yield
-    finally:
-        for name in own:
-            delattr(integrator, name)
 
 
 def write_fits(reflections: Table) -> None:
@@ -52,21 +52,19 @@ def write_fits(reflections: Table) -> None:
         take(reflections, PROFILE_COLUMNS) or np.zeros((len(PROFILE_COLUMNS), size)), (-1, size)
     )
     named, ids = ProfileFits(*fits), column(reflections, "id")
-    wanted = ~reflections.get_flags(flags.dont_integrate).as_numpy_array()
+    wanted = ~flagged(reflections, "dont_integrate")
     done = wanted & (named.share > LEAST_SHARE) & (named.variance > 0)
     unknown = np.zeros(size, bool)
     value, variance, correlation = results = [
-        column(reflections, name).copy() if name in reflections else np.full(size, blank)
-        for name, blank in FAILED.items()
+        column(reflections, *blank).copy() for blank in FAILED.items()
     ]
     inv_d, duration = 1 / column(reflections, "d"), 1 / np.abs(column(reflections, "zeta"))
     for number in np.unique(ids[done]):
         rows = done & (ids == number)
-        found = final_intensities(ProfileFits(*fits[:, rows]), inv_d[rows], duration[rows])
+        found = final_intensities(rows_of(named, rows), inv_d[rows], duration[rows])
         value[rows], variance[rows], unknown[rows] = found
     variance[done] = widened(reflections, value, variance, named.gain)[done]
-    if SHORTFALL in reflections:
-        unknown |= done & (column(reflections, SHORTFALL) > MOST_LACKING)
+    unknown |= done & (column(reflections, SHORTFALL, 0) > MOST_LACKING)
     correlation[done] = named.correlation[done]
     pass_on(reflections, dict(zip(FAILED, results, strict=True)))
     reflections[UNINFORMATIVE_COLUMN] = flex.bool(unknown)

@@ -14,12 +14,14 @@ import numpy as np
 
 from dials_gmodel.extensions.automatic import automatic_model
 from dials_gmodel.extensions.common import tuning_constant_of
+from dials_gmodel.fit.boxes import Places
 from dials_gmodel.host.images.readout import Readout
 from dials_gmodel.host.modelling import examine_sweep
+from dials_gmodel.host.options import option
 from dials_gmodel.host.origin import match_model
-from dials_gmodel.host.spots import column, profile_size, spots_at
+from dials_gmodel.host.reflections.columns import column
+from dials_gmodel.host.spots import profile_size, spots_at
 from dials_gmodel.host.sweeps import SweepGroup, group_sweeps, is_rotation
-from dials_gmodel.ice.in_images import judge_model
 from dials_gmodel.model.background import SweepModel
 from dials_gmodel.model.calibration import Calibration
 from dials_gmodel.model.file import is_compact, load_models, save_models
@@ -27,6 +29,7 @@ from dials_gmodel.modelling.masks.foreground import Spots, no_spots, on_frames, 
 from dials_gmodel.report.audit import Problem
 from dials_gmodel.report.check_text import check_lines, rings_summary
 from dials_gmodel.report.flux_text import flux_problems
+from dials_gmodel.report.ice_in_images import judge_model
 from dials_gmodel.report.text import verdict_lines
 from dials_gmodel.runtime.arrays import FloatArray, IntArray
 from dials_gmodel.runtime.dials_types import Experiments, Params, Table
@@ -84,10 +87,9 @@ class Plan:
     def locate(self, experiment: int, places: IntArray) -> tuple[SweepModel, IntArray]:
         """Return an experiment's model, and `places` with z in the frames of that model."""
         placement = self.placements[experiment]
-        moved = places.copy()
-        image = np.clip(places[:, 3] - placement.first, 0, len(placement.frames) - 1)
-        moved[:, 3] = placement.frames[image]
-        moved[:, 4] = moved[:, 3] + places[:, 4] - places[:, 3]
+        at = Places.of(places)
+        z0 = placement.frames.take(at.z0 - placement.first, mode="clip")
+        moved = np.column_stack(at._replace(z0=z0, z1=z0 + at.depth))
         return _cached_models(self.path, self.stamp)[placement.model], moved
 
     def neighbours_of(self, experiment: int) -> FloatArray:
@@ -96,9 +98,9 @@ class Plan:
 
     def neighbours_on(self, experiment: int, places: IntArray) -> FloatArray:
         """Return those of them that share a frame with some boxes."""
-        spots, stop = self.neighbours_of(experiment), places[:, 4].max()
-        earlier = bisect.bisect_left(Spots.of(spots).z0, stop)  # they are sorted by it
-        return on_frames(spots[:earlier], places[:, 3].min(), stop)
+        spots, frames = self.neighbours_of(experiment), Places.of(places).frames
+        earlier = bisect.bisect_left(Spots.of(spots).z0, frames.stop)  # they are sorted by it
+        return on_frames(spots[:earlier], frames.start, frames.stop)
 
     def for_job(self, frames: tuple[int, int] | None, experiments: set[int]) -> Plan:
         """Return the part of the plan that one job needs."""
@@ -133,24 +135,21 @@ class Readouts(dict[int, Readout]):
 
 def decontaminates(scope: Params) -> bool:
     """Tell whether `gmodel`'s parameters allow the fit under the peak. Old ones lack these."""
-    return getattr(scope, "decontaminate", True) is not False and not getattr(scope, "plain", False)
+    return option(scope, "decontaminate") is not False and not option(scope, "plain")
 
 
 def _wants_reference_profiles(integration: Params) -> bool:
     """Tell whether DIALS is to save or to validate its own."""
-    try:
-        parts = integration.profile.validation.number_of_partitions
-        return bool(integration.debug.reference.output or parts > 1)
-    except AttributeError:
-        return False
+    parts = option(integration, "profile.validation.number_of_partitions", 1)
+    return bool(option(integration, "debug.reference.output") or parts > 1)
 
 
 def plan_run(params: Params, experiments: Experiments, reflections: Table) -> Plan:
     """Plan an integration: build the model if none was given, and check it on the images."""
     scope, groups = params.integration.background.gmodel, group_sweeps(experiments)
-    plan = plan_for_file(_model_file(params, groups), experiments, reflections)
+    plan = plan_for_file(_model_file(params, groups), experiments, None)
     under_peak = decontaminates(scope) and not _wants_reference_profiles(params.integration)
-    fitting = getattr(getattr(params.integration, "profile", None), "fitting", False)
+    fitting = option(params, "integration.profile.fitting")
     for number, group in enumerate(groups, 1):
         frames = np.zeros(len(group.images), int)
         for member in group.members:
@@ -171,7 +170,7 @@ def plan_run(params: Params, experiments: Experiments, reflections: Table) -> Pl
             problems += flux_problems(model.flux[frames], member.first + 1, member.id)
         plan.problems.extend(p._replace(cause=name + p.cause) for p in problems)
         plan.rings.extend(1 / f.details["d"] for f in judge_model(model).findings)
-        if group.spots is not None:  # the table lacks the reflections that are not integrated
+        if group.spots is not None:  # not the table's: it lacks those that are not integrated
             plan.neighbours.update(_all_spots(group, plan.placements))
         plan.readouts.update(dict.fromkeys(ids, Readout.of(group, params, noise)))
     return plan
@@ -210,7 +209,7 @@ def _log_check(
     logger.info("%s%s", name, how)
     rings = verdict_lines(verdict) if model.history else []
     details.info("\n%s\n", "\n".join([*rings, *check_lines(model.check)]))
-    advice = "Look at the page of dials.model_background, and run dials_gmodel.compare."
+    advice = "Look at the page of dials.model_background, and run dials_gmodel.tools.compare."
     return [Problem("self_check", cause, advice) for cause in model.check["warnings"]]
 
 

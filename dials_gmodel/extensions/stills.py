@@ -11,16 +11,18 @@ from dxtbx.model import BeamFactory, DetectorFactory
 
 from dials_gmodel.extensions.common import Extension
 from dials_gmodel.extensions.preparation import decontaminates, read_models
-from dials_gmodel.fit.boxes import FOREGROUND, Fit
+from dials_gmodel.fit.boxes import FOREGROUND, Fit, Places
 from dials_gmodel.fit.glm import fit_glm
 from dials_gmodel.fit.noise import Noise
 from dials_gmodel.fit.profile import Peaks
 from dials_gmodel.host.geometry import ring_geometry
 from dials_gmodel.host.images.frames import ImageFrames, lookup_mask
 from dials_gmodel.host.images.readout import Readout
+from dials_gmodel.host.options import option
 from dials_gmodel.host.origin import match_set_up
+from dials_gmodel.host.reflections.columns import column
 from dials_gmodel.host.reflections.shoeboxes import Batch, Columns, fit_table
-from dials_gmodel.host.spots import INSTANT, column
+from dials_gmodel.host.spots import INSTANT
 from dials_gmodel.host.sweeps import first_frame
 from dials_gmodel.model.background import SweepModel
 from dials_gmodel.model.calibration import Calibration
@@ -81,9 +83,7 @@ class Shots:
 
     def __init__(self, extension: Extension, reflections: Table):
         self.extension, self.discs = extension, _discs(reflections)
-        self.ids = np.zeros(len(reflections), int)
-        if "id" in reflections:
-            self.ids = column(reflections, "id").clip(0)
+        self.ids = column(reflections, "id", 0).clip(0)
         self.imagesets = {n: extension.experiments[n].imageset for n in set(self.ids.tolist())}
         # Each shot measures its own noise, so only the marks of bad pixels are wanted here.
         self.readouts = {
@@ -94,13 +94,13 @@ class Shots:
 
     def peaks_of(self, batch: Batch) -> Peaks:
         """Return where the peaks of some shoeboxes are expected."""
-        discs, (_, x0, y0) = Spots.of(self.discs[batch.rows].astype(float)), batch.places.T[:3]
+        discs, (_, x0, y0, _, _) = Spots.of(self.discs[batch.rows].astype(float)), batch.places.T
         timing = np.full((2, x0.size), [[0.5], [INSTANT]])
         return Peaks(discs.x_px - x0, discs.y_px - y0, timing[0], timing[1], *discs[-3:])
 
     def shot_of(self, batch: Batch) -> Shot:
         """Return the model of the image that some shoeboxes lie on."""
-        imageset, z = self.imagesets[batch.experiment], int(batch.places[0, 3])
+        imageset, z = self.imagesets[batch.experiment], int(Places.of(batch.places).z0[0])
         position = int(np.clip(z - first_frame(imageset), 0, len(imageset) - 1))
         image = imageset.get_path(position), imageset.indices()[position], z
         if self._last is None or self._last[0] != image:
@@ -110,8 +110,7 @@ class Shots:
     def _build(self, number: int, position: int, z: int) -> Shot:
         extension, scope = self.extension, self.extension.scope
         experiment, imageset = extension.experiments[number], self.imagesets[number]
-        lookup = getattr(getattr(extension.params, "integration", None), "lookup", None)
-        mask = lookup_mask(getattr(lookup, "mask", None), experiment.detector)
+        mask = lookup_mask(option(extension.params, "integration.lookup.mask"), experiment.detector)
         frame = ImageFrames([(imageset, position)], [0], mask).read(0)
         lattices = [n for n, images in self.imagesets.items() if images == imageset]
         spots = self.discs[np.isin(self.ids, lattices) & (Spots.of(self.discs).z0 == z)]

@@ -11,12 +11,11 @@ import numpy as np
 from dials_gmodel import __version__
 from dials_gmodel.extensions.columns import REMOVED_COLUMN
 from dials_gmodel.extensions.preparation import Plan
-from dials_gmodel.host.spots import column
+from dials_gmodel.host.reflections.columns import column, flagged, intensities
 from dials_gmodel.model.ice_table import strong_spacings
 from dials_gmodel.report.audit import Observations, Problem, ring_problems, sweep_problems
-from dials_gmodel.runtime.arrays import FloatArray
 from dials_gmodel.runtime.dials_types import Table
-from dials_gmodel.runtime.errors import InputError
+from dials_gmodel.runtime.errors import InputError, first_line
 from dials_gmodel.runtime.files import atomic_write
 from dials_gmodel.runtime.log import logger
 
@@ -30,7 +29,13 @@ def give_verdict(
 
     Stills have no `plan`. The `problems` are those known already.
     """
-    problems = [*(plan.problems if plan else ()), *problems, *audit(reflections, plan)]
+    try:
+        found = audit(reflections, plan)
+    except Exception as error:  # the intensities matter more, and are not yet saved
+        found = [
+            Problem("unchecked", f"The check failed: {first_line(error)}.", "Please report this.")
+        ]
+    problems = [*(plan.problems if plan else ()), *problems, *found]
     advice = dict.fromkeys(problem.advice for problem in problems)
     said = [" ".join([*(p.cause for p in problems if p.advice == what), what]) for what in advice]
     status = "WARNING" if problems else "OK"
@@ -72,16 +77,13 @@ def _problems(table: Table, plan: Plan | None) -> list[Problem]:
 
 
 def _observations(table: Table, is_sweep: bool) -> Observations:
-    def optional(name: str, otherwise: float = 1.0) -> FloatArray:
-        return column(table, name) if name in table else np.full(len(table), otherwise)
-
-    part = optional("partiality") if is_sweep else np.ones(len(table))
+    part = column(table, "partiality", 1) if is_sweep else np.ones(len(table))
     summed = column(table, "intensity.sum.value") / part
     summed_variance = np.abs(column(table, "intensity.sum.variance")) / part**2
     value, variance = summed, summed_variance
     if table.get_flags(table.flags.integrated_prf).all_eq(True):
-        value, variance = (column(table, f"intensity.prf.{n}") for n in ("value", "variance"))
-    whole = table.get_flags(table.flags.integrated_sum).as_numpy_array() & (part > WHOLE)
+        value, variance = intensities(table, "prf")
+    whole = flagged(table, "integrated_sum") & (part > WHOLE)
     predicted = column(table, "xyzcal.px")
     observed = column(table, "xyzobs.px.value") if "xyzobs.px.value" in table else predicted
     return Observations(
@@ -89,10 +91,10 @@ def _observations(table: Table, is_sweep: bool) -> Observations:
         np.floor(predicted[:, 2]) + 1,
         value,
         np.maximum(variance, 1e-9),
-        optional("qe") / optional("lp"),
+        column(table, "qe", 1) / column(table, "lp", 1),
         np.where(whole, summed, np.nan),
         summed_variance,
-        np.nan_to_num(optional(REMOVED_COLUMN, 0.0)),
+        np.nan_to_num(column(table, REMOVED_COLUMN, 0)),
         (observed - predicted).T,
         np.diff(column(table, "bbox")[:, 4:])[:, 0],
     )

@@ -56,12 +56,11 @@ class Boxes(NamedTuple):
 
     def pixels_of(self, rows: IntArray) -> IntArray:
         """Return the places of some boxes' pixels in the flat arrays."""
-        sizes = np.diff(self.start)[rows]
-        return np.arange(sizes.sum()) + np.repeat(self.start[rows] - sizes.cumsum() + sizes, sizes)
+        return _stretches(self.start, rows)[1]
 
     def select(self, rows: IntArray) -> Boxes:
         """Return a copy of some boxes."""
-        pixels, start = self.pixels_of(rows), np.append(0, np.diff(self.start)[rows].cumsum())
+        start, pixels = _stretches(self.start, rows)
         counts, mask = self.counts[pixels], self.mask[pixels]
         return Boxes(counts, mask, start, self.shape[rows], self.counting[rows])
 
@@ -79,10 +78,40 @@ class Predicted(NamedTuple):
 
     def select(self, rows: IntArray) -> Predicted:
         """Return the lists of some boxes."""
-        sizes = np.diff(self.start)[rows]
-        start = np.append(0, sizes.cumsum())
-        chosen = np.arange(start[-1]) + np.repeat(self.start[rows] - start[:-1], sizes)
+        start, chosen = _stretches(self.start, rows)
         return Predicted(start, self.spots[chosen])
+
+
+def _stretches(start: IntArray, rows: IntArray) -> tuple[IntArray, IntArray]:
+    """Return where some boxes start once they are put end to end, and what to take for that."""
+    sizes = np.diff(start)[rows]
+    moved = np.append(0, sizes.cumsum())
+    return moved, np.arange(moved[-1]) + np.repeat(start[rows] - moved[:-1], sizes)
+
+
+class Places(NamedTuple):
+    """The columns of a table of places, which has a row for each box."""
+
+    panel: IntArray
+    x0: IntArray
+    y0: IntArray
+    z0: IntArray
+    z1: IntArray  # the box ends before this frame
+
+    @classmethod
+    def of(cls, table: IntArray) -> Places:
+        """Return views of the columns of a table."""
+        return cls(*table.T)
+
+    @property
+    def depth(self) -> IntArray:
+        """The frames of each box."""
+        return self.z1 - self.z0
+
+    @property
+    def frames(self) -> range:
+        """The frames of all the boxes."""
+        return range(self.z0.min(), self.z1.max())
 
 
 class Fit(NamedTuple):
@@ -103,6 +132,17 @@ class Fit(NamedTuple):
             np.zeros(count),
             np.full(count, np.nan),
         )
+
+    @property
+    def follows_model(self) -> BoolArray:
+        """Whether each box was given the model, scaled or not."""
+        return np.isin(self.outcome, [Outcome.FITTED, Outcome.MODEL_AS_IS])
+
+
+@compiled_lean
+def span(boxes: Boxes, box: int) -> slice:
+    """Return where the pixels of a box lie in the flat arrays."""
+    return slice(boxes.start[box], boxes.start[box + 1])
 
 
 @compiled
@@ -169,18 +209,15 @@ def mark_used(mask: IntArray, where: IntArray) -> None:
         mask[np.uint64(where[i])] |= BACKGROUND_USED
 
 
-@compiled
-def fill(values: FloatArray, value: float) -> None:
-    """Set every element. This compiles far faster than a slice assignment."""
-    for i in range(values.size):
-        values[i] = value
-
-
+@compiled_lean
 def largest(boxes: Boxes) -> int:
     """Return the length of scratch array that any of the boxes fits in."""
-    return int(np.diff(boxes.start).max()) + 1
+    most = 0
+    for frames, rows, columns in boxes.shape:
+        most = max(most, frames * rows * columns)
+    return most + 1
 
 
 def summed_frames(boxes: Boxes, places: IntArray) -> FloatArray:
     """Return how many frames went into a pixel of each box: 1 unless it was flattened."""
-    return np.asarray((places[:, 4] - places[:, 3]) / boxes.shape[:, 0])
+    return Places.of(places).depth / boxes.shape[:, 0]

@@ -9,6 +9,7 @@ from dials_gmodel.fit.boxes import Boxes, is_free, is_peak
 from dials_gmodel.fit.profile import Peaks, rocking_curve
 from dials_gmodel.runtime.arrays import FloatArray, IntArray
 from dials_gmodel.runtime.compiled import compiled
+from dials_gmodel.runtime.loops import dot, total
 
 BLANK = 0.02  # of the sweep's flux; lower trusts frames of noise, higher gives up attenuated ones
 FLICKER = 0.1  # a change of flux that is left to scaling; lower takes noise for one
@@ -35,44 +36,40 @@ def shortfall(
 
     `flux` has a row with that of each frame and one from `usual_flux`, or no columns.
     """
-    result, timing = np.zeros(len(places)), np.array([peaks.z, peaks.sigma_z], float)
-    _shortfall(boxes, places, timing, duration, flux, result)
-    return result
+    return _shortfall(boxes, places, peaks.contiguous(), duration, flux)
 
 
 @compiled
 def _shortfall(
-    boxes: Boxes,
-    places: IntArray,
-    timing: FloatArray,
-    duration: float,
-    flux: FloatArray,
-    result: FloatArray,
-) -> None:
-    for box in range(result.size):
-        frames, area = boxes.shape[box, 0], boxes.shape[box, 1] * boxes.shape[box, 2]
-        seen, photons, z0 = np.empty(frames), np.empty(frames), places[box, 3]
+    boxes: Boxes, places: IntArray, peaks: Peaks, duration: float, flux: FloatArray
+) -> FloatArray:
+    result = np.zeros(len(places))
+    for box, (_, _, _, z0, z1) in enumerate(places):
+        frames, rows, columns = boxes.shape[box]
+        seen, photons, area = np.empty(frames), np.empty(frames), rows * columns
         for z in range(frames):
             first = boxes.start[box] + z * area
             mask, counts = boxes.mask[first : first + area], boxes.counts[first : first + area]
-            valid = total = np.float32(0)
+            valid = around = np.float32(0)
             for i in range(area):
                 count = abs(counts[i])
                 valid += np.float32(is_peak(mask[i]))
-                total += count if is_free(mask[i]) else np.float32(0)
-            seen[z], photons[z] = valid, total
+                around += count if is_free(mask[i]) else np.float32(0)
+            seen[z], photons[z] = valid, around
         most, alive = max(seen.max(), 1.0), photons.mean() <= DEAD_PHOTONS
-        depth = (places[box, 4] - z0) // frames  # a flattened box holds the sum of its frames
+        depth = (z1 - z0) // frames  # a flattened box holds the sum of its frames
         for z in range(frames):
             seen[z] *= (alive or photons[z] > 0) / most
-            if flux.shape[1] and places[box, 4] <= flux.shape[1]:
-                middle = z0 + min(max(int(timing[0, box]), 0), frames - 1) * depth
+            if flux.shape[1] and z1 <= flux.shape[1]:
+                middle = z0 + min(max(int(peaks.z[box]), 0), frames - 1) * depth
                 change = flux[0, z0 + z * depth : z0 + (z + 1) * depth].mean() / flux[1, middle] - 1
                 seen[z] *= 1 + change * min(max(abs(change) / FLICKER - 1, 0.0), 1.0)
         if (seen == 1).all():
             continue
         for stretch in (1.0, duration):  # whichever rocking curve is right, summed or fitted
-            through = rocking_curve(frames, timing[0, box], stretch * timing[1, box])[0]
+            through = rocking_curve(frames, peaks.z[box], stretch * peaks.sigma_z[box])[0]
             for weight in (through, through * through):
-                recorded = max((weight * seen).sum() / weight.sum(), LEAST_RECORDED)
+                recorded = max(dot(weight, seen) / total(weight), LEAST_RECORDED)
                 result[box] = max(result[box], abs(1 / recorded - 1))
+
+    return result

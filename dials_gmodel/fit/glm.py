@@ -12,16 +12,17 @@ from dials_gmodel.fit.boxes import (
     Fit,
     Outcome,
     background_pixels,
-    fill,
     gather,
     largest,
     mark_used,
+    span,
 )
 from dials_gmodel.fit.huber import clip_at, clipped_residuals, moment_table, moments
 from dials_gmodel.fit.noise import Noise
 from dials_gmodel.fit.photons import Photons
 from dials_gmodel.runtime.arrays import FloatArray, IntArray
 from dials_gmodel.runtime.compiled import compiled, compiled_lean
+from dials_gmodel.runtime.loops import add_times, fill, multiply
 
 TUNING_CONSTANT, MIN_PIXELS = 1.345, 10  # the defaults of DIALS' parameters
 MODELS = ("constant2d", "constant3d", "loglinear2d", "loglinear3d")
@@ -70,23 +71,21 @@ def fit_glm_to_photons(boxes: Boxes, model: str, robustness: Robustness) -> Fit:
     if model not in MODELS:
         raise ValueError(f"Unknown model {model!r}: choose from {', '.join(MODELS)}.")
     fit = Fit.blank(boxes)
-    by_frame, sloped = model.endswith("2d"), model.startswith("loglinear")
-    _fit_boxes(boxes, by_frame, sloped, robustness, largest(boxes), fit)
+    _fit_boxes(boxes, model.endswith("2d"), model.startswith("loglinear"), robustness, fit)
     return fit
 
 
 @compiled
 def _fit_boxes(
-    boxes: Boxes, by_frame: bool, sloped: bool, robustness: Robustness, room: int, fit: Fit
+    boxes: Boxes, by_frame: bool, sloped: bool, robustness: Robustness, fit: Fit
 ) -> None:
     clip, table, min_pixels = robustness
-    where = np.empty(room, np.int32)
-    scratch = np.empty(room, np.float32)
-    for box in range(boxes.shape.shape[0]):
-        first, last = boxes.start[box], boxes.start[box + 1]
-        counts, mask = boxes.counts[first:last], boxes.mask[first:last]
-        out = fit.background[first:last]
-        rows, columns = boxes.shape[box, 1], boxes.shape[box, 2]
+    where, scratch = np.empty(largest(boxes), np.int32), np.empty(largest(boxes), np.float32)
+    for box in range(len(boxes.shape)):
+        own = span(boxes, box)
+        counts, mask = boxes.counts[own], boxes.mask[own]
+        out = fit.background[own]
+        _, rows, columns = boxes.shape[box]
         used = where[: background_pixels(mask, where)]
         if used.size < min_pixels:
             fit.outcome[box] = Outcome.FAILED.value
@@ -103,8 +102,10 @@ def _fit_boxes(
             if by_frame:
                 used = where[: background_pixels(mask[start : start + step], where)]
             if used.size >= min_pixels:
-                own = counts[start : start + step]
-                fitted &= fit_pixels(own, used, (rows, columns), sloped, robustness, scratch, part)
+                frame = counts[start : start + step]
+                fitted &= fit_pixels(
+                    frame, used, (rows, columns), sloped, robustness, scratch, part
+                )
             else:
                 used = where[: background_pixels(mask, where)]
                 fill(part, robust_mean(gather(counts, used, scratch), clip, table))
@@ -125,11 +126,9 @@ def fit_pixels(
     """Fill `out` with a constant or a plane. Return False if a plane had to be given up."""
     clip, table, _ = robustness
     level = robust_mean(gather(counts, used, scratch), clip, table)
-    enough = level * used.size >= FEWEST_PLANE_PHOTONS
-    if sloped and enough and _fit_plane(counts, used, shape[0], shape[1], level, clip, table, out):
-        return True
     fill(out, level)
-    return not sloped
+    enough = level * used.size >= FEWEST_PLANE_PHOTONS
+    return not sloped or (enough and _fit_plane(counts, used, shape, robustness, out))
 
 
 @compiled
@@ -185,14 +184,15 @@ def robust_mean(values: FloatArray, clip: float, table: FloatArray) -> float:
 def _fit_plane(
     counts: FloatArray,
     used: IntArray,
-    rows: int,
-    columns: int,
-    level: float,
-    clip: float,
-    table: FloatArray,
+    sides: tuple[int, int],
+    robustness: Robustness,
     out: FloatArray,
 ) -> bool:
-    """Fit ln(mean) = b0 + b1 z + b2 y + b3 x by Fisher scoring, with z, y, x in -1..1."""
+    """Fit ln(mean) = b0 + b1 z + b2 y + b3 x by Fisher scoring, with z, y, x in -1..1.
+
+    `out` holds the best constant, and keeps it if the fit fails.
+    """
+    (rows, columns), (clip, table, _) = sides, robustness
     shape = counts.size // (rows * columns), rows, columns
     design, seen = np.empty((4, used.size), np.float32), np.empty(used.size, np.float32)
     z = y = first = 0
@@ -203,17 +203,15 @@ def _fit_plane(
         design[2, i], design[3, i] = (2 * y + 1) / rows - 1, (2 * (pixel - first) + 1) / columns - 1
         seen[i] = counts[pixel]
     beta, terms = np.zeros(4), np.empty((4, used.size), np.float32)
-    beta[0], roots = math.log(level), np.empty(counts.size, np.float32)
+    beta[0], roots = math.log(out[0]), np.empty(counts.size, np.float32)
     for _ in range(200):
         _draw_plane(beta, 0.5, shape, roots)
         clipped_residuals(seen, gather(roots, used, terms[3]), table, clip, terms)
         system = np.empty((4, 5))  # the information matrix, then the score
         for k in range(used.size):
-            terms[0, k] *= terms[3, k]
-        for k in range(used.size):
             terms[1, k] *= terms[3, k] * terms[3, k]
         for i in range(4):
-            system[i, 4] = _sum_of_products(terms[0], design[0], design[i])
+            system[i, 4] = _sum_of_products(terms[0], terms[3], design[i])
             for j in range(i + 1):
                 system[i, j] = system[j, i] = _sum_of_products(terms[1], design[i], design[j])
         _solve_in_place(system)
@@ -262,10 +260,7 @@ def _solve_in_place(system: FloatArray) -> None:
     negligible = 1e-9 * system[0, 0]
     for i in range(size):
         factor = 1 / system[i, i] if system[i, i] > negligible else 0.0
-        for j in range(size + 1):
-            system[i, j] *= factor
+        multiply(system[i], factor)
         for k in range(size):
             if k != i:
-                multiple = system[k, i]
-                for j in range(size + 1):
-                    system[k, j] -= multiple * system[i, j]
+                add_times(system[k], -system[k, i], system[i])

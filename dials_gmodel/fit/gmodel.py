@@ -10,7 +10,7 @@ from dials_gmodel.fit.boxes import Boxes, Fit, Outcome
 from dials_gmodel.fit.glm import Robustness, fit_glm_to_photons
 from dials_gmodel.fit.intensities import CLIP, ProfileFits
 from dials_gmodel.fit.photons import Photons, peak_sums
-from dials_gmodel.fit.under_peak.box import Separation
+from dials_gmodel.fit.under_peak.box import PeakFits
 from dials_gmodel.runtime.arrays import BoolArray, FloatArray
 
 # Real grains are not the trial shapes, so they add to a fit's variance this much again. With less,
@@ -45,54 +45,47 @@ class Estimate(NamedTuple):
 def estimate(
     photons: Photons,
     fit: Fit,
-    found: Separation | None = None,
+    found: PeakFits | None = None,
     widening: tuple[FloatArray | float, FloatArray | float] = (1.0, 1.0),
 ) -> Estimate:
     """Work out the variances of a fit in photons, and convert it back.
 
-    `widening` holds the factors on the background's part of the summed and fitted variances.
+    Each is the posterior's variance, with the factor in `widening` on the background's part, for
+    sums and for fits. It is no less than the bound on what was removed.
     """
     gain, sums = photons.noise.gain, peak_sums(photons.boxes, fit.background)
+    counted, gains = sums.counts - sums.background, np.full(fit.scale.size, gain)
     if found is not None:  # what was removed took its counting noise with it
         sums = sums._replace(background=sums.background - found.removed)
     of_level = np.where(np.isnan(fit.variance), sums.flat_variance, fit.variance)
-    doubt = of_level if found is None else found.summed_leak**2 * of_level + found.doubt
-    variance = np.abs(sums.background) + doubt
-    gains = np.full(variance.size, gain)
-    result = Estimate(
-        photons.restored(fit), gains, gain**2 * widening[0] * variance, photons.floors
-    )
+    added = of_level if found is None else (1 - found.on_grains) * of_level + found.removal_variance
+    summed = widening[0] * (np.abs(sums.background) + added)
+    result = Estimate(photons.restored(fit), gains, gain**2 * summed, photons.floors)
     if found is None:
         return result
-    share = np.maximum(found.share, 1e-9)
-    doubt = found.doubt / share**2 if found.fitted_doubt is None else found.fitted_doubt
-    on_grains = 1 - found.summed_leak
-    doubt = doubt + on_grains * UNKNOWN_GRAINS * np.maximum(doubt, 0)
-    plain = found.fitted_variance + found.leak**2 * of_level
-    own = np.minimum(np.maximum(found.fitted, 0) / share, plain + doubt)
-    fitted = np.where(found.share > 0, own + widening[1] * (plain + doubt - own), np.nan)
-    counted = sums.counts - sums.background - found.removed
-    fits = ProfileFits._make(
-        np.broadcast_arrays(
-            found.fitted * share,
-            fitted * share**2,
-            plain * share**2,
-            counted,
-            widening[0] * variance + np.abs(counted),
-            found.removed,
-            share,
-            gains,
-            found.weighting,
-            found.correlation,
-            found.share_error,
-            on_grains,
-            found.intruders,
-        )
+    share, added = np.maximum(found.share, 1e-9), found.fitted_removal_variance
+    plain = found.fitted_variance + found.background_weight**2 * of_level
+    whole = plain + added + found.on_grains * UNKNOWN_GRAINS * np.maximum(added, 0)
+    own = np.minimum(np.maximum(found.fitted, 0) / share, whole)
+    fitted = np.where(found.share > 0, own + widening[1] * (whole - own), np.nan)
+    fits = ProfileFits(
+        found.fitted * share,
+        fitted * share**2,
+        plain * share**2,
+        counted,
+        summed + np.abs(counted),
+        share,
+        gains,
+        found.weighting,
+        found.correlation,
+        found.share_error,
+        found.on_grains,
+        np.maximum(found.removed, found.intruders).clip(0),
     )
-    least = fits.least_variance(counted)
     return result._replace(
-        background_variance=gain**2 * np.maximum(widening[0] * variance, least - np.abs(counted)),
-        ice=None if found.ice is None else gain * found.ice,
+        background_variance=gain**2
+        * np.maximum(summed, fits.least_variance(counted) - np.abs(counted)),
+        ice=gain * found.ice,
         removed=gain * found.removed,
         fitted=gain * found.fitted,
         fitted_variance=gain**2 * np.maximum(fitted, fits.least_variance(fits.fitted) / share**2),
@@ -100,13 +93,13 @@ def estimate(
     )
 
 
-def doubted_beyond(found: Separation, ceiling: FloatArray) -> Separation:
+def with_ceiling(found: PeakFits, ceiling: FloatArray) -> PeakFits:
     """Count what a peak on grains has over its Wilson ceiling as if it had been removed.
 
     A grain that looks just like the peak escapes the search. The value stays, and its sigma grows.
     """
     over = (found.fitted - CLIP * np.sqrt(found.fitted_variance) - ceiling) * found.share
-    return found._replace(intruders=np.maximum(found.intruders, over * (1 - found.summed_leak)))
+    return found._replace(intruders=np.maximum(found.intruders, over * found.on_grains))
 
 
 def make_flat(fit: Fit, boxes: Boxes, robustness: Robustness, flat: BoolArray) -> None:

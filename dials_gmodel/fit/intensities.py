@@ -1,6 +1,6 @@
 """From the fits of all a sweep's shoeboxes to its fitted intensities and their sigmas.
 
-Summation assumes no shape, so it is the fit's witness. Over the sweep, the sums show how far the
+Summation assumes no shape, so it is the check on the fit. Over the sweep, the sums show how far the
 profile is biased, and how far single spots stray from it. docs/method.md has the equations.
 """
 
@@ -12,14 +12,14 @@ import numpy as np
 from scipy import optimize, special
 
 from dials_gmodel.fit.wilson import PER_SHELL, Wilson
-from dials_gmodel.runtime.arrays import BoolArray, FloatArray
+from dials_gmodel.runtime.arrays import BoolArray, FloatArray, rows_of
 
 # No removal is certain: a sigma is at least this share of it. So a real spot that was taken for
 # something else is within 3σ of the truth, and its equivalents overrule it.
 LEAST_SIGMA = 1 / 3
 USUAL_BIAS = 0.2  # of the profile; lower trusts it over few sums, higher follows their noise
 USUAL_MISFIT = (0.01, 0.1)  # of a spot, weighted as a sum and as a weak one, until sums say more
-MOST_WITNESSES = 20_000  # more only cost time
+MOST_COMPARED = 20_000  # more only cost time
 CLIP = 3.5  # sigmas; lower forgets odd spots, higher lets stray ones spoil the rest
 # A spot may be displaced, with this chance, and then the fit is out by about this share. However
 # far the two differ, the sum may hold a stray spot instead, so it is at most this likely right.
@@ -41,21 +41,19 @@ class ProfileFits(NamedTuple):
     plain_variance: FloatArray  # that it would have with nothing else under the peak
     summed: FloatArray
     summed_variance: FloatArray
-    removed: FloatArray
     share: FloatArray  # of the whole reflection
     gain: FloatArray
-    weighting: FloatArray  # this and the next two are as in `Separation`
+    weighting: FloatArray  # this and the next two are as in `PeakFits`
     correlation: FloatArray
     share_error: FloatArray
-    on_grains: FloatArray  # 1 or 0. There the sum is a product of the fit, and no witness.
-    intruders: FloatArray  # as in `Removal`
+    on_grains: FloatArray  # 1 or 0. There the sum is a product of the fit, and no check on it.
+    taken: FloatArray  # from under the peak: the more of the net removal and of the intruders
 
     def least_variance(self, value: FloatArray) -> FloatArray:
         """Return the variance that each intensity has at least, for what was taken from it."""
         # On grains, what the sum keeps of a misshapen peak is taken from the fit.
         beyond = np.maximum(self.summed - value, 0) * self.on_grains
-        taken = np.maximum(self.removed, self.intruders).clip(0) + beyond
-        return np.asarray((LEAST_SIGMA * taken) ** 2)
+        return (LEAST_SIGMA * (self.taken + beyond)) ** 2
 
 
 class Intensities(NamedTuple):
@@ -78,9 +76,9 @@ def final_intensities(fits: ProfileFits, inv_d: FloatArray, sigma_z: FloatArray)
     whole = clear & (fits.share > 1 / 2)
     known = (inv_d, fits.fitted / fits.share, fits.variance / fits.share**2, sigma_z)
     mean = Wilson.learn(*(column[whole] for column in known)).mean(inv_d, sigma_z) * fits.share
-    rows = np.flatnonzero(clear)[:: clear.sum() // MOST_WITNESSES + 1]
-    witnesses = ProfileFits._make(column[rows] for column in fits)
-    bias, spread = _witnessed(witnesses, mean[rows], noise[rows], terms[:, rows])
+    rows = np.flatnonzero(clear)[:: clear.sum() // MOST_COMPARED + 1]
+    compared = rows_of(fits, rows)
+    bias, spread = _against_sums(compared, mean[rows], noise[rows], terms[:, rows])
 
     factor = np.clip(1 + bias @ terms, 1 / 2, 2)
     fitted, noise = factor * fits.fitted, spread[0] * noise
@@ -111,7 +109,7 @@ def final_intensities(fits: ProfileFits, inv_d: FloatArray, sigma_z: FloatArray)
     return Intensities(value * units, variance, unknown)
 
 
-def _witnessed(
+def _against_sums(
     fits: ProfileFits, mean: FloatArray, noise: FloatArray, terms: FloatArray
 ) -> tuple[FloatArray, FloatArray]:
     """Return the fits' relative bias for each of the `terms`, and the parts of their scatter.

@@ -9,7 +9,6 @@ import numpy as np
 from scipy import ndimage, special
 from scipy.spatial import KDTree
 
-from dials_gmodel.fit import spot_shapes
 from dials_gmodel.fit.odds import UNBOUNDED
 from dials_gmodel.fit.spot_samples import Samples
 from dials_gmodel.fit.spot_shapes import (
@@ -19,9 +18,11 @@ from dials_gmodel.fit.spot_shapes import (
     Tables,
     gaussian,
     node_at,
+    nodes,
     table_at,
+    whitening,
 )
-from dials_gmodel.runtime.arrays import FloatArray, IntArray
+from dials_gmodel.runtime.arrays import FloatArray
 from dials_gmodel.runtime.compiled import compiled_lean
 
 FEWEST_SPOTS = 12  # with fewer, one stray spot could decide the shape
@@ -45,6 +46,8 @@ FAR_OFF = 1.5  # times the spots' distance from their places; less takes the far
 SHARPNESS_MARGIN = 3.0  # over that of real spots; lower shaves them, higher lets zingers pass
 NARROW = 1.2  # a peak pixel over its four neighbours; beyond it, a spot can pass for a zinger
 DURATIONS = np.geomspace(0.2, 2.5, 60)  # that are tried, over DIALS'
+
+BELL = gaussian(*nodes())
 
 
 class _Whitened(NamedTuple):
@@ -78,7 +81,7 @@ def _fitted_over_summed(shapes: SpotShapes, samples: Samples) -> FloatArray:
     inside, per_spot = samples.u**2 + samples.v**2 < 1, samples.per_spot
     fitted = per_spot(profile * samples.excess) / (per_spot(profile**2) + 1e-30)
     summed = np.maximum(per_spot(inside * samples.excess), 1e-9)
-    return np.asarray(fitted * per_spot(inside * profile) / summed)
+    return fitted * per_spot(inside * profile) / summed
 
 
 def _learn(samples: Samples) -> SpotShapes:
@@ -91,35 +94,20 @@ def _learn(samples: Samples) -> SpotShapes:
     )
     shapes, foreseen = _fit_moments(shapes, samples)
     density, scatter = _fit_tables(shapes, samples, foreseen)
-    bell = gaussian(*spot_shapes.nodes())
-    firm = bell + (density - bell) * np.clip(
-        np.maximum(density, bell) / (FAINT * bell.max()) - 1, 0, 1
+    firm = BELL + (density - BELL) * np.clip(
+        np.maximum(density, BELL) / (FAINT * BELL.max()) - 1, 0, 1
     )
     return shapes._replace(tables=Tables(density, scatter, *_fit_timing(samples), firm))
 
 
 def _whitened(moments: FloatArray, samples: Samples) -> _Whitened:
-    matrix, (x, y) = spot_shapes.whitening(moments), np.empty((2, samples.spot.size))
-    _whiten(samples.spot, samples.u, samples.v, moments[:, :2].copy(), matrix, x, y)
+    matrix = whitening(moments)
+    sizes = np.bincount(samples.spot, minlength=len(moments))
+    u0, v0, xu, xv, yu, yv = np.repeat([*moments.T[:2], *matrix.reshape(-1, 4).T], sizes, axis=1)
+    u, v = samples.u - u0, samples.v - v0
+    x, y = xu * u + xv * v, yu * u + yv * v
     area = np.linalg.det(matrix) * samples.pixel_area
     return _Whitened(x, y, area, np.exp((x * x + y * y) / (-2 * WINDOW), dtype=np.float32))
-
-
-@compiled_lean
-def _whiten(
-    spot: IntArray,
-    u: FloatArray,
-    v: FloatArray,
-    centres: FloatArray,
-    matrix: FloatArray,
-    x: FloatArray,
-    y: FloatArray,
-) -> None:
-    for i in range(spot.size):
-        k = np.uint64(spot[i])
-        du, dv = u[i] - centres[k, 0], v[i] - centres[k, 1]
-        x[i] = matrix[k, 0, 0] * du + matrix[k, 0, 1] * dv
-        y[i] = matrix[k, 1, 0] * du + matrix[k, 1, 1] * dv
 
 
 def _fit_moments(shapes: SpotShapes, samples: Samples) -> tuple[SpotShapes, FloatArray]:
@@ -140,16 +128,12 @@ def _fit_moments(shapes: SpotShapes, samples: Samples) -> tuple[SpotShapes, Floa
         second = np.array([[xx, xy], [xy, yy]]).T
         second = second / total[:, None, None] - first[:, :, None] * first[:, None]
         # To first order, the window shrinks a Gaussian's shift once and its covariance twice.
-        shrink, root = WINDOW / (WINDOW + 1), np.linalg.inv(spot_shapes.whitening(now))
+        shrink, root = WINDOW / (WINDOW + 1), np.linalg.inv(whitening(now))
         first, second = first / shrink, (second - shrink * np.eye(2)) / shrink**2
         # The mean profile is as wide as a spot and the scatter of its place together.
-        aside = first[:, :, None] * first[:, None] * (step > 0)
-        aside -= (
-            np.eye(2)
-            * (step > 0)
-            * (_place_noise(window, x, y, samples) / (shrink * total) ** 2)[:, None, None]
-        )
-        covariance = root @ (np.eye(2) + second + aside.clip(-1, 1)) @ root
+        of_place = _place_noise(window, x, y, samples) / (shrink * total) ** 2
+        aside = first[:, :, None] * first[:, None] - np.multiply.outer(of_place, np.eye(2))
+        covariance = root @ (np.eye(2) + second + aside.clip(-1, 1) * (step > 0)) @ root
         centre = now[:, :2] + (root @ first[..., None])[..., 0]
         measured = np.column_stack([centre, covariance.reshape(-1, 4)[:, [0, 1, 3]]])
 
@@ -206,7 +190,7 @@ class _Smoother:
         """Shrink each table towards the mean of all, and that towards zero, by a `prior` weight."""
         sums, weights = self.sums(weight * values, blur), self.sums(weight, blur)
         pooled = sums.sum(axis=0) / (weights.sum(axis=0) + prior)
-        return np.asarray((sums + prior * pooled) / (weights + prior))
+        return (sums + prior * pooled) / (weights + prior)
 
     def at_pixels(self, tables: FloatArray) -> FloatArray:
         values = np.empty(self.x.size)
@@ -240,7 +224,7 @@ def _fit_tables(
     """Return the mean density of the spots, and its variance from one to the next."""
     pixels = _whitened(moments, samples)
     smoother, spot, per_spot = _Smoother(shapes, samples, pixels), samples.spot, samples.per_spot
-    density = np.repeat(gaussian(*spot_shapes.nodes())[None], shapes.inv_d.size, axis=0)
+    density = np.repeat(BELL[None], shapes.inv_d.size, axis=0)
     alike = (LIKE_SPOTS * density.max()) ** 2
     for step in range(5):
         mean = smoother.at_pixels(density)
@@ -266,8 +250,7 @@ def _fit_tables(
         square = np.minimum(square, RAREST * (smoother.at_pixels(scatter) + noise))
     scatter = np.maximum(scatter, _scatter_of_places(samples, pixels))
     of_mean = 1 / (smoother.sums(1 / noise, 0.8) + 10 / alike)
-    bell = gaussian(*spot_shapes.nodes())
-    broad = bell + ndimage.gaussian_filter(density - bell, (0, 2, 2))
+    broad = BELL + ndimage.gaussian_filter(density - BELL, (0, 2, 2))
     detail = density - broad  # kept where it is beyond the noise
     return broad + detail**3 / (detail**2 + 4 * of_mean), scatter + of_mean
 
@@ -282,9 +265,9 @@ def _scatter_of_places(samples: Samples, pixels: _Whitened) -> FloatArray:
     square -= 2 * _place_noise(pixels.window, pixels.x, pixels.y, samples)
     total = np.maximum(per_spot(seen), 1.0) * WINDOW / (WINDOW + 1)
     jitter = FAR_OFF**2 * max(float(np.median(square / total**2)), 0.0) / np.log(4)
-    x, y = spot_shapes.nodes()
+    x, y = nodes()
     mean, second = (gaussian(x / v**0.5, y / v**0.5) / v for v in (1 + jitter, 0.5 + jitter))
-    return np.asarray(second / (4 * np.pi) - mean**2)
+    return second / (4 * np.pi) - mean**2
 
 
 def _fit_timing(samples: Samples) -> tuple[float, float]:
@@ -299,7 +282,7 @@ def _fit_timing(samples: Samples) -> tuple[float, float]:
 
     def shares(duration: float) -> FloatArray:
         through = (np.diff(special.ndtr(edges / duration)) + 1e-6) * there
-        return np.asarray(through / through.sum(axis=1, keepdims=True))
+        return through / through.sum(axis=1, keepdims=True)
 
     chance = (noise / total**2).sum(axis=1)
     misfits = np.array([((course / total - shares(d)) ** 2).sum(axis=1) for d in DURATIONS])

@@ -200,7 +200,7 @@ def _flat_patches(patches: FloatArray) -> FloatArray:
         return patches[:0]
     ratio = 4 * blocks.var(axis=(1, 2), ddof=1)[varied] / spread[varied]
     # A phosphor makes all neighbours alike, so there the flattest have to do.
-    return np.asarray(patches[varied][ratio <= np.clip(np.quantile(ratio, FLATTEST), *FLAT_RATIOS)])
+    return patches[varied][ratio <= np.clip(np.quantile(ratio, FLATTEST), *FLAT_RATIOS)]
 
 
 def _cumulants(patches: FloatArray) -> _Cumulants | None:

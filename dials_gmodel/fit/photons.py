@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dials_gmodel.fit.boxes import BACKGROUND, OVERLAPPED, VALID, Boxes, Fit, is_free, is_peak
+from dials_gmodel.fit.boxes import BACKGROUND, OVERLAPPED, VALID, Boxes, Fit, is_free, is_peak, span
 from dials_gmodel.fit.noise import PATCH_PIXELS, Noise, measure_noise
 from dials_gmodel.runtime.arrays import FloatArray
 from dials_gmodel.runtime.compiled import compiled_lean
@@ -26,7 +26,7 @@ class Photons(NamedTuple):
 
     boxes: Boxes
     noise: Noise
-    lift: FloatArray  # photons added to a box whose own floor is not the detector's
+    pedestal: FloatArray  # photons added to a box whose own floor is not the detector's
 
     @classmethod
     def of(
@@ -38,37 +38,37 @@ class Photons(NamedTuple):
         """
         noise = noise_of_boxes(boxes) if noise is None else noise
         boxes = boxes._replace(counts=noise.to_photons(boxes.counts))
-        lift = np.zeros(len(boxes.shape), np.float32)
+        pedestal = np.zeros(len(boxes.shape), np.float32)
         if depth is not None:
-            lift -= (depth - 1) * noise.floor / noise.gain
-        photons = cls(boxes, noise, lift)
-        boxes = boxes._replace(counts=photons._lifted(boxes.counts, 1))
+            pedestal -= (depth - 1) * noise.floor / noise.gain
+        photons = cls(boxes, noise, pedestal)
+        boxes = boxes._replace(counts=photons._with_pedestal(boxes.counts, 1))
         if boxes.counts.min() < 0:
-            photons = cls(boxes, noise, np.zeros_like(lift))
-            _lifts(boxes, noise.lowest_photons, photons.lift)
-            boxes = boxes._replace(counts=photons._lifted(boxes.counts, 1))
-            lift += photons.lift
-        return cls(boxes, noise, lift)
+            photons = cls(boxes, noise, np.zeros_like(pedestal))
+            _pedestals(boxes, noise.lowest_photons, photons.pedestal)
+            boxes = boxes._replace(counts=photons._with_pedestal(boxes.counts, 1))
+            pedestal += photons.pedestal
+        return cls(boxes, noise, pedestal)
 
     @property
     def floors(self) -> FloatArray:
         """The value at which each box would have no variance, in the detector's units."""
-        return np.asarray(self.noise.floor - self.noise.gain * self.lift, float)
+        return np.asarray(self.noise.floor - self.noise.gain * self.pedestal, float)
 
     def parts(self, diffuse: FloatArray, rings: FloatArray) -> tuple[FloatArray, FloatArray]:
         """Convert the two parts of a model. The diffuse one holds the offset."""
-        diffuse = np.maximum(self._lifted(self.noise.to_photons(diffuse), 1), np.float32(0))
+        diffuse = np.maximum(self._with_pedestal(self.noise.to_photons(diffuse), 1), np.float32(0))
         return diffuse, Noise(gain=self.noise.gain).to_photons(rings)
 
     def restored(self, fit: Fit) -> Fit:
         """Return a fit of these boxes in the detector's units."""
-        background = self.noise.from_photons(self._lifted(fit.background, -1))
+        background = self.noise.from_photons(self._with_pedestal(fit.background, -1))
         return fit._replace(background=background, variance=fit.variance * self.noise.gain**2)
 
-    def _lifted(self, values: FloatArray, sign: int) -> FloatArray:
-        if not self.lift.any():
+    def _with_pedestal(self, values: FloatArray, sign: int) -> FloatArray:
+        if not self.pedestal.any():
             return values
-        return np.asarray(values + np.repeat(sign * self.lift, np.diff(self.boxes.start)))
+        return values + np.repeat(sign * self.pedestal, np.diff(self.boxes.start))
 
 
 def noise_of_boxes(boxes: Boxes) -> Noise:
@@ -102,12 +102,12 @@ def noise_of_boxes(boxes: Boxes) -> Noise:
 @compiled_lean
 def _steps(boxes: Boxes, sums: FloatArray) -> None:
     """For z, y and x, sum the pairs of neighbours, their weights, means and variances."""
-    for box in range(boxes.shape.shape[0]):
-        first, last = boxes.start[box], boxes.start[box + 1]
-        counts, mask = boxes.counts[first:last], boxes.mask[first:last]
-        rows, columns = boxes.shape[box, 1], boxes.shape[box, 2]
+    for box in range(len(boxes.shape)):
+        own = span(boxes, box)
+        counts, mask = boxes.counts[own], boxes.mask[own]
+        frames, rows, columns = boxes.shape[box]
         for axis, (stride, length) in enumerate(
-            ((rows * columns, boxes.shape[box, 0]), (columns, rows), (1, columns))
+            ((rows * columns, frames), (columns, rows), (1, columns))
         ):
             reach, pairs, total, squares = 1e30, 0, 0.0, 0.0
             for _ in range(3):  # each round drops more outliers
@@ -121,10 +121,10 @@ def _steps(boxes: Boxes, sums: FloatArray) -> None:
                         squares += step * step / 2
                 reach = 7 * math.sqrt(squares / max(pairs, 1)) + 5
             weight = 1 / (abs(total) / max(pairs, 1) + 1)
-            sums[axis, 0] += pairs
-            sums[axis, 1] += weight * pairs
-            sums[axis, 2] += weight * total
-            sums[axis, 3] += weight * squares
+            for k, term in enumerate(
+                (float(pairs), weight * pairs, weight * total, weight * squares)
+            ):
+                sums[axis, k] += term
 
 
 class PeakSums(NamedTuple):
@@ -139,7 +139,7 @@ class PeakSums(NamedTuple):
     def flat_variance(self) -> FloatArray:
         """The variance of a flat background under the peak, for sums in photons."""
         share = self.peak_pixels / np.maximum(self.background_pixels, 1)
-        return np.asarray(np.abs(self.background) * share)
+        return np.abs(self.background) * share
 
 
 def peak_sums(boxes: Boxes, background: FloatArray) -> PeakSums:
@@ -151,12 +151,12 @@ def peak_sums(boxes: Boxes, background: FloatArray) -> PeakSums:
 
 @compiled_lean
 def _peak_sums(boxes: Boxes, background: FloatArray, sums: FloatArray) -> None:
-    for box in range(boxes.shape.shape[0]):
-        first, last = boxes.start[box], boxes.start[box + 1]
+    for box in range(len(boxes.shape)):
+        own = span(boxes, box)
         counts, mask, fitted = (
-            boxes.counts[first:last],
-            boxes.mask[first:last],
-            background[first:last],
+            boxes.counts[own],
+            boxes.mask[own],
+            background[own],
         )
         seen = under = peak = around = zero = np.float32(0)
         for i in range(mask.size):
@@ -169,11 +169,11 @@ def _peak_sums(boxes: Boxes, background: FloatArray, sums: FloatArray) -> None:
 
 
 @compiled_lean
-def _lifts(boxes: Boxes, lowest: float, lift: FloatArray) -> None:
+def _pedestals(boxes: Boxes, lowest: float, pedestal: FloatArray) -> None:
     """Raise each box that the noise cannot explain, until its mean equals its variance."""
-    for box in range(lift.size):
-        first, last = boxes.start[box], boxes.start[box + 1]
-        counts, mask = boxes.counts[first:last], boxes.mask[first:last]
+    for box in range(pedestal.size):
+        own = span(boxes, box)
+        counts, mask = boxes.counts[own], boxes.mask[own]
         total, size, low = 0.0, 0, 0
         for i in range(counts.size):
             if is_free(mask[i]):
@@ -193,4 +193,4 @@ def _lifts(boxes: Boxes, lowest: float, lift: FloatArray) -> None:
             mean += total / size
             variance = max(squares / size - (total / size) ** 2, 0.0)
             reach = 3 * math.sqrt(variance) + 1
-        lift[box] = max(variance + 0.01 - mean, 0.0)
+        pedestal[box] = max(variance + 0.01 - mean, 0.0)

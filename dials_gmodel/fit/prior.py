@@ -69,7 +69,7 @@ def rms_departure(prior: FloatArray) -> FloatArray:
 @compiled
 def _likelihoods(evidence: FloatArray) -> FloatArray:
     result = np.empty((evidence.shape[0], COMPONENTS * COMPONENTS))
-    for box in range(evidence.shape[0]):
+    for box in range(len(evidence)):
         _relative_likelihoods(evidence[box], result[box])
     return result
 
@@ -77,13 +77,13 @@ def _likelihoods(evidence: FloatArray) -> FloatArray:
 @compiled_lean
 def _component(row: FloatArray, index: int) -> tuple[float, float, float, float, float, float]:
     """Return the log evidence, posterior means and posterior covariance of one component."""
-    box = Evidence(row[0], row[1], row[2], row[3], row[4])
+    score_d, score_r, dd, dr, rr = row
     width_d, width_r = WIDTHS[index // COMPONENTS], WIDTHS[index % COMPONENTS]
-    dd, dr, rr = box.info_dd + 1 / width_d**2, box.info_dr, box.info_rr + 1 / width_r**2
+    dd, rr = dd + 1 / width_d**2, rr + 1 / width_r**2
     determinant = dd * rr - dr * dr
-    shift_d = (rr * box.score_d - dr * box.score_r) / determinant
-    shift_r = (dd * box.score_r - dr * box.score_d) / determinant
-    gain = shift_d * box.score_d + shift_r * box.score_r
+    shift_d = (rr * score_d - dr * score_r) / determinant
+    shift_r = (dd * score_r - dr * score_d) / determinant
+    gain = shift_d * score_d + shift_r * score_r
     log_evidence = 0.5 * (gain - np.log(determinant * (width_d * width_r) ** 2))
     return log_evidence, shift_d, shift_r, rr / determinant, -dr / determinant, dd / determinant
 

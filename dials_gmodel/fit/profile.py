@@ -9,6 +9,7 @@ import numpy as np
 
 from dials_gmodel.runtime.arrays import FloatArray
 from dials_gmodel.runtime.compiled import compiled, compiled_lean
+from dials_gmodel.runtime.loops import multiply, total
 
 SMALLEST_SHARE = 1e-4  # of a reflection in its box
 
@@ -23,6 +24,10 @@ class Peaks(NamedTuple):
     xx: FloatArray  # the foreground ends at xx dx² + 2 xy dx dy + yy dy² = 1
     xy: FloatArray
     yy: FloatArray
+
+    def contiguous(self) -> Peaks:
+        """Return them in the one form for which the loops are compiled."""
+        return Peaks._make(np.ascontiguousarray(column, float) for column in self)
 
 
 @compiled_lean
@@ -43,10 +48,9 @@ def frame_share(frame: float, centre: float, sigma: float) -> float:
 @compiled
 def rocking_curve(frames: int, z: float, sigma: float) -> tuple[FloatArray, float]:
     """Return the shares of a box's frames, which add up to 1, and the box's share of the spot."""
-    through, share = np.empty(frames), 0.0
+    through = np.empty(frames)
     for frame in range(frames):
         through[frame] = frame_share(float(frame), z, sigma) + SMALLEST_SHARE / frames
-        share += through[frame]
-    for frame in range(frames):
-        through[frame] /= share
+    share = total(through)
+    multiply(through, 1 / share)
     return through, share

@@ -11,16 +11,17 @@ from dials_gmodel.fit.boxes import (
     Fit,
     Outcome,
     background_pixels,
-    fill,
     gather,
     largest,
     mark_used,
+    span,
 )
 from dials_gmodel.fit.glm import EMPTY_BOX_PHOTONS, MIN_PIXELS
 from dials_gmodel.fit.gmodel import Estimate, estimate
 from dials_gmodel.fit.photons import Photons
 from dials_gmodel.runtime.arrays import FloatArray
 from dials_gmodel.runtime.compiled import compiled
+from dials_gmodel.runtime.loops import add_times, fill, total
 
 
 def fit_published(
@@ -38,42 +39,34 @@ def fit_published(
     scale. Where the model is empty, the box gets the mean of its own pixels.
     """
     fit = Fit.blank(boxes)
-    _fit_boxes(
-        boxes, model, bool(robust), float(tuning_constant), int(min_pixels), largest(boxes), fit
-    )
+    clip = float(tuning_constant) if robust else np.inf
+    _fit_boxes(boxes, model, clip, int(min_pixels), fit)
     return fit
 
 
 @compiled
-def _fit_boxes(
-    boxes: Boxes, model: FloatArray, robust: bool, clip: float, min_pixels: int, room: int, fit: Fit
-) -> None:
-    where = np.empty(room, np.int32)
-    scratch = np.empty((4, room), np.float32)
-    for box in range(boxes.shape.shape[0]):
-        first, last = boxes.start[box], boxes.start[box + 1]
-        mask, out = boxes.mask[first:last], fit.background[first:last]
+def _fit_boxes(boxes: Boxes, model: FloatArray, clip: float, min_pixels: int, fit: Fit) -> None:
+    where, scratch = np.empty(largest(boxes), np.int32), np.empty((4, largest(boxes)), np.float32)
+    for box in range(len(boxes.shape)):
+        own = span(boxes, box)
+        mask, out = boxes.mask[own], fit.background[own]
         used = where[: background_pixels(mask, where)]
         if used.size < min_pixels:
             fit.outcome[box] = Outcome.FAILED.value
             continue
         mark_used(mask, used)
-        counts = gather(boxes.counts[first:last], used, scratch[0])
-        shape = gather(model[first:last], used, scratch[1])
-        observed = expected = 0.0
-        for i in range(used.size):
-            observed += counts[i]
-            expected += shape[i]
+        counts = gather(boxes.counts[own], used, scratch[0])
+        shape = gather(model[own], used, scratch[1])
+        observed, expected = total(counts), total(shape)
         if observed == 0:
             fill(out, EMPTY_BOX_PHOTONS / used.size)
             fit.outcome[box] = Outcome.ALL_ZERO.value
             continue
         scale = observed / expected
-        if robust and expected > 0:
+        if clip < np.inf and expected > 0:
             scale = _anscombe_scale(counts, shape, clip, scratch[2], scratch[3])
         if 0 < scale < np.inf:
-            for i in range(out.size):
-                out[i] = scale * model[first + i]
+            add_times(out, scale, model[own])
             fit.scale[box] = scale
             fit.outcome[box] = Outcome.FITTED.value
         else:

@@ -9,6 +9,7 @@ import numpy as np
 from dials_gmodel.fit.odds import too_bright
 from dials_gmodel.runtime.arrays import FloatArray, IntArray
 from dials_gmodel.runtime.compiled import compiled
+from dials_gmodel.runtime.loops import fill
 
 DARK = 0.7  # of the expected counts; higher tries many boxes in vain, lower misses a corner
 DARK_SIGMAS = 2.5  # likewise
@@ -87,8 +88,7 @@ def fit_shade(
             _rising(pixels[:size], angle, profile, usual)
         else:
             cost += LEVEL_CHI2 * (level != 1 and level != usual)
-            for i in range(profile.size):
-                profile[i] = level
+            fill(profile, level)
         cos, sin = BINS_PER_PIXEL * math.cos(angle), BINS_PER_PIXEL * math.sin(angle)
         for i in range(area):
             across = (i % columns - (columns - 1) / 2) * cos + (i // columns - (rows - 1) / 2) * sin
@@ -132,7 +132,7 @@ def _rising(pixels: FloatArray, angle: float, profile: FloatArray, usual: float)
     sums = np.zeros((profile.size, 2))
     cos, sin = BINS_PER_PIXEL * math.cos(angle), BINS_PER_PIXEL * math.sin(angle)
     for i in range(pixels.shape[0]):
-        x, y, seen, due = pixels[i, 0], pixels[i, 1], pixels[i, 2], pixels[i, 3]
+        x, y, seen, due = pixels[i]
         index = int(x * cos + y * sin + profile.size // 2 + 0.5)
         sums[index, 0] += seen
         sums[index, 1] += due
@@ -152,6 +152,5 @@ def _rising(pixels: FloatArray, angle: float, profile: FloatArray, usual: float)
         if usual:
             level = _level(sums[pool, 0], sums[pool, 1], usual)[0]
         gain += 2 * (sums[pool, 0] * math.log(level) - (level - 1) * sums[pool, 1])
-        for index in range(starts[pool], starts[pool + 1]):
-            profile[index] = level
+        fill(profile[starts[pool] : starts[pool + 1]], level)
     return gain

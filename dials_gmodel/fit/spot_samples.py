@@ -10,12 +10,20 @@ import numpy as np
 from dials_gmodel.fit.boxes import FOREGROUND, OVERLAPPED, VALID, Boxes, sum_beside
 from dials_gmodel.fit.profile import Peaks
 from dials_gmodel.fit.spot_shapes import Sites, ring_axes
-from dials_gmodel.runtime.arrays import BoolArray, FloatArray, IntArray
+from dials_gmodel.runtime.arrays import BoolArray, FloatArray, IntArray, joined
 from dials_gmodel.runtime.compiled import compiled
 
 REACH = 1.8  # radii of the foreground; less loses a second lobe, more takes in other spots
 WHOLE_WITHIN = 0.7  # likewise: a spot with a bad pixel this near its centre is not used
 LONGEST = 16  # frames of a spot's course that are kept
+
+
+class _Taken(NamedTuple):
+    """The columns of `Samples` that come from the boxes."""
+
+    pixels: FloatArray
+    spots: FloatArray
+    courses: FloatArray
 
 
 class Samples(NamedTuple):
@@ -49,9 +57,11 @@ class Samples(NamedTuple):
     ) -> Samples:
         """Take the spots of these boxes, but for those that are partly hidden."""
         axes, centres = ring_axes(peaks, sites.ring_angle), np.column_stack(peaks[:2])
-        pixels = np.empty((6, boxes.shape[rows, 1:].prod(axis=1).sum()))
-        spots, courses = np.zeros((6, len(rows))), np.zeros((2, len(rows), LONGEST))
-        size = _take(boxes, background, centres, axes, rows, pixels, spots, courses)
+        room = boxes.shape[rows, 1:].prod(axis=1).sum()
+        pixels, spots, courses = out = _Taken(
+            np.empty((6, room)), np.zeros((6, len(rows))), np.zeros((2, len(rows), LONGEST))
+        )
+        size = _take(boxes, background, (centres, axes), rows, out)
         whole = spots[0] > 0
         spot = (np.cumsum(whole) - 1)[pixels[0, :size].astype(int)]
         known = (column[rows[whole]] for column in (peaks.z, peaks.sigma_z, *sites))
@@ -63,7 +73,7 @@ class Samples(NamedTuple):
         """Put samples together."""
         firsts = np.cumsum([0, *(len(part.photons) for part in parts)])
         moved = (p._replace(spot=p.spot + first) for p, first in zip(parts, firsts, strict=False))
-        return cls._make(map(np.concatenate, zip(*moved, strict=True)))
+        return joined(*moved)
 
     def select(self, chosen: BoolArray) -> Samples:
         """Return some of the spots."""
@@ -80,7 +90,7 @@ class Samples(NamedTuple):
     @property
     def variance(self) -> FloatArray:
         """That of each pixel's `excess`."""
-        return np.asarray(self.level + np.maximum(self.excess, 0))
+        return self.level + np.maximum(self.excess, 0)
 
     def per_spot(self, values: FloatArray) -> FloatArray:
         """Sum values of the pixels over each spot."""
@@ -91,16 +101,14 @@ class Samples(NamedTuple):
 def _take(
     boxes: Boxes,
     background: FloatArray,
-    centres: FloatArray,
-    axes: FloatArray,
+    geometry: tuple[FloatArray, FloatArray],
     rows: IntArray,
-    pixels: FloatArray,
-    spots: FloatArray,
-    courses: FloatArray,
+    out: _Taken,
 ) -> int:
-    size = 0
-    for number in range(rows.size):
-        box, begun = rows[number], size
+    """Fill `out`, given each spot's centre and `ring_axes`. Return the number of pixels."""
+    (centres, axes), (pixels, spots, courses), size = geometry, out, 0
+    for number, box in enumerate(rows):
+        begun = size
         frames, columns = boxes.shape[box, 0], boxes.shape[box, 2]
         area, first, m = boxes.shape[box, 1] * columns, boxes.start[box], axes[box]
         image, listed = np.zeros(area), np.empty(area, np.int64)
@@ -148,7 +156,12 @@ def _take(
 
         i = listed[top - begun]
         around = sum_beside(image, i, columns)
-        spots[0, number], spots[1, number] = total, abs(m[0, 0] * m[1, 1] - m[0, 1] * m[1, 0])
-        spots[2, number], spots[3, number] = noise, image[i] / max(around, 1e-3 * image[i], 1e-9)
-        spots[4, number], spots[5, number] = pixels[1, top], pixels[2, top]
+        area_of_pixel, sharpness = (
+            abs(m[0, 0] * m[1, 1] - m[0, 1] * m[1, 0]),
+            image[i] / max(around, 1e-3 * image[i], 1e-9),
+        )
+        for k, value in enumerate(
+            (total, area_of_pixel, noise, sharpness, pixels[1, top], pixels[2, top])
+        ):
+            spots[k, number] = value
     return size

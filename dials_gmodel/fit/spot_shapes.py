@@ -119,7 +119,7 @@ def recorded_lag(peaks: Peaks, frames: IntArray) -> FloatArray:
     side = np.where(first + last > 0, 1, -1)  # mirrored, so that a far tail keeps its precision
     near, far = np.clip(np.sort([side * first, side * last], axis=0), -8, [[4], [8]])
     bells = (np.exp(-(near**2) / 2) - np.exp(-(far**2) / 2)) / math.sqrt(2 * math.pi)
-    return np.asarray(side * bells / np.maximum(special.ndtr(-near) - special.ndtr(-far), 1e-9))
+    return side * bells / np.maximum(special.ndtr(-near) - special.ndtr(-far), 1e-9)
 
 
 def ring_axes(peaks: Peaks, ring_angle: FloatArray) -> FloatArray:
@@ -151,7 +151,7 @@ def nodes() -> tuple[FloatArray, FloatArray]:
 
 def gaussian(x: FloatArray, y: FloatArray) -> FloatArray:
     """Return the density of a spot whose sigma is 1."""
-    return np.asarray(np.exp(-(x * x + y * y) / 2) / (2 * math.pi))
+    return np.exp(-(x * x + y * y) / 2) / (2 * math.pi)
 
 
 @compiled_lean
@@ -189,8 +189,7 @@ def draw(
 
     Returns the area of a pixel, in square sigmas.
     """
-    xx, xy = expected.whitening[box, 0, 0], expected.whitening[box, 0, 1]
-    yx, yy = expected.whitening[box, 1, 0], expected.whitening[box, 1, 1]
+    (xx, xy), (yx, yy) = expected.whitening[box]
     x0, y0 = expected.centre[box, 0] + shift[0] - 0.5, expected.centre[box, 1] + shift[1] - 0.5
     table = expected.table[box]
     for row in range(out.size // columns):

@@ -65,8 +65,8 @@ class Wilson(NamedTuple):
 
     def _at(self, values: FloatArray, inv_d: FloatArray, sigma_z: FloatArray) -> FloatArray:
         logarithm = np.interp(inv_d, self.inv_d, np.log(values))
-        return np.asarray(np.exp(logarithm) * self._lorentz(sigma_z))
+        return np.exp(logarithm) * self._lorentz(sigma_z)
 
     def _lorentz(self, sigma_z: FloatArray) -> FloatArray:
         """A flattened box has no duration, so none counts as less than the usual."""
-        return np.asarray(np.maximum(sigma_z / self.sigma_z, 1))
+        return np.maximum(sigma_z / self.sigma_z, 1)

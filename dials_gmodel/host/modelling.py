@@ -13,6 +13,7 @@ from threadpoolctl import threadpool_limits
 from dials_gmodel.host.geometry import ring_geometry
 from dials_gmodel.host.images.frames import ImageFrames
 from dials_gmodel.host.jobs.dispatch import DialsRunner, thread_count
+from dials_gmodel.host.options import option
 from dials_gmodel.host.origin import describe_origin
 from dials_gmodel.host.spots import Observed, timed_spots
 from dials_gmodel.host.sweeps import SweepGroup, is_rotation
@@ -31,7 +32,7 @@ from dials_gmodel.runtime.threads import using_threads
 
 def force_static(params: Params) -> bool:
     """Return `prediction.force_static`, which not every program that integrates has."""
-    return bool(getattr(getattr(params, "prediction", None), "force_static", False))
+    return bool(option(params, "prediction.force_static"))
 
 
 def sweep_of(

@@ -59,7 +59,7 @@ def predict_rotation(
 
 
 def _turn(matrices: FloatArray, vectors: FloatArray) -> FloatArray:
-    return np.asarray(np.einsum("...ij,...j->...i", matrices, vectors))
+    return np.einsum("...ij,...j->...i", matrices, vectors)
 
 
 def _index_slabs(experiment: Experiment) -> Any:
@@ -84,7 +84,7 @@ def _crossing(
     """
 
     def dot(a: FloatArray, b: FloatArray) -> FloatArray:
-        return np.asarray(np.einsum("...i,...i->...", a, b))
+        return np.einsum("...i,...i->...", a, b)
 
     fixed, length2 = dot(point, axis) * dot(s0, axis), dot(point, point)
     cosine: FloatArray = dot(point, s0) - fixed

@@ -8,15 +8,16 @@ from typing import NamedTuple
 
 import numpy as np
 from dials.algorithms.spot_prediction import StillsReflectionPredictor
-from dxtbx import flumpy
 
+from dials_gmodel.fit.boxes import Places
 from dials_gmodel.fit.profile import Peaks
 from dials_gmodel.host.geometry import directions
 from dials_gmodel.host.prediction import predict_rotation
+from dials_gmodel.host.reflections.columns import column
 from dials_gmodel.host.sweeps import Member, SweepGroup, first_frame, is_rotation
 from dials_gmodel.modelling.masks.foreground import Spots, no_spots
-from dials_gmodel.runtime.arrays import FloatArray, IntArray
-from dials_gmodel.runtime.dials_types import Experiment, Table
+from dials_gmodel.runtime.arrays import FloatArray, IntArray, joined
+from dials_gmodel.runtime.dials_types import Experiment
 
 SMALLEST_ZETA = 0.03  # nearer the axis than this, a spot's duration stops growing as 1/ζ
 USUAL_SIGMAS = 3.0  # from the centre of a spot to the edge of its foreground
@@ -37,15 +38,6 @@ class Observed(NamedTuple):
     xyz: FloatArray  # pixels and frames
     bbox: IntArray  # from the spot finder; all zero where there is none
     indexed: IntArray
-
-
-def column(table: Table, name: str) -> FloatArray:
-    """Return a column of a reflection table as an array, without copying where possible."""
-    if name == "bbox":
-        return np.asarray(table[name].as_int().as_numpy_array()).reshape(-1, 6)
-    if name == "miller_index":
-        return np.asarray(flumpy.to_numpy(table[name].as_vec3_double())).astype(np.int32)
-    return np.asarray(flumpy.to_numpy(table[name]))
 
 
 def profile_size(experiment: Experiment) -> SpotSize | None:
@@ -151,24 +143,15 @@ def _in_sweep(
     return Spots.of(spots)._replace(z0=first, z1=first + z1 - z0).table(), timing
 
 
-def sweep_spots(
-    group: SweepGroup, observed: Mapping[int, Sequence[Observed]], force_static: bool = False
-) -> tuple[FloatArray, FloatArray]:
-    """Return the Bragg spots of a sweep, and the unindexed spots of its tables."""
-    return timed_spots(group, observed, force_static)[:2]
-
-
 def timed_spots(
     group: SweepGroup, observed: Mapping[int, Sequence[Observed]], force_static: bool
 ) -> tuple[FloatArray, FloatArray, FloatArray]:
-    """Do as `sweep_spots`, and return the `Sweep.timing` of the Bragg spots too."""
+    """Return a sweep's Bragg spots, the unindexed spots of its tables, and `Sweep.timing`."""
     bragg, unindexed = [(no_spots(), np.empty((0, 2)))], [no_spots()]
     nothing = Observed(np.empty(0, int), np.empty((0, 3)), np.empty((0, 6), int), np.empty(0))
     for member in group.members:
         experiment = member.experiment
-        seen = Observed(
-            *map(np.concatenate, zip(nothing, *observed.get(member.id, []), strict=True))
-        )
+        seen = joined(nothing, *observed.get(member.id, []))
         size = profile_size(experiment) or _observed_size(experiment, seen)
         if experiment.crystal is not None:
             bragg.append(_in_sweep(member, *_predicted(experiment, size, force_static)))
@@ -187,9 +170,10 @@ def expected_peaks(
     """Return the peaks of shoeboxes with so many frames, if the profile model says enough."""
     if not (size := profile_size(experiment)) or not size.divergence_rad > 0:
         return None
-    metric, zeta = _local_geometry(experiment, places[:, 0], xyz)
+    (x, y, z), at = xyz.T, Places.of(places)
+    metric, zeta = _local_geometry(experiment, at.panel, xyz)
     sigma = size.mosaicity_rad / experiment.profile.n_sigma() / zeta / _frame_rad(experiment)
-    whole = (frames < places[:, 4] - places[:, 3]) | (sigma == 0)  # flattened, or a still
-    timing = np.where(whole, 0.5, xyz[:, 2] - places[:, 3]), np.where(whole, INSTANT, sigma)
-    columns = *(xyz[:, :2] - places[:, 1:3]).T, *timing, *(metric.T / size.divergence_rad**2)
+    whole = (frames < at.depth) | (sigma == 0)  # flattened, or a still
+    timing = np.where(whole, 0.5, z - at.z0), np.where(whole, INSTANT, sigma)
+    columns = x - at.x0, y - at.y0, *timing, *(metric.T / size.divergence_rad**2)
     return Peaks._make(columns)

@@ -55,7 +55,7 @@ class SweepGroup:
     members: list[Member] = dataclasses.field(default_factory=list)
     images: dict[Image, int] = dataclasses.field(default_factory=dict)
     sources: list[tuple[ImageSet, int]] = dataclasses.field(default_factory=list)
-    spots: tuple[FloatArray, FloatArray] | None = None  # from `sweep_spots`, once they are known
+    spots: tuple[FloatArray, FloatArray] | None = None  # from `timed_spots`, once they are known
     _frames: dict[Any, IntArray] = dataclasses.field(default_factory=dict)  # shared by members
     timing: FloatArray | None = None  # of the first of `spots`, as in `Sweep`
 

@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from dials_gmodel.fit.boxes import Places
 from dials_gmodel.fit.noise import Noise
 from dials_gmodel.fit.prior import vague_prior
 from dials_gmodel.model.geometry import (
@@ -19,6 +20,10 @@ from dials_gmodel.model.geometry import (
 from dials_gmodel.model.variation import Variation
 from dials_gmodel.runtime.arrays import FloatArray, IntArray
 from dials_gmodel.runtime.compiled import compiled
+
+# Where a place lies, by the rings' counts over the diffuse ones.
+ON_A_RING = 0.1  # lower dilutes the check of the rings; higher puts their flanks off them
+ON_A_CREST = 0.3  # where ice may pass for a spot; lower leaves few spots clear of it
 
 
 @dataclasses.dataclass(frozen=True)
@@ -77,9 +82,13 @@ class SweepModel:
         """The level of each frame's diffuse part, which follows the beam; empty if static."""
         return self.variation.levels[:, 0].astype(float) if self.variation else np.empty(0)
 
+    def both_parts(self) -> FloatArray:
+        """Return the flat sum of `diffuse` and `rings`. It may be `diffuse` itself."""
+        return self.diffuse if self.rings is None else self.diffuse + self.rings
+
     def average(self) -> list[FloatArray]:
         """Return the background of each panel, averaged over the scan."""
-        total = self.diffuse if self.rings is None else self.diffuse + self.rings
+        total = self.both_parts()
         return split_panels(total + np.float32(self.floor) if self.floor else total, self.shapes)
 
     @functools.cached_property
@@ -96,12 +105,12 @@ class SweepModel:
         places, shapes = (np.ascontiguousarray(a, np.int64) for a in (places, shapes))
         parts = self._above_floor(places, shapes)
         if self.floor:
-            depth = (places[:, 4] - places[:, 3]) / shapes[:, 0]
+            depth = Places.of(places).depth / shapes[:, 0]
             parts[0] += np.repeat(np.float32(self.floor * depth), shapes.prod(axis=1))
         return parts
 
     def _above_floor(self, places: IntArray, shapes: IntArray) -> FloatArray:
-        panel, z0, z1 = places[:, 0], places[:, 3], places[:, 4]
+        panel, _, _, z0, z1 = places.T
         if ((panel < 0) | (panel >= len(self.shapes)) | (z1 <= z0)).any():
             raise IndexError("A box is empty or on a panel that the model lacks.")
         if self.variation is None or self.rings is None:
@@ -116,7 +125,7 @@ class SweepModel:
         """Return the background of one panel on one frame, counted from zero."""
         shape = self.shapes[panel]
         parts = self.render(np.array([[panel, 0, 0, index, index + 1]]), np.array([[1, *shape]]))
-        return np.asarray(parts.sum(axis=0).reshape(shape))
+        return parts.sum(axis=0).reshape(shape)
 
 
 @compiled
@@ -124,12 +133,11 @@ def _render_static(
     image: FloatArray, panels: IntArray, places: IntArray, shapes: IntArray, out: FloatArray
 ) -> None:
     i = 0
-    for box in range(places.shape[0]):
-        panel = as_panel(panels[places[box, 0]])
-        depth = (places[box, 4] - places[box, 3]) / shapes[box, 0]
-        for _ in range(shapes[box, 0]):
-            for y in range(places[box, 2], places[box, 2] + shapes[box, 1]):
+    for box, (number, x0, y0, z0, z1) in enumerate(places):
+        panel, (frames, rows, columns) = as_panel(panels[number]), shapes[box]
+        for _ in range(frames):
+            for y in range(y0, y0 + rows):
                 row = panel.first_pixel + min(max(y, 0), panel.rows - 1) * panel.columns
-                for x in range(places[box, 1], places[box, 1] + shapes[box, 2]):
-                    out[i] = depth * image[row + min(max(x, 0), panel.columns - 1)]
+                for x in range(x0, x0 + columns):
+                    out[i] = (z1 - z0) / frames * image[row + min(max(x, 0), panel.columns - 1)]
                     i += 1

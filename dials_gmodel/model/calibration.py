@@ -3,47 +3,48 @@
 from __future__ import annotations
 
 import dataclasses
-import sys
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from dials_gmodel.fit import gmodel
-from dials_gmodel.fit.boxes import Boxes, Predicted, summed_frames
+from dials_gmodel.fit.boxes import Boxes, Places, Predicted, summed_frames
 from dials_gmodel.fit.exposure import shortfall
-from dials_gmodel.fit.glm import Robustness
+from dials_gmodel.fit.glm import MIN_PIXELS, TUNING_CONSTANT, Robustness
 from dials_gmodel.fit.noise import Noise
 from dials_gmodel.fit.photons import Photons, peak_sums
 from dials_gmodel.fit.profile import Peaks
-from dials_gmodel.fit.scale import MIN_PIXELS, TUNING_CONSTANT, scale_to_photons
+from dials_gmodel.fit.scale import scale_to_photons
 from dials_gmodel.fit.spot_shapes import Sites, SpotShapes, recorded_lag
 from dials_gmodel.fit.under_peak.decontaminate import Nearby, decontaminate
-from dials_gmodel.fit.under_peak.grains import SIZES, Grains
+from dials_gmodel.fit.under_peak.peak import Profiles
+from dials_gmodel.fit.under_peak.trial_grains import SIZES, Grains
 from dials_gmodel.fit.wilson import Wilson
+from dials_gmodel.model.background import ON_A_RING
 from dials_gmodel.model.geometry import Geometry
-from dials_gmodel.runtime.arrays import BoolArray, FloatArray, IntArray
+from dials_gmodel.runtime.arrays import BoolArray, FloatArray, IntArray, nearest, rows_of
 
-# The rings' counts under a peak, over the diffuse ones.
-ON_A_RING = 0.1  # lower dilutes the check of the rings; higher puts their flanks off them
-NEAR_GRAINS = 0.01  # lower searches more boxes for grains; higher misses those at the edge
 # Specks are crystals of ice too few to make a ring. Their rates are counted against a nominal one,
 # of so many photons a pixel. It reaches this many pixels, and this share of its 1/d, to each side.
 SPECK_LEVEL, SPECK_PIXELS, SPECK_SPREAD = 1e-4, 3.0, 0.003
 BESIDE_SPECKS = 3.0  # pixels further, where a peak may still have one under it
+
+# The rings' counts under a peak, over the diffuse ones, from which grains are sought there.
+NEAR_GRAINS = 0.01  # lower searches more boxes; higher misses grains at the edge of a ring
 
 
 def among_specks(
     geometry: Geometry, inv_d: FloatArray, spacings: FloatArray, more_pixels: float = 0.0
 ) -> IntArray:
     """Return the number of the spacing, given as rising 1/d, whose specks reach so far; or -1."""
-    nearest = np.searchsorted((spacings[1:] + spacings[:-1]) / 2, inv_d)
+    which = nearest(inv_d, spacings)[0]
     radius, ring = (
-        np.interp(x, geometry.inv_d, np.arange(geometry.inv_d.size)) for x in (inv_d, spacings)
+        np.interp(x, geometry.inv_d, range(geometry.inv_d.size)) for x in (inv_d, spacings)
     )
     reach = SPECK_PIXELS + more_pixels + SPECK_SPREAD * radius
     return np.where(
-        (np.abs(radius - ring[nearest]) < reach) & (spacings[nearest] < geometry.inv_d[-1]),
-        nearest,
+        (np.abs(radius - ring[which]) < reach) & (spacings[which] < geometry.inv_d[-1]),
+        which,
         -1,
     )
 
@@ -64,7 +65,7 @@ class Scene(NamedTuple):
             self.boxes.select(rows),
             self.places[rows],
             np.ascontiguousarray(self.parts[:, self.boxes.pixels_of(rows)]),
-            self.peaks and Peaks._make(column[rows] for column in self.peaks),
+            self.peaks and rows_of(self.peaks, rows),
             neighbours=self.neighbours and self.neighbours.select(rows),
         )
 
@@ -78,9 +79,10 @@ class Zones(NamedTuple):
     fitted_widening: FloatArray
 
     @classmethod
-    def trusting(cls) -> Zones:
-        """Return one shell in which the model and its variances are used as they are."""
-        return cls(np.empty(0), np.zeros((2, 1), bool), np.ones((2, 1)), np.ones((2, 1)))
+    def trusting(cls, edges: Any = ()) -> Zones:
+        """Return shells in which the model and its variances are used as they are."""
+        ones = np.ones((2, len(edges) + 1))
+        return cls(np.array(edges), ones == 0, ones, ones.copy())
 
 
 class Placed(NamedTuple):
@@ -90,9 +92,10 @@ class Placed(NamedTuple):
     ring_angle: FloatArray
     ring_share: FloatArray  # the rings' counts under the peak, grains too, over the diffuse ones
 
-
-def _no_profile() -> Any:
-    return sys.modules[__name__].Profile.unknown()  # a name of 0.2
+    @property
+    def on_ring(self) -> BoolArray:
+        """Whether a ring adds a noticeable share to the background under each peak."""
+        return self.ring_share > ON_A_RING
 
 
 @dataclasses.dataclass(frozen=True)
@@ -102,7 +105,6 @@ class Calibration:
     geometry: Geometry
     noise: Noise
     prior: FloatArray
-    profile: Any = dataclasses.field(default_factory=_no_profile)  # not read: see `shapes`
     grains: Grains = dataclasses.field(default_factory=Grains.none)
     ring_inv_d: FloatArray = dataclasses.field(default_factory=lambda: np.empty(0))
     shade: float = 1.0  # what a moving shadow passes
@@ -126,13 +128,15 @@ class Calibration:
     @property
     def removes_ice(self) -> bool:
         """Whether the spots' shapes are known, and any ring is grainy."""
-        return bool(self.shapes.spots and (self.grains.rates.any() or self.grains.sand.any()))
+        return bool(self.shapes.spots and self.grains.grainy.any())
 
     def place(self, scene: Scene) -> Placed:
         """Locate the boxes of a scene."""
         boxes, places = scene.boxes, scene.places
-        x, y = places[:, 1] + boxes.shape[:, 2] / 2, places[:, 2] + boxes.shape[:, 1] / 2
-        radius, angle = self.geometry.locate(places[:, 0], x, y)
+        panel, x0, y0, *_ = places.T
+        radius, angle = self.geometry.locate(
+            panel, x0 + boxes.shape[:, 2] / 2, y0 + boxes.shape[:, 1] / 2
+        )
         diffuse, rings = (peak_sums(boxes, part) for part in scene.parts)
         level = diffuse.background - self.noise.floor * diffuse.peak_pixels * summed_frames(
             boxes, places
@@ -143,7 +147,7 @@ class Calibration:
 
     def nearest_ring(self, inv_d: FloatArray) -> IntArray:
         """Return the number of the nearest ring. There must be one."""
-        return np.asarray(np.abs(inv_d[:, None] - self.ring_inv_d).argmin(axis=1))
+        return nearest(inv_d, self.ring_inv_d)[0]
 
     def with_grains(self, inv_d: FloatArray) -> FloatArray:
         """Return all the photons of the nearest ring, over those of its smooth part."""
@@ -157,6 +161,12 @@ class Calibration:
         duration = self.shapes.tables.duration
         return shortfall(scene.boxes, scene.places, scene.peaks, duration, self.flux)
 
+    def profiles(self, scene: Scene, placed: Placed) -> Profiles:
+        """Return what the peaks of a scene are expected to look like."""
+        assert scene.peaks is not None
+        expected = self.shapes.expected(scene.peaks, sites_of(scene, placed))
+        return Profiles(scene.peaks.contiguous(), self.shapes.tables, expected)
+
     def fit(
         self, scene: Scene, tuning_constant: float | None = None, min_pixels: int | None = None
     ) -> gmodel.Estimate:
@@ -166,7 +176,7 @@ class Calibration:
         """
         photons = Photons.of(scene.boxes, self.noise, summed_frames(scene.boxes, scene.places))
         placed, zones = self.place(scene), self.zones
-        zone = (placed.ring_share > ON_A_RING) * 1, np.searchsorted(zones.edges, placed.inv_d)
+        zone = placed.on_ring * 1, np.searchsorted(zones.edges, placed.inv_d)
         robustness = Robustness.of(
             tuning_constant or self.tuning_constant, min_pixels or self.min_pixels, self.noise
         )
@@ -175,7 +185,7 @@ class Calibration:
         gmodel.make_flat(fit, photons.boxes, robustness, zones.flat[zone])
         found, lacking = None, None
         if scene.peaks is not None:
-            sites, known = sites_of(scene, placed), self.shapes.spots > 0
+            known = self.shapes.spots > 0
             ring = np.where(known & ~zones.flat[zone], self.grainy_ring(placed), -1)
             ceiling = self.wilson.ceiling(placed.inv_d, scene.peaks.sigma_z)
             nearby = Nearby(
@@ -187,11 +197,11 @@ class Calibration:
                 self.grains,
                 self.counted_twice,
             )
-            lacking, expected = self.shortfall(scene), self.shapes.expected(scene.peaks, sites)
+            lacking = self.shortfall(scene)
             found = decontaminate(
-                photons.boxes, fit.background, scene.peaks, self.shapes.tables, expected, nearby
+                photons.boxes, fit.background, self.profiles(scene, placed), nearby
             )
-            found = gmodel.doubted_beyond(found, ceiling)
+            found = gmodel.with_ceiling(found, ceiling)
         widening = zones.summed_widening[zone], zones.fitted_widening[zone]
         return gmodel.estimate(photons, fit, found, widening)._replace(shortfall=lacking)
 
@@ -203,12 +213,11 @@ class Calibration:
         if self.speck_inv_d.size:
             specks = among_specks(self.geometry, placed.inv_d, self.speck_inv_d, BESIDE_SPECKS)
             ring = np.where(specks >= 0, count + specks, ring)
-        grainy = np.append((self.grains.sand > 0) | self.grains.rates.any(axis=1), False)
-        return np.where(grainy[ring], ring, -1)
+        return np.where(np.append(self.grains.grainy, False)[ring], ring, -1)
 
 
 def sites_of(scene: Scene, placed: Placed) -> Sites:
     """Return where the spots of a scene lie."""
     assert scene.peaks is not None
-    lag = recorded_lag(scene.peaks, scene.boxes.shape[:, 0])
-    return Sites(placed.inv_d, placed.ring_angle, scene.places[:, 3:].mean(axis=1), lag)
+    lag, at = recorded_lag(scene.peaks, scene.boxes.shape[:, 0]), Places.of(scene.places)
+    return Sites(placed.inv_d, placed.ring_angle, (at.z0 + at.z1) / 2, lag)

@@ -11,11 +11,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from dials_gmodel.model.geometry import BINS_PER_PIXEL
 from dials_gmodel.runtime.arrays import FloatArray, IntArray
 from dials_gmodel.runtime.compiled import compiled
 from dials_gmodel.runtime.threads import in_pieces
 
-BINS_PER_PIXEL = 4  # of radius; radial profiles and band edges use these bins
 RING_ARC, DIFFUSE_ARC = 6, 20  # pixels along a cell; shorter follow finer texture, and cost memory
 DIFFUSE_ROW_BINS, DIFFUSE_BAND_BINS = 16, 192
 SECTOR_COUNTS = np.array([8, 16, 24, 32, 48, 64, 96, 128, 192, 256, 384, 512, 768])  # quick FFTs
@@ -134,6 +134,7 @@ def times_fields(
             out[t, 0, i], out[t, 1, i] = u * parts[0][i], v * parts[1][i]
 
 
+@compiled
 def cell_sums(
     cell: IntArray,
     cell_count: int,
@@ -144,22 +145,11 @@ def cell_sums(
 ) -> FloatArray:
     """Sum over each cell: the counts, and those expected of the diffuse part and the rings."""
     sums = np.zeros((cell_count, 3))
-    _cell_sums(cell, counts, exposure, diffuse, rings, sums)
-    return sums
-
-
-@compiled
-def _cell_sums(
-    cell: IntArray,
-    counts: FloatArray,
-    exposure: FloatArray,
-    diffuse: FloatArray,
-    rings: FloatArray,
-    sums: FloatArray,
-) -> None:
     for i in range(cell.size):
         own, frames = cell[i], np.float32(exposure[i])
         seen, due_d, due_r = counts[i], frames * diffuse[i], frames * rings[i]
         sums[own, 0] += seen
         sums[own, 1] += due_d
         sums[own, 2] += due_r
+
+    return sums

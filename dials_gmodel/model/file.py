@@ -196,8 +196,7 @@ def _read(stream: BinaryIO, size: int) -> list[SweepModel]:
     except (
         ValueError,
         TypeError,
-        KeyError,
-        IndexError,
+        LookupError,
         AttributeError,
         OverflowError,
         RecursionError,

@@ -23,6 +23,8 @@ Shape = tuple[int, int]  # rows, columns
 
 NODE_SPACING = 16  # pixels between the points at which the geometry is sampled
 
+BINS_PER_PIXEL = 4  # of radius; radial profiles and band edges use these bins
+
 
 class Panel(NamedTuple):
     """A row of a `panel_table`. `Panel(*table.T)` names its columns."""
@@ -113,9 +115,14 @@ class Geometry:
         """A radius beyond that of every pixel."""
         return int(np.hypot(*self.nodes.T).max()) + 2
 
+    @property
+    def bins(self) -> int:
+        """The length of a radial profile."""
+        return self.reach * BINS_PER_PIXEL
+
     def inv_d_at(self, radius: FloatArray | float) -> FloatArray:
         """Return 1/d in 1/Å."""
-        return np.asarray(np.interp(radius, np.arange(self.inv_d.size), self.inv_d))
+        return np.interp(radius, np.arange(self.inv_d.size), self.inv_d)
 
     @property
     def pixels_per_inv_d(self) -> float:
@@ -207,10 +214,12 @@ def _polar_maps(
 
 @compiled
 def _locate(panels: IntArray, nodes: FloatArray, places: FloatArray, out: FloatArray) -> None:
-    for i in range(places.shape[0]):
-        panel = as_panel(panels[int(places[i, 0])])
-        x = min(max(places[i, 1] - 0.5, 0.0), panel.columns - 1.0)
-        y = min(max(places[i, 2] - 0.5, 0.0), panel.rows - 1.0)
+    for i, (number, across, down) in enumerate(places):
+        panel = as_panel(panels[int(number)])
+        x, y = (
+            min(max(across - 0.5, 0.0), panel.columns - 1.0),
+            min(max(down - 0.5, 0.0), panel.rows - 1.0),
+        )
         radius = to_polar(*position_on(panel, nodes, y, x))[0]
         right = to_polar(*position_on(panel, nodes, y, x + 0.5))[0]
         below = to_polar(*position_on(panel, nodes, y + 0.5, x))[0]

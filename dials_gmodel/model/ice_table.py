@@ -8,6 +8,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from dials_gmodel.runtime.arrays import FloatArray
+
 # Ice Ih near 100 K: P6₃/mmc, with oxygen at (1/3, 2/3, z).
 CELL_A, CELL_C, OXYGEN_Z = 4.497, 7.322, 0.0625
 FINEST_D = 0.95
@@ -52,6 +54,6 @@ def ice_rings() -> tuple[IceRing, ...]:
     )
 
 
-def strong_spacings() -> list[float]:
-    """Return 1/d of the rings that have over a tenth of the strongest one's strength."""
-    return [1 / ring.d for ring in ice_rings() if ring.strength > 0.1]
+def strong_spacings(least: float = 0.1) -> FloatArray:
+    """Return 1/d, rising, of the rings that have over this share of the strongest's strength."""
+    return np.array([1 / ring.d for ring in ice_rings() if ring.strength > least])

@@ -73,7 +73,7 @@ def unpack(data: IntArray, size: int, kind: str, scale: float, blocks: int = 1) 
         codes[start : start + PIECE] = steps.cumsum(axis=0, dtype=np.uint16).ravel()
     if kind == "changes":
         codes = codes.reshape(blocks, -1).cumsum(axis=0, dtype=np.uint16).ravel()
-    return np.asarray(table[codes])
+    return table[codes]
 
 
 def _order(kind: str) -> Literal["C", "F"]:

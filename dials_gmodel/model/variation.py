@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import dataclasses
 import functools
+from typing import NamedTuple
 
 import numpy as np
 
@@ -29,6 +30,19 @@ def time_blocks(frames: int) -> list[range]:
     return [range(frames * i // count, frames * (i + 1) // count) for i in range(count)]
 
 
+class _Tables(NamedTuple):
+    """A model, as compiled code takes it."""
+
+    images: tuple[FloatArray, FloatArray]
+    panels: IntArray
+    nodes: FloatArray
+    row_table: IntArray
+    levels: FloatArray
+    knot_before: IntArray  # of each frame
+    knot_share: FloatArray
+    fields: FloatArray
+
+
 @dataclasses.dataclass(frozen=True)
 class Variation:
     """Factors on the average diffuse image (index 0) and on that of the rings (index 1)."""
@@ -52,14 +66,9 @@ class Variation:
     ) -> FloatArray:
         """Vary the average `images` for some boxes; see `SweepModel.render`."""
         out = np.zeros((2, shapes.prod(axis=1).sum()), np.float32)
+        where = self.geometry.panels, self.geometry.nodes, self.cells.row_table
         _render(
-            *images,
-            self.geometry.panels,
-            self.geometry.nodes,
-            self.cells.row_table,
-            self.levels,
-            *self._between_knots,
-            self.fields,
+            _Tables(images, *where, self.levels, *self._between_knots, self.fields),
             places,
             shapes,
             out,
@@ -76,30 +85,16 @@ def apportion(diffuse: float, rings: float, unvaried: float) -> tuple[float, flo
 
 
 @compiled
-def _render(
-    diffuse: FloatArray,
-    rings: FloatArray,
-    panels: IntArray,
-    nodes: FloatArray,
-    row_table: IntArray,
-    levels: FloatArray,
-    knot_before: IntArray,
-    knot_share: FloatArray,
-    fields: FloatArray,
-    places: IntArray,
-    shapes: IntArray,
-    out: FloatArray,
-) -> None:
+def _render(tables: _Tables, places: IntArray, shapes: IntArray, out: FloatArray) -> None:
+    images, panels, nodes, row_table, levels, knot_before, knot_share, fields = tables
     start = 0
-    for box in range(places.shape[0]):
-        panel, x0, y0 = as_panel(panels[places[box, 0]]), places[box, 1], places[box, 2]
-        z0, z1 = places[box, 3], places[box, 4]
-        frames, rows, columns = shapes[box, 0], shapes[box, 1], shapes[box, 2]
+    for box, (number, x0, y0, z0, z1) in enumerate(places):
+        panel, (frames, rows, columns) = as_panel(panels[number]), shapes[box]
         area = rows * columns
         first_knot = knot_before[z0]
         knots = min(knot_before[z1 - 1] + 2, fields.shape[0]) - first_knot
         pixels = np.empty((6, area), np.float32)
-        _cut_out((diffuse, rings), panel, nodes, (x0, y0, rows, columns), pixels)
+        _cut_out(images, panel, nodes, (x0, y0, rows, columns), pixels)
         all_to_polar(pixels[2], pixels[3], pixels[4], pixels[5])
         at_knot, parts = np.empty((knots, 2, area), np.float32), (pixels[0], pixels[1])
         times_fields(fields[first_knot:], row_table, (pixels[4], pixels[5]), parts, at_knot)

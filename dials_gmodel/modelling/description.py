@@ -7,8 +7,7 @@ import dataclasses
 import numpy as np
 
 from dials_gmodel.model.background import RadialHistory, Ring
-from dials_gmodel.model.cells import BINS_PER_PIXEL, cell_sums
-from dials_gmodel.model.geometry import Geometry
+from dials_gmodel.model.geometry import BINS_PER_PIXEL, Geometry
 from dials_gmodel.modelling.rings import radial
 from dials_gmodel.modelling.rings.layout import Layout, find_layout
 from dials_gmodel.modelling.smoothing.average import fit_average
@@ -58,7 +57,7 @@ def radial_history(
 ) -> RadialHistory:
     """Return the average model's profile, times what each block saw in each row of cells."""
     geometry = layout.geometry
-    bins = geometry.reach * BINS_PER_PIXEL
+    bins = geometry.bins
     totals = radial.radial_sums(geometry.polar_maps()[0], average * exposure, exposure, bins)
     counts, area = totals.reshape(2, -1, BINS_PER_PIXEL).sum(axis=2)
     row_starts, row = np.unique(layout.cells.row_table[:, 0], return_inverse=True)
@@ -79,6 +78,6 @@ def describe_sum(
     counts, exposure = counts.copy(), exposure.copy()
     layout = find_layout(geometry, counts, exposure, noise_dispersion(counts, exposure))
     diffuse, rings = fit_average(layout, counts, exposure)
-    sums = cell_sums(layout.cell, layout.cells.count, counts, exposure, diffuse, rings)[None]
+    sums = layout.cell_sums(counts, exposure, diffuse, rings)[None]
     history = radial_history(layout, sums, diffuse + rings, exposure, [0, frames])
     return describe_rings(layout, sums, np.ones_like(sums), np.ones((1, 2))), history

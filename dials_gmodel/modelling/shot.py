@@ -15,13 +15,12 @@ from scipy import ndimage
 
 from dials_gmodel.fit.noise import Noise
 from dials_gmodel.model.background import SweepModel
-from dials_gmodel.model.cells import BINS_PER_PIXEL, Cells, cell_sums
-from dials_gmodel.model.geometry import Geometry, split_panels
+from dials_gmodel.model.geometry import BINS_PER_PIXEL, Geometry, split_panels
 from dials_gmodel.model.variation import Variation
 from dials_gmodel.modelling.blocks import block_sums
 from dials_gmodel.modelling.check.controls import place_controls
 from dials_gmodel.modelling.description import describe_rings
-from dials_gmodel.modelling.frames import Frame, HeldFrames, InPhotons
+from dials_gmodel.modelling.frames import Frame, HeldFrames, InPhotons, inclusive_limits
 from dials_gmodel.modelling.job import Sweep
 from dials_gmodel.modelling.masks.foreground import centre_pixels, mask_spots, rough_timing, widened
 from dials_gmodel.modelling.masks.tiles import TILE, bright_spots
@@ -57,7 +56,7 @@ class SetUp:
     def with_model(cls, geometry: Geometry, model: SweepModel) -> SetUp:
         """Take the response from a model of many shots: its departure from its radial profile."""
         radius, ones = geometry.polar_maps()[0], np.ones_like(model.diffuse)
-        sums = radial.radial_sums(radius, model.diffuse, ones, geometry.reach * BINS_PER_PIXEL)
+        sums = radial.radial_sums(radius, model.diffuse, ones, geometry.bins)
         profile = radial.from_profile((sums[0] + 1e-9) / (sums[1] + 1e-9), radius)
         change = np.clip(model.diffuse / profile, 0.01, BRIGHTEST_RESPONSE) - 1
         chance = ONE_SHOT_SPREAD**2 / (len(model.variation.levels) if model.variation else 1)
@@ -100,7 +99,7 @@ def _first_look(
     counts, exposure = _background_pixels(frame, spots, set_up)
     every = slice(None, None, radius.size // FIRST_LOOK_PIXELS | 1)
     where, seen, frames = (image[every].copy() for image in (radius, counts, exposure))
-    profile = radial.rough_profile(where, seen, frames, geometry.reach * BINS_PER_PIXEL)
+    profile = radial.rough_profile(where, seen, frames, geometry.bins)
     reach = RING_REACH * BINS_PER_PIXEL
     diffuse = ndimage.grey_opening(profile, 4 * reach)
     crest = profile > CREST * diffuse
@@ -123,8 +122,7 @@ def model_shot(set_up: SetUp, frame: Frame, spots: FloatArray, noise: Noise) -> 
     """Model a frame that is in photons, with these spots of frame 0 masked."""
     geometry, radius = set_up.geometry, set_up.polar_maps[0]
     counts, exposure = _background_pixels(frame, spots, set_up)
-    bins = geometry.reach * BINS_PER_PIXEL
-    sums = radial.radial_sums(radius, counts, exposure, bins)
+    sums = radial.radial_sums(radius, counts, exposure, geometry.bins)
     if _strong_rings(sums, geometry):
         model = _with_rings(geometry, counts, exposure)
     else:
@@ -148,8 +146,7 @@ def _background_pixels(frame: Frame, spots: FloatArray, set_up: SetUp) -> FloatA
     usable = frame.usable.copy()
     mask_spots(usable, set_up.geometry.panels, spots, 0)
     out = _scratch(usable.size, threading.get_ident())
-    lowest, highest = np.array([frame.lowest, frame.highest], np.float32)
-    _copy_valid(frame.values, usable, lowest, highest, out[0], out[1])
+    _copy_valid(frame.values, usable, inclusive_limits(frame), *out)
     if set_up.response is not None:
         out[1] *= set_up.response
     return out
@@ -159,21 +156,23 @@ def _background_pixels(frame: Frame, spots: FloatArray, set_up: SetUp) -> FloatA
 def _copy_valid(
     values: FloatArray,
     usable: IntArray,
-    lowest: float,
-    highest: float,
+    limits: FloatArray,
     counts: FloatArray,
     exposure: FloatArray,
 ) -> None:
+    lowest, highest = limits
     for i in range(values.size):
         value = np.float32(values[i])
-        valid = (usable[i] != 0) & (value >= lowest) & (value <= highest)
+        valid = (usable[i] != 0) & (values[i] >= lowest) & (values[i] <= highest)
         counts[i], exposure[i] = value if valid else np.float32(0), np.float32(valid)
 
 
 def _strong_rings(sums: FloatArray, geometry: Geometry) -> list[radial.Peak]:
-    peaks = [peak for peak in radial.find_peaks(sums, geometry, 1.0) if peak.sigmas > RING_SIGMAS]
     peaks = [
-        peak for peak in peaks if geometry.inv_d_at(peak.centre / BINS_PER_PIXEL) > LOWEST_INV_D
+        peak
+        for peak in radial.find_peaks(sums, geometry, 1.0)
+        if peak.sigmas > RING_SIGMAS
+        and geometry.inv_d_at(peak.centre / BINS_PER_PIXEL) > LOWEST_INV_D
     ]
     if not peaks:
         return []
@@ -186,14 +185,13 @@ def _strong_rings(sums: FloatArray, geometry: Geometry) -> list[radial.Peak]:
 def _with_rings(geometry: Geometry, counts: FloatArray, exposure: FloatArray) -> SweepModel:
     geometry = bend_to_rings(move_to_centre(geometry, counts, exposure, 1.0), counts, exposure, 1.0)
     radius, turn = geometry.polar_maps()
-    sums = radial.radial_sums(radius, counts, exposure, geometry.reach * BINS_PER_PIXEL)
+    sums = radial.radial_sums(radius, counts, exposure, geometry.bins)
     peaks = _strong_rings(sums, geometry)
-    cells = Cells.around([peak.band for peak in peaks], geometry.reach)
-    layout = Layout(geometry, peaks, cells, cells.of_pixels(radius, turn), 1.0)
+    layout = Layout.around(geometry, (radius, turn), peaks, 1.0)
     # On one shot, what is brighter than the radial average is a jet. Only shade scales the rings.
     diffuse, rings = fit_average(layout, counts, exposure, TILE, brightest_response=1.0)
-    levels, fields = np.ones((1, 2), np.float32), np.ones((1, cells.count, 2), np.float32)
-    by_cell = cell_sums(layout.cell, cells.count, counts, exposure, diffuse, rings)
+    levels, fields = np.ones((1, 2), np.float32), np.ones((1, layout.cells.count, 2), np.float32)
+    by_cell = layout.cell_sums(counts, exposure, diffuse, rings)
     found = describe_rings(layout, by_cell[None], fields, levels)
-    variation = Variation(geometry, cells, levels, np.zeros(1), fields)
+    variation = Variation(geometry, layout.cells, levels, np.zeros(1), fields)
     return SweepModel(geometry.shapes, diffuse, rings, variation, found_rings=found)

@@ -1,14 +1,20 @@
-"""Parts of the fits of release 0.1.1 that `Noise` has replaced."""
+"""Parts of the earlier fits that the plugin no longer calls."""
 
 from __future__ import annotations
 
 import math
 
-from dials_gmodel.fit.boxes import fill
-from dials_gmodel.fit.glm import Robustness, fit_pixels
+import numpy as np
+
+from dials_gmodel.fit.boxes import Boxes, Fit, Outcome
+from dials_gmodel.fit.glm import MIN_PIXELS, TUNING_CONSTANT, Robustness, fit_pixels
 from dials_gmodel.fit.huber import NO_CLIPPING
+from dials_gmodel.fit.noise import Noise
+from dials_gmodel.fit.photons import Photons
+from dials_gmodel.fit.scale import scale_to_photons
 from dials_gmodel.runtime.arrays import FloatArray, IntArray
 from dials_gmodel.runtime.compiled import compiled
+from dials_gmodel.runtime.loops import fill
 
 CUT_SIGMAS = 4.5
 CUT_COUNTS = 6.0  # so that single photons on an empty background are no outliers
@@ -85,3 +91,44 @@ def fit_local(
             return not sloped
     robustness = Robustness(float(clip) if poisson else NO_CLIPPING, table, 1)
     return fit_pixels(counts, used, (rows, columns), sloped, robustness, scratch, out)
+
+
+USABLE_FACTORS = (0.25, 4.0)  # outside these the model says nothing about the box
+
+
+def fit_scale(
+    boxes: Boxes,
+    diffuse: FloatArray,
+    rings: FloatArray,
+    prior: FloatArray,
+    tuning_constant: float = TUNING_CONSTANT,
+    min_pixels: int = MIN_PIXELS,
+    noise: Noise | None = None,
+) -> Fit:
+    """Scale the model's diffuse part and its rings, given pixel by pixel, to each box.
+
+    The two factors solve the robust Poisson equation of Parkhurst et al. (2016), which is
+    unbiased at any count, and are then shrunk towards 1 by `prior`. Where the scaled model
+    fits badly, a shadow on it or a local plane is used if it fits clearly better. Without
+    `noise`, that is measured from the boxes.
+    """
+    photons = Photons.of(boxes, noise)
+    robustness = Robustness.of(tuning_constant, min_pixels, photons.noise)
+    parts = photons.parts(diffuse, rings)
+    return photons.restored(scale_to_photons(photons.boxes, parts, prior, robustness)[0])
+
+
+def scale_evidence(
+    boxes: Boxes,
+    diffuse: FloatArray,
+    rings: FloatArray,
+    prior: FloatArray,
+    noise: Noise | None = None,
+) -> FloatArray:
+    """Return what each box that the model fits says about the factors, for `learn_prior`."""
+    photons = Photons.of(boxes, noise)
+    robustness = Robustness.of(TUNING_CONSTANT, MIN_PIXELS, photons.noise)
+    fit, evidence = scale_to_photons(
+        photons.boxes, photons.parts(diffuse, rings), prior, robustness
+    )
+    return evidence[np.isin(fit.outcome, [Outcome.FITTED, Outcome.MODEL_AS_IS])]

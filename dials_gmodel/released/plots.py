@@ -4,8 +4,8 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 
-from dials_gmodel.report.ice_plots import Plot, all_plots
-from dials_gmodel.report.subject import Subject
+from dials_gmodel.tools.pages.ice_plots import Plot, all_plots
+from dials_gmodel.tools.pages.subject import Subject
 
 
 def close_ups(subjects: Sequence[Subject]) -> list[list[bytes]]:

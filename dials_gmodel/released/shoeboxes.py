@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -10,8 +10,9 @@ import numpy as np
 from dials_gmodel.fit.boxes import Boxes, Fit
 from dials_gmodel.host.reflections.shoeboxes import OUTCOME_COLUMN, Batch, Columns, fit_table
 from dials_gmodel.host.reflections.variances import SUMMED, correct_summation, pass_on
-from dials_gmodel.host.spots import column
-from dials_gmodel.runtime.arrays import IntArray
+from dials_gmodel.host.spots import Observed, column, timed_spots
+from dials_gmodel.host.sweeps import SweepGroup
+from dials_gmodel.runtime.arrays import FloatArray, IntArray
 from dials_gmodel.runtime.dials_types import Experiments, Table
 
 VARIANCE_COLUMN = "background.model_variance"
@@ -41,3 +42,10 @@ def use_model_variance(reflections: Table) -> None:
         pass_on(reflections, dict(zip(SUMMED, (whole, np.ones_like(whole)), strict=True)))
         del reflections[VARIANCE_COLUMN]
     correct_summation(reflections)
+
+
+def sweep_spots(
+    group: SweepGroup, observed: Mapping[int, Sequence[Observed]], force_static: bool = False
+) -> tuple[FloatArray, FloatArray]:
+    """Return the Bragg spots of a sweep, and the unindexed spots of its tables."""
+    return timed_spots(group, observed, force_static)[:2]

@@ -1,4 +1,4 @@
-"""What release 0.1.1 had in its survey, and today's has not."""
+"""What earlier releases had in their survey, and today's has not."""
 
 from __future__ import annotations
 
@@ -8,6 +8,8 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from dials_gmodel.modelling.frames import Frames
+from dials_gmodel.modelling.rings.layout import Layout
+from dials_gmodel.modelling.survey.passes import RobustSurvey
 from dials_gmodel.modelling.survey.statistics import MOST_STACKED, PixelStatistics, ShortStack
 from dials_gmodel.runtime.arrays import FloatArray, IntArray
 
@@ -49,3 +51,26 @@ class Stack:
         """Start again."""
         self.counts.fill(0)
         self.exposure.fill(0)
+
+
+SUDDEN = 1.4  # a step in brightness; lower rereads stacks for flicker, higher biases masks
+
+ON_A_RING = 0.3  # of the diffuse level; lower lets spots in; higher cuts crests out
+
+
+class GuidedSurvey(RobustSurvey):
+    """A `RobustSurvey` with the argument `lift`, which is not read."""
+
+    def __init__(
+        self,
+        frames: Frames,
+        spots: FloatArray,
+        layout: Layout,
+        diffuse: FloatArray,
+        rings: FloatArray,
+        lift: FloatArray | None,
+        with_statistics: bool,
+        row_step: int = 1,
+    ):
+        super().__init__(frames, spots, layout, diffuse, rings, with_statistics, row_step)
+        self.lift = lift

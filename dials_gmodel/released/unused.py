@@ -13,6 +13,7 @@ from dials_gmodel.modelling.masks.tiles import TILE
 from dials_gmodel.modelling.shot import SetUp, _first_look
 from dials_gmodel.modelling.smoothing.hartley import transform_for
 from dials_gmodel.modelling.smoothing.spectral import ROUNDS, refine_field
+from dials_gmodel.released.members import covered, middles
 from dials_gmodel.runtime.arrays import FloatArray, IntArray
 from dials_gmodel.runtime.compiled import compiled
 
@@ -45,7 +46,7 @@ def has_only_marks_below_zero(values: FloatArray) -> bool:
 def spot_middles(boxes: Boxes, places: IntArray, spots: FloatArray) -> IntArray:
     """Return, for each pixel of `boxes`, whether it lies near the centre of any of the `spots`."""
     present = Neighbours.of(on_frames(spots, places[:, 3].min(), places[:, 4].max()))
-    return present.middles().covered(boxes, places)
+    return covered(middles(present), boxes, places)
 
 
 def smooth_field(
@@ -63,3 +64,11 @@ def smooth_field(
 def stray_spots(set_up: SetUp, frame: Frame, spots: FloatArray) -> FloatArray:
     """Return discs over the spots of a frame, in photons, that lie outside these `spots`."""
     return _first_look(set_up, frame, spots)[0]
+
+
+RIDGE_STEPS = (3, -3, 5, -5, 7, -7)  # tiles; shorter spares a long spot, longer drops a bent jet
+
+DIRECTIONS = 24  # fewer miss a narrow ridge; more cost time
+
+
+STRONG = 0.1  # the rings whose spots count as evidence; more rings also make chance likelier

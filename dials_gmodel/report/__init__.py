@@ -1,1 +1,1 @@
-"""Pictures, tables and the HTML page."""
+"""What the plugin says about a model and an integration: verdicts, tables and pictures."""

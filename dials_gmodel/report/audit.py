@@ -9,18 +9,19 @@ import numpy as np
 from scipy import ndimage, special
 
 from dials_gmodel.fit.wilson import Wilson, grouped
-from dials_gmodel.runtime.arrays import BoolArray, FloatArray, IntArray
+from dials_gmodel.runtime.arrays import BoolArray, FloatArray, IntArray, nearest, unbroken_runs
+from dials_gmodel.runtime.log import logger
 
 PROOF = 5.0  # standard errors; a long sweep makes thousands of tests
 STRONG_SIGMAS = 8.0  # of a sum; weaker spots have a noisy ratio and centroid
 FEWEST = 12  # reflections that are judged together
-ON_THE_RING, BESIDE_IT = 0.003, (0.006, 0.02)  # 1/Å from its crest
+NEAR_THE_CREST, BESIDE_IT = 0.003, (0.006, 0.02)  # 1/Å from its crest
 RING_BIAS = 0.3  # of the mean intensity and the noise together; real Wilson plots ripple by less
 FIT_BIAS = 0.1  # of the sums
 SHIFT_PIXELS, SHIFT_FRAMES = 1.0, 0.5  # the sums make up for smaller ones
 USUAL_GROUPS = 15  # of frames; a change slower than that is followed by the profiles
 MOST_NAMED = 12  # ranges of images in a sentence
-COMPARE = "Run dials_gmodel.compare, and use gmodel.plain=True if stock is better."
+COMPARE = "Run dials_gmodel.tools.compare, and use gmodel.plain=True if stock is better."
 
 
 class Problem(NamedTuple):
@@ -32,10 +33,14 @@ class Problem(NamedTuple):
     images: tuple[int, ...] = ()
     rings: tuple[float, ...] = ()  # Å
 
+    def warn(self) -> None:
+        """Log it, where there is no verdict to hold it."""
+        logger.warning("Warning: %s %s\n", self.cause, self.advice)
+
     @classmethod
     def on_images(cls, kind: str, what: str, images: IntArray, advice: str) -> Problem:
         """Name the images after `what`."""
-        runs = np.split(images, np.flatnonzero(np.diff(images) > 1) + 1)
+        runs = unbroken_runs(images)
         names = [f"{run[0]}" if run.size == 1 else f"{run[0]}-{run[-1]}" for run in runs]
         listed = ", ".join(names[:MOST_NAMED]) + " and more" * (len(names) > MOST_NAMED)
         return cls(kind, f"{what}: {listed}.", advice, tuple(images.tolist()))
@@ -65,10 +70,9 @@ class Observations(NamedTuple):
 def ring_problems(seen: Observations, rings: Sequence[float]) -> Iterator[Problem]:
     """Compare the intensities on each ring, given as 1/d, with those beside it."""
     crests = np.sort(rings)
-    crests = crests[np.diff(crests, prepend=0) > ON_THE_RING]
-    nearest = np.searchsorted((crests[1:] + crests[:-1]) / 2, seen.inv_d)
-    away = np.abs(seen.inv_d - crests[nearest])
-    on, off = away < ON_THE_RING, away > BESIDE_IT[0]
+    crests = crests[np.diff(crests, prepend=0) > NEAR_THE_CREST]
+    ring, away = nearest(seen.inv_d, crests)
+    on, off = away < NEAR_THE_CREST, away > BESIDE_IT[0]
     if off.sum() < 10 * FEWEST:
         return
     value, variance = seen.value / seen.lorentz, seen.variance / seen.lorentz**2
@@ -86,7 +90,7 @@ def ring_problems(seen: Observations, rings: Sequence[float]) -> Iterator[Proble
             _difference(
                 excess,
                 seen.inv_d,
-                on & (nearest == k),
+                on & (ring == k),
                 off & (abs(seen.inv_d - crest) < BESIDE_IT[1]),
             )
             for k, crest in enumerate(crests)
@@ -104,9 +108,7 @@ def ring_problems(seen: Observations, rings: Sequence[float]) -> Iterator[Proble
     if chance < special.ndtr(-PROOF):
         what = f"{np.sum(on & too_strong)} observations are far too strong, as spots of ice are,"
         advice = "Check the outliers of dials.scale, and run dials.ice_report on its output."
-        yield Problem.on_rings(
-            "ice_spots", what, crests[np.unique(nearest[on & too_strong])], advice
-        )
+        yield Problem.on_rings("ice_spots", what, crests[np.unique(ring[on & too_strong])], advice)
 
 
 def _difference(
@@ -177,9 +179,7 @@ def _medians(values: FloatArray, groups: Sequence[IntArray]) -> FloatArray:
 
 
 def _usual(values: FloatArray) -> FloatArray:
-    return np.asarray(
-        ndimage.median_filter(values, min(USUAL_GROUPS, values.size | 1), mode="mirror")
-    )
+    return ndimage.median_filter(values, min(USUAL_GROUPS, values.size | 1), mode="mirror")
 
 
 def _images(image: FloatArray, groups: Sequence[IntArray], chosen: BoolArray) -> IntArray:

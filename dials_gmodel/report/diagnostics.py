@@ -73,7 +73,7 @@ def _pictures(built: Built, kind: str) -> Iterator[Picture]:
 
 def ratio(total: FloatArray, weight: FloatArray) -> FloatArray:
     """Return total / weight, and NaN where there is no weight."""
-    return np.asarray(total / np.where(weight > 0, weight, np.nan))
+    return total / np.where(weight > 0, weight, np.nan)
 
 
 def in_sigmas(seen: FloatArray, due: FloatArray) -> FloatArray:
@@ -91,10 +91,7 @@ def panel_sums(built: Built, kind: str, step: int) -> list[FloatArray]:
     if kind == "data":
         return _sums(built.counts, built.exposure, model.shapes, step)
     if kind == "residual":
-        due: FloatArray = (
-            model.diffuse.copy() if model.rings is None else model.diffuse + model.rings
-        )
-        due *= built.exposure
+        due: FloatArray = model.both_parts() * built.exposure
         due /= (model.noise or Noise()).gain
         return _sums(built.counts, due, model.shapes, step)
     assert statistics is not None
@@ -112,14 +109,7 @@ def panel_sums(built: Built, kind: str, step: int) -> list[FloatArray]:
 
 def model_sums(model: SweepModel, step: int) -> list[FloatArray]:
     """Do as `panel_sums` for the average model."""
-    ones = np.ones(model.diffuse.size, bool)
-    panels = _sums(model.diffuse, ones, model.shapes, step)
-    for sums, rings in zip(
-        panels,
-        [] if model.rings is None else _sums(model.rings, ones, model.shapes, step),
-        strict=False,
-    ):
-        sums[0] += rings[0]
+    panels = _sums(model.both_parts(), np.ones(model.diffuse.size, bool), model.shapes, step)
     for sums in panels:
         sums[0] += model.floor * sums[1]
     return panels
@@ -152,8 +142,7 @@ def _polar(built: Built) -> Picture:
     steps = min(SIDE, geometry.reach // 2 + 1)
     low, high = inv_d[int(radius.min())], inv_d[-1] * 1.0001
     column = ((inv_d - low) / (high - low) * steps).astype(np.int64).clip(0)
-    average = model.diffuse if model.rings is None else model.diffuse + model.rings
-    values = ratio(*_polar_sums(radius, turn, average, column, steps)) + model.floor
+    values = ratio(*_polar_sums(radius, turn, model.both_parts(), column, steps)) + model.floor
     # Next to the beam there are fewer pixels than azimuths.
     sparse = np.flatnonzero(np.isfinite(values).any(axis=0))
     for i in sparse[sparse < column[: AZIMUTH_STEPS // 4].max()]:

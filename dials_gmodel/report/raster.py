@@ -91,9 +91,9 @@ def _lettering(text: str) -> IntArray:
 
 
 def _write(
-    page: IntArray, text: str, x: float, y: float, anchor: float = 0.5, upright: bool = False
+    page: IntArray, text: str, at: tuple[float, float], anchor: float = 0.5, upright: bool = False
 ) -> None:
-    ink = np.rot90(_lettering(text)) if upright else _lettering(text)
+    (x, y), ink = at, np.rot90(_lettering(text), int(upright))
     top, left = max(round(y - len(ink) / 2), 0), max(round(x - anchor * ink.shape[1]), 0)
     area = page[top : top + len(ink), left : left + ink.shape[1]]
     area[:] = ink[: len(area), : area.shape[1]]
@@ -126,21 +126,21 @@ def draw(picture: Picture) -> bytes:
             ((1 / tick if picture.against_inv_d else tick) - left) / (right - left) * (width - 1)
         )
         page[TOP + height : TOP + height + 6, x] = 255
-        _write(page, f"{tick:g}", x, TOP + height + 18)
+        _write(page, f"{tick:g}", (x, TOP + height + 18))
     for tick in _round_ticks(top, bottom, height // 80 + 1):
         y = TOP + round((tick - top) / (bottom - top) * (height - 1))
         page[y, LEFT - 6 : LEFT] = 255
-        _write(page, f"{tick:g}", LEFT - 8, y, 1)
+        _write(page, f"{tick:g}", (LEFT - 8, y), 1)
     bar = page.shape[1] - RIGHT + 16
     page[TOP : TOP + tall, bar : bar + 20] = np.linspace(SHADES - 1, 0, tall)[:, None]
     for tick in _round_ticks(low, high, tall // 70 + 1):
         y = TOP + round((high - tick) / (high - low) * (tall - 1))
         page[y, bar + 20 : bar + 25] = 255
-        _write(page, f"{tick:.4g}", bar + 28, y, 0)
-    _write(page, picture.title, page.shape[1] / 2, TOP / 2 - 4)
-    _write(page, picture.labels[0], LEFT + width / 2, TOP + height + 44)
-    _write(page, picture.labels[1], 14, TOP + height / 2, upright=True)
-    _write(page, picture.units, page.shape[1] - 16, TOP + tall / 2, upright=True)
+        _write(page, f"{tick:.4g}", (bar + 28, y), 0)
+    _write(page, picture.title, (page.shape[1] / 2, TOP / 2 - 4))
+    _write(page, picture.labels[0], (LEFT + width / 2, TOP + height + 44))
+    _write(page, picture.labels[1], (14, TOP + height / 2), upright=True)
+    _write(page, picture.units, (page.shape[1] - 16, TOP + tall / 2), upright=True)
     image, stream = Image.fromarray(page), io.BytesIO()
     image.putpalette(_palette(picture.colours))
     image.save(stream, "png", compress_level=1)

@@ -4,8 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 
-from dials_gmodel.ice.comparison import Change
-from dials_gmodel.ice.verdict import Finding, IceSpot, Verdict
+from dials_gmodel.report.ice_verdict import Finding, IceSpot, Verdict
 
 # The heading and the format of each detail that a finding may have.
 DETAILS = {
@@ -71,21 +70,10 @@ def spots_table(spots: Sequence[IceSpot]) -> list[list[str]]:
     return [["d (Å)", "I / <I>", "Ice spot"], *rows, *more]
 
 
-def changes_table(changes: list[Change]) -> list[list[str]]:
-    """Return a row of headings, then a row for each ring of a comparison."""
-    rows = [["Range (Å)", "Score before", "Score after", "Outcome"]]
-    for change in changes:
-        scores = [
-            "-" if score is None else f"{score:.1f}" for score in (change.before, change.after)
-        ]
-        rows.append([f"{change.d_max:.3f}-{change.d_min:.3f}", *scores, change.outcome])
-    return rows
-
-
 def spot_finding_phil(verdicts: Sequence[Verdict]) -> str:
     """Return the parameters that keep dials.find_spots off the rings that were found."""
     lines = ["# For dials.find_spots alone. Integration keeps these shells."]
-    for ring in (f for v in verdicts for f in v.of_kind("ice") + v.of_kind("other")):
+    for ring in (f for v in verdicts for f in v.rings):
         inner, outer = 1 / ring.d_max, 1 / ring.d_min
         if pixels := ring.details.get("width_pixels"):  # then the range ends at half its height
             more = (outer - inner) * (0.5 + 1 / pixels)

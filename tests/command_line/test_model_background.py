@@ -11,7 +11,7 @@ from support import NO_PICTURES, refusal
 from dials_gmodel.host.inputs import read_experiments
 from dials_gmodel.host.jobs.commands import run_ours
 from dials_gmodel.model.file import load_models
-from dials_gmodel.validation.real_images import rewrite_images
+from dials_gmodel.testing.validation.real_images import rewrite_images
 
 PICTURES = ["min", "max", "mean", "variance", "dispersion", "mask", "model", "polar"]
 PICTURES += ["radial", "residual"]

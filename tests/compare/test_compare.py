@@ -1,4 +1,4 @@
-"""dials_gmodel.compare, on a small simulated sweep of 3k0n with its model."""
+"""dials_gmodel.tools.compare, on a small simulated sweep of 3k0n with its model."""
 
 import dataclasses
 import json
@@ -11,18 +11,18 @@ from cctbx import sgtbx
 from dials.array_family import flex
 from support import refusal
 
-from dials_gmodel.compare import pipeline, tables
-from dials_gmodel.compare.model_file import read_model
-from dials_gmodel.compare.steps import Steps
-from dials_gmodel.compare.target import Target, model_target
 from dials_gmodel.host.inputs import read_reflections
 from dials_gmodel.host.jobs.commands import run_ours
-from dials_gmodel.host.spots import column
-from dials_gmodel.ice.decision import decide
-from dials_gmodel.ice.icefinder import in_ice_ranges
-from dials_gmodel.ice.merging import Figure, figure
-from dials_gmodel.validation.damage import of_3k0n
-from dials_gmodel.validation.processing import simulate_sweep
+from dials_gmodel.host.reflections.columns import column
+from dials_gmodel.testing.validation.damage import of_3k0n
+from dials_gmodel.testing.validation.processing import simulate_sweep
+from dials_gmodel.tools.compare import pipeline, tables
+from dials_gmodel.tools.compare.decision import decide
+from dials_gmodel.tools.compare.merging import Figure, figure
+from dials_gmodel.tools.compare.model_file import read_model
+from dials_gmodel.tools.compare.steps import Steps
+from dials_gmodel.tools.compare.target import Target, model_target
+from dials_gmodel.tools.ice.icefinder import in_ice_ranges
 
 
 def compare(*arguments, cwd):

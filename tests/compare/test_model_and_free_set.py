@@ -1,13 +1,13 @@
-"""The free set of dials_gmodel.compare, and the models that it reads."""
+"""The free set of dials_gmodel.tools.compare, and the models that it reads."""
 
 import numpy as np
 import pytest
 from cctbx import crystal
 from cctbx.array_family import flex
 
-from dials_gmodel.compare.model_file import scatterers
-from dials_gmodel.compare.refinement import free_flags, reference_flags, write_shaken
-from dials_gmodel.reflections.symmetry import as_indices
+from dials_gmodel.tools.compare.model_file import scatterers
+from dials_gmodel.tools.compare.refinement import free_flags, reference_flags, write_shaken
+from dials_gmodel.tools.reflections.symmetry import as_indices
 
 ORTHORHOMBIC = crystal.symmetry((45, 52, 61, 90, 90, 90), "P212121")
 

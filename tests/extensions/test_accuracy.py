@@ -5,14 +5,14 @@ import pytest
 from support import GMODEL, QUICK, copy_refined
 
 from dials_gmodel.host.jobs.commands import run_ours
-from dials_gmodel.host.spots import column
-from dials_gmodel.simulate.recipe import SMALL
-from dials_gmodel.simulate.sweep import Simulation
-from dials_gmodel.validation.agreement import in_common, shifts, summed
-from dials_gmodel.validation.processing import integrate
-from dials_gmodel.validation.real_images import with_added_rings
-from dials_gmodel.validation.real_recipes import CYSTEINE_OPTIONS
-from dials_gmodel.validation.scoring import rms, score
+from dials_gmodel.host.reflections.columns import column
+from dials_gmodel.testing.simulate.recipe import SMALL
+from dials_gmodel.testing.simulate.sweep import Simulation
+from dials_gmodel.testing.validation.agreement import in_common, shifts, summed
+from dials_gmodel.testing.validation.processing import integrate
+from dials_gmodel.testing.validation.real_images import with_added_rings
+from dials_gmodel.testing.validation.real_recipes import CYSTEINE_OPTIONS
+from dials_gmodel.testing.validation.scoring import rms, score
 
 
 def test_growing_ice_costs_little_more_than_its_counting_noise(growing):

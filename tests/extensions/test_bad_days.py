@@ -10,12 +10,12 @@ from support import GMODEL, NO_PICTURES, QUICK, TINY, copy_refined, refusal
 
 from dials_gmodel.host.inputs import read_experiments, read_reflections
 from dials_gmodel.host.jobs.commands import run_dials, run_ours
-from dials_gmodel.host.spots import column
-from dials_gmodel.simulate.nxmx import BAD, write_nxmx
-from dials_gmodel.simulate.sweep import Simulation
-from dials_gmodel.validation.bad_days import CALM, Surprises, with_mishap
-from dials_gmodel.validation.processing import integrate, simulate_sweep
-from dials_gmodel.validation.real_images import rewrite_images
+from dials_gmodel.host.reflections.columns import column
+from dials_gmodel.testing.simulate.nxmx import BAD, write_nxmx
+from dials_gmodel.testing.simulate.sweep import Simulation
+from dials_gmodel.testing.validation.bad_days import CALM, Surprises, with_mishap
+from dials_gmodel.testing.validation.processing import integrate, simulate_sweep
+from dials_gmodel.testing.validation.real_images import rewrite_images
 
 
 @pytest.mark.parametrize(

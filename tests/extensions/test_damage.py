@@ -7,9 +7,9 @@ import sys
 import pytest
 from support import GMODEL, copy_refined
 
-from dials_gmodel.validation.damage import D_MIN, damaged
-from dials_gmodel.validation.merged import Harm
-from dials_gmodel.validation.twins import process
+from dials_gmodel.testing.validation.damage import D_MIN, damaged
+from dials_gmodel.testing.validation.merged import Harm
+from dials_gmodel.testing.validation.twins import process
 
 TWIN, ICY = damaged("cracked", "none"), damaged("cracked", "rime")
 # The spots are learned to be narrow, round and all alike.

@@ -10,14 +10,14 @@ import pytest
 from support import GMODEL, QUICK, TINY, copy_refined
 
 from dials_gmodel.host.jobs.commands import run_dials
-from dials_gmodel.host.spots import column
-from dials_gmodel.simulate.nxmx import write_nxmx
-from dials_gmodel.simulate.recipe import SMALL
-from dials_gmodel.simulate.sweep import Simulation
-from dials_gmodel.validation.agreement import in_common, shifts, summed
-from dials_gmodel.validation.processing import integrate
-from dials_gmodel.validation.real_images import redeclare, rewrite_images, with_added_rings
-from dials_gmodel.validation.scoring import rms, score
+from dials_gmodel.host.reflections.columns import column
+from dials_gmodel.testing.simulate.nxmx import write_nxmx
+from dials_gmodel.testing.simulate.recipe import SMALL
+from dials_gmodel.testing.simulate.sweep import Simulation
+from dials_gmodel.testing.validation.agreement import in_common, shifts, summed
+from dials_gmodel.testing.validation.processing import integrate
+from dials_gmodel.testing.validation.real_images import redeclare, rewrite_images, with_added_rings
+from dials_gmodel.testing.validation.scoring import rms, score
 
 FIXED = ("parameters.sigma_b=0.05", "parameters.sigma_m=0.3", "profile.fitting=False", "nproc=1")
 

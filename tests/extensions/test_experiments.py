@@ -12,13 +12,13 @@ from dials.command_line.integrate import working_phil
 from support import GMODEL, QUICK, TINY
 
 from dials_gmodel.host.jobs.commands import run_dials
-from dials_gmodel.host.spots import column
+from dials_gmodel.host.reflections.columns import column
 from dials_gmodel.model.file import load_models
-from dials_gmodel.simulate.nxmx import BAD, OVERLOADED, write_nxmx
-from dials_gmodel.validation.agreement import in_common, shifts, summed
-from dials_gmodel.validation.processing import integrate, simulate_sweep
-from dials_gmodel.validation.real_images import rewrite_images
-from dials_gmodel.validation.scoring import score
+from dials_gmodel.testing.simulate.nxmx import BAD, OVERLOADED, write_nxmx
+from dials_gmodel.testing.validation.agreement import in_common, shifts, summed
+from dials_gmodel.testing.validation.processing import integrate, simulate_sweep
+from dials_gmodel.testing.validation.real_images import rewrite_images
+from dials_gmodel.testing.validation.scoring import score
 
 NEWER_DIALS = hasattr(working_phil.extract(), "exclude_images_multiple")
 

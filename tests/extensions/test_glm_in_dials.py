@@ -6,10 +6,10 @@ from support import QUICK, copy_refined, refusal
 
 from dials_gmodel.extensions.glm import GLMExtension
 from dials_gmodel.fit.boxes import BACKGROUND_USED, FOREGROUND, VALID
-from dials_gmodel.host.spots import column
-from dials_gmodel.validation.agreement import in_common, shifts, summed
-from dials_gmodel.validation.processing import integrate
-from dials_gmodel.validation.real_recipes import CYSTEINE_OPTIONS
+from dials_gmodel.host.reflections.columns import column
+from dials_gmodel.testing.validation.agreement import in_common, shifts, summed
+from dials_gmodel.testing.validation.processing import integrate
+from dials_gmodel.testing.validation.real_recipes import CYSTEINE_OPTIONS
 
 GLM = "background.algorithm=glm"
 

@@ -6,13 +6,13 @@ import numpy as np
 import pytest
 from support import GMODEL, TINY, copy_refined
 
-from dials_gmodel.host.spots import column
-from dials_gmodel.simulate.recipe import GRAINY
-from dials_gmodel.simulate.sweep import Simulation
-from dials_gmodel.validation.agreement import in_common, shifts, summed
-from dials_gmodel.validation.processing import integrate, simulate_sweep
-from dials_gmodel.validation.real_images import with_added_grains
-from dials_gmodel.validation.scoring import rms, score
+from dials_gmodel.host.reflections.columns import column
+from dials_gmodel.testing.simulate.recipe import GRAINY
+from dials_gmodel.testing.simulate.sweep import Simulation
+from dials_gmodel.testing.validation.agreement import in_common, shifts, summed
+from dials_gmodel.testing.validation.processing import integrate, simulate_sweep
+from dials_gmodel.testing.validation.real_images import with_added_grains
+from dials_gmodel.testing.validation.scoring import rms, score
 
 COARSE = dataclasses.replace(GRAINY, frames=16, cell=TINY.cell, stray_spots_per_megapixel=0)
 KINDS = {

@@ -7,10 +7,10 @@ import re
 import pytest
 from support import GMODEL, QUICK
 
-from dials_gmodel.simulate.sweep import Simulation
-from dials_gmodel.validation.damage import D_MIN
-from dials_gmodel.validation.hardships import Losses, hardship
-from dials_gmodel.validation.processing import integrate, simulate_sweep
+from dials_gmodel.testing.simulate.sweep import Simulation
+from dials_gmodel.testing.validation.damage import D_MIN
+from dials_gmodel.testing.validation.hardships import Losses, hardship
+from dials_gmodel.testing.validation.processing import integrate, simulate_sweep
 
 
 def integrated(recipe, folder):

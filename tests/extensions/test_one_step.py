@@ -12,10 +12,10 @@ from dials_gmodel.command_line.phil_file import phil_file
 from dials_gmodel.extensions.outcomes import log_outcomes
 from dials_gmodel.host.jobs.commands import dials_command, run_dials
 from dials_gmodel.model.file import load_models, save_models
-from dials_gmodel.validation.agreement import summed
-from dials_gmodel.validation.processing import integrate
-from dials_gmodel.validation.real_images import rewrite_images
-from dials_gmodel.validation.scoring import score
+from dials_gmodel.testing.validation.agreement import summed
+from dials_gmodel.testing.validation.processing import integrate
+from dials_gmodel.testing.validation.real_images import rewrite_images
+from dials_gmodel.testing.validation.scoring import score
 
 INPUTS = ("refined.expt", "refined.refl")
 SPAWNED = """

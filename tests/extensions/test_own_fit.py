@@ -10,12 +10,12 @@ from support import GMODEL, QUICK, copy_refined
 
 from dials_gmodel.host.inputs import read_reflections
 from dials_gmodel.host.jobs.commands import run_dials
-from dials_gmodel.host.spots import column
-from dials_gmodel.validation.merged import scale
-from dials_gmodel.validation.processing import integrate
-from dials_gmodel.validation.real_recipes import refine_cinchonine
-from dials_gmodel.validation.real_scores import Cinchonine, fitted_over_summed
-from dials_gmodel.validation.scoring import rms, score
+from dials_gmodel.host.reflections.columns import column
+from dials_gmodel.testing.validation.merged import scale
+from dials_gmodel.testing.validation.processing import integrate
+from dials_gmodel.testing.validation.real_recipes import refine_cinchonine
+from dials_gmodel.testing.validation.real_scores import Cinchonine, fitted_over_summed
+from dials_gmodel.testing.validation.scoring import rms, score
 
 REFERENCE_PASS = "Modelling reflection profiles"
 

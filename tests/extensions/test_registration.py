@@ -12,9 +12,9 @@ from dials.extensions.gmodel_background_ext import GModelBackgroundExt
 from support import GMODEL, QUICK, assert_same_intensities
 
 from dials_gmodel.command_line.model_background import phil_scope
-from dials_gmodel.extensions.patching import Patch, apply
-from dials_gmodel.validation import processing
-from dials_gmodel.validation.agreement import summed
+from dials_gmodel.runtime.patching import Patch, apply
+from dials_gmodel.testing.validation import processing
+from dials_gmodel.testing.validation.agreement import summed
 
 OURS = ("decontaminate", "plain")
 IN_ORDER = """

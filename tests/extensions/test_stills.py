@@ -15,13 +15,14 @@ from support import GMODEL, NO_PICTURES, TINY
 
 from dials_gmodel.host.inputs import read_experiments, read_reflections
 from dials_gmodel.host.jobs.commands import dials_command, run_dials, run_ours
+from dials_gmodel.host.reflections.columns import column
 from dials_gmodel.host.reflections.tables import observed_spots
-from dials_gmodel.host.spots import column, sweep_spots
+from dials_gmodel.host.spots import sweep_spots
 from dials_gmodel.host.sweeps import group_sweeps
 from dials_gmodel.modelling.masks.foreground import Spots
-from dials_gmodel.simulate.sweep import Simulation
-from dials_gmodel.validation.agreement import summed
-from dials_gmodel.validation.stills import (
+from dials_gmodel.testing.simulate.sweep import Simulation
+from dials_gmodel.testing.validation.agreement import summed
+from dials_gmodel.testing.validation.stills import (
     ICY_SHOTS,
     SHOTS,
     integrate_stills,

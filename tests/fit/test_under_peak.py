@@ -8,7 +8,7 @@ from scipy import special, stats
 from shoebox_maker import PEAK, SHAPE, X, Y, Z, pack, tiled
 
 from dials_gmodel.fit.boxes import Fit, Predicted, sum_beside
-from dials_gmodel.fit.gmodel import doubted_beyond, estimate
+from dials_gmodel.fit.gmodel import estimate, with_ceiling
 from dials_gmodel.fit.intensities import final_intensities
 from dials_gmodel.fit.learn_shapes import learn_shapes
 from dials_gmodel.fit.noise import Noise
@@ -19,7 +19,8 @@ from dials_gmodel.fit.spot_samples import Samples
 from dials_gmodel.fit.spot_shapes import Sites, SpotShapes
 from dials_gmodel.fit.under_peak import solver as gls
 from dials_gmodel.fit.under_peak.decontaminate import Nearby, decontaminate
-from dials_gmodel.fit.under_peak.grains import SIZES, Grains
+from dials_gmodel.fit.under_peak.peak import Profiles
+from dials_gmodel.fit.under_peak.trial_grains import SIZES, Grains
 
 COUNT, LEVEL = 400, 3.0
 THROUGH = np.diff(special.ndtr((np.arange(6) - 2.5) / 0.6))
@@ -59,8 +60,8 @@ def fitted(
         predicted = Predicted(np.arange(COUNT + 1), np.tile(row, (COUNT, 1)))
     ring = np.full(COUNT, grainy - 1), np.zeros(COUNT), np.full(COUNT, float(ceiling))
     nearby = Nearby(level / 2, predicted, *ring, grains, counted_twice)
-    expected = shapes.expected(PEAKS, sites)
-    found = decontaminate(pack(counts), level, PEAKS, shapes.tables, expected, nearby)
+    profiles = Profiles(PEAKS.contiguous(), shapes.tables, shapes.expected(PEAKS, sites))
+    found = decontaminate(pack(counts), level, profiles, nearby)
     return found, (counts - level.reshape(counts.shape))[:, PEAK].sum(axis=1)
 
 
@@ -88,7 +89,9 @@ def test_the_solver_agrees_with_a_dense_solution(rng):
     covariance = np.linalg.inv(shapes * weight**2 @ shapes.T + np.diag(1 / priors))
     means = [gls.amount(solver, k) for k in range(5)]
     np.testing.assert_allclose(means, covariance @ (shapes * weight**2) @ data, rtol=1e-4)
-    assert gls.doubt(solver, 3, np.empty(30)) == pytest.approx(covariance[3, 3], rel=1e-4)
+    assert gls.posterior_variance(solver, 3, np.empty(30)) == pytest.approx(
+        covariance[3, 3], rel=1e-4
+    )
 
 
 @pytest.mark.parametrize("photons", [0, 40, 3000])
@@ -112,7 +115,7 @@ def test_zingers_and_hot_pixels_are_removed(rng, place):
 def test_the_tail_of_a_predicted_spot_is_removed(rng, distance):
     intruder = 3000 * spot(distance, 0.7)
     found, error = separated(rng, spot(), 100, intruder, (distance, 0.7))
-    z = error / np.sqrt(100 + LEVEL * PEAK.sum() + found.doubt)
+    z = error / np.sqrt(100 + LEVEL * PEAK.sum() + found.removal_variance)
     assert intruder[PEAK].sum() > 1000
     assert abs(z.mean()) < 0.6
     assert z.std() < 1.3
@@ -145,7 +148,7 @@ def test_real_shapes_are_not_shaved(rng, kind, photons, grainy):
 def test_grains_are_removed_with_honest_sigmas(rng, photons):
     ice = grains(rng)
     found, error = separated(rng, spot(), photons, ice, grainy=True)
-    z = error / np.sqrt(photons + LEVEL * PEAK.sum() + found.doubt)
+    z = error / np.sqrt(photons + LEVEL * PEAK.sum() + found.removal_variance)
     assert np.abs(error).mean() < 0.6 * np.abs(error + found.removed).mean()
     assert abs(z.mean()) < 0.3
     assert 0.7 < z.std() < 1.3
@@ -169,7 +172,7 @@ def test_a_neighbour_is_fitted_whichever_is_brighter(rng, theirs):
     for more in (0, 0.02 * theirs * spot(4)):
         found, summed = fitted(shapes, counts + more, (4, 0))
         results.append(summed)
-    sigma = np.sqrt(1000 + LEVEL * PEAK.sum() + found.doubt)
+    sigma = np.sqrt(1000 + LEVEL * PEAK.sum() + found.removal_variance)
     assert results[0].mean() == pytest.approx(1000, rel=0.02)
     assert np.abs((results[1] - results[0]) / sigma).max() < 1
 
@@ -180,7 +183,7 @@ def test_one_more_count_moves_no_intensity_by_a_sigma(rng, photons):
     counts = rng.poisson(LEVEL + photons * spot() + grains(rng) + 300 * spot(3.5, 1))
     counts[:, 2, 6, 7] += np.arange(COUNT) // 5  # a zinger, across the limit of its detection
     before, summed = fitted(shapes, counts, (3.5, 1), grainy=True)
-    sigma = np.sqrt(np.abs(summed) + LEVEL * PEAK.sum() + before.doubt)
+    sigma = np.sqrt(np.abs(summed) + LEVEL * PEAK.sum() + before.removal_variance)
     fitted_sigma = np.sqrt(before.fitted_variance + before.fitted_doubt)
     for pixel in ((2, 6, 7), *rng.permutation(np.argwhere(PEAK))[:10]):
         counts[(slice(None), *pixel)] += 1
@@ -225,8 +228,8 @@ def test_the_wilson_prior_takes_a_grain_for_ice_and_shrinks_no_plausible_peak(rn
     assert flat.fitted.mean() == pytest.approx(400, rel=0.03)
     assert strong.fitted.mean() == pytest.approx(flat.fitted.mean(), rel=0.005)
     # Whatever is left of a grain that looks just like the peak, no one is told to believe it.
-    assert np.median(weak.fitted - doubted_beyond(weak, np.full(COUNT, 20)).intruders) < 150
-    assert np.array_equal(doubted_beyond(strong, np.full(COUNT, 900)).intruders, strong.intruders)
+    assert np.median(weak.fitted - with_ceiling(weak, np.full(COUNT, 20)).intruders) < 150
+    assert np.array_equal(with_ceiling(strong, np.full(COUNT, 900)).intruders, strong.intruders)
     beside = rng.poisson(LEVEL + 400 * spot(0.5, 0.5), (COUNT, *SHAPE))
     flat, weak = (
         fitted(shapes, beside, grainy=True, ceiling=ceiling, grains=grains)[0].fitted
@@ -269,7 +272,7 @@ def test_whatever_was_learned_a_sigma_is_a_third_of_what_is_taken(
     assert np.all(there - summed <= 3.001 * np.sqrt(np.abs(summed) + result.background_variance))
     value, variance, _ = final_intensities(result.profile, SITES.inv_d, PEAKS.sigma_z)
     assert np.all(there - summed <= 3.001 * np.sqrt(variance))
-    if ice:  # then the sum is no witness, and the fit has its own bound
+    if ice:  # then the sum is no check, and the fit has its own bound
         assert np.all(there - value * result.profile.share <= 3.001 * np.sqrt(variance))
 
 

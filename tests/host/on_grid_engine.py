@@ -10,10 +10,10 @@ import pytest
 from support import GMODEL, NO_PICTURES, assert_same_intensities, refusal
 
 from dials_gmodel.host.jobs.commands import run_ours
-from dials_gmodel.host.spots import column
+from dials_gmodel.host.reflections.columns import column
 from dials_gmodel.model.file import load_models
-from dials_gmodel.validation.agreement import in_common, summed
-from dials_gmodel.validation.processing import integrate
+from dials_gmodel.testing.validation.agreement import in_common, summed
+from dials_gmodel.testing.validation.processing import integrate
 
 JOBS = ("njobs=2", "nproc=2")
 SGE = ("mp.method=sge", *JOBS)

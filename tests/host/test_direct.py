@@ -12,8 +12,8 @@ from dials_gmodel.host.images.lending import read_directly
 from dials_gmodel.host.inputs import read_experiments
 from dials_gmodel.host.sweeps import group_sweeps
 from dials_gmodel.runtime.errors import InputError
-from dials_gmodel.simulate.dectris import write_master
-from dials_gmodel.simulate.nxmx import write_nxmx
+from dials_gmodel.testing.simulate.dectris import write_master
+from dials_gmodel.testing.simulate.nxmx import write_nxmx
 
 
 def assert_direct_and_alike(imageset, position):

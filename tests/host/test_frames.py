@@ -10,7 +10,7 @@ from dials_gmodel.host.sweeps import group_sweeps
 from dials_gmodel.model.file import load_models
 from dials_gmodel.runtime.errors import InputError
 from dials_gmodel.runtime.threads import each, using_threads
-from dials_gmodel.validation.real_images import redeclare, rewrite_images
+from dials_gmodel.testing.validation.real_images import redeclare, rewrite_images
 
 
 def assert_reads_like_dials(experiments, index=0):

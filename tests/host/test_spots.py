@@ -11,13 +11,14 @@ from support import TINY
 from dials_gmodel.host.geometry import panel_shapes, ring_geometry
 from dials_gmodel.host.inputs import read_experiments
 from dials_gmodel.host.prediction import predict_rotation
+from dials_gmodel.host.reflections.columns import column
 from dials_gmodel.host.reflections.tables import observed_spots
-from dials_gmodel.host.spots import column, sweep_spots
+from dials_gmodel.host.spots import sweep_spots
 from dials_gmodel.host.sweeps import group_sweeps
 from dials_gmodel.model.geometry import panel_table, split_panels
 from dials_gmodel.modelling.masks.foreground import mask_spots, widened
-from dials_gmodel.simulate.bragg import Lattice
-from dials_gmodel.simulate.instrument import true_experiments
+from dials_gmodel.testing.simulate.bragg import Lattice
+from dials_gmodel.testing.simulate.instrument import true_experiments
 
 
 def assert_predicts_like_dials(experiment, tolerance):

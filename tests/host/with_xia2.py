@@ -12,10 +12,10 @@ from dxtbx.model import MosaicCrystalSauter2014
 from dials_gmodel.command_line.phil_file import phil_file
 from dials_gmodel.host.inputs import read_experiments
 from dials_gmodel.host.jobs.commands import run_ours
-from dials_gmodel.host.spots import column
-from dials_gmodel.simulate.sweep import Simulation
-from dials_gmodel.validation.agreement import summed
-from dials_gmodel.validation.damage import damaged
+from dials_gmodel.host.reflections.columns import column
+from dials_gmodel.testing.simulate.sweep import Simulation
+from dials_gmodel.testing.validation.agreement import summed
+from dials_gmodel.testing.validation.damage import damaged
 
 
 def run(*command, cwd):

@@ -7,10 +7,10 @@ import pytest
 
 from dials_gmodel.host.inputs import read_reflections
 from dials_gmodel.host.jobs.commands import run_dials, run_ours
-from dials_gmodel.host.reflections.strong import read_strong
-from dials_gmodel.ice.in_spots import judge_spots
-from dials_gmodel.simulate.scatter import RINGS
-from dials_gmodel.validation.merged import from_rings
+from dials_gmodel.testing.simulate.scatter import RINGS
+from dials_gmodel.testing.validation.merged import from_rings
+from dials_gmodel.tools.ice.in_spots import judge_spots
+from dials_gmodel.tools.reflections.strong import read_strong
 
 
 def lattice_spots(rng, cell, count):

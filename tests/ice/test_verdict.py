@@ -3,22 +3,22 @@ import dataclasses
 import numpy as np
 import pytest
 
-from dials_gmodel.host.reflections.datasets import read_dataset
-from dials_gmodel.ice import twinning
-from dials_gmodel.ice.comparison import compare
-from dials_gmodel.ice.dataset import Measured
-from dials_gmodel.ice.icefinder import icefinder, in_ice_ranges
-from dials_gmodel.ice.in_images import judge_rings
-from dials_gmodel.ice.in_intensities import judge_intensities, weakest_ring
-from dials_gmodel.ice.normalise import trend
-from dials_gmodel.ice.resolution import Limits
-from dials_gmodel.ice.spots import find_spots, normalised
 from dials_gmodel.model.background import Ring
 from dials_gmodel.model.ice_table import AUSPEX_RANGES, ice_rings
-from dials_gmodel.reflections.observations import Choice, Observations, merge
-from dials_gmodel.simulate.intensities import ring_bias, wilson_mtz, with_ice
-from dials_gmodel.simulate.scatter import RINGS
-from dials_gmodel.validation.merged import from_rings
+from dials_gmodel.report.ice_in_images import judge_rings
+from dials_gmodel.testing.simulate.intensities import ring_bias, wilson_mtz, with_ice
+from dials_gmodel.testing.simulate.scatter import RINGS
+from dials_gmodel.testing.validation.merged import from_rings
+from dials_gmodel.tools.ice import twinning
+from dials_gmodel.tools.ice.comparison import compare
+from dials_gmodel.tools.ice.dataset import Measured
+from dials_gmodel.tools.ice.icefinder import icefinder, in_ice_ranges
+from dials_gmodel.tools.ice.in_intensities import judge_intensities, weakest_ring
+from dials_gmodel.tools.ice.normalise import trend
+from dials_gmodel.tools.ice.resolution import Limits
+from dials_gmodel.tools.ice.spots import find_spots, normalised
+from dials_gmodel.tools.reflections.datasets import read_dataset
+from dials_gmodel.tools.reflections.observations import Choice, Observations, merge
 
 # Model-labelled, from plots of intensity against resolution.
 ICY = ["3kyi.mtz", "3t5o.mtz", "a71ev2a_x3186.mtz", "cdk1_cyclinB_cks2.mtz"]

@@ -6,13 +6,13 @@ import numpy as np
 import pytest
 from array_sweep import COLUMN, ROW, SIDE, ArrayFrames, flat_geometry, ring
 
-from dials_gmodel.ice.in_images import judge_model
 from dials_gmodel.modelling.build import build_model
 from dials_gmodel.modelling.check.examine import examine
 from dials_gmodel.modelling.job import Sweep
 from dials_gmodel.modelling.masks.foreground import Spots, centre_pixels, no_spots
 from dials_gmodel.modelling.shot import SetUp, build_still
 from dials_gmodel.report.check_text import check_remarks
+from dials_gmodel.report.ice_in_images import judge_model
 from dials_gmodel.runtime.threads import using_threads
 
 FRAMES = 24

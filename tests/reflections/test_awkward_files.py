@@ -7,8 +7,8 @@ import pytest
 from support import refusal
 
 from dials_gmodel.host.jobs.commands import run_ours
-from dials_gmodel.host.reflections.datasets import read_dataset
 from dials_gmodel.runtime.errors import InputError
+from dials_gmodel.tools.reflections.datasets import read_dataset
 
 CELL, GROUP = (45, 52, 61, 90, 90, 90), "P212121"
 

@@ -12,13 +12,13 @@ from reflection_writers import CELL, MTZ, ROWS, text_of
 
 from dials_gmodel.host.inputs import read_reflections
 from dials_gmodel.host.jobs.commands import run_dials
-from dials_gmodel.host.reflections.datasets import read_dataset, write_without
-from dials_gmodel.host.reflections.dials_table import WANTED
-from dials_gmodel.host.spots import column
-from dials_gmodel.ice.in_intensities import judge_intensities
-from dials_gmodel.ice.twinning import l_values
-from dials_gmodel.reflections.symmetry import Symmetry, group_named
+from dials_gmodel.host.reflections.columns import column
 from dials_gmodel.runtime.errors import InputError
+from dials_gmodel.tools.ice.in_intensities import judge_intensities
+from dials_gmodel.tools.ice.twinning import l_values
+from dials_gmodel.tools.reflections.datasets import read_dataset, write_without
+from dials_gmodel.tools.reflections.dials_table import WANTED
+from dials_gmodel.tools.reflections.symmetry import Symmetry, group_named
 
 
 @pytest.fixture

@@ -5,9 +5,9 @@ import numpy as np
 import pytest
 from reflection_writers import CELL, MTZ, ROWS, TEXT_FORMATS, text_of
 
-from dials_gmodel.host.reflections.datasets import read_dataset
-from dials_gmodel.reflections import reading
 from dials_gmodel.runtime.errors import InputError
+from dials_gmodel.tools.reflections import reading
+from dials_gmodel.tools.reflections.datasets import read_dataset
 
 SAVED_AS = {
     "plain": str.encode,

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from cctbx import miller
 
-from dials_gmodel.reflections.symmetry import MOST_LISTED, Symmetry, group_named
+from dials_gmodel.tools.reflections.symmetry import MOST_LISTED, Symmetry, group_named
 
 
 @pytest.mark.parametrize(

@@ -11,7 +11,7 @@ from reflection_writers import MTZ
 from support import refusal
 
 from dials_gmodel.host.jobs.commands import run_dials, run_ours
-from dials_gmodel.simulate.intensities import wilson_mtz
+from dials_gmodel.testing.simulate.intensities import wilson_mtz
 
 
 def report(*arguments, cwd):

@@ -3,7 +3,7 @@ import pytest
 from support import TINY
 
 from dials_gmodel.host.inputs import read_experiments
-from dials_gmodel.validation.scoring import score
+from dials_gmodel.testing.validation.scoring import score
 
 
 def test_dials_reads_back_the_images_and_the_geometry(tiny, tiny_truth):

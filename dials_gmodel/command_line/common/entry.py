@@ -36,11 +36,11 @@ def model_background() -> None:
 
 def ice_report() -> None:
     """Run dials.ice_report."""
-    _start("ice_report", quickly=True, also=["dials_gmodel.report.ice_plots"])
+    _start("ice_report", quickly=True, also=["dials_gmodel.tools.pages.ice_plots"])
 
 
 def compare() -> None:
-    """Run dials_gmodel.compare."""
+    """Run dials_gmodel.tools.compare."""
     _start("compare")
 
 

@@ -7,7 +7,7 @@ from pathlib import Path
 
 import dials.util.phil
 
-from dials_gmodel.reflections.reading import read_text, short_reading_errors
+from dials_gmodel.tools.reflections.reading import read_text, short_reading_errors
 
 
 def write_plain_phil(source: str, target: str) -> None:

@@ -22,20 +22,20 @@ class Box(NamedTuple):
     pixel_area: float  # in the units of u and v
 
 
-class Separation(NamedTuple):
+class PeakFits(NamedTuple):
     """For each box, in photons."""
 
     removed: FloatArray  # from the foreground
-    doubt: FloatArray  # the variance that this adds to the summed intensity
+    removal_variance: FloatArray  # what that adds to the variance of the summed intensity
     fitted: FloatArray  # the whole reflection, by a fit of the profile
     fitted_variance: FloatArray  # from counting alone
     share: FloatArray  # of the reflection that lies in the valid foreground
-    leak: FloatArray  # the change in `fitted` for a change in the summed background
-    fitted_doubt: FloatArray | None = None  # the variance that the removal adds to `fitted`
-    ice: FloatArray | None = None  # the part of `removed` that is no zinger and no neighbour
-    summed_leak: FloatArray | float = 1.0  # as `leak`; 0 where the level was fitted again
+    background_weight: FloatArray  # the change in `fitted` for a change in the summed background
+    fitted_removal_variance: FloatArray  # what the removal adds to the variance of `fitted`
+    ice: FloatArray  # the part of `removed` that is no zinger and no neighbour
+    on_grains: FloatArray  # 1 or 0. There the background's level was fitted with the peak.
     # Σ weight² × profile: the variance that each of its photons gives the fit. For a sum it is 1.
-    weighting: FloatArray | float = 1.0
-    correlation: FloatArray | float = 0.0  # of the counts with the fit
-    share_error: FloatArray | float = 0.0  # the relative sigma of `share`
-    intruders: FloatArray | float = 0.0  # see `Removal`
+    weighting: FloatArray
+    correlation: FloatArray  # of the counts with the fit
+    share_error: FloatArray  # the relative sigma of `share`
+    intruders: FloatArray  # see `Removal`

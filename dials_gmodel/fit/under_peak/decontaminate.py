@@ -6,19 +6,19 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dials_gmodel.fit.boxes import FOREGROUND, Boxes, Predicted, is_peak, sum_under_peak
-from dials_gmodel.fit.profile import Peaks
-from dials_gmodel.fit.spot_shapes import Expected, Tables
-from dials_gmodel.fit.under_peak.box import Separation
-from dials_gmodel.fit.under_peak.grains import Grains
-from dials_gmodel.fit.under_peak.peak import fit_profile, share_error, unpack
+from dials_gmodel.fit.boxes import FOREGROUND, Boxes, Predicted, is_peak, span, sum_under_peak
+from dials_gmodel.fit.under_peak.box import PeakFits
+from dials_gmodel.fit.under_peak.peak import Profiles, fit_profile, share_error, unpack
 from dials_gmodel.fit.under_peak.removal import Removal
 from dials_gmodel.fit.under_peak.spikes import remove_spikes
 from dials_gmodel.fit.under_peak.together import fit_jointly, look_around
+from dials_gmodel.fit.under_peak.trial_grains import Grains
 from dials_gmodel.runtime.arrays import FloatArray, IntArray
 from dials_gmodel.runtime.compiled import compiled, compiled_lean
 
 LEAST_VARIANCE = 0.05  # of that of counting; the removal may lower it, but never to nothing
+
+FIELDS = len(PeakFits._fields)
 
 
 class Nearby(NamedTuple):
@@ -36,45 +36,36 @@ class Nearby(NamedTuple):
 def decontaminate(
     boxes: Boxes,
     background: FloatArray,
-    peaks: Peaks,
-    tables: Tables,
-    expected: Expected,
+    profiles: Profiles,
     nearby: Nearby,
-) -> Separation:
+) -> PeakFits:
     """Add zingers, hot pixels, neighbours and grains of ice to `background`, and fit the peaks.
 
-    `boxes` and `background` are in photons. `peaks` says where DIALS expects each reflection, and
-    `tables` and `expected`, from `SpotShapes`, what it looks like.
+    `boxes` and `background` are in photons.
     """
-    result = np.zeros((len(Separation._fields), len(boxes.shape)))
-    peaks = Peaks._make(np.ascontiguousarray(column, float) for column in peaks)
-    _decontaminate(boxes, background, peaks, tables, expected, nearby, result)
-    return Separation._make(result)
+    return PeakFits._make(_decontaminate(boxes, background, profiles, nearby))
 
 
 @compiled
 def _decontaminate(
     boxes: Boxes,
     background: FloatArray,
-    peaks: Peaks,
-    tables: Tables,
-    expected: Expected,
+    profiles: Profiles,
     nearby: Nearby,
-    result: FloatArray,
-) -> None:
-    start, spots = nearby.predicted
-    for number in range(boxes.shape.shape[0]):
-        first, last = boxes.start[number], boxes.start[number + 1]
-        fitted, mask = background[first:last], boxes.mask[first:last]
+) -> FloatArray:
+    (start, spots), result = nearby.predicted, np.zeros((FIELDS, len(boxes.shape)))
+    for number in range(len(boxes.shape)):
+        own = span(boxes, number)
+        fitted, mask = background[own], boxes.mask[own]
         before = sum_under_peak(fitted, mask)
         if not before > 0 or boxes.shape[number, 1] < 2:  # no foreground, or a failed fit
             continue
-        box, profile = unpack(boxes, (background, nearby.rings), peaks, tables, expected, number)
+        box, profile = unpack(boxes, background, nearby.rings, profiles, number)
         image, smooth = np.empty((2, box.u.size), np.float32), fitted.copy()
         grainy = nearby.ring[number] >= 0
         lowered = nearby.counted_twice * grainy
-        again = _lower_rings(fitted, nearby.rings[first:last], mask, lowered) if grainy else 0.0
-        unsure = remove_spikes(box, profile, image)
+        again = _lower_rings(fitted, nearby.rings[own], mask, lowered) if grainy else 0.0
+        of_spikes = remove_spikes(box, profile, image)
         # How much of its rocking curve a partial reflection has is not sure.
         ceiling = nearby.ceiling[number] * np.sqrt(profile.recorded)
         ring = nearby.ring[number], nearby.ring_angle[number], ceiling
@@ -83,17 +74,17 @@ def _decontaminate(
         if joint := grainy or len(around.neighbours) > 0:
             found = fit_jointly(box, profile, around, nearby.grains, lowered)
         fit, left = fit_profile(box, found.peak), sum_under_peak(fitted, mask)
-        fitted_doubt = (found.peak_variance - fit.variance) * joint + unsure
+        added = (found.peak_variance - fit.variance) * joint + of_spikes
         row = (
             left + found.summed - before,
-            max(found.summed_doubt - again, (LEAST_VARIANCE - 1) * before) + unsure,
+            max(found.summed_variance - again, (LEAST_VARIANCE - 1) * before) + of_spikes,
             fit.intensity / profile.recorded,
             fit.variance / profile.recorded**2,
             fit.covered * profile.recorded,
-            fit.leak / profile.recorded * (not grainy),
-            max(fitted_doubt, (LEAST_VARIANCE - 1) * fit.variance) / profile.recorded**2,
+            fit.background_weight / profile.recorded * (not grainy),
+            max(added, (LEAST_VARIANCE - 1) * fit.variance) / profile.recorded**2,
             found.ice - again,
-            1.0 * (not grainy),
+            1.0 * grainy,
             fit.weighting,
             fit.correlation,
             share_error(box, profile, fit.covered),
@@ -106,6 +97,7 @@ def _decontaminate(
         for i in range(mask.size):
             both = factor * fitted[i], smooth[i]
             fitted[i] = both[0] if np.uint8(mask[i] & FOREGROUND) else both[1]
+    return result
 
 
 @compiled_lean

@@ -8,11 +8,11 @@ import numpy as np
 
 from dials_gmodel.fit.odds import ramp
 from dials_gmodel.fit.spot_shapes import table_at
-from dials_gmodel.fit.under_peak import solver as gls
 from dials_gmodel.fit.under_peak.box import Box
 from dials_gmodel.fit.under_peak.peak import SpotProfile, draw_spot
 from dials_gmodel.runtime.arrays import BoolArray, FloatArray
 from dials_gmodel.runtime.compiled import compiled, compiled_lean
+from dials_gmodel.runtime.loops import dot
 
 OWN_WITHIN = 0.55  # radii of the foreground: the nearest prediction inside is the peak's own
 MOST_ALIKE = 0.8  # correlation with the peak; higher splits what cannot be told apart
@@ -50,11 +50,9 @@ def neighbours_of(
         if _most_spilt(box, profile, image, shift) < WORTH_REMOVING[0] * noise:
             continue
         shape = draw_spot(box, profile, shift)
-        seen = spilt = 0.0
-        for i in range(shape.size):
-            seen, spilt = seen + shape[i] * image[0, i], spilt + shape[i] * inside[i]
-        whole, square = gls.dot(box.across, box.across), gls.dot(shape, shape)
-        if square < LEAST_IN_BOX * whole or gls.dot(shape, box.across) > MOST_ALIKE * whole:
+        seen, spilt = dot(shape, image[0]), dot(shape, inside)
+        whole, square = dot(box.across, box.across), dot(shape, shape)
+        if square < LEAST_IN_BOX * whole or dot(shape, box.across) > MOST_ALIKE * whole:
             continue
         sigmas = seen / square * spilt / noise
         if sigmas > WORTH_REMOVING[0]:

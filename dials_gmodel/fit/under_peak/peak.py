@@ -7,12 +7,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dials_gmodel.fit.boxes import FOREGROUND, Boxes, is_peak
+from dials_gmodel.fit.boxes import FOREGROUND, Boxes, is_peak, span
 from dials_gmodel.fit.profile import Peaks, rocking_curve, spot_axes
 from dials_gmodel.fit.spot_shapes import Expected, Tables, draw
 from dials_gmodel.fit.under_peak.box import Box
 from dials_gmodel.runtime.arrays import BoolArray, FloatArray
 from dials_gmodel.runtime.compiled import compiled
+from dials_gmodel.runtime.loops import multiply, total
 
 # Photons that the weights allow any peak. Fewer let a weak one's noise set its own weights.
 FAINTEST_PEAK = 4.0
@@ -20,6 +21,14 @@ BOX_SIGMAS = 3.0  # of DIALS' rocking curve: what it calls a whole reflection
 MASKED_ERROR = 0.3  # of the part of a peak that is masked; less trusts the shape of one spot
 FAIR_SHARE = 0.05  # of the top; lower costs time, higher trusts the mean tail for more of a spot
 PLAUSIBLE = 0.3  # of the top; lower counts more ice as possibly peak, higher misses a moved spot
+
+
+class Profiles(NamedTuple):
+    """What is expected of the peaks of some boxes."""
+
+    peaks: Peaks  # as DIALS expects them, in the form of `Peaks.contiguous`
+    tables: Tables  # this and the next are from `SpotShapes`
+    expected: Expected
 
 
 class SpotProfile(NamedTuple):
@@ -38,30 +47,26 @@ class SpotProfile(NamedTuple):
 
 
 class ProfileFit(NamedTuple):
-    """The fields of `Separation` that a plain fit gives. The intensity is that in the box."""
+    """The fields of `PeakFits` that a plain fit gives. The intensity is that in the box."""
 
     intensity: float
     variance: float
     covered: float  # the share of it that lies on valid pixels
-    leak: float
+    background_weight: float
     weighting: float
     correlation: float
 
 
 @compiled
 def unpack(
-    boxes: Boxes,
-    parts: tuple[FloatArray, FloatArray],
-    peaks: Peaks,
-    tables: Tables,
-    expected: Expected,
-    number: int,
+    boxes: Boxes, background: FloatArray, rings: FloatArray, profiles: Profiles, number: int
 ) -> tuple[Box, SpotProfile]:
     """Return one box, given the background and the rings of all."""
-    first, last = boxes.start[number], boxes.start[number + 1]
-    frames, rows, columns = boxes.shape[number, 0], boxes.shape[number, 1], boxes.shape[number, 2]
+    peaks, tables, expected = profiles
+    own = span(boxes, number)
+    frames, rows, columns = boxes.shape[number]
     shape = frames, rows * columns
-    counts, mask = boxes.counts[first:last].reshape(shape), boxes.mask[first:last].reshape(shape)
+    counts, mask = boxes.counts[own].reshape(shape), boxes.mask[own].reshape(shape)
     u, v, across = np.empty(rows * columns), np.empty(rows * columns), np.empty(rows * columns)
     (a, b, c), x_px, y_px = spot_axes(peaks, number), peaks.x_px[number], peaks.y_px[number]
     for y in range(rows):
@@ -72,13 +77,12 @@ def unpack(
     for i in range(across.size):
         inside += across[i] * ((mask[frames // 2, i] & FOREGROUND) != 0)
     norm = 1 / max(inside, 0.3 / area)
-    for i in range(across.size):
-        across[i] *= norm
+    multiply(across, norm)
     z, sigma = peaks.z[number], peaks.sigma_z[number]
     through, recorded = rocking_curve(frames, z, sigma * tables.duration)
     recorded = min(recorded / math.erf(BOX_SIGMAS / tables.duration / math.sqrt(2)), 1.0)
-    fitted, rings = parts[0][first:last].reshape(shape), parts[1][first:last].reshape(shape)
-    box = Box(counts, mask, fitted, rings, columns, u, v, across, through, a * c)
+    fitted, ring = background[own].reshape(shape), rings[own].reshape(shape)
+    box = Box(counts, mask, fitted, ring, columns, u, v, across, through, a * c)
     sharpness = expected.sharpness[number]
     return box, SpotProfile(
         tables, expected, number, x_px, y_px, z, sigma, norm, sharpness, recorded
@@ -90,8 +94,7 @@ def draw_spot(box: Box, profile: SpotProfile, shift: tuple[float, float]) -> Flo
     """Return the share in each pixel of a spot like the peak, so many pixels from it."""
     shape = np.empty(box.u.size)
     draw(profile.tables.firm_density, profile.expected, profile.number, shift, box.columns, shape)
-    for i in range(shape.size):
-        shape[i] *= profile.norm
+    multiply(shape, profile.norm)
     return shape
 
 
@@ -106,9 +109,7 @@ def draw_scatter(box: Box, profile: SpotProfile, shift: tuple[float, float]) -> 
     draw(profile.tables.scatter, expected, number, shift, box.columns, scatter)
     m = expected.whitening[number]
     narrowest2 = 1 / max(m[0, 0] ** 2 + m[0, 1] ** 2, m[1, 0] ** 2 + m[1, 1] ** 2)
-    factor = profile.norm**2 * max(4 * math.pi * narrowest2, 1.0)
-    for i in range(scatter.size):
-        scatter[i] *= factor
+    multiply(scatter, profile.norm**2 * max(4 * math.pi * narrowest2, 1.0))
     return scatter
 
 
@@ -140,25 +141,25 @@ def within_reach(box: Box, scatter: FloatArray, margin: float) -> BoolArray:
 @compiled
 def fit_profile(box: Box, known: float) -> ProfileFit:
     """Fit the peak to the valid foreground, with Poisson's weights, unless its size is `known`."""
-    pixels, size, covered, under, seen = np.empty((3, box.mask.size), np.float32), 0, 0.0, 0.0, 0.0
+    pixels, size = np.empty((3, box.mask.size), np.float32), 0
     for z in range(box.mask.shape[0]):
         for i in range(box.mask.shape[1]):
             if is_peak(box.mask[z, i]):
                 pixels[0, size] = max(box.across[i], 0.0) * box.through[z]
                 pixels[1, size], pixels[2, size] = box.background[z, i], box.counts[z, i]
-                covered, under = covered + pixels[0, size], under + pixels[1, size]
-                seen, size = seen + pixels[2, size], size + 1
+                size += 1
     share, level, counts = pixels[0, :size], pixels[1, :size], pixels[2, :size]
+    covered, under, seen = total(share), total(level), total(counts)
     intensity = seen - under if math.isnan(known) else known
-    response = of_level = leak = of_peak = np.float32(0)
+    response = of_level = weighed_level = of_peak = np.float32(0)
     for _ in range(3 if math.isnan(known) else 1):
-        score = of_level = leak = of_peak = np.float32(0)
+        score = of_level = weighed_level = of_peak = np.float32(0)
         response, bright = np.float32(1e-20), np.float32(weighted_as(intensity))
         for i in range(size):
             weight = share[i] / (level[i] + bright * share[i])
             score += weight * (counts[i] - level[i])
             response += weight * share[i]
-            leak += weight * level[i]
+            weighed_level += weight * level[i]
             of_level += weight * weight * level[i]
             of_peak += weight * weight * share[i]
         intensity = float(score / response) if math.isnan(known) else known
@@ -170,7 +171,7 @@ def fit_profile(box: Box, known: float) -> ProfileFit:
     square, covered = float(np.float64(response)) ** 2, max(covered, 1e-3)
     # Half a photon keeps an empty peak on an empty background from having no variance.
     variance = float(of_level + (max(intensity, 0.0) + 0.5) * of_peak) / square
-    of_sum, weighting = float(leak / response) / under, covered * float(of_peak) / square
+    of_sum, weighting = float(weighed_level / response) / under, covered * float(of_peak) / square
     return ProfileFit(intensity, variance, covered, of_sum, weighting, xy / math.sqrt(xx * yy))
 
 

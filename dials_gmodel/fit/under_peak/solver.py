@@ -14,6 +14,7 @@ import numpy as np
 
 from dials_gmodel.runtime.arrays import FloatArray, IntArray
 from dials_gmodel.runtime.compiled import compiled, compiled_lean
+from dials_gmodel.runtime.loops import add_times, dot, multiply
 
 MOST_SHAPES = 80  # fewer leave grains out of a crowded box; more cost memory
 
@@ -34,21 +35,8 @@ class Solver(NamedTuple):
 def start(excess: FloatArray, weight: FloatArray) -> Solver:
     """Begin with no unknown."""
     shapes, factors = np.empty((MOST_SHAPES, weight.size)), np.empty((MOST_SHAPES, weight.size))
-    residual, variances = np.empty(weight.size), np.empty(MOST_SHAPES)
-    for i in range(weight.size):
-        residual[i] = excess[i] * weight[i]
-    return Solver(
-        weight, residual, shapes, variances, factors, weight.copy(), np.zeros(1, np.int64)
-    )
-
-
-@compiled_lean
-def dot(a: FloatArray, b: FloatArray) -> float:
-    """Return the scalar product. At these sizes a call to BLAS would cost more."""
-    total = 0.0
-    for i in range(a.size):
-        total += a[i] * b[i]
-    return total
+    variances, added = np.empty(MOST_SHAPES), np.zeros(1, np.int64)
+    return Solver(weight, excess * weight, shapes, variances, factors, weight.copy(), added)
 
 
 @compiled_lean
@@ -108,13 +96,8 @@ def add(solver: Solver, in_space: FloatArray, in_time: FloatArray, variance: flo
             row[i] = in_space[i] * in_time[z]
     factor, variance = solver.factors[index], max(variance, 1e-12)
     scale = 1 / math.sqrt(max(respond(solver, index, factor), 0.0) + 1 / variance)
-    overlap = 0.0
-    for i in range(factor.size):
-        factor[i] *= scale
-    for i in range(factor.size):
-        overlap += solver.shapes[index, i] * solver.weight[i] * solver.residual[i]
-    for i in range(factor.size):
-        solver.residual[i] -= overlap * scale * factor[i]
+    multiply(factor, scale)
+    add_times(solver.residual, -scale * dot(solver.weighted, solver.residual), factor)
     solver.variances[index] = variance
     solver.added[0] += 1
     return True
@@ -130,21 +113,18 @@ def amount(solver: Solver, index: int) -> float:
 
 
 @compiled
-def total(solver: Solver, first: int, stop: int) -> FloatArray:
+def photons_of(solver: Solver, first: int, stop: int) -> FloatArray:
     """Return the photons that some of the unknowns put into each pixel."""
     photons = np.zeros(solver.weight.size)
     for k in range(first, stop):
-        size, shape = amount(solver, k), solver.shapes[k]
-        for i in range(photons.size):
-            photons[i] += size * shape[i]
+        add_times(photons, amount(solver, k), solver.shapes[k])
     return photons
 
 
 @compiled_lean
-def doubt(solver: Solver, index: int, response: FloatArray) -> float:
+def posterior_variance(solver: Solver, index: int, response: FloatArray) -> float:
     """Return the posterior variance of an unknown. Its mean is `response` · the weighted data."""
     prior = solver.variances[index]
     information = respond(solver, index, response)
-    for i in range(response.size):
-        response[i] *= prior
+    multiply(response, prior)
     return max(prior * (1 - prior * information), 0.0)

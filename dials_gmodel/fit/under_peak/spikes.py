@@ -12,11 +12,12 @@ from dials_gmodel.fit.under_peak.box import Box
 from dials_gmodel.fit.under_peak.peak import SpotProfile
 from dials_gmodel.runtime.arrays import FloatArray
 from dials_gmodel.runtime.compiled import compiled, compiled_lean
+from dials_gmodel.runtime.loops import add_times, fill
 
 SIGMAS = sigmas_for(1)
 PHOTONS = 4  # on top of those; fewer take the long tail of weak counts for spikes
 # Between these multiples of what a real pixel could reach, a spike is removed in part.
-DOUBTFUL, CERTAIN = 0.8, 1.4
+POSSIBLE, CERTAIN = 0.8, 1.4
 REACH = 1.5  # radii of the foreground; a spike further out does not touch the peak
 
 
@@ -29,16 +30,14 @@ def remove_spikes(box: Box, profile: SpotProfile, image: FloatArray) -> float:
     """
     (frames, area), sharpest = box.counts.shape, profile.sharpness
     excess, total, level = np.empty(box.counts.shape, np.float32), image[0], image[1]
-    for i in range(area):
-        total[i] = level[i] = 0
-    suspects, limit = np.float32(0), np.float32((DOUBTFUL * SIGMAS) ** 2)
-    doubt, least = 0.0, np.float32(PHOTONS * DOUBTFUL)
+    fill(image.ravel(), 0)
+    suspects, limit = np.float32(0), np.float32((POSSIBLE * SIGMAS) ** 2)
+    variance, least = 0.0, np.float32(PHOTONS * POSSIBLE)
     for z in range(frames):
         counts, background, mask, over = box.counts[z], box.background[z], box.mask[z], excess[z]
         for i in range(area):
             over[i] = (counts[i] - background[i]) * np.float32(mask[i] & VALID)
-        for i in range(area):
-            total[i] += over[i]
+        add_times(total, np.float32(1), over)
         for i in range(area):
             level[i] += background[i]
             suspects += np.float32((over[i] > least) & (over[i] * over[i] > limit * background[i]))
@@ -46,33 +45,35 @@ def remove_spikes(box: Box, profile: SpotProfile, image: FloatArray) -> float:
         for i in range(area):
             beyond = excess[z, i] - least
             if (beyond > 0) & (beyond * beyond > limit * box.background[z, i]):
-                spike, unsure = _spike(box, sharpest, excess[z], total, box.background[z, i], z, i)
+                spike, added = _spike(
+                    box, sharpest, (excess[z], total), box.background[z, i], (z, i)
+                )
                 box.background[z, i] += spike
                 excess[z, i] -= spike
-                total[i], level[i], doubt = total[i] - spike, level[i] + spike, doubt + unsure
+                total[i], level[i], variance = total[i] - spike, level[i] + spike, variance + added
     for i in range(area if frames > 1 else 0):  # a warm pixel shows only in the sum
         if (total[i] > least) & ((total[i] - least) ** 2 > limit * level[i]):
-            spike, unsure = _spike(box, sharpest, total, total, level[i], frames // 2, i)
+            spike, added = _spike(box, sharpest, (total, total), level[i], (frames // 2, i))
             for z in range(frames):
                 box.background[z, i] += spike / frames
-            total[i], level[i], doubt = total[i] - spike, level[i] + spike, doubt + unsure
-    return doubt
+            total[i], level[i], variance = total[i] - spike, level[i] + spike, variance + added
+    return variance
 
 
 @compiled_lean
 def _spike(
     box: Box,
     sharpest: float,
-    excess: FloatArray,
-    total: FloatArray,
+    images: tuple[FloatArray, FloatArray],
     level: float,
-    z: int,
-    i: int,
+    at: tuple[int, int],
 ) -> tuple[float, float]:
     """Return the mean and variance of the counts by which a pixel outdoes any real spot.
 
-    On its first and last frames a real spot can be one pixel, so the `total` of all counts too.
+    On its first and last frames a real spot can be one pixel, so both `images` count: the
+    excess on its frame, and that on all.
     """
+    (excess, total), (z, i) = images, at
     distance2 = box.u[i] ** 2 + box.v[i] ** 2
     around = in_all = 0.0
     for down, right in SIDES:
@@ -84,6 +85,6 @@ def _spike(
         in_all += total[j] if box.mask[z, j] & VALID else excess[i] * (distance2 < 1)
     most = max(around, in_all, 0.0)
     allowed = sharpest * (most + math.sqrt(4 * level + most + 1))
-    share = ramp(excess[i] / (allowed + SIGMAS * math.sqrt(level) + PHOTONS), DOUBTFUL, CERTAIN)
+    share = ramp(excess[i] / (allowed + SIGMAS * math.sqrt(level) + PHOTONS), POSSIBLE, CERTAIN)
     height = excess[i] - around / 4
     return share * height, share * (1 - share) * height**2 * ((box.mask[z, i] & FOREGROUND) != 0)

@@ -11,7 +11,7 @@ from dials_gmodel.fit.boxes import sum_beside
 from dials_gmodel.fit.profile import rocking_curve
 from dials_gmodel.fit.under_peak import solver as gls
 from dials_gmodel.fit.under_peak.box import Box
-from dials_gmodel.fit.under_peak.grains import Grains, Patch, add_grains
+from dials_gmodel.fit.under_peak.grains import add_grains
 from dials_gmodel.fit.under_peak.other_spots import neighbours_of
 from dials_gmodel.fit.under_peak.peak import (
     SpotProfile,
@@ -23,15 +23,17 @@ from dials_gmodel.fit.under_peak.peak import (
 from dials_gmodel.fit.under_peak.removal import Removal, Variances, removal, with_rim
 from dials_gmodel.fit.under_peak.slabs import Slabs, slabs_of
 from dials_gmodel.fit.under_peak.solver import Solver
+from dials_gmodel.fit.under_peak.trial_grains import Grains, Patch
 from dials_gmodel.runtime.arrays import BoolArray, FloatArray, IntArray
 from dials_gmodel.runtime.compiled import compiled
+from dials_gmodel.runtime.loops import add_times, dot
 
 MARGIN_PIXELS = 2.0  # beyond the foreground; less sees only half of a grain, more costs time
 # Of what outshines the peak in a pixel; less trusts a huge grain's shape, more wastes data.
 INTRUDER_MISFIT = 0.04
 OWN_SHARE = 0.4  # of a pixel in its variance; less underrates sharp tops, more adds noise
 EXCESS_SIGMAS = 1.2  # before it enters a weight; lower biases the fit, higher trusts a grain
-SAND_PER_PIXEL = 0.4  # the part of `Grains.sand` that a filter as wide as a grain sees
+PIXEL_DISPERSION = 0.4  # the part of `Grains.overdispersion` that a filter as wide as a grain sees
 SMOOTH_MISFIT = 0.05  # of the background; less trusts its local scale, more adds noise
 NEGLIGIBLE = 0.05  # of the counting variance; a smaller misfit only costs time
 FAINT = 0.02  # of a neighbour's top, below which its misfit fades; lower lets it eat the peak
@@ -60,8 +62,8 @@ def fit_jointly(
     near = np.flatnonzero(around.near)
     cos, sin = math.cos(around.ring_angle), math.sin(around.ring_angle)
     slabs = slabs_of(box, near[np.argsort(near // box.columns * cos - near % box.columns * sin)])
-    sand = SAND_PER_PIXEL * grains.sand[around.ring] if around.ring >= 0 else -1.0
-    solver, variances, shapes = _start(box, profile, slabs, around, sand, lowered)
+    dispersion = PIXEL_DISPERSION * grains.overdispersion[around.ring] if around.ring >= 0 else 0.0
+    solver, variances, shapes = _start(box, profile, slabs, around, (dispersion, lowered))
     own = solver.added[0]
     for k in range(len(shapes)):
         _add_neighbour(solver, slabs, shapes[k], around.neighbours[k])
@@ -104,26 +106,24 @@ def _start(
     profile: SpotProfile,
     slabs: Slabs,
     around: Around,
-    sand: float,
-    lowered: float,
+    of_rings: tuple[float, float],
 ) -> tuple[Solver, Variances, FloatArray]:
     """Return a solver that holds the peak, the pixels' variances, and the neighbours' shapes.
 
-    `sand` is negative off the grainy rings.
+    `of_rings` holds the rings' overdispersion, and the share of them that was `lowered`.
     """
     near, count, edges = slabs.near, slabs.edges.size - 1, slabs.edges
     across, scatter, neighbours = box.across[near], around.scatter[near], around.neighbours
     through, loose = _timing(box, profile, edges)
     reach, image = np.minimum(3 * loose / loose.max(), 1.0), np.zeros(near.size)
     for z in range(count):
-        for k in range(near.size):
-            image[k] += reach[z] * slabs.excess[z * near.size + k]
-    bright = brightest_plausible(image, across, scatter) / gls.dot(reach, through)
+        add_times(image, reach[z], slabs.excess[z * near.size :])
+    bright = brightest_plausible(image, across, scatter) / dot(reach, through)
 
     size, shapes = count * near.size, np.empty((len(neighbours), near.size))
-    of_sand = max(sand, 0.0) * slabs.rings
+    speckle, unseen = of_rings[0] * slabs.rings, of_rings[1] * slabs.rings
     variances = Variances(
-        np.empty(size), np.zeros(size), of_sand, np.empty(size), sand >= 0, lowered * slabs.rings
+        np.empty(size), np.zeros(size), speckle, np.empty(size), around.ring >= 0, unseen
     )
     for n in range(len(neighbours)):
         shift = neighbours[n, 0], neighbours[n, 1]
@@ -143,7 +143,7 @@ def _start(
     for z in range(count):
         for k in range(near.size):
             i = z * near.size + k
-            # The peak's expected counts enter the weights, and any other excess beyond doubt.
+            # The peak's expected counts enter the weights, and any other clear excess.
             expected = slabs.level[i] + bright * max(across[k], 0.0) * through[z]
             smooth = OWN_SHARE * slabs.excess[i] + (1 - OWN_SHARE) * slabs.beside[i]
             smooth -= bright * blurred[k] * through[z]
@@ -152,8 +152,10 @@ def _start(
             foreign = max(seen - bright * blurred[k] * loose[z] - math.sqrt(own), 0.0)
             variances.counting[i] = expected + seen
             variances.intruders[i] += (INTRUDER_MISFIT * foreign) ** 2
-            total = variances.counting[i] + own + variances.intruders[i] + variances.sand[i]
-            variances.unseen[i] *= 1 - (slabs.level[i] + of_sand[i]) / (expected + own + of_sand[i])
+            total = (
+                variances.counting[i] + own + variances.intruders[i] + variances.overdispersion[i]
+            )
+            variances.unseen[i] *= 1 - (slabs.level[i] + speckle[i]) / (expected + own + speckle[i])
             # A pixel that is high by chance loses weight; this is the mean of what that costs.
             slope = OWN_SHARE * (1 + 2 * INTRUDER_MISFIT**2 * foreign) * min(seen, 1.0)
             excess[i] = slabs.excess[i] - variances.unseen[i] + slope * (expected + smooth) / total
@@ -205,11 +207,11 @@ def _add_neighbour(solver: Solver, slabs: Slabs, shape: FloatArray, neighbour: F
 
 @compiled
 def _patch(box: Box, profile: SpotProfile, angle: float, slabs: Slabs) -> Patch:
-    size, cos, sin = slabs.near.size, math.cos(angle), math.sin(angle)
-    across, along, ring = np.empty(size), np.empty(size), np.zeros(size)
-    for k, i in enumerate(slabs.near):
-        dx, dy = i % box.columns + 0.5 - profile.x_px, i // box.columns + 0.5 - profile.y_px
-        across[k], along[k] = dx * cos + dy * sin, dy * cos - dx * sin
-        for z in range(slabs.edges.size - 1):
-            ring[k] += slabs.rings[z * size + k]
-    return Patch(across, along, ring, slabs.edges)
+    ring, cos, sin = np.zeros(slabs.near.size), math.cos(angle), math.sin(angle)
+    for z in range(slabs.edges.size - 1):
+        add_times(ring, 1.0, slabs.rings[z * ring.size :])
+    dx, dy = (
+        slabs.near % box.columns + 0.5 - profile.x_px,
+        slabs.near // box.columns + 0.5 - profile.y_px,
+    )
+    return Patch(dx * cos + dy * sin, dy * cos - dx * sin, ring, slabs.edges)

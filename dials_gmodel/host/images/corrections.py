@@ -25,16 +25,15 @@ def corrections_of(detector: Detector) -> FloatArray:
 def correct(raw: IntArray, corrections: FloatArray) -> FloatArray:
     """Return flat int32 pixels as corrected float32, in their own memory."""
     values, first = raw.view(np.float32), 0
-    for size, pedestal, gain, low, high in corrections.tolist():
+    for size, *settings in corrections.tolist():
         panel = slice(first, first := first + int(size))
-        _correct(raw[panel], pedestal, gain, low, high, values[panel])
+        _correct(raw[panel], tuple(settings), values[panel])
     return values
 
 
 @compiled_lean
-def _correct(
-    raw: IntArray, pedestal: float, gain: float, low: float, high: float, out: FloatArray
-) -> None:
+def _correct(raw: IntArray, settings: tuple[float, ...], out: FloatArray) -> None:
+    pedestal, gain, low, high = settings
     for i in range(raw.size):
         value = np.float64(raw[i])
         out[i] = (value - pedestal) / gain if (value >= low) & (value <= high) else UNTRUSTED

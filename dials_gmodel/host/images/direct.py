@@ -16,7 +16,8 @@ from dxtbx import flumpy
 
 from dials_gmodel.host.geometry import panel_shapes
 from dials_gmodel.host.images import cbf, nxmx
-from dials_gmodel.model.geometry import Shape, split_panels
+from dials_gmodel.host.options import option
+from dials_gmodel.model.geometry import Shape
 from dials_gmodel.runtime.arrays import IntArray
 from dials_gmodel.runtime.dials_types import ImageSet
 
@@ -51,8 +52,7 @@ class DirectReader:
     def read_file(self, path: str, index: int) -> IntArray | None:
         """Do as `read`. The `index` of the image counts only if the file holds several."""
         if self.is_nxmx:
-            stacks = self.stacks or nxmx.stacks_of(path)
-            image = nxmx.read_image(stacks, index)
+            image = nxmx.read_image(self.stacks or nxmx.stacks_of(path), index)
         else:
             image = cbf.read_image(path)
         if image is None or image.shape != self.shape:
@@ -68,18 +68,13 @@ class DirectReader:
         if self.panels in ((), ((0, 0, *self.shape),)):
             return image.ravel()
         parts = [image[top : top + rows, left : left + n] for top, left, rows, n in self.panels]
-        pixels = np.empty(sum(part.size for part in parts), np.int32)
-        for part, out in zip(
-            parts, split_panels(pixels, [p[2:] for p in self.panels]), strict=True
-        ):
-            out[:] = part
-        return pixels
+        return np.concatenate(parts, axis=None)
 
 
 def direct_reader(imageset: ImageSet, position: int) -> DirectReader | None:
     """Return the reader for an imageset, if there is one. It may be tried on this image."""
     kind, shapes = imageset.get_format_class(), panel_shapes(imageset.get_detector())
-    home = getattr(getattr(kind, "get_raw_data", None), "__module__", None)
+    home = option(kind, "get_raw_data.__module__")
     if home not in (*MINI_CBF, NXMX, *FILEWRITER):
         return None
     path = imageset.get_path(position)
@@ -96,9 +91,7 @@ def direct_reader(imageset: ImageSet, position: int) -> DirectReader | None:
         _TRIED[key] = None
         with contextlib.suppress(OSError, LookupError, ValueError):  # an unusual layout
             for reader in _candidates(imageset, path, None if home in MINI_CBF else opened):
-                if (ours := reader.read(imageset, position)) is not None and np.array_equal(
-                    ours, wanted
-                ):
+                if np.array_equal(reader.read(imageset, position), wanted):  # type: ignore[arg-type]
                     _TRIED[key] = reader
                     break
     return _TRIED[key]

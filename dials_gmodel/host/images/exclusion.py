@@ -5,11 +5,10 @@ from __future__ import annotations
 from collections.abc import Sequence
 
 import dials.util.exclude_images
-import numpy as np
 
 from dials_gmodel.host.images.frames import ImageFrames
 from dials_gmodel.host.sweeps import first_frame
-from dials_gmodel.runtime.arrays import IntArray
+from dials_gmodel.runtime.arrays import IntArray, unbroken_runs
 from dials_gmodel.runtime.dials_types import Experiments, ImageSet
 from dials_gmodel.runtime.errors import InputError
 from dials_gmodel.runtime.log import logger
@@ -76,5 +75,5 @@ def exclusion_line(positions: IntArray, first_image: int, experiment: int) -> st
     """Return the parameter that makes this version of dials.integrate leave out some frames."""
     if not hasattr(dials.util.exclude_images, "set_invalid_images"):
         return "exclude_images=" + ",".join(map(str, positions))
-    runs = np.split(positions + first_image, np.flatnonzero(np.diff(positions) > 1) + 1)
+    runs = unbroken_runs(positions + first_image)
     return "exclude_images=" + ",".join(f"{experiment}:{r[0]}:{r[-1]}" for r in runs if r.size)

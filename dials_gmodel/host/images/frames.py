@@ -38,7 +38,7 @@ Result = TypeVar("Result")
 
 def _flat(tiles: Any) -> FloatArray:
     parts = [flumpy.to_numpy(tile).ravel() for tile in tiles]
-    return np.asarray(parts[0] if len(parts) == 1 else np.concatenate(parts))
+    return parts[0] if len(parts) == 1 else np.concatenate(parts)
 
 
 def _pixels(imageset: ImageSet, tiles: Any) -> FloatArray:

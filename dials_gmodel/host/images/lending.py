@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextlib
+import functools
 from collections.abc import Iterator
 from typing import Any
 
@@ -13,6 +14,7 @@ from dials_gmodel.host.geometry import panel_shapes
 from dials_gmodel.host.images.direct import direct_reader
 from dials_gmodel.model.geometry import split_panels
 from dials_gmodel.runtime.dials_types import ImageSet
+from dials_gmodel.runtime.patching import or_else, replaced, require
 
 
 @contextlib.contextmanager
@@ -21,15 +23,15 @@ def read_directly(imageset: ImageSet) -> Iterator[None]:
 
     DIALS reads an excluded image before it masks it. Those are given as blank, and never opened.
     """
+    readers: Any = type(imageset.reader())  # a slice of the imageset gets another of this class
     direct, positions = None, range(len(imageset))
     kept = [k for k in positions if not imageset.is_marked_for_rejection(k)]
     with contextlib.suppress(Exception):  # a bad image is for DIALS to report
         direct = direct_reader(imageset, kept[0])
-    if direct is None and len(kept) == len(positions):
+    if (direct is None and len(kept) == len(positions)) or not _can_lend(readers):
         yield
         return
-    # A slice of the imageset gets a new reader of the same class.
-    readers, paths = type(imageset.reader()), set(imageset.paths())
+    paths = set(imageset.paths())
     shapes, through_dxtbx = panel_shapes(imageset.get_detector()), readers.read
     excluded = paths - {imageset.get_path(k) for k in kept}
 
@@ -42,8 +44,13 @@ def read_directly(imageset: ImageSet) -> Iterator[None]:
             return through_dxtbx(reader, index)
         return tuple(map(flumpy.from_numpy, split_panels(pixels, shapes)))
 
-    readers.read = read
-    try:
+    with replaced(readers, read=read):
         yield
-    finally:
-        readers.read = through_dxtbx
+
+
+@functools.cache
+def _can_lend(readers: Any) -> bool:
+    with or_else("images are read the slow way, excluded ones too"):
+        require(readers, "read", "self index")
+        return True
+    return False

@@ -46,9 +46,7 @@ def module_corners(path: str) -> list[tuple[int, int]]:
     with contextlib.ExitStack() as files:
         instrument = _first(_first(_opener(files)(path), "NXentry"), "NXinstrument")
         modules = _all(_first(instrument, "NXdetector"), "NXdetector_module")
-        return [
-            (int(module["data_origin"][0]), int(module["data_origin"][1])) for module in modules
-        ]
+        return [tuple(module["data_origin"][:2].tolist()) for module in modules]
 
 
 def read_image(stacks: Sequence[Stack], index: int) -> IntArray | None:
@@ -61,7 +59,7 @@ def read_image(stacks: Sequence[Stack], index: int) -> IntArray | None:
             if (data := opened(stack.path)[stack.name]).dtype.kind not in "iu":
                 return None
             if (packed := _packed_image(data, index, opened)) is None:
-                return np.asarray(data[index].astype(np.int32))
+                return data[index].astype(np.int32)
     except Exception:  # HDF5 fails in many ways
         return None
     (unpack, chunk), (_, rows, columns) = packed, stack.shape

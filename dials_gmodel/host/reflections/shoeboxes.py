@@ -12,7 +12,7 @@ from dials_gmodel.fit.boxes import BACKGROUND, FOREGROUND, OVERLAPPED, VALID, Bo
 from dials_gmodel.fit.photons import noise_of_boxes
 from dials_gmodel.host.geometry import lets_marks_through, lowest_count, negatives_are_marks
 from dials_gmodel.host.images.readout import Readout
-from dials_gmodel.host.spots import column
+from dials_gmodel.host.reflections.columns import column, shoebox_places
 from dials_gmodel.runtime.arrays import FloatArray, IntArray
 from dials_gmodel.runtime.dials_types import Experiments, Table
 
@@ -48,14 +48,9 @@ def fit_table(
     outcome, columns = np.zeros(count, np.int32), Columns()
     marked = False
     if count:
-        # The table's own bbox column can be out of step with the shoeboxes.
-        bbox = shoeboxes.bounding_boxes().as_int().as_numpy_array().reshape(-1, 6)
-        panel = shoeboxes.panels().as_numpy_array().astype(np.int64)
-        places = np.column_stack([panel, bbox[:, [0, 2, 4, 5]]])
-        ids = column(reflections, "id").clip(0) if "id" in reflections else np.zeros(count, int)
-        order = np.argsort(ids, kind="stable")
-        for members in np.split(order, np.flatnonzero(np.diff(ids[order])) + 1):
-            number = int(ids[members[0]])
+        places, ids = shoebox_places(reflections), column(reflections, "id", 0).clip(0)
+        for number in np.unique(ids).tolist():
+            members = np.flatnonzero(ids == number)
             if (readout := (readouts or {}).get(number)) is None:
                 sample = members[:: members.size // READOUT_BOXES + 1].tolist()
                 readout = _readout([shoeboxes[row] for row in sample], experiments, number)

@@ -5,7 +5,8 @@ from __future__ import annotations
 import numpy as np
 
 from dials_gmodel.host.geometry import panel_shapes
-from dials_gmodel.host.spots import Observed, column
+from dials_gmodel.host.reflections.columns import column
+from dials_gmodel.host.spots import Observed
 from dials_gmodel.host.sweeps import SweepGroup, is_rotation
 from dials_gmodel.runtime.arrays import IntArray
 from dials_gmodel.runtime.dials_types import Experiments, Table
@@ -68,7 +69,7 @@ def _owners(
     name: str, table: Table, experiments: Experiments, groups: list[SweepGroup], is_indexed: bool
 ) -> IntArray:
     """Return the number of each row's experiment, or -1."""
-    ids = column(table, "id") if "id" in table else np.zeros(len(table), int)
+    ids = column(table, "id", 0)
     ours = {e.identifier: i for i, e in enumerate(experiments) if e.identifier}
     theirs = dict(table.experiment_identifiers())
     # The experiments of dials.import: one for each sweep, and one for each still.
@@ -89,7 +90,7 @@ def _owners(
             numbers = dict(enumerate(range(len(experiments))))
     keys, inverse = np.unique(ids, return_inverse=True)
     owner = np.array([numbers.get(key, -1) for key in keys.tolist()])[inverse]
-    imageset = column(table, "imageset_id") if "imageset_id" in table else np.zeros_like(ids)
+    imageset = column(table, "imageset_id", 0)
     unindexed = (ids < 0) & (imageset >= 0) & (imageset < len(leaders))
     owner[unindexed] = np.array(leaders)[imageset[unindexed]]
     return owner

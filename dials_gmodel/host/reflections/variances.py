@@ -11,7 +11,7 @@ from collections.abc import Iterator, Mapping
 import numpy as np
 from dials.array_family import flex
 
-from dials_gmodel.host.spots import column
+from dials_gmodel.host.reflections.columns import column, intensities
 from dials_gmodel.runtime.arrays import FloatArray
 from dials_gmodel.runtime.dials_types import Table
 
@@ -28,11 +28,10 @@ def pass_on(reflections: Table, columns: Mapping[str, FloatArray]) -> None:
 
 def take(reflections: Table, names: tuple[str, ...]) -> list[FloatArray]:
     """Remove those of these columns that the table has, and return them."""
-    found = [column(reflections, name).copy() for name in names if name in reflections]
-    for name in names:
-        if name in reflections:
-            del reflections[name]
-    return found
+    found = {name: column(reflections, name).copy() for name in names if name in reflections}
+    for name in found:
+        del reflections[name]
+    return list(found.values())
 
 
 def correct_summation(reflections: Table) -> None:
@@ -50,17 +49,15 @@ def widened(
     reflections: Table, value: FloatArray, variance: FloatArray, gain: FloatArray
 ) -> FloatArray:
     """Add to each variance the square of what the reflection may lack."""
-    lacking = np.nan_to_num(column(reflections, SHORTFALL)) if SHORTFALL in reflections else 0
+    lacking = np.nan_to_num(column(reflections, SHORTFALL, 0))
     # With less flux the background's noise is less too, but the spot is no better known.
     more = lacking**2 * (value**2 + (variance + np.nan_to_num(gain, nan=1) ** 2) * (1 + lacking))
-    return np.asarray(variance + more * (variance >= 0))
+    return variance + more * (variance >= 0)
 
 
 def _widen(reflections: Table, kind: str, gain: FloatArray) -> None:
-    value, variance = (column(reflections, f"intensity.{kind}.{n}") for n in ("value", "variance"))
-    pass_on(
-        reflections, {f"intensity.{kind}.variance": widened(reflections, value, variance, gain)}
-    )
+    variance = widened(reflections, *intensities(reflections, kind), gain)
+    pass_on(reflections, {f"intensity.{kind}.variance": variance})
 
 
 @contextlib.contextmanager

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import dataclasses
 from collections.abc import Sequence
 
 import numpy as np
@@ -11,8 +12,8 @@ from dials_gmodel.model.geometry import Geometry, Panel, as_panel
 from dials_gmodel.modelling.job import Sweep
 from dials_gmodel.modelling.masks import foreground
 from dials_gmodel.modelling.masks.foreground import Spots, as_spot, spot_columns, spot_rows
-from dials_gmodel.modelling.survey.passes import GuidedSurvey
-from dials_gmodel.runtime.arrays import BoolArray, FloatArray, IntArray
+from dials_gmodel.modelling.survey.passes import RobustSurvey
+from dials_gmodel.runtime.arrays import BoolArray, FloatArray, IntArray, unbroken_runs
 from dials_gmodel.runtime.compiled import compiled
 from dials_gmodel.runtime.threads import each
 
@@ -38,13 +39,13 @@ def check_runs(included: Sequence[int], spots: FloatArray) -> list[range]:
     more = min(max(sparse, 1), MOST_SPARSE) if len(spots) else 1
     runs, count = [], int(more * min(MOST_RUNS, MOST_FRAMES // depth))
     for part in np.array_split(included, min(count, len(included) // depth)):
-        stretch = max(np.split(part, np.flatnonzero(np.diff(part) != 1) + 1), key=len)
+        stretch = max(unbroken_runs(part), key=len)
         first = int(stretch[max(len(stretch) - depth, 0) // 2])
         runs.append(range(first, first + min(depth, len(stretch))))
     return runs
 
 
-def hide_controls(survey: GuidedSurvey, sweep: Sweep) -> FloatArray:
+def hide_controls(survey: RobustSurvey, sweep: Sweep) -> FloatArray:
     """Place the controls, and mask their peaks in the survey as those of real spots are."""
     controls = place_controls(sweep, survey.layout.geometry, (survey.diffuse, survey.rings))
     survey.spots = np.concatenate([survey.spots, foreground.widened(controls)])
@@ -63,30 +64,19 @@ def place_controls(
     """
     runs = check_runs(sweep.frames.included, sweep.spots)
 
-    def in_run(run: range) -> FloatArray:
-        random = np.random.default_rng([1, run.start])
-        return _place(sweep, geometry, parts, run, number // len(runs), random, ON_RINGS)
-
-    return np.concatenate(each(in_run, runs))
+    sweep, wanted = dataclasses.replace(sweep, geometry=geometry), number // len(runs)
+    return np.concatenate(each(lambda run: place_in_run(sweep, parts, run, wanted), runs))
 
 
-def place_on_rings(
-    sweep: Sweep, parts: tuple[FloatArray, FloatArray], run: range, wanted: int
-) -> FloatArray:
-    """Return further empty peaks in one run, all aimed at the rings, for tuning the fit."""
-    random = np.random.default_rng([2, run.start])
-    return _place(sweep, sweep.geometry, parts, run, wanted, random, 1.0)
-
-
-def _place(
+def place_in_run(
     sweep: Sweep,
-    geometry: Geometry,
     parts: tuple[FloatArray, FloatArray] | None,
     run: range,
     wanted: int,
-    random: np.random.Generator,
-    on_rings: float,
+    on_rings: float = ON_RINGS,
 ) -> FloatArray:
+    """Do as `place_controls` in one run of frames, with that share aimed at the rings."""
+    geometry, random = sweep.geometry, np.random.default_rng([1 + int(on_rings), run.start])
     present = foreground.on_frames(sweep.spots, run.start, run.stop)
     pixels = random.integers(geometry.size, size=TRIES * wanted)
     if parts is not None:  # each box has its own throws, so a slight change moves few boxes
@@ -100,7 +90,7 @@ def _place(
     clear = are_clear(trials, sweep, run, wanted)
     if clear.sum() < wanted / 2:  # in so crowded a pattern, real foregrounds overlap too
         clear = are_clear(trials, sweep, run, wanted, CROWDED)
-    return np.asarray(trials[clear])
+    return trials[clear]
 
 
 def _shaped(
@@ -143,7 +133,7 @@ def are_clear(
 def _claim(
     free: IntArray, panels: IntArray, controls: FloatArray, most: int, chosen: BoolArray
 ) -> None:
-    for number in range(controls.shape[0]):
+    for number in range(len(controls)):
         spot = as_spot(controls[number])
         panel, (top, bottom) = as_panel(panels[spot.panel]), spot_rows(spot)
         clear = most > 0 and top >= 0 and bottom <= panel.rows

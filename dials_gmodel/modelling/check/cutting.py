@@ -11,8 +11,13 @@ from dials_gmodel.fit.profile import Peaks
 from dials_gmodel.model.geometry import as_panel
 from dials_gmodel.modelling.frames import Frame
 from dials_gmodel.modelling.masks import foreground
-from dials_gmodel.modelling.masks.foreground import Spots, as_spot, spot_columns, spot_rows
-from dials_gmodel.runtime.arrays import FloatArray, IntArray
+from dials_gmodel.modelling.masks.foreground import (
+    Spots,
+    as_spot,
+    columns_within,
+    rows_within,
+)
+from dials_gmodel.runtime.arrays import FloatArray, IntArray, rows_of
 from dials_gmodel.runtime.compiled import compiled_lean
 
 BOX_RADII = 2.0  # DIALS' default sigma_b_multiplier
@@ -63,34 +68,30 @@ class Cut(NamedTuple):
 
     def select(self, rows: IntArray) -> Cut:
         """Return a copy of some boxes."""
-        peaks = Peaks._make(column[rows] for column in self.peaks)
-        return Cut(self.boxes.select(rows), self.places[rows], peaks)
+        return Cut(self.boxes.select(rows), self.places[rows], rows_of(self.peaks, rows))
 
 
 @compiled_lean
 def _mark_foreground(boxes: Boxes, places: IntArray, spots: FloatArray) -> None:
-    for box in range(places.shape[0]):
-        spot, x0, y0 = as_spot(spots[box]), places[box, 1], places[box, 2]
-        frames, rows, columns = boxes.shape[box, 0], boxes.shape[box, 1], boxes.shape[box, 2]
-        top, bottom = spot_rows(spot)
-        for row in range(max(top - y0, 0), min(bottom - y0, rows)):
-            left, right = spot_columns(spot, row + y0)
-            for frame in range(frames):
-                start = boxes.start[box] + (frame * rows + row) * columns
-                for column in range(max(left - x0, 0), min(right - x0, columns)):
-                    boxes.mask[start + column] = FOREGROUND
+    for box, (_, x0, y0, _, _) in enumerate(places):
+        spot, (frames, rows, columns) = as_spot(spots[box]), boxes.shape[box]
+        for row in rows_within(spot, y0, rows):
+            for column in columns_within(spot, row + y0, x0, columns):
+                for frame in range(frames):
+                    boxes.mask[boxes.start[box] + (frame * rows + row) * columns + column] = (
+                        FOREGROUND
+                    )
 
 
 @compiled_lean
 def _fill(boxes: Boxes, places: IntArray, panels: IntArray, frame: Frame, index: int) -> None:
-    for box in range(places.shape[0]):
-        if not places[box, 3] <= index < places[box, 4]:
+    for box, (number, x0, y0, z0, z1) in enumerate(places):
+        if not z0 <= index < z1:
             continue
-        panel, x0, y0 = as_panel(panels[places[box, 0]]), places[box, 1], places[box, 2]
-        rows, columns = boxes.shape[box, 1], boxes.shape[box, 2]
+        panel, (_, rows, columns) = as_panel(panels[number]), boxes.shape[box]
         for y in range(max(y0, 0), min(y0 + rows, panel.rows)):
             source = panel.first_pixel + y * panel.columns
-            target = boxes.start[box] + ((index - places[box, 3]) * rows + y - y0) * columns - x0
+            target = boxes.start[box] + ((index - z0) * rows + y - y0) * columns - x0
             for x in range(max(x0, 0), min(x0 + columns, panel.columns)):
                 pixel, i = np.uint64(source + x), np.uint64(target + x)
                 value = frame.values[pixel]

@@ -3,14 +3,16 @@
 from __future__ import annotations
 
 import dataclasses
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 
+from dials_gmodel.fit.boxes import Places
 from dials_gmodel.fit.exposure import usual_flux
+from dials_gmodel.fit.glm import MIN_PIXELS, TUNING_CONSTANT
 from dials_gmodel.fit.learn_shapes import learn_shapes
 from dials_gmodel.fit.noise import Noise
-from dials_gmodel.fit.scale import MIN_PIXELS, TUNING_CONSTANT
 from dials_gmodel.model.background import SweepModel
 from dials_gmodel.model.calibration import Calibration, Scene
 from dials_gmodel.modelling.check import graininess, judge
@@ -19,17 +21,17 @@ from dials_gmodel.modelling.check.controls import (
     are_clear,
     check_runs,
     place_controls,
-    place_on_rings,
+    place_in_run,
 )
 from dials_gmodel.modelling.check.cutting import Cut
 from dials_gmodel.modelling.check.probe import PROBES, prior_of, probe_spots, usual_shade, wilson_of
-from dials_gmodel.modelling.check.trial import Recovered, try_controls, try_peaks
+from dials_gmodel.modelling.check.trial import Recovered, Tried, try_controls, try_peaks
 from dials_gmodel.modelling.check.under_peaks import spare_peaks
 from dials_gmodel.modelling.job import Sweep
 from dials_gmodel.modelling.masks import foreground
 from dials_gmodel.modelling.masks.foreground import Spots
 from dials_gmodel.modelling.survey.detector import frame_noise
-from dials_gmodel.runtime.arrays import FloatArray
+from dials_gmodel.runtime.arrays import FloatArray, joined
 from dials_gmodel.runtime.threads import each
 
 FEWEST_CONTROLS = 100  # of the model's own; with fewer on these frames, new ones are placed
@@ -52,8 +54,8 @@ class _Samples(NamedTuple):
     probes: Cut | None
     real_probes: int  # the rest are controls, which help where spots are few
     tuning: Cut | None  # further empty boxes on the rings
-    sighting: graininess.Sighting | None
-    speck_sighting: graininess.Sighting | None
+    census: graininess.GrainCensus | None
+    speck_census: graininess.GrainCensus | None
 
 
 def examine(
@@ -72,10 +74,10 @@ def examine(
     geometry = model.variation.geometry if model.variation else sweep.geometry
     controls, hidden = _controls(model, sweep)
     samples = _read(model, sweep, controls, noise, min_pixels)
-    sightings = [run.sighting for run in samples if run.sighting]
-    grains, rings = graininess.learn_grains(model.found_rings, sightings)
-    sightings = [run.speck_sighting for run in samples if run.speck_sighting]
-    grains, specks = graininess.with_specks(grains, graininess.speck_rings(model), sightings)
+    censuses = [run.census for run in samples if run.census]
+    grains, rings = graininess.grains_from(model.found_rings, censuses)
+    censuses = [run.speck_census for run in samples if run.speck_census]
+    grains, specks = graininess.with_specks(grains, graininess.speck_rings(model), censuses)
     shade = usual_shade(model, [run.controls for run in samples if run.controls], noise)
     calibration = Calibration(
         geometry,
@@ -90,50 +92,48 @@ def examine(
         speck_inv_d=specks,
     )
 
-    def scenes_of(cuts: list[Cut | None]) -> list[Scene | None]:
-        return each(lambda cut: cut and _scene(model, sweep, cut), cuts)
+    def scenes_of(cuts: list[Cut | None]) -> list[Scene]:
+        return each(lambda cut: _scene(model, sweep, cut), filter(None, cuts))
 
-    empty, real = scenes_of([r.controls for r in samples]), scenes_of([r.probes for r in samples])
-    probed = each(
-        lambda k: (scene := real[k]) and probe_spots(calibration, scene, samples[k].real_probes),
-        range(len(real)),
+    def trying(scenes: list[Scene]) -> Callable[[Calibration], list[Tried]]:
+        predicted = len(sweep.spots) > 0 and sweep.all_predicted
+        return lambda tried: each(lambda scene: try_controls(tried, scene, predicted), scenes)
+
+    real = zip(
+        scenes_of([r.probes for r in samples]),
+        (r.real_probes for r in samples if r.probes),
+        strict=True,
     )
-    shapes = learn_shapes([run.samples for run in probed if run and under_peak])
-    prior = prior_of([run for run in probed if run])
-    calibration = dataclasses.replace(calibration, prior=prior, shapes=shapes)
-
-    scenes = [s if under_peak else s._replace(peaks=None) for s in empty if s]
-    spots = [
-        s.select(run.real)
-        for s, run in zip(real, probed, strict=True)
-        if s and run and run.real.size
-    ]
-    predicted = len(sweep.spots) > 0 and sweep.all_predicted
+    probed = each(lambda run: probe_spots(calibration, *run), real)
+    shapes = learn_shapes([run.samples for run in probed if under_peak])
+    calibration = dataclasses.replace(calibration, prior=prior_of(probed), shapes=shapes)
+    spots, empty = (
+        [run.real for run in probed if run.real],
+        scenes_of([r.controls for r in samples]),
+    )
+    scenes = empty if under_peak else [scene._replace(peaks=None) for scene in empty]
     if calibration.removes_ice and grains.rates.any():
         calibration = dataclasses.replace(calibration, wilson=wilson_of(calibration, spots))
-        tuning = [scene for scene in scenes_of([run.tuning for run in samples]) if scene]
         calibration = judge.centre_search(
-            calibration, lambda c: each(lambda scene: try_controls(c, scene, predicted), tuning)
+            calibration, trying(scenes_of([r.tuning for r in samples]))
         )
     calibration, harm = spare_peaks(calibration, spots, scenes)
-    calibration, runs = judge.calibrate(
-        calibration, lambda c: each(lambda scene: try_controls(c, scene, predicted), scenes)
-    )
+    calibration, runs = judge.calibrate(calibration, trying(scenes))
 
     def with_peaks(number: int) -> Recovered:
         some = scenes[number].select(np.flatnonzero(runs[number].usable)[::PEAK_STRIDE])
         return try_peaks(calibration, some, np.random.default_rng(number))
 
     peaks = each(with_peaks, [k for k, run in enumerate(runs) if under_peak and run.usable.any()])
-    recovered = Recovered(*map(np.concatenate, zip(*peaks, strict=True))) if peaks else None
+    recovered = joined(*peaks) if peaks else None
     check = judge.report(calibration, runs, recovered, hidden, harm if under_peak else None)
-    model = dataclasses.replace(model, prior=prior, found_rings=rings, check=check)
+    model = dataclasses.replace(model, prior=calibration.prior, found_rings=rings, check=check)
     return Examined(model, calibration)
 
 
 def _scene(model: SweepModel, sweep: Sweep, cut: Cut) -> Scene:
     boxes, places, peaks = cut
-    predicted = _predictions(sweep, range(places[:, 3].min(), places[:, 4].max()))[0]
+    predicted = _predictions(sweep, Places.of(places).frames)[0]
     neighbours = foreground.Neighbours.of(predicted).around(boxes, places)
     return Scene(boxes, places, model.render(places, boxes.shape), peaks, neighbours=neighbours)
 
@@ -183,7 +183,7 @@ def _read(
             timing = np.concatenate([timing, foreground.rough_timing(own)])
         tuning, tiles = foreground.no_spots(), None
         if len(corners) and model.rings is not None:
-            tuning = place_on_rings(sweep, (model.diffuse, model.rings), run, TUNING // len(runs))
+            tuning = place_in_run(sweep, (model.diffuse, model.rings), run, TUNING // len(runs), 1)
             tiles = graininess.ring_tiles(corners, run, frames)
         bare = graininess.ring_tiles(speck_corners, run, frames) if len(speck_corners) else None
         boxes = [
@@ -199,9 +199,9 @@ def _read(
                 cut.fill(frame, index, geometry.panels)
         for cut, least in cuts:
             foreground.mark_neighbours(cut.boxes, cut.places, foreground.widened(present), least)
-        sighting = tiles and graininess.sight_grains(model, geometry, tiles, noise)
-        of_specks = bare and graininess.sight_grains(model, geometry, bare, noise, specks)
-        return _Samples(boxes[0], boxes[1], real, boxes[2], sighting, of_specks)
+        census = tiles and graininess.count_grains(model, geometry, tiles, noise)
+        of_specks = bare and graininess.count_grains(model, geometry, bare, noise, specks)
+        return _Samples(boxes[0], boxes[1], real, boxes[2], census, of_specks)
 
     return each(read_run, runs)
 

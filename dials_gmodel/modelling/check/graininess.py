@@ -9,21 +9,21 @@ from typing import NamedTuple
 import numpy as np
 from scipy import ndimage, special
 
-from dials_gmodel.fit.boxes import OVERLAPPED, VALID, Outcome
-from dials_gmodel.fit.glm import Robustness
+from dials_gmodel.fit.boxes import OVERLAPPED, VALID, Places
+from dials_gmodel.fit.glm import MIN_PIXELS, TUNING_CONSTANT, Robustness
 from dials_gmodel.fit.noise import Noise
 from dials_gmodel.fit.odds import sigmas_for
 from dials_gmodel.fit.photons import Photons
 from dials_gmodel.fit.prior import vague_prior
 from dials_gmodel.fit.profile import Peaks
-from dials_gmodel.fit.scale import MIN_PIXELS, TUNING_CONSTANT, scale_to_photons
-from dials_gmodel.fit.under_peak.grains import SIZES, Grains
-from dials_gmodel.model.background import Ring, SweepModel
-from dials_gmodel.model.calibration import ON_A_RING, SPECK_LEVEL, among_specks
+from dials_gmodel.fit.scale import scale_to_photons
+from dials_gmodel.fit.under_peak.trial_grains import SIZES, Grains
+from dials_gmodel.model.background import ON_A_RING, Ring, SweepModel
+from dials_gmodel.model.calibration import SPECK_LEVEL, among_specks
 from dials_gmodel.model.geometry import Geometry, split_panels
 from dials_gmodel.model.ice_table import strong_spacings
 from dials_gmodel.modelling.check.cutting import Cut
-from dials_gmodel.runtime.arrays import FloatArray, IntArray
+from dials_gmodel.runtime.arrays import FloatArray, IntArray, nearest
 
 INNER, RIM = 20, 5  # pixels of a tile that are searched, and around them that a grain may reach
 MOST_TILE_PIXELS = 4_000_000  # more find more grains, and cost time
@@ -35,8 +35,8 @@ MOSTLY_FREE = 0.6  # of a pixel's frames; lower finds the edges of masked spots,
 # Grains are measured from this many times `SIGMAS`. Lower blurs their shape; higher leaves too few.
 CLEAREST, MOST_MEASURED, FEWEST_MEASURED = 1.5, 12, 5
 ZINGER_RATIO, ZINGER_SIGMAS = 2, 7  # over its neighbours and its noise; lower cuts sharp grains
-LEAST_SPECKLE = 0.45  # of the counting noise; lower searches smooth rings, higher ignores sand
-FWHM = 2.355
+LEAST_SPECKLE = 0.45  # of the counting noise; lower searches smooth rings, higher misses it
+FWHM = 2.355  # of a Gaussian, in sigmas
 FEW_RINGS = 3  # with fewer, specks are sought; more would spend that time on icy sweeps too
 _Y, _X = np.mgrid[-RIM : RIM + 1, -RIM : RIM + 1]
 
@@ -58,7 +58,7 @@ def speck_rings(model: SweepModel) -> tuple[Ring, ...]:
     """Return where a few crystals of ice would put their spots, if a sweep shows no ice rings."""
     if len(model.found_rings) >= FEW_RINGS or model.flux.size < 2:
         return ()
-    return tuple(Ring(1 / inv_d, 0, 0, 0, 0, 1, 0) for inv_d in strong_spacings())
+    return tuple(Ring(1 / inv_d, 0, 0, 0, 0, 1, 0) for inv_d in strong_spacings().tolist())
 
 
 def speck_corners(geometry: Geometry, rings: Sequence[Ring]) -> IntArray:
@@ -79,7 +79,7 @@ def ring_tiles(corners: IntArray, run: range, all_frames: int) -> Cut:
     return Cut.at(places, shapes, Peaks(*np.zeros((7, len(chosen)))))
 
 
-class Sighting(NamedTuple):
+class GrainCensus(NamedTuple):
     """What the tiles of one run showed. The last row of `totals` is for off the rings."""
 
     totals: FloatArray  # (ring, `_Totals`)
@@ -93,12 +93,12 @@ class _Totals(NamedTuple):
     ring_photons: FloatArray
     quiet_pixels: FloatArray  # away from the grains that were seen
     squares: FloatArray  # of the blurred excess over its sigma, in those
-    sand_gain: FloatArray  # what a sand of 1 would add to `squares`
+    response: FloatArray  # what an overdispersion of 1 would add to `squares`
 
 
-def sight_grains(
+def count_grains(
     model: SweepModel, geometry: Geometry, cut: Cut, noise: Noise, specks: Sequence[Ring] = ()
-) -> Sighting:
+) -> GrainCensus:
     """Find the grains in filled tiles whose spots are marked: on the rings, or on the `specks`'."""
     shape = (len(cut.places), *cut.boxes.shape[0])
     photons = Photons.of(cut.boxes, noise)
@@ -106,7 +106,7 @@ def sight_grains(
     robustness = Robustness.of(TUNING_CONSTANT, MIN_PIXELS, photons.noise)  # as suits a tile
     fit = scale_to_photons(photons.boxes, parts, vague_prior(), robustness)[0]
     free = ((cut.boxes.mask & (VALID | OVERLAPPED)) == VALID).reshape(shape)
-    free[~np.isin(fit.outcome, [Outcome.FITTED, Outcome.MODEL_AS_IS])] = False  # as in a shadow
+    free[~fit.follows_model] = False  # as in a shadow
     diffuse, rings = (part.reshape(shape) for part in parts)
     excess = (photons.boxes.counts - fit.background).reshape(shape) * free
     spacings = np.array([1 / ring.d for ring in specks or model.found_rings])
@@ -129,8 +129,7 @@ def sight_grains(
     tile, y, x = np.nonzero(
         clear & searched & (blurred == ndimage.maximum_filter(blurred, (1, 5, 5)))
     )
-    which = np.searchsorted((spacings[1:] + spacings[:-1]) / 2, inv_d)
-    which = np.where(on_ring, which, spacings.size)
+    which = np.where(on_ring, nearest(inv_d, spacings)[0], spacings.size)
     quiet = searched & ~ndimage.maximum_filter(clear, (1, 5, 5))
     terms = (
         searched,
@@ -150,20 +149,16 @@ def sight_grains(
         )
         for k in np.argsort(-sigmas)[: min(np.sum(sigmas > CLEAREST * SIGMAS), MOST_MEASURED)]
     ]
-    return Sighting(np.transpose(totals), which[tile, y, x], sizes, np.reshape(shapes, (-1, 3)))
+    return GrainCensus(np.transpose(totals), which[tile, y, x], sizes, np.reshape(shapes, (-1, 3)))
 
 
 def _resolutions(geometry: Geometry, places: IntArray) -> tuple[FloatArray, FloatArray]:
     """Return 1/d of each pixel of the tiles, and each tile's direction across the rings."""
-    half = INNER / 2 + RIM
-    radius, angle = geometry.locate(places[:, 0], places[:, 1] + half, places[:, 2] + half)
+    at, half = Places.of(places), INNER / 2 + RIM
+    radius, angle = geometry.locate(at.panel, at.x0 + half, at.y0 + half)
     y, x = np.indices((int(2 * half),) * 2) + 0.5 - half
-    radius = (
-        radius[:, None, None]
-        + np.multiply.outer(np.cos(angle), x)
-        + np.multiply.outer(np.sin(angle), y)
-    )
-    return geometry.inv_d_at(radius), angle
+    outwards = np.multiply.outer(np.cos(angle), x) + np.multiply.outer(np.sin(angle), y)
+    return geometry.inv_d_at(radius[:, None, None] + outwards), angle
 
 
 def _measure(excess: FloatArray, angle: float) -> list[float]:
@@ -189,17 +184,17 @@ def _measure(excess: FloatArray, angle: float) -> list[float]:
     return [*sigma.ravel(), np.exp(np.average(np.log(durations.ravel()), weights=evidence))]
 
 
-def learn_grains(
-    rings: Sequence[Ring], sightings: Sequence[Sighting]
+def grains_from(
+    rings: Sequence[Ring], censuses: Sequence[GrainCensus]
 ) -> tuple[Grains, tuple[Ring, ...]]:
     """Return the grains for the fit, and the rings with their graininess filled in."""
     count = len(rings)
-    if not sightings:
+    if not censuses:
         return Grains.none()._replace(
-            rates=np.zeros((count, SIZES.size)), sand=np.zeros(count)
+            rates=np.zeros((count, SIZES.size)), overdispersion=np.zeros(count)
         ), tuple(rings)
-    totals = _Totals(*np.sum([s.totals for s in sightings], axis=0).T)
-    ring, photons, shapes = (np.concatenate([s[k] for s in sightings]) for k in (1, 2, 3))
+    totals = _Totals(*np.sum([s.totals for s in censuses], axis=0).T)
+    ring, photons, shapes = (np.concatenate([s[k] for s in censuses]) for k in (1, 2, 3))
     size = np.rint(np.log2(photons / SIZES[0])).astype(int).clip(0, SIZES.size - 1)
     seen = np.bincount(ring * SIZES.size + size, minlength=(count + 1) * SIZES.size).reshape(
         count + 1, -1
@@ -221,11 +216,11 @@ def learn_grains(
     quiet = np.maximum(totals.quiet_pixels, 1)
     ordinary = max(totals.squares[-1] / quiet[-1], 1.0)
     extra = totals.squares[:-1] / quiet[:-1] - ordinary
-    beyond_doubt = extra > (LEAST_SPECKLE**2 + 2 * np.sqrt(20 / quiet[:-1])) * ordinary
-    extra = np.maximum(extra, 0) * (beyond_doubt | grainy)
-    sand = extra * quiet[:-1] / np.maximum(totals.sand_gain[:-1], 1e-9)
+    significant = extra > (LEAST_SPECKLE**2 + 2 * np.sqrt(20 / quiet[:-1])) * ordinary
+    extra = np.maximum(extra, 0) * (significant | grainy)
+    overdispersion = extra * quiet[:-1] / np.maximum(totals.response[:-1], 1e-9)
 
-    grains = Grains.none()._replace(rates=rates, sand=sand)
+    grains = Grains.none()._replace(rates=rates, overdispersion=overdispersion)
     length = duration = 0.0
     if len(shapes) >= FEWEST_MEASURED:
         short, long = np.quantile(shapes[:, 1], [0.2, 0.8])
@@ -253,11 +248,16 @@ def learn_grains(
 
 
 def with_specks(
-    grains: Grains, rings: Sequence[Ring], sightings: Sequence[Sighting]
+    grains: Grains, rings: Sequence[Ring], censuses: Sequence[GrainCensus]
 ) -> tuple[Grains, FloatArray]:
     """Where no ring has grains, add the `speck_rings` if they gather spots. Return their 1/d."""
-    specks = learn_grains(rings, sightings)[0]
-    if grains.rates.any() or not sightings or not specks.rates.any(axis=1).all():
+    specks = grains_from(rings, censuses)[0]
+    if grains.rates.any() or not censuses or not specks.rates.any(axis=1).all():
         return grains, np.empty(0)
-    rates, sand = np.vstack([grains.rates, specks.rates]), np.pad(grains.sand, (0, len(rings)))
-    return specks._replace(rates=rates, sand=sand), np.array([1 / ring.d for ring in rings])
+    rates, more = (
+        np.vstack([grains.rates, specks.rates]),
+        np.pad(grains.overdispersion, (0, len(rings))),
+    )
+    return specks._replace(rates=rates, overdispersion=more), np.array(
+        [1 / ring.d for ring in rings]
+    )

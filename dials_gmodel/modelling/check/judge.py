@@ -10,7 +10,7 @@ import numpy as np
 
 from dials_gmodel.model.calibration import Calibration, Zones
 from dials_gmodel.modelling.check.trial import Recovered, Tried
-from dials_gmodel.runtime.arrays import BoolArray, FloatArray
+from dials_gmodel.runtime.arrays import BoolArray, FloatArray, joined
 
 MOST_SHELLS, BOXES_PER_SHELL = 6, 250  # more shells place a fault better, each with more noise
 FEWEST_BOXES = 25  # a zone with fewer is judged with the others of its kind
@@ -63,12 +63,12 @@ def report(
     real_spots: dict[str, Any] | None = None,
 ) -> dict[str, Any]:
     """Return the result of the check; docs/self-check.md describes it."""
-    tried, grains = _joined(runs), calibration.grains
+    tried = _joined(runs)
     check = _summarise(tried, calibration.zones, peaks)
     check |= {"noise": calibration.noise._asdict(), "hidden_from_model": hidden}
     check |= {"real_spots": real_spots, "unjudged_rings": _unjudged_rings(calibration, tried)}
     check |= {"specks": (1 / calibration.speck_inv_d).tolist()}
-    warnings = _warnings(check, tried, bool(grains.rates.any() or grains.sand.any()))
+    warnings = _warnings(check, tried, bool(calibration.grains.grainy.any()))
     return check | {"warnings": [*warnings, *_bias_warnings(tried), *_removal_warnings(real_spots)]}
 
 
@@ -80,7 +80,7 @@ def _unjudged_rings(calibration: Calibration, tried: Tried) -> list[float]:
 
 
 def _proven_bias(values: FloatArray) -> float:
-    """Return the mean of some boxes, as far as it is beyond doubt."""
+    """Return the mean of some boxes, as far as it is significant."""
     values = np.sign(values) * np.sqrt(_capped_squares(values))
     proven = max(abs(values.mean()) - BIAS_PROOF * _error_of_mean(values), 0)
     return float(np.sign(values.mean()) * proven)
@@ -108,7 +108,7 @@ def _removal_warnings(real_spots: dict[str, Any] | None) -> list[str]:
 
 def _joined(parts: Sequence[Tried]) -> Tried:
     nothing = Tried._make((np.empty(0, bool), *np.empty((7, 0)), np.empty(0, bool)))
-    every = Tried(*map(np.concatenate, zip(nothing, *parts, strict=True)))
+    every = joined(nothing, *parts)
     return every.rows(every.usable)
 
 
@@ -124,7 +124,7 @@ def _zones(tried: Tried, edges: FloatArray) -> Iterator[tuple[tuple[int, int], B
 
 def _capped_squares(values: FloatArray, usual: FloatArray | None = None) -> FloatArray:
     scatter = max(float(np.median(np.abs(values if usual is None else usual))) / 0.6745, 1.0)
-    return np.asarray(np.minimum(values**2, (CAP * scatter) ** 2))
+    return np.minimum(values**2, (CAP * scatter) ** 2)
 
 
 def _error_of_mean(values: FloatArray) -> float:
@@ -135,7 +135,7 @@ def _choose_backgrounds(tried: Tried) -> Zones:
     """Give a flat background to each zone in which the model does clearly worse."""
     shells = int(np.clip(tried.inv_d.size // BOXES_PER_SHELL, 1, MOST_SHELLS))
     edges = np.quantile(tried.inv_d, np.arange(1, shells) / shells) if shells > 1 else np.empty(0)
-    zones = Zones(edges, np.zeros((2, shells), bool), np.ones((2, shells)), np.ones((2, shells)))
+    zones = Zones.trusting(edges)
     for zone, rows in _zones(tried, edges):
         flat = _capped_squares(tried.flat[rows])
         loss = _capped_squares(tried.model[rows], tried.flat[rows]) - flat
@@ -175,9 +175,7 @@ def _summarise(tried: Tried, zones: Zones, peaks: Recovered | None) -> dict[str,
     """Return the tables of the check."""
     sigma, halves = tried.model_sigma.copy(), np.arange(tried.inv_d.size) % 2 == 0
     for half in (halves, ~halves):  # each is judged with the sigmas that the other would set
-        tuned = zones._replace(
-            summed_widening=np.ones(zones.flat.shape), fitted_widening=np.ones(zones.flat.shape)
-        )
+        tuned = Zones.trusting(zones.edges)
         _widen_sigmas(tried.rows(~half), tuned)
         zone = tried.on_ring[half] * 1, np.searchsorted(zones.edges, tried.inv_d[half])
         sigma[half] *= np.sqrt(tuned.summed_widening[zone])

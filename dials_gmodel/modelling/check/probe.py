@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dials_gmodel.fit.boxes import OVERLAPPED, VALID, Outcome
+from dials_gmodel.fit.boxes import OVERLAPPED, VALID
 from dials_gmodel.fit.exposure import FLICKER
 from dials_gmodel.fit.noise import Noise
 from dials_gmodel.fit.photons import Photons, peak_sums
@@ -16,10 +16,10 @@ from dials_gmodel.fit.scale import scale_to_photons
 from dials_gmodel.fit.shade import DARK, DARKEST
 from dials_gmodel.fit.spot_samples import Samples
 from dials_gmodel.fit.wilson import Wilson
-from dials_gmodel.model.background import SweepModel
-from dials_gmodel.model.calibration import ON_A_RING, Calibration, Scene, sites_of
+from dials_gmodel.model.background import ON_A_CREST, SweepModel
+from dials_gmodel.model.calibration import Calibration, Scene, sites_of
 from dials_gmodel.modelling.check.cutting import Cut
-from dials_gmodel.runtime.arrays import FloatArray, IntArray
+from dials_gmodel.runtime.arrays import FloatArray
 from dials_gmodel.runtime.threads import each
 
 PROBES = 3000  # fewer learn the shapes and the tails of the prior badly; more cost time
@@ -28,7 +28,6 @@ DARK_SIGMAS, ALIKE_SIGMAS = 4.0, 2.5  # lower finds shade in noise; higher takes
 
 
 LEARNED_SIGMAS = 5.0  # lower blurs the shapes with noise; higher finds no spot in weak data
-CLEAR_OF_RINGS = 0.3  # of the diffuse counts; higher lets grains into the shapes, lower loses spots
 
 
 class Probed(NamedTuple):
@@ -36,7 +35,7 @@ class Probed(NamedTuple):
 
     evidence: FloatArray  # for `learn_prior`
     samples: Samples  # for `learn_shapes`
-    real: IntArray  # the rows that hold a real spot, evenly exposed
+    real: Scene | None  # the boxes that hold a real spot, evenly exposed
 
 
 def probe_spots(calibration: Calibration, scene: Scene, spots: int) -> Probed:
@@ -49,14 +48,14 @@ def probe_spots(calibration: Calibration, scene: Scene, spots: int) -> Probed:
     photons, placed = Photons.of(scene.boxes, calibration.noise), calibration.place(scene)
     parts = photons.parts(*scene.parts)
     fit, evidence = scale_to_photons(photons.boxes, parts, vague_prior(), calibration.robustness)
-    fitted = np.isin(fit.outcome, [Outcome.FITTED, Outcome.MODEL_AS_IS])
+    fitted = fit.follows_model
 
     sums = peak_sums(photons.boxes, fit.background)
     sigmas = (sums.counts - sums.background) / np.sqrt(np.abs(sums.counts) + 1)
     real = (np.arange(sigmas.size) < spots) & (calibration.shortfall(scene) < FLICKER)
     sigmas *= real & (sums.background > 0)
     ice = parts[1] * np.repeat(calibration.with_grains(placed.inv_d), np.diff(scene.boxes.start))
-    hidden = (ice > CLEAR_OF_RINGS * parts[0]) * np.uint8(OVERLAPPED)
+    hidden = (ice > ON_A_CREST * parts[0]) * np.uint8(OVERLAPPED)
     clear = photons.boxes._replace(mask=photons.boxes.mask | hidden)
     rows, sites = np.flatnonzero(sigmas > LEARNED_SIGMAS), sites_of(scene, placed)
     # Within a run, a box's frames say where it was cut, and not how the spots change.
@@ -64,7 +63,7 @@ def probe_spots(calibration: Calibration, scene: Scene, spots: int) -> Probed:
     return Probed(
         evidence[fitted],
         Samples.of(clear, fit.background, scene.peaks, sites, rows),
-        np.flatnonzero(real & fitted),
+        scene.select(np.flatnonzero(real & fitted)) if (real & fitted).any() else None,
     )
 
 
@@ -79,7 +78,7 @@ def wilson_of(calibration: Calibration, scenes: Sequence[Scene]) -> Wilson:
     def of_run(scene: Scene) -> FloatArray:
         placed = calibration.place(scene)
         clear = calibration.grainy_ring(placed) < calibration.ring_inv_d.size  # of specks
-        if not (rows := np.flatnonzero(clear & (placed.ring_share < ON_A_RING))).size:
+        if not (rows := np.flatnonzero(clear & ~placed.on_ring)).size:
             return np.empty((4, 0))
         fits = calibration.fit(scene := scene.select(rows)).profile
         assert fits is not None

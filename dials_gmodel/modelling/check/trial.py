@@ -11,12 +11,11 @@ from dials_gmodel.fit.boxes import FOREGROUND, VALID, Boxes, Outcome, pixel_at
 from dials_gmodel.fit.glm import fit_glm_to_photons
 from dials_gmodel.fit.odds import sigmas_for
 from dials_gmodel.fit.photons import Photons, peak_sums
-from dials_gmodel.fit.profile import Peaks
-from dials_gmodel.fit.spot_shapes import Expected, Tables
-from dials_gmodel.fit.under_peak.peak import unpack
-from dials_gmodel.model.calibration import ON_A_RING, Calibration, Scene, sites_of
-from dials_gmodel.runtime.arrays import BoolArray, FloatArray
+from dials_gmodel.fit.under_peak.peak import Profiles, unpack
+from dials_gmodel.model.calibration import Calibration, Scene
+from dials_gmodel.runtime.arrays import BoolArray, FloatArray, rows_of
 from dials_gmodel.runtime.compiled import compiled
+from dials_gmodel.runtime.loops import add_times
 
 SPOT_SIGMAS = sigmas_for(9)  # of 2 × 2 pixels, in a foreground of about nine such
 ADDED_SIGMAS = (2.0, 30.0)  # the range of the added peaks, in the counting noise of their boxes
@@ -37,7 +36,7 @@ class Tried(NamedTuple):
 
     def rows(self, chosen: BoolArray) -> Tried:
         """Return some of the boxes."""
-        return Tried(*(column[chosen] for column in self))
+        return rows_of(self, chosen)
 
 
 def try_controls(calibration: Calibration, scene: Scene, spots_known: bool) -> Tried:
@@ -76,8 +75,7 @@ def try_controls(calibration: Calibration, scene: Scene, spots_known: bool) -> T
             np.maximum(flat.fit.background, scene.parts.sum(axis=0))
         )
         usable &= _brightest_patch(photons.boxes, higher) < SPOT_SIGMAS
-    on_ring = placed.ring_share > ON_A_RING
-    return Tried._make((on_ring, placed.inv_d, *(np.array(columns) / noise), usable))
+    return Tried._make((placed.on_ring, placed.inv_d, *(np.array(columns) / noise), usable))
 
 
 @compiled
@@ -116,29 +114,27 @@ class Recovered(NamedTuple):
 
 def try_peaks(calibration: Calibration, scene: Scene, random: np.random.Generator) -> Recovered:
     """Add a peak of the learned shape to each box, and fit it."""
-    assert scene.peaks is not None
     boxes, noise = scene.boxes, calibration.noise
     level = peak_sums(boxes, noise.to_photons(scene.parts.sum(axis=0))).background
     weakest, strongest = np.log(ADDED_SIGMAS)
     photons = np.sqrt(np.abs(level) + 1) * np.exp(random.uniform(weakest, strongest, level.size))
     expected = np.zeros(boxes.counts.size)
-    placed, shapes = calibration.place(scene), calibration.shapes
-    peaks = Peaks._make(np.ascontiguousarray(column, float) for column in scene.peaks)
-    _draw(boxes, peaks, shapes.tables, shapes.expected(peaks, sites_of(scene, placed)), expected)
+    placed = calibration.place(scene)
+    _draw(boxes, calibration.profiles(scene, placed), expected)
     expected = np.maximum(expected, 0) * np.repeat(photons, np.diff(boxes.start))
     counts = (boxes.counts + noise.gain * random.poisson(expected)).astype(np.float32)
     result = calibration.fit(scene._replace(boxes=boxes._replace(counts=counts)))
     assert result.fitted is not None
     assert result.fitted_variance is not None
-    on_ring = placed.ring_share > ON_A_RING
-    return Recovered(on_ring, noise.gain * photons, result.fitted, np.sqrt(result.fitted_variance))
+    return Recovered(
+        placed.on_ring, noise.gain * photons, result.fitted, np.sqrt(result.fitted_variance)
+    )
 
 
 @compiled
-def _draw(boxes: Boxes, peaks: Peaks, tables: Tables, expected: Expected, out: FloatArray) -> None:
-    for number in range(boxes.shape.shape[0]):
-        box, profile = unpack(boxes, (boxes.counts, boxes.counts), peaks, tables, expected, number)
-        share, at = profile.recorded, boxes.start[number]
-        for z in range(box.through.size):
-            for i in range(box.across.size):
-                out[at + z * box.across.size + i] = share * box.through[z] * box.across[i]
+def _draw(boxes: Boxes, profiles: Profiles, out: FloatArray) -> None:
+    for number in range(len(boxes.shape)):
+        box, profile = unpack(boxes, boxes.counts, boxes.counts, profiles, number)
+        for z, share in enumerate(box.through):
+            first = boxes.start[number] + z * box.across.size
+            add_times(out[first : first + box.across.size], profile.recorded * share, box.across)

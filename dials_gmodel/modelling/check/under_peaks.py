@@ -12,8 +12,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from dials_gmodel.fit.photons import peak_sums
-from dials_gmodel.model.calibration import ON_A_RING, Calibration, Scene
-from dials_gmodel.runtime.arrays import FloatArray
+from dials_gmodel.model.calibration import Calibration, Scene
+from dials_gmodel.runtime.arrays import FloatArray, rows_of
 from dials_gmodel.runtime.threads import each
 
 FEWEST_BOXES = 20  # of each kind; with fewer, a ring is judged only together with the others
@@ -43,7 +43,7 @@ def spare_peaks(
     spacings = 1 / np.append(calibration.ring_inv_d, calibration.speck_inv_d)
     failed = np.zeros(spacings.size, bool)
     for ring in range(failed.size):
-        loss, error = _excess(*(_Removed(*np.array(r)[:, r.ring == ring]) for r in (peaks, boxes)))
+        loss, error = _excess(*(rows_of(r, r.ring == ring) for r in (peaks, boxes)))
         failed[ring] = loss - RING_PROOF * error > USUAL_LOSS
     loss, error = _excess(peaks, boxes)
     failed |= loss - PROOF * error > USUAL_LOSS
@@ -51,7 +51,9 @@ def spare_peaks(
         report["under_peaks"] = {"spots": peaks.ice.size, "lost": loss, "error": error}
     report["spared_rings"] = spacings[failed].tolist()
     grains = calibration.grains
-    grains = grains._replace(rates=grains.rates * ~failed[:, None], sand=grains.sand * ~failed)
+    grains = grains._replace(
+        rates=grains.rates * ~failed[:, None], overdispersion=grains.overdispersion * ~failed
+    )
     return dataclasses.replace(calibration, grains=grains), report
 
 
@@ -59,7 +61,7 @@ def _removed(calibration: Calibration, scenes: Sequence[Scene]) -> _Removed:
     def of_run(scene: Scene) -> FloatArray:
         placed = calibration.place(scene)
         ring = calibration.grainy_ring(placed)
-        on_crest = (placed.ring_share > ON_A_RING) | (ring >= calibration.ring_inv_d.size)
+        on_crest = placed.on_ring | (ring >= calibration.ring_inv_d.size)
         if not (rows := np.flatnonzero((ring >= 0) & on_crest)).size:
             return np.empty((4, 0))
         result = calibration.fit(scene := scene.select(rows))

@@ -7,14 +7,20 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from dials_gmodel.fit.boxes import BACKGROUND, OVERLAPPED, VALID, Boxes, Predicted, is_free
+from dials_gmodel.fit.boxes import (
+    BACKGROUND,
+    OVERLAPPED,
+    Boxes,
+    Places,
+    Predicted,
+    is_free,
+    span,
+)
 from dials_gmodel.model.geometry import Panel, as_panel
 from dials_gmodel.runtime.arrays import FloatArray, IntArray
 from dials_gmodel.runtime.compiled import compiled, compiled_lean
 
 MARGIN = 0.8  # pixels; DIALS counts a pixel as foreground if any corner is inside
-USUALLY_AROUND = 16  # spots in a box; with more, they are listed twice
-MIDDLE = 0.35  # of a spot's radius; less misses a misplaced spot, more takes in satellites
 
 
 class Spots(NamedTuple):
@@ -97,26 +103,30 @@ def spot_columns(spot: Spots, row: int) -> tuple[int, int]:
     return math.ceil(centre - reach / spot.xx), math.floor(centre + reach / spot.xx) + 1
 
 
-def mask_spots(usable: IntArray, panels: IntArray, spots: FloatArray, frame: int) -> None:
-    """Clear the flat array `usable` wherever a spot lies on this frame."""
-    paint_spots(usable, panels, spots, frame, 0)
+@compiled
+def rows_within(spot: Spots, y0: int, rows: int) -> range:
+    """Return the rows of a box or a panel that a spot covers, counted from the box's own `y0`."""
+    top, bottom = spot_rows(spot)
+    return range(max(top - y0, 0), min(bottom - y0, rows))
+
+
+@compiled
+def columns_within(spot: Spots, y: int, x0: int, columns: int) -> range:
+    """Do as `rows_within`, for the columns of the panel's row `y`."""
+    left, right = spot_columns(spot, y)
+    return range(max(left - x0, 0), min(right - x0, columns))
 
 
 @compiled_lean
-def paint_spots(
-    image: IntArray, panels: IntArray, spots: FloatArray, frame: int, value: int
-) -> None:
-    """Give a value to the pixels of a flat image wherever a spot lies on this frame."""
+def mask_spots(usable: IntArray, panels: IntArray, spots: FloatArray, frame: int) -> None:
+    """Clear the flat array `usable` wherever a spot lies on this frame."""
     for entry in spots:
         spot = as_spot(entry)
         if spot.z0 <= frame < spot.z1:
             panel = as_panel(panels[spot.panel])
-            top, bottom = spot_rows(spot)
-            for row in range(max(top, 0), min(bottom, panel.rows)):
-                left, right = spot_columns(spot, row)
-                start = panel.first_pixel + row * panel.columns
-                for column in range(max(left, 0), min(right, panel.columns)):
-                    image[start + column] = value
+            for row in rows_within(spot, 0, panel.rows):
+                for column in columns_within(spot, row, 0, panel.columns):
+                    usable[panel.first_pixel + row * panel.columns + column] = 0
 
 
 def mark_neighbours(boxes: Boxes, places: IntArray, spots: FloatArray, min_pixels: int) -> None:
@@ -125,9 +135,8 @@ def mark_neighbours(boxes: Boxes, places: IntArray, spots: FloatArray, min_pixel
     `places` gives each box's panel, x0, y0, z0 and z1. A box that this would leave with
     fewer than `min_pixels` is not touched: its fit has to rely on being robust.
     """
-    Neighbours.of(on_frames(spots, places[:, 3].min(), places[:, 4].max())).mark(
-        boxes, places, min_pixels
-    )
+    frames = Places.of(places).frames
+    Neighbours.of(on_frames(spots, frames.start, frames.stop)).mark(boxes, places, min_pixels)
 
 
 class Neighbours(NamedTuple):
@@ -143,101 +152,66 @@ class Neighbours(NamedTuple):
         """Sort some spots."""
         spots = spots[np.argsort(Spots.of(spots).y_px)]
         reach_x, reach_y = half_widths(spots)
-        return cls(spots, Spots.of(spots).y_px.astype(float), reach_x, reach_y.max(initial=0) + 1)
+        return cls(
+            spots, Spots.of(spots).y_px.astype(float), reach_x, float(reach_y.max(initial=0) + 1)
+        )
 
     def mark(self, boxes: Boxes, places: IntArray, min_pixels: int) -> None:
         """Do as `mark_neighbours`."""
-        first = np.searchsorted(self.y_px, places[:, 2] - self.reach_y)
-        stop = np.searchsorted(self.y_px, places[:, 2] + boxes.shape[:, 1] + self.reach_y)
-        _mark_neighbours(boxes, places, self.spots, self.reach_x, first, stop, min_pixels)
+        _mark_neighbours(
+            self, self._level_with(boxes, places, self.reach_y), boxes, places, min_pixels
+        )
 
     def around(self, boxes: Boxes, places: IntArray) -> Predicted:
         """List the spots whose centres lie in each box, or within a pixel of it."""
-        first = np.searchsorted(self.y_px, places[:, 2] - 1)
-        stop = np.searchsorted(self.y_px, places[:, 2] + boxes.shape[:, 1] + 1)
-        start = np.zeros(len(places) + 1, np.int64)
-        room = USUALLY_AROUND * len(places)
-        while True:
-            _list_spots(boxes, places, self.spots, first, stop, start, found := np.empty((room, 4)))
-            if start[-1] <= room:
-                return Predicted(start, found[: start[-1]])
-            room = start[-1]
+        return _list_spots(self.spots, self._level_with(boxes, places, 1), boxes, places)
 
-    def middles(self) -> Neighbours:
-        """Return the parts of the spots that lie near their centres."""
-        spots = self.spots.copy()
-        for term in Spots.of(spots)[-3:]:
-            term /= MIDDLE**2
-        return Neighbours(spots, self.y_px, MIDDLE * self.reach_x, MIDDLE * self.reach_y + 1)
-
-    def covered(self, boxes: Boxes, places: IntArray) -> IntArray:
-        """Return, for each pixel of `boxes`, whether it lies in any of the spots."""
-        blank = boxes._replace(mask=np.full(boxes.mask.size, VALID | BACKGROUND, np.uint8))
-        self.mark(blank, places, 0)
-        return np.asarray(blank.mask & OVERLAPPED)
+    def _level_with(self, boxes: Boxes, places: IntArray, reach: float) -> IntArray:
+        """Return, for each box, the range of the spots that lie within so many rows of it."""
+        y0 = Places.of(places).y0
+        return np.searchsorted(
+            self.y_px, np.column_stack([y0 - reach, y0 + boxes.shape[:, 1] + reach])
+        )
 
 
-@compiled_lean
-def _list_spots(
-    boxes: Boxes,
-    places: IntArray,
-    spots: FloatArray,
-    first: IntArray,
-    stop: IntArray,
-    start: IntArray,
-    found: FloatArray,
-) -> None:
-    """Count the spots of each box into `start`, and list as many as `found` has room for."""
-    count = 0
-    for box in range(places.shape[0]):
-        x0, z0, z1 = places[box, 1], places[box, 3], places[box, 4]
-        for k in range(first[box], stop[box]):
-            if -1 < spots[np.uint64(k), 1] - x0 < boxes.shape[box, 2] + 1:
+@compiled
+def _list_spots(spots: FloatArray, ranges: IntArray, boxes: Boxes, places: IntArray) -> Predicted:
+    start = np.zeros(len(places) + 1, np.int64)
+    found: list[float] = []
+    for box, (panel, x0, y0, z0, z1) in enumerate(places):
+        frames, _, columns = boxes.shape[box]
+        for k in range(ranges[box, 0], ranges[box, 1]):
+            if -1 < spots[np.uint64(k), 1] - x0 < columns + 1:
                 spot = as_spot(spots[k])
-                if spot.panel == places[box, 0] and spot.z0 < z1 and spot.z1 > z0:
-                    if count < len(found):
-                        found[count, 0], found[count, 1] = (
-                            spot.x_px - x0,
-                            spot.y_px - places[box, 2],
-                        )
-                        flattened = boxes.shape[box, 0] < z1 - z0
-                        found[count, 2] = 0 if flattened else spot.z0 - z0
-                        found[count, 3] = spot.z1 - z0
-                    count += 1
-        start[box + 1] = count
+                if spot.panel == panel and spot.z0 < z1 and spot.z1 > z0:
+                    first = spot.z0 - z0 if frames == z1 - z0 else 0  # or the box is flattened
+                    found.extend(
+                        (spot.x_px - x0, spot.y_px - y0, float(first), float(spot.z1 - z0))
+                    )
+        start[box + 1] = len(found) // 4
+    return Predicted(start, np.array(found).reshape(-1, 4))
 
 
 @compiled_lean
 def _mark_neighbours(
-    boxes: Boxes,
-    places: IntArray,
-    spots: FloatArray,
-    reach_x: FloatArray,
-    first: IntArray,
-    stop: IntArray,
-    min_pixels: int,
+    near: Neighbours, ranges: IntArray, boxes: Boxes, places: IntArray, min_pixels: int
 ) -> None:
-    pending = np.uint8(128)  # a bit that DIALS does not use
-    for box in range(places.shape[0]):
-        panel, x0, y0 = places[box, 0], places[box, 1], places[box, 2]
-        z0, z1 = places[box, 3], places[box, 4]
-        frames, rows, columns = boxes.shape[box, 0], boxes.shape[box, 1], boxes.shape[box, 2]
-        mask = boxes.mask[boxes.start[box] : boxes.start[box + 1]]
+    (spots, _, reach_x, _), pending = near, np.uint8(128)  # a bit that DIALS does not use
+    for box, (panel, x0, y0, z0, z1) in enumerate(places):
+        (frames, rows, columns), mask = boxes.shape[box], boxes.mask[span(boxes, box)]
         middle, half = np.float32(x0 + columns / 2), np.float32(columns / 2)
-        for k in range(first[box], stop[box]):
+        for k in range(ranges[box, 0], ranges[box, 1]):
             if not abs(spots[np.uint64(k), 1] - middle) < half + reach_x[np.uint64(k)]:
                 continue
             spot = as_spot(spots[k])
             if spot.panel != panel or spot.z1 <= z0 or spot.z0 >= z1:
                 continue
-            near, far = max(spot.z0 - z0, 0), min(spot.z1 - z0, frames)
-            if frames < z1 - z0:  # a flattened box holds the sum of its frames
-                near, far = 0, 1
-            top, bottom = spot_rows(spot)
-            for row in range(max(top - y0, 0), min(bottom - y0, rows)):
-                left, right = spot_columns(spot, row + y0)
-                for frame in range(near, far):
-                    for column in range(max(left - x0, 0), min(right - x0, columns)):
+            # A flattened box holds the sum of its frames.
+            first = max(spot.z0 - z0, 0) if frames == z1 - z0 else 0
+            for row in rows_within(spot, y0, rows):
+                across = columns_within(spot, row + y0, x0, columns)
+                for frame in range(first, min(spot.z1 - z0, frames)):
+                    for column in across:
                         mask[np.uint64((frame * rows + row) * columns + column)] |= pending
         free = np.float32(0)
         for i in range(mask.size):
@@ -254,4 +228,4 @@ def centre_pixels(spots: FloatArray, panels: IntArray) -> IntArray:
     panel = Panel(*panels[s.panel.astype(int)].T)
     x = np.clip(s.x_px.astype(int), 0, panel.columns - 1)
     y = np.clip(s.y_px.astype(int), 0, panel.rows - 1)
-    return np.asarray(panel.first_pixel + y * panel.columns + x)
+    return panel.first_pixel + y * panel.columns + x

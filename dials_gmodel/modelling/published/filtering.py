@@ -8,6 +8,7 @@ from scipy import ndimage
 from dials_gmodel.modelling.published.polar import PolarGrid
 from dials_gmodel.runtime.arrays import BoolArray, FloatArray
 from dials_gmodel.runtime.compiled import compiled
+from dials_gmodel.runtime.loops import copy_into
 
 
 def smooth_image(
@@ -101,8 +102,7 @@ def _relax(values: FloatArray, known: BoolArray, niter: int) -> None:
             own, fixed = values[row], known[row]
             inner, outer = values[max(row - 1, 0)], values[min(row + 1, rows - 1)]
             line[0], line[-1] = own[-1], own[0]
-            for i in range(sectors):
-                line[i + 1] = own[i]
+            copy_into(line[1:], own)
             for i in range(sectors):
                 relaxed = 0.25 * (inner[i] + outer[i] + line[i] + line[i + 2])
                 own[i] = line[i + 1] if fixed[i] else relaxed

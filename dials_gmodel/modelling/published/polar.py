@@ -34,27 +34,26 @@ class PolarGrid:
         """Return the counts of the `valid` pixels in each cell, and the area they cover."""
         grid = np.zeros((*self.shape, 2))
         pixels = np.stack([np.where(valid, image, 0), valid]).astype(np.float32)
-        _transfer(self.geometry.panels, self.geometry.nodes, self.pieces, pixels, grid, True)
+        _transfer((self.geometry.panels, self.geometry.nodes), self.pieces, pixels, grid, True)
         return grid[..., 0], grid[..., 1]
 
     def from_polar(self, density: FloatArray) -> FloatArray:
         """Return the flat image that has these counts per pixel of area in each cell."""
         pixels = np.zeros((1, self.geometry.size), np.float32)
         grid = np.ascontiguousarray(density[..., None], float)
-        _transfer(self.geometry.panels, self.geometry.nodes, self.pieces, pixels, grid, False)
-        return np.asarray(pixels[0])
+        _transfer((self.geometry.panels, self.geometry.nodes), self.pieces, pixels, grid, False)
+        return pixels[0]
 
 
 @compiled
 def _transfer(
-    panels: IntArray,
-    nodes: FloatArray,
+    geometry: tuple[IntArray, FloatArray],
     pieces: int,
     pixels: FloatArray,
     grid: FloatArray,
     forward: bool,
 ) -> None:
-    share = 1 / pieces**2
+    (panels, nodes), share = geometry, 1 / pieces**2
     for entry in panels:
         panel = as_panel(entry)
         columns = panel.columns

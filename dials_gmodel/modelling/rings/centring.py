@@ -15,6 +15,7 @@ from scipy import ndimage
 from dials_gmodel.model.geometry import Geometry
 from dials_gmodel.runtime.arrays import BoolArray, FloatArray, IntArray
 from dials_gmodel.runtime.compiled import compiled
+from dials_gmodel.runtime.loops import add_times
 from dials_gmodel.runtime.threads import in_pieces
 
 SECTORS = 72  # fewer blur an off-centre ring; more have too few photons each
@@ -92,7 +93,7 @@ def _sectors(
 
 def _outside(geometry: Geometry) -> BoolArray:
     radius = np.arange(geometry.reach * BINS_PER_PIXEL) / BINS_PER_PIXEL
-    return np.asarray(geometry.inv_d_at(radius) > LOWEST_INV_D)
+    return geometry.inv_d_at(radius) > LOWEST_INV_D
 
 
 def _baseline(
@@ -104,7 +105,7 @@ def _baseline(
     """
 
     def broad(values: FloatArray) -> FloatArray:
-        return np.asarray(ndimage.uniform_filter1d(ndimage.uniform_filter1d(values, span), span))
+        return ndimage.uniform_filter1d(ndimage.uniform_filter1d(values, span), span)
 
     return np.maximum(area * broad(seen) / np.maximum(broad(area * (1 + contrast)), 1e-9), 0)
 
@@ -128,14 +129,11 @@ def _search_offset(excess: FloatArray, smooth: FloatArray) -> FloatArray:
 @compiled
 def _sharpness(padded: FloatArray, starts: IntArray, bins: int) -> FloatArray:
     result = np.zeros(starts.shape[0])
-    for move in range(starts.shape[0]):
+    for move in range(len(starts)):
         excess, smooth = np.zeros(bins, np.float32), np.zeros(bins, np.float32)
         for sector in range(SECTORS):
-            start = starts[move, sector]
-            sector_excess, sector_smooth = padded[0, sector, start:], padded[1, sector, start:]
-            for i in range(bins):
-                excess[i] += sector_excess[i]
-                smooth[i] += sector_smooth[i]
+            add_times(excess, np.float32(1), padded[0, sector, starts[move, sector] :])
+            add_times(smooth, np.float32(1), padded[1, sector, starts[move, sector] :])
         for i in range(bins - 1):
             pair = max(excess[i] + excess[i + 1], 0.0)
             result[move] += max(pair**2 / (smooth[i] + smooth[i + 1] + 10) - CREST_CHI2, 0.0)

@@ -6,9 +6,9 @@ import dataclasses
 
 import numpy as np
 
-from dials_gmodel.model.cells import BINS_PER_PIXEL, Cells
-from dials_gmodel.model.geometry import Geometry
-from dials_gmodel.modelling.masks.outliers import Guide, clear_outliers
+from dials_gmodel.model.cells import Cells, cell_sums
+from dials_gmodel.model.geometry import BINS_PER_PIXEL, Geometry
+from dials_gmodel.modelling.masks.outliers import RoughModel, mask_outliers
 from dials_gmodel.modelling.rings import centring, radial
 from dials_gmodel.modelling.rings.centring import bend_to_rings, move_to_centre, sector_sums
 from dials_gmodel.runtime.arrays import FloatArray, IntArray
@@ -32,9 +32,25 @@ class Layout:
     cell: IntArray  # of each pixel
     dispersion: float
 
-    def guide(self, diffuse: FloatArray, rings: FloatArray) -> Guide:
-        """Return these two images as a guide for finding outliers."""
-        return Guide(diffuse, rings, self.cell, self.geometry.panels, self.dispersion)
+    @classmethod
+    def around(
+        cls,
+        geometry: Geometry,
+        polar_maps: tuple[FloatArray, FloatArray],
+        peaks: list[radial.Peak],
+        dispersion: float,
+    ) -> Layout:
+        """Make the cells for some rings."""
+        cells = Cells.around([peak.band for peak in peaks], geometry.reach)
+        return cls(geometry, peaks, cells, cells.of_pixels(*polar_maps), dispersion)
+
+    def cell_sums(self, counts: FloatArray, exposure: FloatArray, *parts: FloatArray) -> FloatArray:
+        """Sum over each cell the counts, and those expected of the diffuse part and the rings."""
+        return cell_sums(self.cell, self.cells.count, counts, exposure, *parts)
+
+    def rough_model(self, diffuse: FloatArray, rings: FloatArray) -> RoughModel:
+        """Return these two images in the form in which outliers are sought against them."""
+        return RoughModel(diffuse, rings, self.cell, self.geometry.panels, self.dispersion)
 
 
 def find_layout(
@@ -51,22 +67,20 @@ def find_layout(
     image *= 0.5
     rows = Cells.around([], geometry.reach, row_bins=BINS_PER_PIXEL, arc=10)
     cell = rows.of_pixels(*geometry.polar_maps())
-    clear_outliers(
-        counts, exposure, Guide(image, image, cell, geometry.panels, dispersion), rows, False
+    mask_outliers(
+        counts, exposure, RoughModel(image, image, cell, geometry.panels, dispersion), rows
     )
     del image, cell
-    geometry = bend_to_rings(geometry, counts, exposure, dispersion)
-    radius, turn = geometry.polar_maps()
-    sums, peaks = _find_rings(geometry, (radius, turn), counts, exposure, dispersion)
-    if not any(_fixes_geometry(peak, geometry) for peak in peaks):  # only noise has moved it
-        geometry, (radius, turn) = declared, declared.polar_maps()
+    bent = bend_to_rings(geometry, counts, exposure, dispersion)
+    for geometry in (bent, declared):
+        radius, turn = geometry.polar_maps()
         sums, peaks = _find_rings(geometry, (radius, turn), counts, exposure, dispersion)
-    cells = Cells.around([peak.band for peak in peaks], geometry.reach)
-    cell = cells.of_pixels(radius, turn)
+        if any(_fixes_geometry(peak, geometry) for peak in peaks):  # or only noise has moved it
+            break
+    layout = Layout.around(geometry, (radius, turn), peaks, dispersion)
     profiles = radial.split_profile(sums, peaks, geometry, dispersion)
-    diffuse, rings = (radial.from_profile(profile, radius) for profile in profiles)
-    layout = Layout(geometry, peaks, cells, cell, dispersion)
-    clear_outliers(counts, exposure, layout.guide(diffuse, rings), cells)
+    rough = layout.rough_model(*(radial.from_profile(profile, radius) for profile in profiles))
+    mask_outliers(counts, exposure, rough, layout.cells)
     return layout
 
 
@@ -78,7 +92,7 @@ def _find_rings(
     dispersion: float,
 ) -> tuple[FloatArray, list[radial.Peak]]:
     """Return the radial sums, and those of their peaks that are worth modelling as rings."""
-    sums = radial.radial_sums(polar_maps[0], counts, exposure, geometry.reach * BINS_PER_PIXEL)
+    sums = radial.radial_sums(polar_maps[0], counts, exposure, geometry.bins)
     by_sector = sector_sums(*polar_maps, counts, exposure, geometry.reach * centring.BINS_PER_PIXEL)
     peaks = [
         peak._replace(arc=_arc(peak, by_sector, dispersion, REPORTED_SLOPE_RATIO))
@@ -129,7 +143,7 @@ def _rough_image(
     geometry: Geometry, counts: FloatArray, exposure: FloatArray, dispersion: float
 ) -> FloatArray:
     """Return an image of the radial average, with the brightest pixels cut down."""
-    radius, bins = geometry.polar_maps()[0], geometry.reach * BINS_PER_PIXEL
+    radius, bins = geometry.polar_maps()[0], geometry.bins
     return radial.from_profile(
         radial.rough_profile(radius, counts, exposure, bins, dispersion), radius
     )

@@ -10,8 +10,8 @@ import numpy as np
 from scipy import linalg, ndimage
 
 from dials_gmodel.fit.odds import sigmas_for
-from dials_gmodel.model.cells import BINS_PER_PIXEL, RING_ARC, Band, make_band
-from dials_gmodel.model.geometry import Geometry
+from dials_gmodel.model.cells import RING_ARC, Band, make_band
+from dials_gmodel.model.geometry import BINS_PER_PIXEL, Geometry
 from dials_gmodel.modelling.smoothing.pyramid import smooth_ratio
 from dials_gmodel.runtime.arrays import BoolArray, FloatArray
 from dials_gmodel.runtime.compiled import compiled
@@ -50,7 +50,7 @@ def radial_sums(
     """Sum `counts` and `expected` over each radial bin. Cut what is far over a `rough` profile."""
     limit = np.empty(0) if rough is None else rough, float(dispersion)
     parts = in_pieces(
-        lambda p: _radial_sums(radius[p], counts[p], expected[p], bins, *limit), radius.size
+        lambda p: _radial_sums(radius[p], counts[p], expected[p], bins, limit), radius.size
     )
     return np.asarray(sum(parts))
 
@@ -61,10 +61,9 @@ def _radial_sums(
     counts: FloatArray,
     expected: FloatArray,
     bins: int,
-    rough: FloatArray,
-    noise: float,
+    limit: tuple[FloatArray, float],
 ) -> FloatArray:
-    sums = np.zeros((2, bins))
+    (rough, noise), sums = limit, np.zeros((2, bins))
     for i in range(radius.size):
         index, seen, due = np.uint32(radius[i] * np.float32(BINS_PER_PIXEL)), counts[i], expected[i]
         if rough.size:
@@ -136,7 +135,7 @@ def _baseline(
         noise = np.sqrt(dispersion * curve / np.maximum(exposure, 1))
         tolerance = BASELINE_SIGMAS * noise + BASELINE_SHARE * curve
         weight = trust / (1 + (np.maximum(values - curve, 0) / tolerance) ** 2) + 1e-6
-    return np.asarray(np.interp(np.arange(sums.shape[1]), starts + (step - 1) / 2, curve))
+    return np.interp(np.arange(sums.shape[1]), starts + (step - 1) / 2, curve)
 
 
 def find_peaks(sums: FloatArray, geometry: Geometry, dispersion: float) -> list[Peak]:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from dials_gmodel.model.cells import BINS_PER_PIXEL, cell_sums, times_fields
+from dials_gmodel.model.cells import times_fields
 from dials_gmodel.model.geometry import Geometry, split_panels
 from dials_gmodel.model.variation import apportion
 from dials_gmodel.modelling.blocks import block_sums
@@ -44,7 +44,7 @@ def fit_average(
     """
     geometry, cells, dispersion = layout.geometry, layout.cells, layout.dispersion
     radius, turn = geometry.polar_maps()
-    bins = geometry.reach * BINS_PER_PIXEL
+    bins = geometry.bins
 
     def profiles(effective_exposure: FloatArray) -> tuple[FloatArray, FloatArray]:
         sums = radial.radial_sums(radius, counts, effective_exposure, bins)
@@ -68,7 +68,7 @@ def fit_average(
     rings *= shade
     del shade
 
-    sums = cell_sums(layout.cell, cells.count, counts, exposure, diffuse, rings)
+    sums = layout.cell_sums(counts, exposure, diffuse, rings)
     fields = fit_fields(cells, sums[None].astype(np.float32), dispersion)
     table = cells.row_table
     in_pieces(

@@ -11,6 +11,7 @@ from dials_gmodel.modelling.smoothing.lone_features import cut_lone_features
 from dials_gmodel.modelling.smoothing.spectral import ROUNDS, refine_field
 from dials_gmodel.runtime.arrays import FloatArray
 from dials_gmodel.runtime.compiled import compiled
+from dials_gmodel.runtime.loops import add_times, copy_into, dot, fill, total
 from dials_gmodel.runtime.threads import each
 
 RING_MODES = 4  # height, position, width and skew
@@ -36,9 +37,8 @@ def fit_fields(
 
     def fit(place: tuple[Band, slice]) -> None:
         band, span = place
-        terms = np.empty((5, band.rows, len(sums), band.sectors), np.float32)
-        by_row = np.zeros((3, band.rows))
-        if _weigh(sums, span.start, factors, float(dispersion), terms, by_row) > 0:
+        terms, by_row = _weigh(sums, span.start, band, factors, float(dispersion))
+        if by_row[0].any():
             modes = DIFFUSE_MODES_ON_RING if band.is_ring else DIFFUSE_MODES
             _apply(*_fit_band(band, terms, by_row, modes), span.start, fields)
 
@@ -48,28 +48,26 @@ def fit_fields(
 
 @compiled
 def _weigh(
-    sums: FloatArray,
-    first: int,
-    levels: FloatArray,
-    dispersion: float,
-    terms: FloatArray,
-    by_row: FloatArray,
-) -> float:
-    """Fill in a band's weighted products, and return its diffuse counts.
+    sums: FloatArray, first: int, band: Band, levels: FloatArray, dispersion: float
+) -> tuple[FloatArray, FloatArray]:
+    """Return a band's weighted products as (product, row, time, sector), and their sums by row.
 
-    The `terms` are dd, dr, rr, and the excess counts times d and r. `by_row` sums the first three.
+    They are dd, dr, rr, and the excess counts times d and r.
     """
-    _, rows, times, sectors = terms.shape
-    total, tiny, per_count = 0.0, np.float32(1e-6), np.float32(1 / dispersion)
-    line = np.empty((3, sectors), np.float32)
+    rows, times, sectors = band.rows, len(sums), band.sectors
+    terms, by_row = np.empty((5, rows, times, sectors), np.float32), np.zeros((3, rows))
+    line, tiny, per_count = (
+        np.empty((3, sectors), np.float32),
+        np.float32(1e-6),
+        np.float32(1 / dispersion),
+    )
     for row in range(rows):
         for t in range(times):
             source = sums[t, first + row * sectors :].ravel()
-            level_d, level_r = levels[t, 0], levels[t, 1]
+            level_d, level_r = levels[t]
             for i in range(sectors):
                 line[0, i], line[1, i] = source[3 * i], source[3 * i + 1] * level_d
                 line[2, i] = source[3 * i + 2] * level_r
-            diffuse = dd = dr = rr = np.float32(0)
             for i in range(sectors):
                 d, r = line[1, i], line[2, i]
                 weight = per_count / (d + r) if d + r > tiny else np.float32(0)
@@ -77,11 +75,9 @@ def _weigh(
                 terms[2, row, t, i] = weight * r * r
                 excess = weight * (line[0, i] - (d + r))
                 terms[3, row, t, i], terms[4, row, t, i] = excess * d, excess * r
-                dd, dr, rr = dd + weight * d * d, dr + weight * d * r, rr + weight * r * r
-                diffuse += d
-            total, by_row[0, row] = total + float(diffuse), by_row[0, row] + dd
-            by_row[1, row], by_row[2, row] = by_row[1, row] + dr, by_row[2, row] + rr
-    return total
+            for k in range(3):
+                by_row[k, row] += total(terms[k, row, t])
+    return terms, by_row
 
 
 def _fit_band(
@@ -115,30 +111,19 @@ def _backfit(
             if sweep == 1 and j and not in_use[j]:
                 continue
             for t in range(times):
-                for i in range(sectors):
-                    own[t, i] = score[j, t, i]
+                copy_into(own[t], score[j, t])
                 for k in range(modes):
                     for i in range(sectors if in_use[k] and (k != j or sweep == 2) else 0):
                         own[t, i] -= information[j, k, t, i] * amounts[k, t, i]
                 for k in range(modes if sweep == 2 else 0):
-                    normal[t, j, k] = _total(information[j, k, t])
-                pull[t, j] = _total(own[t])
+                    normal[t, j, k] = total(information[j, k, t])
+                pull[t, j] = total(own[t])
             if sweep < 2:
                 if times == 1:
                     cut_lone_features(own[0], information[j, j, 0])
                 refine_field(own, information[j, j], tables, 1 if sweep else ROUNDS, amounts[j])
-                found, in_use[j] = amounts[j].ravel(), 0
-                for i in range(found.size):
-                    in_use[j] += found[i] != 0
+                in_use[j] = dot(amounts[j].ravel(), amounts[j].ravel()) > 0
     return pull, normal
-
-
-@compiled
-def _total(values: FloatArray) -> float:
-    total = 0.0
-    for i in range(values.size):
-        total += values[i]
-    return total
 
 
 def _all_around(pull: FloatArray, normal: FloatArray) -> FloatArray:
@@ -189,20 +174,16 @@ def _apply(modes: FloatArray, means: FloatArray, first: int, fields: FloatArray)
     for t in range(times):
         before, after = (t - 1, t + 1) if 0 < t < times - 1 else (t, t)
         for j in range(count):
-            for i in range(sectors):
-                ring[i + 1] = means[j, t, i]
+            copy_into(ring[1:], means[j, t])
             ring[0], ring[-1] = ring[-2], ring[1]
             for i in range(sectors):
                 around = ring[i] + ring[i + 2] + means[j, before, i] + means[j, after, i]
                 nodes[j, i] = np.float32(1.5) * ring[i + 1] - eighth * around
         for row in range(modes.shape[2]):
             for part in range(2):
-                for i in range(sectors):
-                    line[part, i] = 0
+                fill(line[part], 0)
                 for j in range(count):
-                    factor = modes[j, part, row]
-                    for i in range(sectors):
-                        line[part, i] += factor * nodes[j, i]
+                    add_times(line[part], modes[j, part, row], nodes[j])
             target = fields[t, first + row * sectors :].ravel()
             for i in range(sectors):
                 target[2 * i] += line[0, i]

@@ -14,6 +14,7 @@ from scipy import fft
 
 from dials_gmodel.runtime.arrays import FloatArray, IntArray
 from dials_gmodel.runtime.compiled import compiled, compiled_lean
+from dials_gmodel.runtime.loops import add_times, fill
 
 
 class Transform(NamedTuple):
@@ -53,7 +54,7 @@ def transformed(field: FloatArray, tables: Transform, cosines: FloatArray) -> Fl
         _mix_rows(field, cosines[t], mixed[t])
     work = np.empty((2, 2, sectors), np.float32)
     for t in range(0, times, 2):  # two real rows make one complex row
-        _two_rows(mixed[t], mixed[t + 1], tables.spread, tables.twiddles, tables.place, work)
+        _two_rows(mixed[t], mixed[t + 1], tables, work)
     return mixed[:times]
 
 
@@ -65,26 +66,18 @@ def _mix_rows(field: FloatArray, shares: FloatArray, out: FloatArray) -> None:
             pair = a * field[4 * k, i] + b * field[4 * k + 1, i]
             out[i] += pair + c * field[4 * k + 2, i] + d * field[4 * k + 3, i]
     for k in range(shares.size // 4 * 4, shares.size):
-        a, row = shares[k], np.uint64(k)
-        for i in range(out.size):
-            out[i] += a * field[row, i]
+        add_times(out, shares[k], field[k])
 
 
 @compiled_lean
-def _two_rows(
-    one: FloatArray,
-    other: FloatArray,
-    spread: FloatArray,
-    twiddles: FloatArray,
-    place: IntArray,
-    work: FloatArray,
-) -> None:
+def _two_rows(one: FloatArray, other: FloatArray, tables: Transform, work: FloatArray) -> None:
     """Transform in place, by Pease's FFT, whose steps are all alike and so vectorise."""
-    runs, halvings = spread.shape[0], twiddles.shape[0]
+    _, _, spread, twiddles, place = tables
+    runs, halvings = len(spread), len(twiddles)
     length = np.uint64(one.size // runs)
     re, im, next_re, next_im = work[0, 0], work[0, 1], work[1, 0], work[1, 1]
-    for i in range(one.size):
-        re[i] = im[i] = 0
+    fill(re, 0)
+    fill(im, 0)
     for run in range(runs):
         for source in range(runs):
             to, start = np.uint64(run) * length, np.uint64(source) * length

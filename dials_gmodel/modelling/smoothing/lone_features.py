@@ -12,6 +12,7 @@ import numpy as np
 
 from dials_gmodel.runtime.arrays import FloatArray
 from dials_gmodel.runtime.compiled import compiled
+from dials_gmodel.runtime.loops import fill
 
 LONE_SECTORS = 11  # fewer let a wide shadow pass; more cut down real texture
 LONE_SIGMAS = 2.5  # lower cuts real texture; higher leaves more of a lone feature
@@ -42,7 +43,7 @@ def cut_lone_features(score: FloatArray, information: FloatArray) -> None:
             rise = (medians[(k + 1) % count] - medians[k]) * step / gap
             local[(known[k] + step) % sectors] = medians[k] + rise
     # The median blunts the crests of real texture, so a lone feature must outdo that too.
-    middle, texture = _quantile(local.copy(), 0.5), np.empty(count)
+    middle, texture = _quantile(local, 0.5), np.empty(count)
     for k in range(count):
         texture[k] = abs(score[known[k]] / root[known[k]] - middle * root[known[k]])
     limit = LONE_SIGMAS * max(_quantile(texture, 0.68), 1.0)
@@ -56,11 +57,9 @@ def cut_lone_features(score: FloatArray, information: FloatArray) -> None:
 def running_median(values: FloatArray, width: int, out: FloatArray) -> None:
     """Set each of `out` to the median of an odd number of float32 values, from there on."""
     not_above = np.empty(out.size, np.int32)
-    for i in range(out.size):
-        out[i] = np.inf
+    fill(out, np.inf)
     for j in range(width):
-        for i in range(out.size):
-            not_above[i] = 0
+        fill(not_above, 0)
         for k in range(width):
             for i in range(out.size):
                 not_above[i] += np.int32(values[np.uint64(i + k)] <= values[np.uint64(i + j)])
@@ -71,20 +70,8 @@ def running_median(values: FloatArray, width: int, out: FloatArray) -> None:
 
 @compiled
 def _quantile(values: FloatArray, share: float) -> float:
-    """Do as numpy's, for a share below 1, and leave the values in another order."""
-    position = share * (values.size - 1)
-    rank, low, high = int(position), 0, values.size - 1
-    while low < high:  # Hoare's selection
-        pivot, i, j = values[rank], low, high
-        while i <= j:
-            while values[i] < pivot:
-                i += 1
-            while values[j] > pivot:
-                j -= 1
-            if i <= j:
-                values[i], values[j], i, j = values[j], values[i], i + 1, j - 1
-        low, high = (i if j < rank else low), (j if rank < i else high)
-    above = np.inf
-    for i in range(rank + 1, values.size):
-        above = min(above, values[i])
-    return float(values[rank] + (position - rank) * (above - values[rank]))
+    """Do as numpy's, for a share below 1. This compiles far faster."""
+    order, position = np.sort(values), share * (values.size - 1)
+    return float(
+        order[int(position)] + position % 1 * (order[int(position) + 1] - order[int(position)])
+    )

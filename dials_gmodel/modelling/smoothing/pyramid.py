@@ -6,6 +6,7 @@ import numpy as np
 
 from dials_gmodel.runtime.arrays import FloatArray
 from dials_gmodel.runtime.compiled import compiled
+from dials_gmodel.runtime.loops import copy_into
 
 KEEP_ABOVE_CHI2 = 1.6  # per cell; between the break-even of Stein's rule (1) and of the AIC (2)
 SMALLEST_RATIO = 1e-3
@@ -72,9 +73,7 @@ def _interpolate(image: FloatArray, result: FloatArray) -> None:
         for x in range(width):
             wide[2 * x] = near_share * line[x + 1] + far_share * line[x]
             wide[2 * x + 1] = near_share * line[x + 1] + far_share * line[x + 2]
-        target = result[y]
-        for x in range(columns):
-            target[x] = wide[x]
+        copy_into(result[y], wide[:columns])
 
 
 @compiled

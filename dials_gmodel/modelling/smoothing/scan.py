@@ -5,25 +5,24 @@ from __future__ import annotations
 import numpy as np
 
 from dials_gmodel.model.background import SweepModel
-from dials_gmodel.model.cells import cell_sums
 from dials_gmodel.model.variation import Variation, time_blocks
 from dials_gmodel.modelling import description
 from dials_gmodel.modelling.rings.layout import Layout
 from dials_gmodel.modelling.smoothing.fields import fit_fields
-from dials_gmodel.modelling.survey.passes import GuidedSurvey, Tally
+from dials_gmodel.modelling.survey.passes import RobustSurvey, Tally
 from dials_gmodel.modelling.survey.totals import Totals
 from dials_gmodel.runtime.arrays import FloatArray
 from dials_gmodel.runtime.threads import each
 
 
 def follow_scan(
-    survey: GuidedSurvey, totals: Totals, average: tuple[FloatArray, FloatArray]
+    survey: RobustSurvey, totals: Totals, average: tuple[FloatArray, FloatArray]
 ) -> SweepModel:
     """Return the model that varies the `average` diffuse part and rings as the blocks do."""
     layout, (diffuse, rings) = survey.layout, average
     blocks = time_blocks(len(survey.frames))
-    old = totals.guide_sums
-    new = cell_sums(layout.cell, layout.cells.count, totals.counts, totals.exposure, *average)
+    old = totals.rough_sums
+    new = layout.cell_sums(totals.counts, totals.exposure, *average)
     change = np.divide(new, old, out=np.ones_like(new), where=(old > 0) & (new[:, 1:2] > 0))
     change[:, 0] = 1
     sums = _changed_sums(totals.tally, len(blocks), change.astype(np.float32))

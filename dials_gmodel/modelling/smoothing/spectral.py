@@ -9,6 +9,7 @@ import numpy as np
 from dials_gmodel.modelling.smoothing.hartley import Transform, transformed
 from dials_gmodel.runtime.arrays import FloatArray
 from dials_gmodel.runtime.compiled import compiled
+from dials_gmodel.runtime.loops import add_times, copy_into, dot, fill, multiply, total
 
 ROUNDS = 3  # more recover the power hidden by gaps, and each costs a solve
 SOLVER_STEPS = 12  # fewer leave wide gaps too flat; more cost time
@@ -32,42 +33,26 @@ def refine_field(
     filter that allows for the gaps. Weak data give a flat field and strong data a detailed one.
     All the arrays are float32.
     """
-    shape, flat, typical = field.shape, field.ravel(), 0.0
-    scores, informations = score.ravel(), information.ravel()
-    for i in range(flat.size):
-        typical += informations[i] / flat.size
-    # In these units the noise in each coefficient has unit variance.
-    unit = np.float32(math.sqrt(typical) if typical > 1e-12 else 0.0)
-    weight, pull = np.empty(flat.size, np.float32), np.empty(flat.size, np.float32)
-    for i in range(flat.size):
-        weight[i], flat[i] = informations[i] / (unit * unit), flat[i] * unit
-    if unit == 0:
+    shape, flat, typical = field.shape, field.ravel(), total(information.ravel()) / field.size
+    if not typical > 1e-12:
+        fill(flat, 0)
         return
-    target = transformed(score, tables, tables.forward).ravel()
-    for i in range(flat.size):
-        target[i] /= unit
+    unit = np.float32(
+        math.sqrt(typical)
+    )  # in which the noise of each coefficient has a variance of 1
+    weight, scores = information.ravel() / (unit * unit), score.ravel() / unit
+    multiply(flat, unit)
+    target = transformed(scores.reshape(shape), tables, tables.forward).ravel()
     solution = transformed(field, tables, tables.forward).ravel()
     for _ in range(rounds):
-        for i in range(flat.size):
-            pull[i] = flat[i] + scores[i] / unit - weight[i] * flat[i]
-        power = _signal_power(transformed(pull.reshape(shape), tables, tables.forward))
-        _posterior_mean(target, weight, power.ravel(), tables, solution)
-        if not _dot(power.ravel(), power.ravel()) > 0:
-            unit = np.float32(np.inf)
-            break
-        found = transformed(solution.reshape(shape), tables, tables.back).ravel()
-        for i in range(flat.size):
-            flat[i] = found[i]
-    for i in range(flat.size):
-        flat[i] /= unit
-
-
-@compiled
-def _dot(a: FloatArray, b: FloatArray) -> float:
-    total = np.float32(0)
-    for i in range(a.size):
-        total += a[i] * b[i]
-    return float(total)
+        pull = (flat + scores - weight * flat).reshape(shape)
+        power = _signal_power(transformed(pull, tables, tables.forward)).ravel()
+        if not total(power) > 0:
+            fill(flat, 0)
+            return
+        _posterior_mean(target, weight, power, tables, solution)
+        copy_into(flat, transformed(solution.reshape(shape), tables, tables.back).ravel())
+    multiply(flat, np.float32(1) / unit)
 
 
 @compiled
@@ -90,25 +75,22 @@ def _signal_power(spectrum: FloatArray) -> FloatArray:
             )
             power[t, k] = observed - one if stands_out else np.float32(0)
             capped[t, k] = min(observed, np.float32(POWER_CAP))
-    padded, total = np.empty(2 * size, np.float32), np.empty(size, np.float32)
+    padded, sums = np.empty(2 * size, np.float32), np.empty(size, np.float32)
     for patch in PATCHES:
         tall, wide = min(patch[0], times), min(patch[1], size)
         line, share = padded[wide // 2 :], np.float32(1 / (tall * wide))
         least = np.float32(PATCH_SIGMAS * math.sqrt(share))
         for t in range(times):
-            for k in range(size):
-                line[k] = total[k] = 0
+            fill(padded, 0)
+            fill(sums, 0)
             for j in range(tall):
-                row = np.uint64(_reflected(t + j - tall // 2, times))
-                for k in range(size):
-                    line[k] += capped[row, k]
+                add_times(line[:size], one, capped[_reflected(t + j - tall // 2, times)])
             for k in range(wide // 2):
                 padded[wide // 2 - 1 - k], line[size + k] = line[k], line[size - 1 - k]
             for j in range(wide):
-                for k in range(size):
-                    total[k] += padded[np.uint64(j + k)]
+                add_times(sums, one, padded[j:])
             for k in range(size):
-                excess = total[k] * share - one
+                excess = sums[k] * share - one
                 power[t, k] = np.fmax(power[t, k], excess if excess > least else np.float32(0))
     for t in range(times):
         for k in range(size, sectors):
@@ -145,10 +127,8 @@ def _posterior_mean(
         wiener[i] = power[i] / (np.float32(1) + power[i])
         solution[i] *= np.float32(power[i] > 0)
     residual, previous = target.copy(), 1.0
-    if _dot(solution, solution) > 0:
-        image = _weighed(solution, weight, power, tables)
-        for i in range(power.size):
-            residual[i] -= image[i]
+    if dot(solution, solution) > 0:
+        add_times(residual, np.float32(-1), _weighed(solution, weight, power, tables))
     for _ in range(SOLVER_STEPS):
         size = np.float32(0)
         for i in range(power.size):
@@ -159,7 +139,6 @@ def _posterior_mean(
         for i in range(power.size):
             direction[i] = wiener[i] * residual[i] + kept * direction[i]
         image = _weighed(direction, weight, power, tables)
-        step = np.float32(size / _dot(direction, image))
-        for i in range(power.size):
-            solution[i] += step * direction[i]
-            residual[i] -= step * image[i]
+        step = np.float32(size / dot(direction, image))
+        add_times(solution, step, direction)
+        add_times(residual, -step, image)

@@ -32,7 +32,7 @@ def spoke_ratio(
 
     def of_piece(p: slice) -> FloatArray:
         sums = np.zeros((2, reach // LENGTH + 2, int(2 * math.pi * reach / WIDTH) + 1), np.float32)
-        _polar_sums(radius[p], turn[p], counts[p], exposure[p], image[p], sums)
+        _polar_sums((radius[p], turn[p]), counts[p], exposure[p], image[p], sums)
         return sums
 
     sums = np.asarray(sum(in_pieces(of_piece, radius.size)))
@@ -44,14 +44,13 @@ def spoke_ratio(
 
 @compiled
 def _polar_sums(
-    radius: FloatArray,
-    turn: FloatArray,
+    polar: tuple[FloatArray, FloatArray],
     counts: FloatArray,
     exposure: FloatArray,
     image: FloatArray,
     sums: FloatArray,
 ) -> None:
-    sectors = sums.shape[2]
+    (radius, turn), sectors = polar, sums.shape[2]
     for i in range(radius.size):
         row = np.uint32(radius[i] * np.float32(1 / LENGTH))
         sector = np.uint32(min(int(turn[i] * np.float32(sectors)), sectors - 1))

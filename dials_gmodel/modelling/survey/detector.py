@@ -53,4 +53,4 @@ def _patches(image: FloatArray, stride: int) -> FloatArray:
     rows, columns = (side // size for side, size in zip(image.shape, PATCH, strict=True))
     grid = image[: rows * PATCH[0], : columns * PATCH[1]].reshape(rows, PATCH[0], columns, PATCH[1])
     y, x = np.divmod(np.arange(0, rows * columns, stride), max(columns, 1))
-    return np.asarray(grid[y, :, x].reshape(-1, PATCH_PIXELS))
+    return grid[y, :, x].reshape(-1, PATCH_PIXELS)

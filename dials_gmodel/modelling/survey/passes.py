@@ -11,19 +11,18 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dials_gmodel.model.cells import cell_sums
 from dials_gmodel.model.geometry import Geometry
 from dials_gmodel.modelling.frames import Frames
-from dials_gmodel.modelling.masks.outliers import Guide, clear_outliers, refit_levels
+from dials_gmodel.modelling.masks.outliers import RoughModel, mask_outliers, refit_levels
 from dials_gmodel.modelling.rings.layout import Layout
 from dials_gmodel.modelling.survey.statistics import MOST_STACKED, PixelStatistics, ShortStack
 from dials_gmodel.runtime.arrays import FloatArray, IntArray
 from dials_gmodel.runtime.compiled import compiled, compiled_lean
+from dials_gmodel.runtime.loops import add_times
 from dials_gmodel.runtime.threads import each
 
-SUDDEN = 1.4  # a step in brightness; lower rereads stacks for flicker, higher biases masks
 LEVEL_SAMPLE = 100_000  # pixels; fewer make a frame's level noisy, more cost time
-BRIGHTEST = 64.0  # a stack over the guide; lower underweights a flash, higher rounds coarsely
+BRIGHTEST = 64.0  # a stack over the rough model; lower underweights a flash, higher rounds coarsely
 RUN = 64  # pixels that are passed over at once if none is masked
 
 _TALLY = threading.Lock()
@@ -70,12 +69,12 @@ class PlainSurvey:
 
 @dataclasses.dataclass
 class Tally:
-    """What a `GuidedSurvey` found, free of outliers."""
+    """What a `RobustSurvey` found, free of outliers."""
 
     counts: FloatArray  # of each pixel
     weighted_exposure: IntArray  # frames seen by each pixel, each weighted by its brightness
     weighted_frames: FloatArray  # the same for a pixel of each cell that is never masked
-    block_sums: dict[int, FloatArray]  # `cell_sums` against the guide
+    block_sums: dict[int, FloatArray]  # `cell_sums` against the rough model
     levels: dict[int, tuple[float, float]]  # of each frame's diffuse part and rings
     statistics: PixelStatistics | None
 
@@ -103,14 +102,14 @@ class Tally:
 class _Cleaned(NamedTuple):
     """What is known of a stack once its outliers are gone."""
 
-    sums: FloatArray  # as `clear_outliers` returns them
+    sums: FloatArray  # as `mask_outliers` returns them
     factors: FloatArray
     masked: IntArray  # the pixels that were masked on some frames only
     more_exposure: FloatArray  # of those, for the brightness of the other frames
 
 
 @dataclasses.dataclass
-class GuidedSurvey:
+class RobustSurvey:
     """Compare the frames with a rough model, block by block, and reject outliers."""
 
     frames: Frames
@@ -118,7 +117,6 @@ class GuidedSurvey:
     layout: Layout
     diffuse: FloatArray
     rings: FloatArray
-    lift: FloatArray | None  # not read
     with_statistics: bool
     row_step: int = 1  # of the statistics
 
@@ -127,14 +125,9 @@ class GuidedSurvey:
         """The shares of the diffuse part and of the rings in each cell, masked or not."""
         layout, images = self.layout, (self.diffuse, self.rings)
         ones = np.ones(self.diffuse.size, np.uint8)
-        parts = cell_sums(layout.cell, layout.cells.count, self.diffuse, ones, *images)
+        parts = layout.cell_sums(self.diffuse, ones, *images)
         parts = np.asfortranarray(parts[:, 1:] + 1e-30)
-        return np.asarray(parts / parts.sum(axis=1, keepdims=True))
-
-    @functools.cached_property
-    def _crest(self) -> float:
-        """The share of the rings on the crest of a strong one."""
-        return float(np.quantile(self._shares[:, 1], 0.98))
+        return parts / parts.sum(axis=1, keepdims=True)
 
     def __call__(self, blocks: dict[int, list[int]], tick: Tick = lambda: None) -> Tally:
         geometry, cell_count = self.layout.geometry, self.layout.cells.count
@@ -153,45 +146,18 @@ class GuidedSurvey:
 
         def read_block(number: int) -> None:
             parts, stack = [], stacks.own
-            for frames, found in self._stacked(blocks[number], stack, sample, tally, tick):
+            for frames in _stacks(blocks[number]):
+                found = self._read(frames, stack, sample, tally, tick)
                 parts.append((frames, found.sums))
                 brightness = np.einsum("ck,ck->c", found.factors, shares)
                 weight = (brightness * (heaviest / BRIGHTEST)).clip(1, heaviest).astype(np.int32)
                 with _TALLY:
                     tally.weighted_frames += len(frames) * weight
-                    _keep(stack.counts, stack.exposure, found, cell, weight, *totals)
+                    _keep((stack.counts, stack.exposure), found, cell, weight, totals)
             tally.block_sums[number] = _block_sums(parts, tally.levels)
 
         each(read_block, blocks)
         return tally
-
-    def _stacked(
-        self, block: Sequence[int], stack: ShortStack, sample: IntArray, tally: Tally, tick: Tick
-    ) -> Iterator[tuple[Sequence[int], _Cleaned]]:
-        """Yield each group of alike frames, and its `_read`, while it is in the stack."""
-        for batch in _stacks(block):
-            whole = self._read(batch, stack, sample, tally, tick)
-            if len(groups := self._alike(batch, tally)) == 1:
-                yield batch, whole
-                continue
-            stack.statistics = None  # they have these frames already
-            for group in groups:
-                yield group, self._read(group, stack, sample, tally, lambda: None)
-            stack.statistics = tally.statistics
-
-    def _alike(self, batch: Sequence[int], tally: Tally) -> list[Sequence[int]]:
-        """Divide frames at a sudden change, as when ice lands or the beam dips.
-
-        In one stack, a pixel that was masked on the bright frames would pass for a dim one.
-        """
-        diffuse, rings = np.array([tally.levels[index] for index in batch]).T
-        crest = self._crest
-        for brightness in ((1 - crest) * diffuse + crest * rings, diffuse):
-            order = np.argsort(brightness)
-            jumps = np.flatnonzero(brightness[order[1:]] > SUDDEN * brightness[order[:-1]])
-            if jumps.size:
-                return [sorted(batch[i] for i in part) for part in np.split(order, jumps + 1)]
-        return [batch]
 
     def _read(
         self, batch: Sequence[int], stack: ShortStack, sample: IntArray, tally: Tally, tick: Tick
@@ -205,22 +171,23 @@ class GuidedSurvey:
             tick()
 
         stack.fill(self.frames, batch, self.spots, take_sample)
-        guide = layout.guide(self.diffuse, self.rings)
-        sums, factors = clear_outliers(stack.counts, stack.exposure, guide, layout.cells)
+        rough = layout.rough_model(self.diffuse, self.rings)
+        sums, factors = mask_outliers(stack.counts, stack.exposure, rough, layout.cells)
         clean = stack.exposure.take(sample) > 0
         parts = self.diffuse.take(sample) * clean, self.rings.take(sample) * clean
         for index, (values, background) in zip(batch, sampled, strict=True):
             tally.levels[index] = _frame_levels(values, background, *parts, layout.dispersion)
         masked = _partly_seen(stack.seen, np.uint16((1 << len(batch)) - 1))
+        found = _Cleaned(sums, factors, masked, np.empty(masked.size, np.float32))
         levels = _by_pattern(np.array([tally.levels[index] for index in batch]))
-        more = _weigh_frames(*levels, masked, stack.seen, stack.exposure, guide, sums)
-        return _Cleaned(sums, factors, masked, more)
+        _weigh_frames(levels, stack.seen, stack.exposure, rough, found)
+        return found
 
 
 def _block_sums(
     parts: list[tuple[Sequence[int], FloatArray]], levels: dict[int, tuple[float, float]]
 ) -> FloatArray:
-    """Add the `cell_sums` of a block's stacks, weighting the guide by their brightness."""
+    """Add the `cell_sums` of a block's stacks, weighting the rough model by their brightness."""
     if len(parts) == 1:
         return parts[0][1].astype(np.float32)
     means = np.array([np.mean([levels[index] for index in frames], axis=0) for frames, _ in parts])
@@ -234,9 +201,8 @@ def _by_pattern(levels: FloatArray) -> tuple[FloatArray, FloatArray]:
     mean, totals = levels.mean(axis=0), np.zeros((1, 3))
     for level in levels:
         totals = np.concatenate([totals, totals + np.append(level - mean, 1)])
-    return mean.astype(np.float32), (totals[:, :2] / np.maximum(totals[:, 2:], 1)).astype(
-        np.float32
-    )
+    more = totals[:, :2] / np.maximum(totals[:, 2:], 1)
+    return mean.astype(np.float32), more.astype(np.float32)
 
 
 @compiled
@@ -261,24 +227,21 @@ def _count_partial(seen: IntArray, every: np.uint16) -> int:
 
 @compiled
 def _weigh_frames(
-    mean: FloatArray,
-    levels: FloatArray,
-    masked: IntArray,
+    by_pattern: tuple[FloatArray, FloatArray],
     seen: IntArray,
     exposure: IntArray,
-    guide: Guide,
-    sums: FloatArray,
-) -> FloatArray:
+    rough: RoughModel,
+    found: _Cleaned,
+) -> None:
     """Give a pixel that was masked on some frames the exposure of the others, by brightness."""
-    level_d, level_r, more = mean[0], mean[1], np.empty(masked.size, np.float32)
+    ((level_d, level_r), levels), (sums, _, masked, more) = by_pattern, found
     for k in range(masked.size):
         i = np.uint64(masked[k])
-        d, r, frames = guide.diffuse[i], guide.rings[i], np.float32(exposure[i])
+        d, r, frames = rough.diffuse[i], rough.rings[i], np.float32(exposure[i])
         more_d, more_r = frames * d * levels[seen[i], 0], frames * r * levels[seen[i], 1]
-        sums[guide.cell[i], 1] += more_d / level_d
-        sums[guide.cell[i], 2] += more_r / level_r
+        sums[rough.cell[i], 1] += more_d / level_d
+        sums[rough.cell[i], 2] += more_r / level_r
         more[k] = (more_d + more_r) / (level_d * d + level_r * r + np.float32(1e-30))
-    return more
 
 
 @compiled
@@ -303,16 +266,15 @@ def _frame_levels(
 
 @compiled
 def _keep(
-    counts: FloatArray,
-    exposure: IntArray,
+    stack: tuple[FloatArray, IntArray],
     found: _Cleaned,
     cell: IntArray,
     weight: IntArray,
-    all_counts: FloatArray,
-    weighted_exposure: IntArray,
+    totals: tuple[FloatArray, IntArray],
 ) -> None:
-    for i in range(counts.size):
-        all_counts[i] += counts[i]
+    """Add a stack's counts and exposure to those of a `Tally`."""
+    (counts, exposure), (all_counts, weighted_exposure) = stack, totals
+    add_times(all_counts, 1.0, counts)
     for i in range(counts.size):
         weighted_exposure[i] += exposure[i] * weight[cell[i]]
     for k in range(found.masked.size):

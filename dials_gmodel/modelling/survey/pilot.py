@@ -7,6 +7,7 @@ import math
 
 import numpy as np
 
+from dials_gmodel.model.background import ON_A_CREST
 from dials_gmodel.model.geometry import Geometry, Shape, split_panels
 from dials_gmodel.modelling.frames import Frame, Frames, FramesView
 from dials_gmodel.modelling.job import Runner, Settings, Sweep, seen_enough
@@ -15,17 +16,16 @@ from dials_gmodel.modelling.masks.shadows import Light, Unshadowed, tile_means
 from dials_gmodel.modelling.rings.layout import find_layout
 from dials_gmodel.modelling.smoothing.average import fit_average
 from dials_gmodel.modelling.survey.detector import spread_out
-from dials_gmodel.modelling.survey.passes import GuidedSurvey, PlainSurvey
+from dials_gmodel.modelling.survey.passes import PlainSurvey, RobustSurvey
 from dials_gmodel.modelling.survey.statistics import noise_dispersion
 from dials_gmodel.runtime.arrays import BoolArray, FloatArray
 from dials_gmodel.runtime.log import details
 
 PILOT_FRAMES, PILOT_SHARE = 16, 1 / 10  # fewer miss faint rings; more are read twice
-MOST_PILOT_FRAMES = 48  # fewer make a noisy guide for weak data; more only cost time
+MOST_PILOT_FRAMES = 48  # fewer make a noisy model for weak data; more only cost time
 PILOT_COVERAGE = 0.8  # of the frames; lower lets growing ice bias a pixel; higher leaves too few
 NEARBY = 48  # pixels; fewer keep a patch of spots, more drop all that a shadow often covers
 GROUP_FRAMES = 8  # for one thread; fewer are each added to the total, more leave cores idle
-ON_A_RING = 0.3  # of the diffuse level; lower lets spots in; higher cuts crests out
 
 
 @dataclasses.dataclass
@@ -43,16 +43,16 @@ class _Watched(FramesView):
 
 def plan_survey(
     sweep: Sweep, runner: Runner, with_statistics: bool, row_step: int = 1
-) -> GuidedSurvey:
-    """Find the rings, and a rough model to guide the survey, from a sample of the frames."""
+) -> RobustSurvey:
+    """Find the rings, and a rough model for the survey, from a sample of the frames."""
     spots = foreground.widened(sweep.spots)
     frames, counts, exposure = _sample(sweep, spots, runner)
     layout = find_layout(sweep.geometry, counts, exposure, noise_dispersion(counts, exposure))
     diffuse, rings = fit_average(layout, counts, exposure)
     stray = sweep.unindexed_spots
     pixel = foreground.centre_pixels(stray, layout.geometry.panels)
-    spots = np.concatenate([spots, stray[rings[pixel] < ON_A_RING * diffuse[pixel]]])
-    return GuidedSurvey(frames, spots, layout, diffuse, rings, None, with_statistics, row_step)
+    spots = np.concatenate([spots, stray[rings[pixel] < ON_A_CREST * diffuse[pixel]]])
+    return RobustSurvey(frames, spots, layout, diffuse, rings, with_statistics, row_step)
 
 
 def _sample(
@@ -64,10 +64,8 @@ def _sample(
     chosen = spread_out(included, number)
     groups = {k: chosen[k : k + GROUP_FRAMES] for k in range(0, len(chosen), GROUP_FRAMES)}
     watched = _Watched(sweep.frames, geometry.shapes)
-    frames, pilot = (
-        sweep.frames,
-        runner.run_here("Sampling", PlainSurvey(watched, spots, geometry, False), groups),
-    )
+    frames = sweep.frames
+    pilot = runner.run_here("Sampling", PlainSurvey(watched, spots, geometry, False), groups)
     if light := Light.learn(geometry, [watched.means[index] for index in chosen]):
         details.info(" A shadow moves over the detector. It is kept out of the model.")
         frames = Unshadowed(frames, light)

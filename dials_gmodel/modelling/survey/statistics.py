@@ -14,6 +14,7 @@ from dials_gmodel.modelling.frames import Frames, inclusive_limits
 from dials_gmodel.modelling.masks.foreground import mask_spots, on_frames
 from dials_gmodel.runtime.arrays import BoolArray, FloatArray, IntArray
 from dials_gmodel.runtime.compiled import compiled
+from dials_gmodel.runtime.loops import add_times
 
 MOST_STACKED = 16  # frames, a bit for each; fewer cost more searches for outliers
 
@@ -123,11 +124,11 @@ class ShortStack:
             frame = frames.read(index)
             np.copyto(background, frame.usable)
             mask_spots(background, self.panels, spots, index)
-            _add(frame.values, inclusive_limits(frame), background, self.counts, self.seen, bit)
+            _add(frame.values, inclusive_limits(frame), background, (self.counts, self.seen), bit)
             if kept is not None and kept.squares.size:
                 spread = kept.squares, kept.minimum, kept.maximum
                 with _STATISTICS:
-                    _add_spread(frame.values, background, kept.stretches(background.size), *spread)
+                    _add_spread(frame.values, background, kept.stretches(background.size), spread)
             after_each(frame.values, background)
             del frame  # before the next is read
         _count_bits(self.seen, self.exposure)
@@ -142,11 +143,10 @@ def _add(
     values: FloatArray,
     limits: FloatArray,
     background: IntArray,
-    counts: FloatArray,
-    seen: IntArray,
+    sums: tuple[FloatArray, IntArray],
     bit: int,
 ) -> None:
-    own, lowest, highest = np.uint16(1 << bit), limits[0], limits[1]
+    own, (lowest, highest), (counts, seen) = np.uint16(1 << bit), limits, sums
     for i in range(values.size):
         valid = (background[i] != 0) & (values[i] >= lowest) & (values[i] <= highest)
         value, mark = np.float32(values[i]) if valid else np.float32(0), own * valid
@@ -174,46 +174,25 @@ def _record(
     total: FloatArray,
     images: FloatArray,
 ) -> None:
-    for k in range(stretches.shape[0]):
-        source, target, size = stretches[k, 0], stretches[k, 1], stretches[k, 2]
-        c, e, t, n = counts[source:], exposure[source:], total[target:], images[target:]
-        for i in range(size):
-            t[i] += c[i]
-            n[i] += np.float32(e[i])
+    for source, target, size in stretches:
+        add_times(total[target : target + size], 1.0, counts[source:])
+        add_times(images[target : target + size], np.float32(1), exposure[source:])
 
 
 @compiled
 def _add_spread(
-    values: FloatArray,
-    background: IntArray,
-    stretches: IntArray,
-    squares: FloatArray,
-    minimum: FloatArray,
-    maximum: FloatArray,
+    image: FloatArray, mask: IntArray, stretches: IntArray, spread: tuple[FloatArray, ...]
 ) -> None:
-    for k in range(stretches.shape[0]):
-        source, target = slice(stretches[k, 0], stretches[k, 0] + stretches[k, 2]), stretches[k, 1]
-        _add_stretch(
-            values[source], background[source], squares[target:], minimum[target:], maximum[target:]
-        )
-
-
-@compiled
-def _add_stretch(
-    values: FloatArray,
-    background: IntArray,
-    squares: FloatArray,
-    minimum: FloatArray,
-    maximum: FloatArray,
-) -> None:
-    for i in range(values.size):
-        value = np.float32(values[i])
-        kept = np.float64(value if background[i] else np.float32(0))
-        squares[i] += kept * kept
-    for i in range(values.size):  # min and max would compile to slow masked stores
-        value = np.float32(values[i])
-        minimum[i] = np.fmin(minimum[i], value if background[i] else np.float32(np.inf))
-        maximum[i] = np.fmax(maximum[i], value if background[i] else np.float32(-np.inf))
+    for source, target, size in stretches:
+        values, background = image[source : source + size], mask[source:]
+        squares, minimum, maximum = spread[0][target:], spread[1][target:], spread[2][target:]
+        for i in range(values.size):
+            kept = np.float64(np.float32(values[i]) if background[i] else np.float32(0))
+            squares[i] += kept * kept
+        for i in range(values.size):  # min and max would compile to slow masked stores
+            value = np.float32(values[i])
+            minimum[i] = np.fmin(minimum[i], value if background[i] else np.float32(np.inf))
+            maximum[i] = np.fmax(maximum[i], value if background[i] else np.float32(-np.inf))
 
 
 def noise_dispersion(counts: FloatArray, exposure: FloatArray) -> float:

@@ -7,8 +7,8 @@ from typing import NamedTuple
 import numpy as np
 
 from dials_gmodel.modelling.job import Runner, Settings, Sweep, frame_blocks, seen_enough
-from dials_gmodel.modelling.masks.outliers import clear_outliers
-from dials_gmodel.modelling.survey.passes import GuidedSurvey, Tally
+from dials_gmodel.modelling.masks.outliers import mask_outliers
+from dials_gmodel.modelling.survey.passes import RobustSurvey, Tally
 from dials_gmodel.runtime.arrays import FloatArray
 
 
@@ -18,11 +18,11 @@ class Totals(NamedTuple):
     counts: FloatArray
     exposure: FloatArray  # in average frames
     tally: Tally
-    guide_sums: FloatArray  # their `cell_sums` against the guide
+    rough_sums: FloatArray  # their `cell_sums` against the rough model
 
 
-def read_totals(survey: GuidedSurvey, sweep: Sweep, settings: Settings, runner: Runner) -> Totals:
-    """Run the survey over all the frames. That uses up its guide."""
+def read_totals(survey: RobustSurvey, sweep: Sweep, settings: Settings, runner: Runner) -> Totals:
+    """Run the survey over all the frames. That uses up its rough model."""
     tally = runner.run("Reading", survey, frame_blocks(sweep.frames))
     layout = survey.layout
     counts, tally.counts = tally.counts.astype(np.float32), np.empty(0)  # these are large
@@ -32,7 +32,7 @@ def read_totals(survey: GuidedSurvey, sweep: Sweep, settings: Settings, runner: 
         counts *= enough
         exposure *= enough
     # What stays in one place, such as a warm pixel, may stand out only in the whole sum.
-    guide = layout.guide(survey.diffuse, survey.rings)
-    sums = clear_outliers(counts, exposure, guide, layout.cells)[0]
+    rough = layout.rough_model(survey.diffuse, survey.rings)
+    sums = mask_outliers(counts, exposure, rough, layout.cells)[0]
     survey.diffuse = survey.rings = np.empty(0)
     return Totals(counts, exposure, tally, sums)

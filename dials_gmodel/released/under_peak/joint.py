@@ -10,12 +10,14 @@ import numpy as np
 from dials_gmodel.fit.boxes import VALID
 from dials_gmodel.fit.under_peak import solver as gls
 from dials_gmodel.fit.under_peak.box import Box
-from dials_gmodel.fit.under_peak.grains import Grains, Patch, add_grains
+from dials_gmodel.fit.under_peak.grains import add_grains
 from dials_gmodel.fit.under_peak.solver import Solver
+from dials_gmodel.fit.under_peak.trial_grains import Grains, Patch
+from dials_gmodel.released.under_peak.grains import add_sand
 from dials_gmodel.released.under_peak.profile import Profile, density_at
-from dials_gmodel.released.under_peak.sand import add_sand
 from dials_gmodel.runtime.arrays import FloatArray, IntArray
 from dials_gmodel.runtime.compiled import compiled, compiled_lean
+from dials_gmodel.runtime.loops import dot
 
 MOST_SLABS = 6  # of frames; fewer blur a grain into the peak, more cost time
 MARGIN_PIXELS = 2.0  # beyond the foreground; less sees only half of a grain, more costs time
@@ -61,9 +63,7 @@ def fit_together(
     for i in near:
         bright += image[0, i] * (box.u[i] ** 2 + box.v[i] ** 2 < 0.5)
         noise += abs(image[0, i]) + math.sqrt(image[1, i])
-    plain = max(gls.dot(across, image[0][near].astype(np.float64)), 0.0) / (
-        gls.dot(across, across) + 1e-12
-    )
+    plain = max(dot(across, image[0][near].astype(np.float64)), 0.0) / (dot(across, across) + 1e-12)
     core = (CORE_MISFIT * plain) ** 2 * across.max() * across
     solver = _weighted(box, near, edges, core, through)
     response = np.empty(solver.weight.size)
@@ -76,18 +76,20 @@ def fit_together(
         change[z] += 1
         beside = through[max(z - 1, 0) : z + 2].max()
         gls.add(solver, across, change, (TIME_MISFIT * bright * (through[z] + 0.4 * beside)) ** 2)
-    own, alone = solver.added[0], gls.doubt(solver, 0, response)
+    own, alone = solver.added[0], gls.posterior_variance(solver, 0, response)
 
     for spot in intruders.spots:
         _add_spot(solver, box, near, profile, (spot[0], spot[1], spot[2]))
     hidden = unsure = 0.0
     if intruders.ring >= 0:
         patch = _patch(box, near, centre, intruders.ring_angle, edges)
-        add_sand(solver, patch, grains.sand[intruders.ring], grains.sigma_frames)
+        add_sand(solver, patch, grains.overdispersion[intruders.ring], grains.sigma_frames)
         if grains.rates[intruders.ring].max() > 0:
             hidden, unsure = add_grains(solver, patch, grains, intruders.ring)
-    found = (hidden * solver.shapes[0] + gls.total(solver, own, solver.added[0])).reshape(slabs, -1)
-    peak = gls.total(solver, 0, own).reshape(slabs, -1).sum(axis=0)
+    found = (hidden * solver.shapes[0] + gls.photons_of(solver, own, solver.added[0])).reshape(
+        slabs, -1
+    )
+    peak = gls.photons_of(solver, 0, own).reshape(slabs, -1).sum(axis=0)
     left = _left_by_intruders(box, near, image, peak, found.sum(axis=0), core, intruders.ring >= 0)
     close = 0.0
     for z in range(slabs):
@@ -98,7 +100,11 @@ def fit_together(
             for k, i in enumerate(near):
                 added = found[z, k] / (edges[z + 1] - edges[z]) + left[k] / frames
                 background[i] = max(background[i] + added, LEAST_LEFT * background[i])
-    return max(gls.doubt(solver, 0, response) - alone, 0.0) + unsure + (REMOVAL_MISFIT * close) ** 2
+    return (
+        max(gls.posterior_variance(solver, 0, response) - alone, 0.0)
+        + unsure
+        + (REMOVAL_MISFIT * close) ** 2
+    )
 
 
 @compiled
@@ -161,7 +167,7 @@ def _weighted(
 @compiled_lean
 def _shows(solver: Solver, photons: float) -> bool:
     """Tell whether a spot is bright enough for a misfit of its shape to be seen."""
-    return photons**2 * gls.dot(solver.weight, solver.weight) > 400 * solver.weight.size
+    return photons**2 * dot(solver.weight, solver.weight) > 400 * solver.weight.size
 
 
 @compiled
@@ -178,8 +184,8 @@ def _add_misfits(
         return
     shape, step = np.empty(near.size), profile.jitter
     shares, late = np.abs(through), np.arange(through.size) * 1.0
-    late -= gls.dot(late, shares) / (shares.sum() + 1e-9)
-    late *= through / math.sqrt(gls.dot(late * late, shares) + 0.1)
+    late -= dot(late, shares) / (shares.sum() + 1e-9)
+    late *= through / math.sqrt(dot(late * late, shares) + 0.1)
     for mode in range(3):
         du, dv = step * (mode == 0), step * (mode == 1)
         wider = 1 + WIDTH_MISFIT * (mode == 2)

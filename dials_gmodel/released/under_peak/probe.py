@@ -4,17 +4,19 @@ from __future__ import annotations
 
 import itertools
 from collections.abc import Iterator, Sequence
+from typing import Any
 
 import numpy as np
 
 from dials_gmodel.fit.boxes import Outcome
-from dials_gmodel.fit.glm import Robustness
+from dials_gmodel.fit.glm import TUNING_CONSTANT, Robustness
 from dials_gmodel.fit.noise import Noise
 from dials_gmodel.fit.photons import Photons, peak_sums
 from dials_gmodel.fit.prior import learn_prior, vague_prior
-from dials_gmodel.fit.scale import TUNING_CONSTANT, scale_to_photons
-from dials_gmodel.model.background import SweepModel
+from dials_gmodel.fit.scale import scale_to_photons
+from dials_gmodel.model.background import Ring, SweepModel
 from dials_gmodel.modelling.check.cutting import Cut
+from dials_gmodel.modelling.check.graininess import GrainCensus, count_grains, grains_from
 from dials_gmodel.released.under_peak.profile import MOST_SPOTS, Profile, StrongSpot, learn_profile
 from dials_gmodel.runtime.arrays import FloatArray
 from dials_gmodel.runtime.threads import each
@@ -23,6 +25,8 @@ STRONG_SIGMAS = 7.0  # lower blurs the profile with noise; higher finds no spot 
 CLEAR_OF_RINGS = (
     0.3  # of the diffuse counts; higher lets grains into the profile, lower loses spots
 )
+
+Sighting, sight_grains = GrainCensus, count_grains
 
 
 def probe(
@@ -55,3 +59,8 @@ def _strong(cut: Cut, background: FloatArray, rings: FloatArray) -> Iterator[Str
     for box in np.argsort(-sigmas * clear)[: np.sum(clear & (sigmas > STRONG_SIGMAS))].tolist():
         if spot := StrongSpot.of(cut.boxes, background, cut.peaks, box):
             yield spot
+
+
+def learn_grains(rings: Sequence[Ring], sightings: Sequence[GrainCensus]) -> Any:
+    """Call `grains_from`."""
+    return grains_from(rings, sightings)

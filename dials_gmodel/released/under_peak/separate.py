@@ -8,9 +8,9 @@ import numpy as np
 
 from dials_gmodel.fit.boxes import FOREGROUND, Boxes, is_peak, sum_under_peak
 from dials_gmodel.fit.profile import Peaks, frame_share, spot_axes
-from dials_gmodel.fit.under_peak.box import Box, Separation
-from dials_gmodel.fit.under_peak.grains import Grains
+from dials_gmodel.fit.under_peak.box import Box
 from dials_gmodel.fit.under_peak.spikes import remove_spikes
+from dials_gmodel.fit.under_peak.trial_grains import Grains
 from dials_gmodel.released.under_peak.joint import Intruders, fit_together
 from dials_gmodel.released.under_peak.neighbours import MOST_SPOTS, find_spots
 from dials_gmodel.released.under_peak.profile import Profile, density_at
@@ -18,6 +18,29 @@ from dials_gmodel.runtime.arrays import FloatArray, IntArray
 from dials_gmodel.runtime.compiled import compiled
 
 SMALLEST_SHARE = 1e-4  # of a reflection in its box
+
+
+class Separation(NamedTuple):
+    """For each box, in photons. `estimate` takes it in place of `PeakFits`."""
+
+    removed: FloatArray  # from the foreground
+    doubt: FloatArray  # the variance that this adds to the summed intensity
+    fitted: FloatArray  # the whole reflection, by a fit of the profile
+    fitted_variance: FloatArray  # from counting alone
+    share: FloatArray  # of the reflection that lies in the valid foreground
+    leak: FloatArray  # the change in `fitted` for a change in the summed background
+
+    def __getattr__(self, name: str) -> FloatArray:
+        zeros = np.zeros(self.removed.size)
+        later = dict.fromkeys(
+            ("ice", "on_grains", "correlation", "share_error", "intruders"), zeros
+        )
+        later |= {"removal_variance": self.doubt, "background_weight": self.leak}
+        later |= {"weighting": zeros + 1}
+        later |= {"fitted_removal_variance": self.doubt / np.maximum(self.share, 1e-9) ** 2}
+        if name not in later:
+            raise AttributeError(name)
+        return later[name]
 
 
 class Surroundings(NamedTuple):

@@ -1,1 +1,0 @@
-"""Ring tables, scores and intensity statistics. Free of DIALS."""

@@ -1,0 +1,1 @@
+"""What only tests the plugin, for the demo, the tests and the benchmarks."""

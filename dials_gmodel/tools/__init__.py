@@ -1,0 +1,1 @@
+"""The tools around the plugin: dials.ice_report and dials_gmodel.tools.compare."""

@@ -1,0 +1,1 @@
+"""The search for ice in intensities and in strong spots. Free of DIALS."""

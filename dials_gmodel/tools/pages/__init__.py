@@ -1,0 +1,1 @@
+"""The subjects of a report, their plots, and the HTML pages."""
