@@ -120,11 +120,7 @@ class ModelFitter:
         known.masked.mark(batch.boxes, batch.places, self.extension.scope.min_pixels)
         if calibration is None:
             experiment = self.extension.experiments[batch.experiment]
-            geometry = (
-                model.variation.geometry
-                if model.variation
-                else ring_geometry(experiment.detector, experiment.beam)
-            )
+            geometry = model.geometry or ring_geometry(experiment.detector, experiment.beam)
             calibration = Calibration(geometry, model.noise or batch.readout.noise, model.prior)
         with_peaks = scene._replace(peaks=known.peaks)
         if known.peaks and calibration.shapes.spots:

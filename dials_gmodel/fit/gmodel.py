@@ -63,7 +63,7 @@ def estimate(
     result = Estimate(photons.restored(fit), gains, gain**2 * summed, photons.floors)
     if found is None:
         return result
-    share, added = np.maximum(found.share, 1e-9), found.fitted_removal_variance
+    share, added = found.share.clip(1e-9, 1), found.fitted_removal_variance
     plain = found.fitted_variance + found.background_weight**2 * of_level
     whole = plain + added + found.on_grains * UNKNOWN_GRAINS * np.maximum(added, 0)
     own = np.minimum(np.maximum(found.fitted, 0) / share, whole)

@@ -105,8 +105,7 @@ def final_intensities(fits: ProfileFits, inv_d: FloatArray, sigma_z: FloatArray)
     unknown &= least + fits.variance - fits.plain_variance > variance / 2
     variance += (fits.share_error * value) ** 2
     units = fits.gain / fits.share
-    variance = np.maximum(variance * units**2, least * fits.gain**2)
-    return Intensities(value * units, variance, unknown)
+    return Intensities(value * units, variance * units**2, unknown)
 
 
 def _against_sums(

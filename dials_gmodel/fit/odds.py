@@ -31,7 +31,7 @@ def too_bright(seen: float, due: float, margin: Any) -> bool:
 
 
 @compiled_lean
-def ramp(evidence: float, doubtful: float, certain: float) -> float:
+def ramp(evidence: float, possible: float, certain: float) -> float:
     """Return a probability that rises smoothly from 0 to 1 between two values of the evidence."""
-    x = min(max((evidence - doubtful) / (certain - doubtful), 0.0), 1.0)
+    x = min(max((evidence - possible) / (certain - possible), 0.0), 1.0)
     return x * x * (3 - 2 * x)

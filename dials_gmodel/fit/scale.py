@@ -118,7 +118,7 @@ def _fit_boxes(boxes: Boxes, model: _Model, robustness: Robustness, fit: Fit) ->
             penalty = fit_shade(counts, unscaled, pixels.used, shape, model.shade, rival)
             shaded = _weight(pixels, out, rival, penalty)
             variance = _blend(pixels, out, variance, rival, shaded)
-        pulled = abs(unshrunk - shrunk) / math.sqrt(shrunk + 1)
+        pulled = abs(min(unshrunk, photons) - shrunk) / math.sqrt(shrunk + 1)
         poor = ramp(max(_misfit(seen, out, free, rows * columns), pulled), *POOR_SIGMAS)
         if poor > 0:
             pixels = _Pixels(counts, mask, where[: background_pixels(mask, where)])

@@ -12,6 +12,7 @@ from dials_gmodel.fit.boxes import Places
 from dials_gmodel.fit.noise import Noise
 from dials_gmodel.fit.prior import vague_prior
 from dials_gmodel.model.geometry import (
+    Geometry,
     Shape,
     as_panel,
     panel_table,
@@ -76,6 +77,11 @@ class SweepModel:
     def floor(self) -> float:
         """What is to be added to `diffuse`; zero for a photon counter."""
         return 0.0 if self.noise is None else self.noise.floor
+
+    @property
+    def geometry(self) -> Geometry | None:
+        """That in which the rings are circles; None if the model is static."""
+        return self.variation.geometry if self.variation else None
 
     @property
     def flux(self) -> FloatArray:

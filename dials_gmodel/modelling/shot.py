@@ -27,7 +27,7 @@ from dials_gmodel.modelling.masks.tiles import TILE, bright_spots
 from dials_gmodel.modelling.rings import radial
 from dials_gmodel.modelling.rings.centring import LOWEST_INV_D, bend_to_rings, move_to_centre
 from dials_gmodel.modelling.rings.layout import Layout
-from dials_gmodel.modelling.smoothing.average import fit_average, fit_ratio
+from dials_gmodel.modelling.smoothing.average import Sums, fit_average, fit_ratio
 from dials_gmodel.modelling.survey.detector import frame_noise
 from dials_gmodel.runtime.arrays import BoolArray, FloatArray, IntArray
 from dials_gmodel.runtime.compiled import compiled
@@ -128,7 +128,7 @@ def model_shot(set_up: SetUp, frame: Frame, spots: FloatArray, noise: Noise) -> 
     else:
         diffuse = radial.from_profile(radial.smooth_profile(sums, 1.0), radius)
         plain = diffuse.copy()
-        diffuse *= fit_ratio(geometry, set_up.polar_maps, counts, exposure, plain, 1.0, TILE)
+        diffuse *= fit_ratio(geometry, set_up.polar_maps, Sums(counts, exposure), plain, TILE)
         model = SweepModel(geometry.shapes, diffuse)
     for image in (model.diffuse, model.rings):
         if image is not None and (set_up.response is not None or noise.gain != 1):

@@ -43,8 +43,6 @@ def reject_outliers(
     return clear_outliers(counts, exposure, guide, cells, broad, lift)
 
 
-DIFFUSE_ALLOWANCE, RING_ALLOWANCE = 1.12, 1.35  # lower cuts real texture; higher keeps spots
-
 LONE_PIXEL_ALLOWANCE = 1.6  # lower, and sharp crests are cut; higher, and warm pixels stay
 
 HALO = 2  # pixels dropped around a spot; fewer leave its tails, more leave little data

@@ -74,3 +74,8 @@ class GuidedSurvey(RobustSurvey):
     ):
         super().__init__(frames, spots, layout, diffuse, rings, with_statistics, row_step)
         self.lift = lift
+
+
+PILOT_COVERAGE = 0.8  # of the frames; lower lets growing ice bias a pixel; higher leaves too few
+
+NEARBY = 48  # pixels; fewer keep a patch of spots, more drop all that a shadow often covers

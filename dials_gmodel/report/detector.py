@@ -28,7 +28,7 @@ RESIDUAL_BLOCKS = 4  # along each side; fewer show only noise, more blur a misfi
 
 def detector_pictures(model: SweepModel, built: Built | None = None) -> tuple[Picture, ...]:
     """Return the data, the model and the residual; or the model alone, without `built`."""
-    geometry = built.geometry if built else model.variation.geometry if model.variation else None
+    geometry = built.geometry if built else model.geometry
     if geometry is None and len(model.shapes) > 1:
         return ()
     step = picture_step(model.shapes)

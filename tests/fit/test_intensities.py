@@ -26,7 +26,7 @@ def finished(rng, true, level, spots, profile):
     variance = level * (weight**2).sum(axis=1) + weighting * fitted.clip(0)
     zeros, ones = np.zeros(COUNT), np.ones(COUNT)
     of_sum = level * X.size + np.abs(summed)
-    columns = fitted, variance, variance, summed, of_sum, zeros, ones, ones, weighting, *[zeros] * 4
+    columns = fitted, variance, variance, summed, of_sum, ones, ones, weighting, *[zeros] * 4
     return fitted, *final_intensities(ProfileFits(*columns), INV_D, ones)[:2]
 
 

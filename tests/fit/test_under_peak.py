@@ -184,7 +184,7 @@ def test_one_more_count_moves_no_intensity_by_a_sigma(rng, photons):
     counts[:, 2, 6, 7] += np.arange(COUNT) // 5  # a zinger, across the limit of its detection
     before, summed = fitted(shapes, counts, (3.5, 1), grainy=True)
     sigma = np.sqrt(np.abs(summed) + LEVEL * PEAK.sum() + before.removal_variance)
-    fitted_sigma = np.sqrt(before.fitted_variance + before.fitted_doubt)
+    fitted_sigma = np.sqrt(before.fitted_variance + before.fitted_removal_variance)
     for pixel in ((2, 6, 7), *rng.permutation(np.argwhere(PEAK))[:10]):
         counts[(slice(None), *pixel)] += 1
         after, now = fitted(shapes, counts, (3.5, 1), grainy=True)
@@ -262,7 +262,7 @@ def test_whatever_was_learned_a_sigma_is_a_third_of_what_is_taken(
     grains = GRAINS._replace(rates=ice * GRAINS.rates)
     nearby = Nearby(level / 2, Predicted(np.arange(COUNT + 1), neighbour), *ring, grains, 0.2)
     expected = shapes.expected(PEAKS, SITES)._replace(sharpness=np.full(COUNT, sharpness))
-    found = decontaminate(boxes, level, PEAKS, tables, expected, nearby)
+    found = decontaminate(boxes, level, Profiles(PEAKS.contiguous(), tables, expected), nearby)
     fit = Fit.blank(boxes)._replace(background=level)
     result = estimate(Photons.of(boxes, Noise()), fit, found)
 

@@ -71,7 +71,7 @@ def examine(
     in sigmas, and `min_pixels` are those of the fit.
     """
     noise = model.noise or sweep.noise or frame_noise(sweep.frames, model.shapes)
-    geometry = model.variation.geometry if model.variation else sweep.geometry
+    geometry = model.geometry or sweep.geometry
     controls, hidden = _controls(model, sweep)
     samples = _read(model, sweep, controls, noise, min_pixels)
     censuses = [run.census for run in samples if run.census]
@@ -169,7 +169,7 @@ def _read(
     model: SweepModel, sweep: Sweep, controls: FloatArray, noise: Noise, min_pixels: int
 ) -> list[_Samples]:
     runs = _runs_of(controls) or check_runs(sweep.frames.included, sweep.spots)
-    geometry = model.variation.geometry if model.variation else sweep.geometry
+    geometry = model.geometry or sweep.geometry
     corners, frames = graininess.ring_corners(model), sum(map(len, runs))
     specks = graininess.speck_rings(model) if len(sweep.spots) else ()
     speck_corners = graininess.speck_corners(geometry, specks) if specks else np.empty((0, 3), int)

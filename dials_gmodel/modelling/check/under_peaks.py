@@ -81,6 +81,6 @@ def _excess(real: _Removed, empty: _Removed) -> tuple[float, float]:
     most = np.quantile(np.concatenate([ours, theirs]), 0.98)  # or one huge grain would decide
     ours, theirs = np.minimum(ours, most), np.minimum(theirs, most)
     scale = real.smooth_ice.sum() / max(real.counts.sum(), real.smooth_ice.sum(), 1)
-    # A few boxes may miss every large grain, so their own scatter is no guide.
+    # A few boxes may miss every large grain, so their own scatter says too little.
     error = np.append(ours, theirs).std() * np.sqrt(1 / ours.size + 1 / theirs.size)
     return float(scale * (ours.mean() - theirs.mean())), float(scale * error)

@@ -25,7 +25,7 @@ from dials_gmodel.runtime.loops import copy_into
 SIGMAS = sigmas_for(1)
 
 SIDE = 2  # pixels of the smallest tile; larger ones dilute a warm pixel
-ON_RINGS = 1.2  # the rings are raised by this; lower cuts real texture, higher keeps spots
+DIFFUSE_ALLOWANCE, RING_ALLOWANCE = 1.12, 1.35  # lower cuts real texture; higher keeps spots
 AT_THE_BEAM = 24  # pixels where only spikes go; less cuts the beam's peak, more keeps spots
 PRIOR_COUNTS = 8.0  # fewer, and empty cells are noisy; more, and weak texture is cut
 
@@ -55,8 +55,8 @@ def mask_outliers(
 ) -> tuple[FloatArray, FloatArray]:
     """Set `counts` and `exposure` to zero wherever the counts are far above a rough model.
 
-    That is first matched to the data, overall and then along each row of cells, so that growing
-    or drifting ice is not taken for spots. Returns the `cell_sums` of the pixels that are left,
+    That is first matched to the data, overall and then along each row of cells, so that ice which
+    it lacks in part is not taken for spots. Returns the `cell_sums` of the pixels that are left,
     and for each cell the factors that matched the model's two parts.
     """
     diffuse, rings, cell, panels, dispersion = rough = rough._replace(
@@ -66,7 +66,10 @@ def mask_outliers(
     for _ in range(5):
         levels = refit_levels(sums, *levels, dispersion, True)
     ratio = _local_ratio(sums, *levels, cells.row_table, dispersion)
-    weights, raised = (levels[0], ON_RINGS * levels[1]), np.maximum(ratio, 1)
+    weights, raised = (
+        (DIFFUSE_ALLOWANCE * levels[0], RING_ALLOWANCE * levels[1]),
+        np.maximum(ratio, 1),
+    )
     beam_cells = cells.row_table[min(AT_THE_BEAM * BINS_PER_PIXEL, len(cells.row_table) - 1), 0]
     shapes = [(panel.rows, panel.columns) for panel in map(Panel._make, panels)]
     by_panel = (split_panels(image, shapes) for image in (counts, exposure, diffuse, rings, cell))
@@ -130,20 +133,21 @@ def _local_ratio(
 def _tile_sums(
     images: _Images, weights: tuple[float, float], ratio: FloatArray, dispersion: float
 ) -> FloatArray:
-    """Return the photons seen and due in each of the smallest tiles."""
+    """Return the photons seen and due in each of the smallest tiles, and its exposure."""
     rows, columns = images.counts.shape
-    tiles = np.zeros((2, -(-rows // SIDE), -(-columns // SIDE)), np.float32)
-    line, per_count = np.zeros((2, tiles.shape[2] * SIDE), np.float32), np.float32(1 / dispersion)
+    tiles = np.zeros((3, -(-rows // SIDE), -(-columns // SIDE)), np.float32)
+    line, per_count = np.zeros((3, tiles.shape[2] * SIDE), np.float32), np.float32(1 / dispersion)
     on_d, on_r = np.float32(weights[0]), np.float32(weights[1])
     for y in range(rows):
         seen, frames, cell = images.counts[y], images.exposure[y], images.cell[y]
         diffuse, rings, due = images.diffuse[y], images.rings[y], line[1]
         copy_into(line[0], seen)
+        copy_into(line[2], frames)
         for x in range(columns):
             due[x] = np.float32(frames[x]) * (on_d * diffuse[x] + on_r * rings[x])
         for x in range(columns):
             due[x] *= ratio[cell[x]]
-        for k in range(2):
+        for k in range(3):
             source, target = line[k], tiles[k, y // SIDE]
             for x in range(target.size):
                 target[x] += per_count * (source[SIDE * x] + source[SIDE * x + 1])

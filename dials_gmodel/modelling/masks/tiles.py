@@ -5,8 +5,6 @@ It is made at a few sizes of tile, from the smallest up, on a still or a stack o
 
 from __future__ import annotations
 
-import math
-
 import numpy as np
 
 from dials_gmodel.fit.odds import sigmas_for, too_bright
@@ -23,10 +21,15 @@ RADIUS, TAILS = 1.2, 5.0
 ON_RINGS = 0.5  # of that radius; less leaves the rim of a grain, more cuts gaps in a ring
 
 LEAST_RADIUS = 3.0  # pixels; less leaves the rim of a spot, more leaves little data
-# Tiles to where a ridge is sought. Nearer spares a long spot; further drops a bent jet.
-STEPS = ((0, 3), (1, 3), (2, 2), (3, 1), (3, 0), (3, -1), (2, -2), (1, -3))
-RIDGE_SIGMAS = 1.5  # by which a ridge has to stand out; lower lets noise spare a spot
+# Arcs through a tile, along which a ridge is sought, as (arc, point, y and x) in tiles. Shorter
+# ones spare a long spot, and longer ones drop a bent jet.
+_STEPS = np.array([2, -2, 3, -3])
+_ARCS = _STEPS + np.outer([0, 0.08j], _STEPS**2)
+_POINTS = np.outer(np.exp(2j * np.pi * np.arange(24) / 24), _ARCS).reshape(-1, 4)
+ARCS = np.rint(np.dstack([_POINTS.real, _POINTS.imag])).astype(np.int64)
 FADING = 3.0  # of a ridge over that step; lower cuts holes in a jet, higher keeps long spots
+
+OVER_RIDGE = 2  # likewise, of its counts from one small tile to the next
 
 
 def bright_spots(
@@ -34,10 +37,10 @@ def bright_spots(
 ) -> FloatArray:
     """Return a disc on frame 0 over each tile that outshines its surroundings.
 
-    `sums` holds the photons seen and due in the tiles of a panel, which are `side` pixels across.
-    Those found are cleared. A ring or a jet's streak goes on as brightly in two opposite
-    directions, and is left. As a ring is curved and may be off centre, the largest tiles are not
-    tested `near_ring`, which has a value for each `TILE` pixels.
+    `sums` holds the photons seen and due in the tiles of a panel, which are `side` pixels across,
+    and perhaps their exposure. Those found are cleared. A ring or a jet's streak goes on as
+    brightly in two opposite directions, and is left. As a ring is curved and may be off centre, the
+    largest tiles are not tested `near_ring`, which is given for every `TILE` pixels.
     """
     y, x, contrast = _too_bright(sums).T
     y, x = y.astype(int), x.astype(int)
@@ -48,9 +51,8 @@ def bright_spots(
     if side > TILE:
         return discs[~near]
     sums[:, y, x] = 0
-    return np.concatenate(
-        [discs, bright_spots(panel, np.array([*map(halved, sums)]), near_ring, 2 * side)]
-    )
+    larger = np.array([halved(part) for part in sums[: 2 if side == TILE else None]])
+    return np.concatenate([discs, bright_spots(panel, larger, near_ring, 2 * side)])
 
 
 @compiled
@@ -61,21 +63,30 @@ def _too_bright(sums: FloatArray) -> FloatArray:
     for y in range(seen.shape[0]):
         for x in range(seen.shape[1]):
             if too_bright(seen[y, x], ALLOWANCE * due[y, x], SIGMAS / 2):
-                raised = (1 + FADING * (_ridge(sums, y, x) - 1)) * due[y, x]
+                raised = due[y, x] + FADING * max(_ridge(seen, due, y, x) - due[y, x], 0)
+                if (
+                    len(sums) > 2
+                ):  # a ring that the model has in part is even only in its own counts
+                    raised = max(raised, OVER_RIDGE * _ridge(seen, sums[2], y, x))
                 if too_bright(seen[y, x], ALLOWANCE * raised, SIGMAS / 2):
                     found.extend((float(y), float(x), seen[y, x] / (raised + 1e-9)))
     return np.array(found).reshape(-1, 3)
 
 
 @compiled_lean
-def _ridge(sums: FloatArray, y: int, x: int) -> float:
-    """Return the highest ratio to the model that holds on two opposite sides of a tile; or 1."""
-    highest = 1.0
-    for down, right in STEPS:
-        lower = np.inf
-        for j, i in ((y + down, x + right), (y - down, x - right)):
-            if 0 <= j < sums.shape[1] and 0 <= i < sums.shape[2] and sums[1, j, i] > 0:
-                seen = max(sums[0, j, i], 0)
-                lower = min(lower, (seen - RIDGE_SIGMAS * math.sqrt(seen)) / sums[1, j, i])
-        highest = max(highest, lower if lower < np.inf else 0)
-    return highest
+def _ridge(seen: FloatArray, scale: FloatArray, y: int, x: int) -> float:
+    """Return the photons that a tile would have, at the least of the brightest arc through it.
+
+    Tiles are compared in proportion to their `scale`.
+    """
+    highest = 0.0
+    for arc in range(len(ARCS)):
+        lowest = np.inf
+        for point in range(ARCS.shape[1]):
+            j, i = y + ARCS[arc, point, 0], x + ARCS[arc, point, 1]
+            if 0 <= j < seen.shape[0] and 0 <= i < seen.shape[1] and scale[j, i] > 0:
+                lowest = min(lowest, seen[j, i] / scale[j, i])
+                if lowest <= highest:
+                    break
+        highest = max(highest, lowest if lowest < np.inf else 0)
+    return float(highest * scale[y, x])

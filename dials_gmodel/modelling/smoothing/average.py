@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from typing import NamedTuple
+
 import numpy as np
 
 from dials_gmodel.model.cells import times_fields
@@ -20,6 +22,14 @@ from dials_gmodel.runtime.threads import each, in_pieces
 CLEAR_OF_RINGS = 0.15  # of the diffuse level; higher takes texture for shade, lower leaves gaps
 SAMPLED_PIXELS = 1_000_000  # more only cost time
 FOLLOWED_SPREAD = 0.1  # the prior on `_share_followed`; wider lets faint rings leave a shadow
+
+
+class Sums(NamedTuple):
+    """Of each pixel, over some frames."""
+
+    counts: FloatArray
+    exposure: FloatArray
+    dispersion: float = 1  # the variance of a count over its mean
 
 
 def fit_average(
@@ -51,7 +61,7 @@ def fit_average(
         return radial.split_profile(sums, layout.peaks, geometry, dispersion)
 
     def ratio(seen: FloatArray, image: FloatArray) -> FloatArray:
-        return fit_ratio(geometry, (radius, turn), seen, exposure, image, dispersion, tile)
+        return fit_ratio(geometry, (radius, turn), Sums(seen, exposure, dispersion), image, tile)
 
     between, rings = (radial.from_profile(part, radius) for part in profiles(exposure))
     clear = rings < CLEAR_OF_RINGS * between
@@ -108,16 +118,15 @@ def _share_followed(*images: FloatArray) -> float:
 def fit_ratio(
     geometry: Geometry,
     polar_maps: tuple[FloatArray, FloatArray],
-    counts: FloatArray,
-    exposure: FloatArray,
+    sums: Sums,
     image: FloatArray,
-    dispersion: float,
     tile: int,
 ) -> FloatArray:
     """Return the smooth ratio of the counts to an `image`, which is overwritten.
 
     What runs outwards from the beam is followed first, then whatever else is significant.
     """
+    counts, exposure, dispersion = sums
     ratio = spoke_ratio(polar_maps, geometry.reach, counts, exposure, image, dispersion)
     image *= exposure
     image *= ratio

@@ -62,7 +62,7 @@ def _reflected(index: int, size: int) -> int:
 
 @compiled
 def _signal_power(spectrum: FloatArray) -> FloatArray:
-    """Return the power of each coefficient, beyond its noise; zero where that is in doubt."""
+    """Return the power of each coefficient, beyond its noise; zero where not significant."""
     times, sectors = spectrum.shape
     size, one = sectors // 2 + 1, np.float32(1)
     power, capped = np.empty((times, sectors), np.float32), np.empty((times, size), np.float32)

@@ -32,15 +32,8 @@ def _field(
         field.attrs[key] = np.bytes_(attribute) if isinstance(attribute, str) else attribute
 
 
-def _axis(
-    group: h5py.Group,
-    name: str,
-    value: Any,
-    vector: Any,
-    depends_on: str = ".",
-    kind: str = "translation",
-) -> None:
-    units = "mm" if kind == "translation" else "deg"
+def _axis(group: h5py.Group, name: str, value: Any, vector: Any, depends_on: str = ".") -> None:
+    kind, units = ("rotation", "deg") if name == "omega" else ("translation", "mm")
     extras = {"vector": np.array(vector, float), "offset": np.zeros(3), "depends_on": depends_on}
     _field(group, name, value, units, transformation_type=kind, **extras)
 
@@ -121,5 +114,4 @@ def write_nxmx(
             "omega",
             angles,
             (-1, 0, 0),
-            kind="rotation",
         )
