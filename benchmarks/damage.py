@@ -149,7 +149,7 @@ def indexing(work: Path) -> None:
 
 
 def comparisons(work: Path) -> None:
-    """dials_gmodel.tools.compare on sweeps of 3k0n, with its model; then on five without ice."""
+    """dials_gmodel.compare on sweeps of 3k0n, with its model; then on five without ice."""
     heading(
         "Sweep", "Better", "R_free on rings", "R_free beside", "R_free, all", "Time over DIALS'"
     )

@@ -10,6 +10,7 @@ from pathlib import Path
 import numpy as np
 from common import DATA, GLM, GMODEL, QUICK, heading, main, real_folder, row, sweep_folder
 
+from dials_gmodel.model.background import ON_A_RING
 from dials_gmodel.testing.simulate.sweep import Simulation
 from dials_gmodel.testing.validation.damage import D_MIN, ICE, SOUND
 from dials_gmodel.testing.validation.hardships import (
@@ -20,7 +21,7 @@ from dials_gmodel.testing.validation.hardships import (
     Losses,
     hardship,
 )
-from dials_gmodel.testing.validation.merged import ON_A_RING, Merged, from_rings, scale
+from dials_gmodel.testing.validation.merged import Merged, from_rings, scale
 from dials_gmodel.testing.validation.processing import integrate
 from dials_gmodel.testing.validation.real_images import with_added_grains, with_added_rings
 from dials_gmodel.testing.validation.real_recipes import CYSTEINE_OPTIONS, refine_cinchonine

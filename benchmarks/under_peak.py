@@ -35,7 +35,7 @@ OFF = "gmodel.decontaminate=False"
 KINDS = {
     "grainy": SWEEPS["grainy"],
     "huge": replace(GRAINY, grains_per_frame=8, grain_spread=0.7),
-    "sand": replace(GRAINY, grains_per_frame=3000, grain_spread=0.5),
+    "tiny": replace(GRAINY, grains_per_frame=3000, grain_spread=0.5),
     "fine": replace(GRAINY, frames=100, step_deg=0.1, diffuse=0.1),
 }
 CLEAN = replace(

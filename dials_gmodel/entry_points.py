@@ -5,7 +5,7 @@ COMMANDS = {
     "dials_gmodel.model_background": "model_background",
     "dials.ice_report": "ice_report",
     "dials_gmodel.phil_file": "phil_file",
-    "dials_gmodel.tools.compare": "compare",
+    "dials_gmodel.compare": "compare",
     "dials_gmodel.demo": "demo",
     "dials_gmodel.compile": "compile",
     "dials_gmodel.check": "check",

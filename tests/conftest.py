@@ -5,10 +5,9 @@ import time
 import numpy as np
 import pytest
 from hypothesis import settings
-from support import GMODEL, QUICK, SHARED_DATA, TINY, copy_refined
+from support import GMODEL, QUICK, SEED, SHARED_DATA, SMALL, TINY, copy_refined
 
 from dials_gmodel.host.jobs.commands import run_dials, run_ours
-from dials_gmodel.testing.simulate.recipe import SMALL
 from dials_gmodel.testing.simulate.sweep import Simulation
 from dials_gmodel.testing.validation import real_recipes
 from dials_gmodel.testing.validation.processing import integrate, simulate_sweep
@@ -19,7 +18,7 @@ settings.load_profile("seeded")
 
 def pytest_addoption(parser):
     parser.addoption("--forbid-skips", action="store_true", help="count a skip as a failure")
-    parser.addoption("--seed", type=int, default=0, help="of the fixture rng; any should do")
+    parser.addoption("--seed", type=int, default=0, help="of all simulated sweeps and data")
 
 
 def pytest_configure(config):
@@ -36,8 +35,8 @@ def pytest_runtest_makereport(item):
 
 
 @pytest.fixture(scope="session")
-def seed(request):
-    return request.config.getoption("--seed")
+def seed():
+    return SEED
 
 
 @pytest.fixture

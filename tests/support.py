@@ -1,5 +1,6 @@
 """Helpers for tests that run the real commands."""
 
+import argparse
 import dataclasses
 import os
 import shutil
@@ -10,12 +11,24 @@ import numpy as np
 
 from dials_gmodel.host.jobs.commands import dials_command, our_command
 from dials_gmodel.host.reflections.columns import column
-from dials_gmodel.testing.simulate.recipe import SMALL
+from dials_gmodel.testing.simulate import recipe
 from dials_gmodel.testing.validation.agreement import in_common, summed
 
 ROOT = Path(__file__).resolve().parent.parent
 SHARED_DATA = Path(os.environ.get("DIALS_GMODEL_SHARED", ROOT.parent / "shared")) / "data"
 
+# The recipes are made on import, which comes before pytest has read its options.
+_parser = argparse.ArgumentParser(add_help=False, allow_abbrev=False)
+_parser.add_argument("--seed", default="0")
+SEED = int(os.environ.setdefault("TESTS_SEED", _parser.parse_known_args()[0].seed))
+
+
+def seeded(base, **changes):
+    """Return a recipe with these changes, whose random numbers follow `--seed`."""
+    return dataclasses.replace(base, seed=base.seed + SEED, **changes)
+
+
+SMALL = seeded(recipe.SMALL)
 # Steady ice on few images, for the many tests in which accuracy is not the point.
 TINY = dataclasses.replace(
     SMALL, frames=12, cell=(33.0, 38.0, 44.0, 90.0, 90.0, 90.0), growth=1.0, drift_deg=0.0

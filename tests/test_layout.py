@@ -8,16 +8,19 @@ import inspect
 import re
 import subprocess
 import sys
+from pathlib import Path
 
 import pytest
 from support import ROOT
 
 PACKAGE = ROOT / "dials_gmodel"
 LAYERS = [
-    "api", "command_line", "compare", "extensions", "validation", "simulate", "report", "host",
-    "reflections", "ice", "modelling", "model", "fit", "runtime",
+    "api", "command_line", "tools.pages", "tools.compare", "extensions", "testing.validation",
+    "testing.simulate", "tools.reflections", "tools.ice", "report", "host", "modelling", "model",
+    "fit", "runtime",
 ]  # fmt: skip
-FREE_OF_DIALS = LAYERS[LAYERS.index("ice") :]
+FREE_OF_DIALS = ["tools.ice", *LAYERS[LAYERS.index("modelling") :]]
+PLUGIN = [name for name in LAYERS[2:] if "." not in name]
 HOST = {"dials", "dxtbx", "cctbx", "scitbx", "libtbx", "iotbx"}
 
 
@@ -30,22 +33,39 @@ def imports(path):
             yield from ([*node.module.split("."), alias.name] for alias in node.names)
 
 
+def layer_of(words):
+    return next((name for name in LAYERS if name in (words[0], ".".join(words[:2]))), None)
+
+
 def test_imports_point_down():
-    from dials_gmodel.released import MOVED
+    from dials_gmodel.released import MOVED, MOVED_FOLDERS
 
     folders = {path.parent.name for path in PACKAGE.glob("*/__init__.py")}
-    assert folders == {*LAYERS[1:], "released"}
-    for path in PACKAGE.rglob("*.py"):
-        layer = path.relative_to(PACKAGE).parts[0].removesuffix(".py")
-        if layer == "released":
-            continue
-        above = LAYERS[: LAYERS.index(layer)] if layer in LAYERS else LAYERS
+    assert folders == {*(name.partition(".")[0] for name in LAYERS[1:]), "released"}
+    for path in set(PACKAGE.rglob("*.py")) - set(PACKAGE.glob("released/**/*.py")):
+        layer = layer_of(path.relative_to(PACKAGE).with_suffix("").parts)
+        above = LAYERS[: LAYERS.index(layer)] if layer else LAYERS
         for top, *rest in imports(path):
             assert layer not in FREE_OF_DIALS or top not in HOST, (path, top)
-            assert layer != "reflections" or top not in ("dials", "dxtbx"), (path, top)
             if top == "dials_gmodel" and rest:
-                assert rest[0] not in above, (path, rest)
-                assert not {".".join(rest[:k]) for k in (1, 2, 3)} & MOVED.keys(), (path, rest)
+                assert layer_of(rest) not in above, (path, rest)
+                assert layer not in PLUGIN or rest[0] not in ("tools", "testing"), (path, rest)
+                assert not {".".join(rest[:k]) for k in (1, 2, 3)} & {*MOVED, *MOVED_FOLDERS}, path
+
+
+def test_one_live_file_refers_to_what_was_released():
+    live = set(PACKAGE.rglob("*.py")) - set(PACKAGE.glob("released/**/*.py"))
+    naming = [path for path in live if re.search(r"released[./]\w|\.released", path.read_text())]
+    assert naming == [PACKAGE / "__init__.py"]
+
+
+def test_every_command_that_is_named_is_installed():
+    """The manual names the released commands, and the messages and the help must agree with it."""
+    texts = [ROOT / "README.md", *ROOT.glob("docs/*.md"), *PACKAGE.rglob("*.py")]
+    named = re.compile(r"(?:^ +|Run |`)(dials_gmodel\.[a-z_.]*[a-z])(?=,| [a-z\[])", re.M)
+    commands = {name for path in texts for name in named.findall(path.read_text(encoding="utf-8"))}
+    assert "dials_gmodel.compare" in commands
+    assert [name for name in commands if not Path(sys.executable).with_name(name).exists()] == []
 
 
 def test_no_module_imports_itself_through_others():
@@ -99,9 +119,20 @@ def test_every_released_name_takes_its_old_arguments(release):
         "from dials_gmodel import threads; threads.each",
         "import dials_gmodel.host.frames as f; f.ImageFrames",
         "from dials_gmodel.model import radial; radial.find_peaks",
-        "import dials_gmodel.testing.simulate.scoring as s; s.score",
+        "import dials_gmodel.simulate.scoring as s; s.score",
+        "from dials_gmodel.ice.icefinder import in_ice_ranges",
         "from dials_gmodel.host.reflection_files import formats; formats.read_mtz",
     ],
 )
 def test_an_old_path_works_as_the_first_import(statement):
     subprocess.run([sys.executable, "-c", statement], check=True)
+
+
+def test_a_renamed_field_keeps_its_released_name():
+    from dials_gmodel.fit.photons import Photons
+    from dials_gmodel.fit.under_peak.grains import Grains
+
+    grains = Grains(rates=1, sand=2, width_px=3, length_px=4, sigma_frames=5)
+    assert (grains.sand, grains.overdispersion, grains.length_px) == (2, 2, 4)
+    assert grains._replace(sand=7).overdispersion == 7
+    assert Photons(1, 2, lift=3).lift == Photons(1, 2, 3).pedestal == 3

@@ -5,11 +5,11 @@ again to resume it.
 
 Examples::
 
-  dials_gmodel.tools.compare refined.expt refined.refl
+  dials_gmodel.compare refined.expt refined.refl
 
-  dials_gmodel.tools.compare refined.expt refined.refl model.pdb reference.mtz
+  dials_gmodel.compare refined.expt refined.refl model.pdb reference.mtz
 
-  dials_gmodel.tools.compare xia2_folder output.json=compare.json
+  dials_gmodel.compare xia2_folder output.json=compare.json
 """
 
 from __future__ import annotations
@@ -79,10 +79,8 @@ output {
 
 @short_errors()
 def run(args: Sequence[str] | None = None) -> None:
-    """Run dials_gmodel.tools.compare."""
-    usage = (
-        "dials_gmodel.tools.compare [options] refined.expt refined.refl [model.pdb] [reference.mtz]"
-    )
+    """Run dials_gmodel.compare."""
+    usage = "dials_gmodel.compare [options] refined.expt refined.refl [model.pdb] [reference.mtz]"
     parser = ArgumentParser(usage=usage, phil=phil_scope, epilog=__doc__)
     params, options, paths = parse(parser, args)
     if not paths:

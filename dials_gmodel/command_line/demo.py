@@ -47,7 +47,7 @@ def run(args: Sequence[str] | None = None) -> None:
     simulate_sweep(CRACKED, folder / "cracked")
     (folder / "cracked" / "limit.phil").write_text(f"prediction.d_min = {D_MIN}\n")
     inputs = "refined.expt", "refined.refl", "integrate_phil=limit.phil"
-    print("dials_gmodel.tools.compare", *inputs, flush=True)
+    print("dials_gmodel.compare", *inputs, flush=True)
     print(run_ours("compare", *inputs, cwd=folder / "cracked").split("\n\n", 2)[-1])
     print(f"The model's page is {folder / 'dials.model_background.html'}")
     print(f"The ice report is {folder / 'dials.ice_report.html'}")

@@ -209,7 +209,7 @@ def _log_check(
     logger.info("%s%s", name, how)
     rings = verdict_lines(verdict) if model.history else []
     details.info("\n%s\n", "\n".join([*rings, *check_lines(model.check)]))
-    advice = "Look at the page of dials.model_background, and run dials_gmodel.tools.compare."
+    advice = "Look at the page of dials.model_background, and run dials_gmodel.compare."
     return [Problem("self_check", cause, advice) for cause in model.check["warnings"]]
 
 

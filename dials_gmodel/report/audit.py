@@ -21,7 +21,7 @@ FIT_BIAS = 0.1  # of the sums
 SHIFT_PIXELS, SHIFT_FRAMES = 1.0, 0.5  # the sums make up for smaller ones
 USUAL_GROUPS = 15  # of frames; a change slower than that is followed by the profiles
 MOST_NAMED = 12  # ranges of images in a sentence
-COMPARE = "Run dials_gmodel.tools.compare, and use gmodel.plain=True if stock is better."
+COMPARE = "Run dials_gmodel.compare, and use gmodel.plain=True if stock is better."
 
 
 class Problem(NamedTuple):

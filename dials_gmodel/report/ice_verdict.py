@@ -193,11 +193,11 @@ class Verdict:
         if self.of_kind("deficit"):
             return (
                 "Integrate again, with gmodel.decontaminate=False if gmodel made these data. "
-                "dials_gmodel.tools.compare says which background is better."
+                "dials_gmodel.compare says which background is better."
             )
         if self.by_gmodel and (self.ice or self.of_kind("other")):
             return (
-                "gmodel made these data. Read its self-check, and run dials_gmodel.tools.compare."
+                "gmodel made these data. Read its self-check, and run dials_gmodel.compare."
             )
         if self.by_gmodel and self.of_kind("cut"):
             return "gmodel made these data, so scale them again with those shells kept."

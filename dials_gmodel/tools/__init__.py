@@ -1,1 +1,1 @@
-"""The tools around the plugin: dials.ice_report and dials_gmodel.tools.compare."""
+"""The tools around the plugin: dials.ice_report and dials_gmodel.compare."""

@@ -1,6 +1,5 @@
-"""dials_gmodel.tools.compare, on a small simulated sweep of 3k0n with its model."""
+"""dials_gmodel.compare, on a small simulated sweep of 3k0n with its model."""
 
-import dataclasses
 import json
 import shutil
 
@@ -9,7 +8,7 @@ import numpy as np
 import pytest
 from cctbx import sgtbx
 from dials.array_family import flex
-from support import refusal
+from support import SEED, refusal, seeded
 
 from dials_gmodel.host.inputs import read_reflections
 from dials_gmodel.host.jobs.commands import run_ours
@@ -39,7 +38,7 @@ def inputs(folder, shared):
 def compared(once, shared):
     def fill(folder):
         recipe = of_3k0n(str(shared / "merged" / "3k0n.mtz"), "round", "smooth")
-        simulate_sweep(dataclasses.replace(recipe, frames=16), folder)
+        simulate_sweep(seeded(recipe, frames=16), folder)
         structure = read_model(shared / "merged" / "3k0n.pdb").xray_structure_simple()
         turned = structure.change_basis(sgtbx.change_of_basis_op("y,z,x")).as_pdb_file()
         (folder / "turned.pdb").write_text(turned.replace("\n", "\r\n"), encoding="utf-8-sig")
@@ -86,7 +85,7 @@ def test_a_spoiled_result_loses_and_only_what_follows_it_is_run_again(compared, 
     shutil.copytree(compared / "compare", tmp_path / "compare")
     table = read_reflections(str(path := tmp_path / "compare/gmodel_1.refl"))
     factor = np.where(in_ice_ranges(1 / column(table, "d")), 0.2, 1)
-    factor *= np.random.default_rng(0).lognormal(0, 0.4, len(table))
+    factor *= np.random.default_rng(SEED).lognormal(0, 0.4, len(table))
     for kind in ("sum", "prf"):
         table[f"intensity.{kind}.value"] *= flex.double(factor)
     table.as_file(str(path))

@@ -1,4 +1,4 @@
-"""The free set of dials_gmodel.tools.compare, and the models that it reads."""
+"""The free set of dials_gmodel.compare, and the models that it reads."""
 
 import numpy as np
 import pytest

@@ -2,11 +2,10 @@ import shutil
 
 import numpy as np
 import pytest
-from support import GMODEL, QUICK, copy_refined
+from support import GMODEL, QUICK, SMALL, copy_refined
 
 from dials_gmodel.host.jobs.commands import run_ours
 from dials_gmodel.host.reflections.columns import column
-from dials_gmodel.testing.simulate.recipe import SMALL
 from dials_gmodel.testing.simulate.sweep import Simulation
 from dials_gmodel.testing.validation.agreement import in_common, shifts, summed
 from dials_gmodel.testing.validation.processing import integrate

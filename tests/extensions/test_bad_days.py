@@ -6,7 +6,7 @@ import re
 import numpy as np
 import pytest
 from dials.util.version import dials_version
-from support import GMODEL, NO_PICTURES, QUICK, TINY, copy_refined, refusal
+from support import GMODEL, NO_PICTURES, QUICK, TINY, copy_refined, refusal, seeded
 
 from dials_gmodel.host.inputs import read_experiments, read_reflections
 from dials_gmodel.host.jobs.commands import run_dials, run_ours
@@ -16,6 +16,8 @@ from dials_gmodel.testing.simulate.sweep import Simulation
 from dials_gmodel.testing.validation.bad_days import CALM, Surprises, with_mishap
 from dials_gmodel.testing.validation.processing import integrate, simulate_sweep
 from dials_gmodel.testing.validation.real_images import rewrite_images
+
+RECIPE = seeded(CALM)
 
 
 @pytest.mark.parametrize(
@@ -27,12 +29,12 @@ from dials_gmodel.testing.validation.real_images import rewrite_images
     ],
 )
 def test_lost_photons_surprise_no_more_than_with_stock(once, tmp_path, mishap, warning):
-    with_mishap(mishap, once("calm", lambda folder: simulate_sweep(CALM, folder)), tmp_path)
+    with_mishap(mishap, once("calm", lambda folder: simulate_sweep(RECIPE, folder)), tmp_path)
     integrate(tmp_path, "stock", "background.algorithm=stock_glm", *QUICK[1:])
     assert re.search(
         f"\ndials_gmodel: WARNING.*{warning}", integrate(tmp_path, "ours", GMODEL, *QUICK[1:])
     )
-    stock, ours = (Surprises.of(Simulation(CALM), tmp_path, way) for way in ("stock", "ours"))
+    stock, ours = (Surprises.of(Simulation(RECIPE), tmp_path, way) for way in ("stock", "ours"))
     assert ours.fitted > 0.7 * stock.fitted
     assert ours.beyond_4_sigma <= stock.beyond_4_sigma
     assert ours.confident_zeros <= stock.confident_zeros

@@ -5,13 +5,13 @@ import subprocess
 import sys
 
 import pytest
-from support import GMODEL, copy_refined
+from support import GMODEL, copy_refined, seeded
 
 from dials_gmodel.testing.validation.damage import D_MIN, damaged
 from dials_gmodel.testing.validation.merged import Harm
 from dials_gmodel.testing.validation.twins import process
 
-TWIN, ICY = damaged("cracked", "none"), damaged("cracked", "rime")
+TWIN, ICY = (seeded(damaged("cracked", ice)) for ice in ("none", "rime"))
 # The spots are learned to be narrow, round and all alike.
 SABOTAGED = """
 from dials.command_line.integrate import run
@@ -51,7 +51,7 @@ def test_a_cracked_crystal_keeps_its_spots(icy, twin):
 
 
 def test_specks_that_make_no_ring_are_removed(twin, tmp_path):
-    quality = process(damaged("cracked", "specks"), tmp_path, "ours", twin)
+    quality = process(seeded(damaged("cracked", "specks")), tmp_path, "ours", twin)
     assert "Single spots of ice lie at" in (tmp_path / "ours.log").read_text(encoding="utf-8")
     assert "Single spots" not in (twin / "ours.log").read_text(encoding="utf-8")
     assert quality.r_on_rings < 1.3 * process(TWIN, twin, "ours").r_on_rings

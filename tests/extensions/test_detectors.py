@@ -7,12 +7,11 @@ import shutil
 import h5py
 import numpy as np
 import pytest
-from support import GMODEL, QUICK, TINY, copy_refined
+from support import GMODEL, QUICK, SEED, SMALL, TINY, copy_refined
 
 from dials_gmodel.host.jobs.commands import run_dials
 from dials_gmodel.host.reflections.columns import column
 from dials_gmodel.testing.simulate.nxmx import write_nxmx
-from dials_gmodel.testing.simulate.recipe import SMALL
 from dials_gmodel.testing.simulate.sweep import Simulation
 from dials_gmodel.testing.validation.agreement import in_common, shifts, summed
 from dials_gmodel.testing.validation.processing import integrate
@@ -93,7 +92,7 @@ def jungfrau(once, tiny_truth):
     """A dim sweep with noise that reaches -2, in a data file beside its NXmx master."""
 
     def fill(folder):
-        random = np.random.default_rng(0)
+        random = np.random.default_rng(SEED)
         images = np.array([tiny_truth.counts(i) for i in range(TINY.frames)]).clip(0, 30_000)
         dimmed = random.binomial(images, 0.1)
         noisy = dimmed + np.rint(0.6 * random.normal(size=images.shape)).clip(-2, 2)

@@ -7,13 +7,13 @@ import sys
 import numpy as np
 import pytest
 from dials.array_family import flex
+from support import SMALL
 
 from dials_gmodel.extensions.error_model import is_biased
 from dials_gmodel.host.inputs import read_reflections
 from dials_gmodel.host.jobs.commands import run_dials
 from dials_gmodel.host.reflections.columns import column
 from dials_gmodel.testing.simulate.bragg import true_intensities
-from dials_gmodel.testing.simulate.recipe import SMALL
 
 CORRECTED = "dials_gmodel: the error model is corrected"
 QUICK = "output.html=None", "intensity_choice=profile", "full_matrix=False"

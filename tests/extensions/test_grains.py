@@ -4,7 +4,7 @@ import dataclasses
 
 import numpy as np
 import pytest
-from support import GMODEL, TINY, copy_refined
+from support import GMODEL, TINY, copy_refined, seeded
 
 from dials_gmodel.host.reflections.columns import column
 from dials_gmodel.testing.simulate.recipe import GRAINY
@@ -14,11 +14,11 @@ from dials_gmodel.testing.validation.processing import integrate, simulate_sweep
 from dials_gmodel.testing.validation.real_images import with_added_grains
 from dials_gmodel.testing.validation.scoring import rms, score
 
-COARSE = dataclasses.replace(GRAINY, frames=16, cell=TINY.cell, stray_spots_per_megapixel=0)
+COARSE = seeded(GRAINY, frames=16, cell=TINY.cell, stray_spots_per_megapixel=0)
 KINDS = {
     "coarse": COARSE,
     "huge": dataclasses.replace(COARSE, grains_per_frame=8, grain_spread=0.7),
-    "sand": dataclasses.replace(COARSE, grains_per_frame=3000, grain_spread=0.5),
+    "tiny": dataclasses.replace(COARSE, grains_per_frame=3000, grain_spread=0.5),
     "finely sliced": dataclasses.replace(
         COARSE, frames=70, step_deg=0.1, diffuse=0.1, cell=GRAINY.cell
     ),

@@ -107,6 +107,41 @@ def test_auto_still_uses_the_built_in(work):
     assert_same_intensities(work / "auto.refl", work / "stock.refl")
 
 
+# Another plugin's extension, and then a list of what of ours has taken the place of DIALS' code.
+WITH_ANOTHER_PLUGIN = """
+import sys
+import dials.extensions as e
+from dials.extensions.simple_background_ext import SimpleBackgroundExt
+class Other(SimpleBackgroundExt):
+    "Another plugin."
+    name, phil = "other", classmethod(lambda cls: None)
+    def __init__(self, params, experiments):
+        super().__init__(None, experiments)
+found, load = e.Background.extensions.__func__, e.Background.load
+e.Background.extensions = classmethod(lambda cls: [*found(cls), Other])
+e.Background.load = classmethod(lambda cls, name: Other if name == "other" else load(name))
+from dials.command_line.integrate import run
+run()
+modules = [m for name, m in list(sys.modules.items()) if name.startswith(("dials.", "dxtbx"))]
+classes = [c for m in modules for c in vars(m).values() if isinstance(c, type)]
+print("Altered:", *sorted({
+    name for owner in modules + classes for name, value in vars(owner).items()
+    if (code := getattr(getattr(value, "__func__", value), "__code__", None))
+    and "dials_gmodel/extensions" in code.co_filename
+}))
+"""
+
+
+@pytest.mark.parametrize("algorithm", ["Auto", "simple", "other", "glm"])
+def test_another_algorithm_goes_through_dials_unaltered(work, algorithm):
+    """Only `load`, which finds an algorithm by its name, is ours. The last case is the control."""
+    options = f"background.algorithm={algorithm}", "prediction.d_min=3", *QUICK
+    said = python(WITH_ANOTHER_PLUGIN, "refined.expt", "refined.refl", *options, cwd=work).stdout
+    altered = set(said.rpartition("Altered:")[2].split())
+    assert "integrate" in altered if algorithm == "glm" else altered == {"load"}
+    assert ("background.outcome" in summed(work / "integrated.refl")) == (algorithm == "glm")
+
+
 def test_a_changed_dials_still_runs_with_one_warning(work):
     code = WITHOUT_US + "from dials.command_line.integrate import run; run()"
     result = python(code, "refined.expt", "refined.refl", *QUICK, cwd=work)

@@ -1,6 +1,5 @@
 """Serial data, in each program that integrates them."""
 
-import dataclasses
 import re
 import subprocess
 import tracemalloc
@@ -11,15 +10,15 @@ from dials.util.version import dials_version
 from dxtbx.imageset import ImageSetFactory
 from dxtbx.model import Experiment, GoniometerFactory, MosaicCrystalSauter2014, ScanFactory
 from scipy import stats
-from support import GMODEL, NO_PICTURES, TINY
+from support import GMODEL, NO_PICTURES, TINY, seeded
 
 from dials_gmodel.host.inputs import read_experiments, read_reflections
 from dials_gmodel.host.jobs.commands import dials_command, run_dials, run_ours
 from dials_gmodel.host.reflections.columns import column
 from dials_gmodel.host.reflections.tables import observed_spots
-from dials_gmodel.host.spots import sweep_spots
 from dials_gmodel.host.sweeps import group_sweeps
 from dials_gmodel.modelling.masks.foreground import Spots
+from dials_gmodel.released.shoeboxes import sweep_spots
 from dials_gmodel.testing.simulate.sweep import Simulation
 from dials_gmodel.testing.validation.agreement import summed
 from dials_gmodel.testing.validation.stills import (
@@ -31,9 +30,7 @@ from dials_gmodel.testing.validation.stills import (
     still_errors,
 )
 
-RECIPE = dataclasses.replace(
-    SHOTS, detector="300K", distance_mm=110, frames=5, divergence_deg=0.075
-)
+RECIPE = seeded(SHOTS, detector="300K", distance_mm=110, frames=5, divergence_deg=0.075)
 
 
 @pytest.fixture(scope="module")
@@ -58,7 +55,7 @@ def test_each_shot_has_its_own_ice_and_jet(shots, tmp_path, shared_model):
 
 def test_zingers_and_spots_of_ice_are_taken_from_under_the_peaks(tmp_path):
     # Off the grainy rings, a stray spot is left where it is.
-    recipe = dataclasses.replace(ICY_SHOTS, frames=3, stray_spots_per_megapixel=0)
+    recipe = seeded(ICY_SHOTS, frames=3, stray_spots_per_megapixel=0)
     truth = simulate_stills(recipe, tmp_path)
     log = integrate_stills(recipe, tmp_path, tmp_path, GMODEL)
     assert re.findall(r"^dials_gmodel: (\w+)", log, re.M) == ["OK"]

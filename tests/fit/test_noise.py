@@ -4,13 +4,14 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy import ndimage, stats
 from shoebox_maker import PEAK, SHAPE, X, backgrounds, pack, tiled
+from support import SEED
 
 from dials_gmodel.fit.boxes import Outcome
 from dials_gmodel.fit.glm import fit_glm
 from dials_gmodel.fit.huber import LEAST_REACH, moment_table, moments
 from dials_gmodel.fit.noise import PATCH, PATCH_PIXELS, Noise, measure_noise
 from dials_gmodel.fit.prior import vague_prior
-from dials_gmodel.fit.scale import fit_scale
+from dials_gmodel.released.fits import fit_scale
 
 COUNT = 300
 
@@ -36,7 +37,7 @@ def test_moments_with_read_noise_match_an_integral(photons, read):
 )
 def test_no_detector_biases_either_fit(gain, offset, read, level, kind):
     """Nothing is declared, so all of the description has to be measured."""
-    rng = np.random.default_rng(0)
+    rng = np.random.default_rng(SEED)
     photons = level * rng.uniform(0.4, 2, (COUNT, 1, 1, 1)) * np.ones(SHAPE)
     values = offset + gain * (rng.poisson(photons) + read * rng.normal(size=photons.shape))
     if kind is np.int32:  # rounded without bias

@@ -5,7 +5,7 @@ from shoebox_maker import MASK, PEAK, SHAPE, X, Y, backgrounds, draw, pack, peak
 from dials_gmodel.fit.boxes import OVERLAPPED, Outcome
 from dials_gmodel.fit.prior import learn_prior, rms_departure, vague_prior
 from dials_gmodel.fit.published import fit_published
-from dials_gmodel.fit.scale import fit_scale, scale_evidence
+from dials_gmodel.released.fits import fit_scale, scale_evidence
 
 RING = 8 * np.exp(-0.5 * ((X - 9) / 1.3) ** 2)
 COUNT = 500

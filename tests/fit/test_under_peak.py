@@ -6,6 +6,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy import special, stats
 from shoebox_maker import PEAK, SHAPE, X, Y, Z, pack, tiled
+from support import SEED
 
 from dials_gmodel.fit.boxes import Fit, Predicted, sum_beside
 from dials_gmodel.fit.gmodel import estimate, with_ceiling
@@ -277,7 +278,7 @@ def test_whatever_was_learned_a_sigma_is_a_third_of_what_is_taken(
 
 
 def test_a_pixel_at_the_end_of_a_row_has_no_neighbour_in_the_next():
-    image = np.random.default_rng(0).uniform(size=(4, 5))
+    image = np.random.default_rng(SEED).uniform(size=(4, 5))
     padded = np.pad(image, 1)
     beside = padded[:-2, 1:-1] + padded[2:, 1:-1] + padded[1:-1, :-2] + padded[1:-1, 2:]
     np.testing.assert_allclose([sum_beside(image.ravel(), i, 5) for i in range(20)], beside.ravel())

@@ -5,7 +5,7 @@ import shutil
 import h5py
 import numpy as np
 import pytest
-from support import ROOT
+from support import ROOT, SEED
 
 from dials_gmodel.host.images import bitshuffle, nxmx
 
@@ -33,7 +33,7 @@ def test_every_width(kind):
 
 
 def test_a_chunk_cut_short_is_refused_and_a_garbled_one_does_no_harm():
-    chunk, size, random = chunk_of("u2", 0), SHAPE[0] * SHAPE[1], np.random.default_rng(0)
+    chunk, size, random = chunk_of("u2", 0), SHAPE[0] * SHAPE[1], np.random.default_rng(SEED)
     assert all(bitshuffle.unpack(chunk[:end], size, 2) is None for end in range(len(chunk)))
     refused = 0
     for _ in range(2000):

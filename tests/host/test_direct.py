@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 from dxtbx import ext, flumpy
 from dxtbx.model.experiment_list import ExperimentListFactory
+from support import SEED
 
 from dials_gmodel.host.images import cbf
 from dials_gmodel.host.images.direct import direct_reader
@@ -27,7 +28,7 @@ def assert_direct_and_alike(imageset, position):
 
 @pytest.mark.parametrize("rare", [0.002, 0.05, 1.0])
 def test_steps_of_every_size_are_decoded_and_a_wrong_length_is_not(rare):
-    random = np.random.default_rng(0)
+    random = np.random.default_rng(SEED)
     for size in (1, 127, 128, 129, 5000):
         wide = random.choice([-129, -128, 127, 128, 32767, -32768, 32768, 2**30, -(2**29)], size)
         pixels = np.where(random.uniform(size=size) < rare, wide, random.poisson(1, size))
@@ -60,7 +61,7 @@ def test_a_damaged_image_is_left_to_dxtbx_and_named(tmp_path, tiny):
 @pytest.mark.parametrize("kind", [np.uint8, np.uint16, np.uint32, np.int32])
 def test_nxmx_with_marks_that_the_first_image_lacks(tmp_path, tiny_truth, kind):
     shape = tiny_truth.recipe.frames, *tiny_truth.exists.shape
-    images = np.random.default_rng(0).integers(0, 9, shape).astype(kind)
+    images = np.random.default_rng(SEED).integers(0, 9, shape).astype(kind)
     images[5, 7, :4] = np.iinfo(kind).max - np.arange(4)
     write_nxmx(tmp_path / "a.nxs", tiny_truth, images, ~tiny_truth.exists, kind, "data.h5")
     imageset = ExperimentListFactory.from_filenames([str(tmp_path / "a.nxs")])[0].imageset
@@ -72,7 +73,7 @@ def test_nxmx_with_marks_that_the_first_image_lacks(tmp_path, tiny_truth, kind):
 @pytest.mark.parametrize("compression", ["bslz4", "lz4"])
 def test_a_dectris_master_whose_last_file_is_short(tmp_path, tiny_truth, compression, kind):
     images = np.array([tiny_truth.counts(k) for k in range(tiny_truth.recipe.frames)]).astype(kind)
-    images[6] = np.random.default_rng(0).integers(0, np.iinfo(kind).max, images[6].shape)
+    images[6] = np.random.default_rng(SEED).integers(0, np.iinfo(kind).max, images[6].shape)
     write_master(tmp_path / "a_master.h5", tiny_truth, images.__getitem__, 5, compression)
     imageset = ExperimentListFactory.from_filenames([str(tmp_path / "a_master.h5")])[0].imageset
     for position in (0, 4, 5, 6, 11):
@@ -93,7 +94,9 @@ def test_several_panels_of_nxmx_and_of_mini_cbf(tmp_path, tiny_truth, imported):
 
 def test_nxmx_of_which_dxtbx_takes_a_part_is_left_to_it(tmp_path, tiny_truth):
     rows, columns = tiny_truth.exists.shape
-    images = np.random.default_rng(0).integers(0, 9, (tiny_truth.recipe.frames, rows + 2, columns))
+    images = np.random.default_rng(SEED).integers(
+        0, 9, (tiny_truth.recipe.frames, rows + 2, columns)
+    )
     write_nxmx(tmp_path / "a.nxs", tiny_truth, images, np.zeros(images.shape[1:], bool))
     with h5py.File(tmp_path / "a.nxs", "r+") as file:
         file["entry/instrument/detector/module/data_origin"][0] = 2

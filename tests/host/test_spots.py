@@ -13,10 +13,10 @@ from dials_gmodel.host.inputs import read_experiments
 from dials_gmodel.host.prediction import predict_rotation
 from dials_gmodel.host.reflections.columns import column
 from dials_gmodel.host.reflections.tables import observed_spots
-from dials_gmodel.host.spots import sweep_spots
 from dials_gmodel.host.sweeps import group_sweeps
 from dials_gmodel.model.geometry import panel_table, split_panels
 from dials_gmodel.modelling.masks.foreground import mask_spots, widened
+from dials_gmodel.released.shoeboxes import sweep_spots
 from dials_gmodel.testing.simulate.bragg import Lattice
 from dials_gmodel.testing.simulate.instrument import true_experiments
 

@@ -1,6 +1,5 @@
 """Tests that need xia2. scripts/test-xia2 runs them."""
 
-import dataclasses
 import json
 import os
 import shutil
@@ -8,6 +7,7 @@ import subprocess
 
 import numpy as np
 from dxtbx.model import MosaicCrystalSauter2014
+from support import seeded
 
 from dials_gmodel.command_line.phil_file import phil_file
 from dials_gmodel.host.inputs import read_experiments
@@ -27,7 +27,7 @@ def run(*command, cwd):
 
 
 def test_xia2_scales_an_icy_sweep_and_its_folder_can_be_compared(tmp_path):
-    recipe = dataclasses.replace(damaged("round", "smooth"), ice=2.0, anomalous=0.0)
+    recipe = seeded(damaged("round", "smooth"), ice=2.0, anomalous=0.0)
     Simulation(recipe).write_images(tmp_path / "images")
     (work := tmp_path / "xia2").mkdir()
     known = "space_group=P23", "unit_cell=44,44,44,90,90,90", "d_min=1.9"

@@ -2,6 +2,7 @@ import dataclasses
 
 import numpy as np
 import pytest
+from support import SEED
 
 from dials_gmodel.model.background import Ring
 from dials_gmodel.model.ice_table import AUSPEX_RANGES, ice_rings
@@ -14,9 +15,9 @@ from dials_gmodel.tools.ice.comparison import compare
 from dials_gmodel.tools.ice.dataset import Measured
 from dials_gmodel.tools.ice.icefinder import icefinder, in_ice_ranges
 from dials_gmodel.tools.ice.in_intensities import judge_intensities, weakest_ring
-from dials_gmodel.tools.ice.normalise import trend
+from dials_gmodel.tools.ice.normalise import normalised, trend
 from dials_gmodel.tools.ice.resolution import Limits
-from dials_gmodel.tools.ice.spots import find_spots, normalised
+from dials_gmodel.tools.ice.spots import find_spots
 from dials_gmodel.tools.reflections.datasets import read_dataset
 from dials_gmodel.tools.reflections.observations import Choice, Observations, merge
 
@@ -29,7 +30,7 @@ CLEAN += ["gamma_mergedForMakingCif.mtz"]
 @pytest.fixture(scope="module")
 def clean(tmp_path_factory):
     path = str(tmp_path_factory.mktemp("wilson") / "clean.mtz")
-    wilson_mtz((70, 80, 90, 90, 90, 90), "P212121", 1.8).write_to_file(path)
+    wilson_mtz((70, 80, 90, 90, 90, 90), "P212121", 1.8, seed=SEED).write_to_file(path)
     return read_dataset(path)
 
 

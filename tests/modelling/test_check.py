@@ -5,6 +5,7 @@ import dataclasses
 import numpy as np
 import pytest
 from array_sweep import COLUMN, ROW, SIDE, ArrayFrames, flat_geometry, ring
+from support import SEED
 
 from dials_gmodel.modelling.build import build_model
 from dials_gmodel.modelling.check.examine import examine
@@ -21,7 +22,7 @@ RADIUS = np.hypot(ROW - 150, COLUMN - 150)
 
 
 def sweep_of(images):
-    random = np.random.default_rng(1)
+    random = np.random.default_rng(SEED + 1)
     x, y, z = random.uniform(0, SIDE, 900), random.uniform(0, SIDE, 900), np.arange(900) % FRAMES
     spots = Spots(0, x, y, z, z + 3, 0.1, 0, 0.1).table()
     return Sweep(ArrayFrames(images), flat_geometry(), spots)
@@ -29,7 +30,7 @@ def sweep_of(images):
 
 @pytest.fixture(scope="module")
 def steady():
-    sweep = sweep_of(np.random.default_rng(0).poisson(TRUTH, (FRAMES, SIDE, SIDE)))
+    sweep = sweep_of(np.random.default_rng(SEED).poisson(TRUTH, (FRAMES, SIDE, SIDE)))
     return sweep, build_model(sweep)
 
 

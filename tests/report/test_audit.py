@@ -1,8 +1,12 @@
 """The audit of a finished table, on observations that are drawn here."""
 
+import json
+
 import numpy as np
 import pytest
 
+from dials_gmodel.extensions.verdict import give_verdict
+from dials_gmodel.host.inputs import read_reflections
 from dials_gmodel.model.ice_table import strong_spacings
 from dials_gmodel.report.audit import Observations, ring_problems, sweep_problems
 
@@ -63,3 +67,11 @@ def test_a_slow_drift_is_no_jolt_and_a_shell_of_bad_fits_is_named(rng):
     (problem,) = problems(seen).values()
     assert problem.kind == "fit"
     assert min(problem.rings) > 1 / 0.2
+
+
+def test_a_check_that_breaks_says_so_and_costs_no_data(tiny, tmp_path):
+    table = read_reflections(str(tiny / "gmodel.refl"))
+    del table["xyzcal.px"]
+    give_verdict(table, None, str(tmp_path / "out.refl"))
+    verdict = json.loads((tmp_path / "out.gmodel.json").read_text())
+    assert (verdict["status"], verdict["problems"][0]["kind"]) == ("WARNING", "unchecked")

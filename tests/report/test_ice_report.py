@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 from PIL import Image
 from reflection_writers import MTZ
-from support import refusal
+from support import SEED, refusal
 
 from dials_gmodel.host.jobs.commands import run_dials, run_ours
 from dials_gmodel.testing.simulate.intensities import wilson_mtz
@@ -112,7 +112,7 @@ def overflow(page, width):
 def test_many_files_are_sorted_by_harm_and_a_bad_one_stops_nothing(tmp_path):
     names = ["clean.mtz", "<i>worst.mtz", "slight.mtz"]
     for name, ice in zip(names, (0, 2, 0.25), strict=True):
-        wilson_mtz((60, 70, 80, 90, 90, 90), "P212121", 2.0, ice).write_to_file(
+        wilson_mtz((60, 70, 80, 90, 90, 90), "P212121", 2.0, ice, SEED).write_to_file(
             str(tmp_path / name)
         )
     (tmp_path / "broken.mtz").write_bytes(b"MTZ and no more")
@@ -150,7 +150,7 @@ def test_two_crystals_are_not_before_and_after(shared, tmp_path, same_cell):
     files = [shared / "merged" / name for name in ("3kyi.mtz", "3t5o.mtz")]
     for seed in range(2 * same_cell):
         files[seed] = tmp_path / f"{seed}.mtz"
-        made = wilson_mtz((50, 60, 70, 90, 90, 90), "P212121", 2.0, 1 - seed, seed)
+        made = wilson_mtz((50, 60, 70, 90, 90, 90), "P212121", 2.0, 1 - seed, seed + SEED)
         made.write_to_file(str(files[seed]))
     log, result = report(*files, "html=None", cwd=tmp_path)
     assert result["comparison"] is None

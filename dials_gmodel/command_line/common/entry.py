@@ -40,7 +40,7 @@ def ice_report() -> None:
 
 
 def compare() -> None:
-    """Run dials_gmodel.tools.compare."""
+    """Run dials_gmodel.compare."""
     _start("compare")
 
 

@@ -19,7 +19,6 @@ ALLOWANCE = 1.15  # lower takes the texture of a ring for spots; higher leaves t
 # Of a disc: in tiles, and more pixels for each doubling. Less leaves tails; more leaves holes.
 RADIUS, TAILS = 1.2, 5.0
 ON_RINGS = 0.5  # of that radius; less leaves the rim of a grain, more cuts gaps in a ring
-
 LEAST_RADIUS = 3.0  # pixels; less leaves the rim of a spot, more leaves little data
 # Arcs through a tile, along which a ridge is sought, as (arc, point, y and x) in tiles. Shorter
 # ones spare a long spot, and longer ones drop a bent jet.
@@ -27,9 +26,8 @@ _STEPS = np.array([2, -2, 3, -3])
 _ARCS = _STEPS + np.outer([0, 0.08j], _STEPS**2)
 _POINTS = np.outer(np.exp(2j * np.pi * np.arange(24) / 24), _ARCS).reshape(-1, 4)
 ARCS = np.rint(np.dstack([_POINTS.real, _POINTS.imag])).astype(np.int64)
-FADING = 3.0  # of a ridge over that step; lower cuts holes in a jet, higher keeps long spots
-
-OVER_RIDGE = 2  # likewise, of its counts from one small tile to the next
+FADING = 3.0  # of a ridge along an arc; lower cuts holes in a jet, higher keeps long spots
+OVER_RIDGE = 2  # likewise for its counts, between the smallest tiles
 
 
 def bright_spots(
@@ -64,9 +62,7 @@ def _too_bright(sums: FloatArray) -> FloatArray:
         for x in range(seen.shape[1]):
             if too_bright(seen[y, x], ALLOWANCE * due[y, x], SIGMAS / 2):
                 raised = due[y, x] + FADING * max(_ridge(seen, due, y, x) - due[y, x], 0)
-                if (
-                    len(sums) > 2
-                ):  # a ring that the model has in part is even only in its own counts
+                if len(sums) > 2:  # a ring that the model has in part is even only in its counts
                     raised = max(raised, OVER_RIDGE * _ridge(seen, sums[2], y, x))
                 if too_bright(seen[y, x], ALLOWANCE * raised, SIGMAS / 2):
                     found.extend((float(y), float(x), seen[y, x] / (raised + 1e-9)))

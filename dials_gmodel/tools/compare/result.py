@@ -1,4 +1,4 @@
-"""The result of dials_gmodel.tools.compare, as text, as JSON and as plots."""
+"""The result of dials_gmodel.compare, as text, as JSON and as plots."""
 
 from __future__ import annotations
 

@@ -115,7 +115,7 @@ def render_models(subjects: Sequence[Subject], advice: str) -> str:
 
 
 def render_comparison(result: Comparison) -> str:
-    """Return the page of dials_gmodel.tools.compare."""
+    """Return the page of dials_gmodel.compare."""
     return _render("comparison.html", title="Did gmodel help?", result=result, places=PLACES)
 
 
