@@ -10,7 +10,6 @@ from pathlib import Path
 import numpy as np
 from common import DATA, GLM, GMODEL, QUICK, heading, main, real_folder, row, sweep_folder
 
-from dials_gmodel.model.background import ON_A_RING
 from dials_gmodel.testing.simulate.sweep import Simulation
 from dials_gmodel.testing.validation.damage import D_MIN, ICE, SOUND
 from dials_gmodel.testing.validation.hardships import (
@@ -21,7 +20,7 @@ from dials_gmodel.testing.validation.hardships import (
     Losses,
     hardship,
 )
-from dials_gmodel.testing.validation.merged import Merged, from_rings, scale
+from dials_gmodel.testing.validation.merged import RING_SHELL, Merged, from_rings, scale
 from dials_gmodel.testing.validation.processing import integrate
 from dials_gmodel.testing.validation.real_images import with_added_grains, with_added_rings
 from dials_gmodel.testing.validation.real_recipes import CYSTEINE_OPTIONS, refine_cinchonine
@@ -74,7 +73,7 @@ def uneven(work: Path) -> None:
             integrate(folder, "ours", GMODEL, *QUICK, f"prediction.d_min={D_MIN}")
             scale(folder, "ours")
             data = Merged.read(recipe, folder / "ours_scaled.refl")
-            on_rings = (from_rings(data.inv_d) < ON_A_RING) & (data.inv_d > 1 / 2.3)
+            on_rings = (from_rings(data.inv_d) < RING_SHELL) & (data.inv_d > 1 / 2.3)
             strong = on_rings & (data.true > np.quantile(data.true[on_rings], 0.9))
             cells.append(f"{data.value[strong].sum() / data.true[strong].sum():.3f}")
         row(name, *cells)

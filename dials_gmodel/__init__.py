@@ -11,7 +11,7 @@ from importlib.machinery import ModuleSpec, PathFinder, SourceFileLoader
 from types import ModuleType
 from typing import Any
 
-__version__ = "0.4.0"
+__version__ = "0.4.1"
 
 
 class _Module(ModuleType):

@@ -4,9 +4,11 @@ import time
 
 import numpy as np
 import pytest
+import warm_start
 from hypothesis import settings
 from support import GMODEL, QUICK, SEED, SHARED_DATA, SMALL, TINY, copy_refined
 
+from dials_gmodel.host.jobs import commands
 from dials_gmodel.host.jobs.commands import run_dials, run_ours
 from dials_gmodel.testing.simulate.sweep import Simulation
 from dials_gmodel.testing.validation import real_recipes
@@ -18,12 +20,15 @@ settings.load_profile("seeded")
 
 def pytest_addoption(parser):
     parser.addoption("--forbid-skips", action="store_true", help="count a skip as a failure")
+    parser.addoption("--cold", action="store_true", help="start each command in a new Python")
     parser.addoption("--seed", type=int, default=0, help="of all simulated sweeps and data")
 
 
 def pytest_configure(config):
     """Note when the tests began. Code that was compiled before is that of the set-up."""
     os.environ.setdefault("TESTS_BEGAN", str(time.time()))
+    if not config.getoption("--cold"):
+        commands.subprocess = warm_start
 
 
 @pytest.hookimpl(wrapper=True)

@@ -4,11 +4,11 @@ import argparse
 import dataclasses
 import os
 import shutil
-import subprocess
 from pathlib import Path
 
 import numpy as np
 
+from dials_gmodel.host.jobs import commands
 from dials_gmodel.host.jobs.commands import dials_command, our_command
 from dials_gmodel.host.reflections.columns import column
 from dials_gmodel.testing.simulate import recipe
@@ -42,7 +42,9 @@ NO_PICTURES = tuple(f"output.{kind}_image_prefix=None" for kind in (*KINDS, "rad
 def refusal(name, *arguments, cwd):
     """Run a command that must fail cleanly, and return its last lines."""
     command = dials_command(name) if name == "integrate" else our_command(name)
-    result = subprocess.run([*command, *arguments], cwd=cwd, capture_output=True, encoding="utf-8")
+    result = commands.subprocess.run(
+        [*command, *arguments], cwd=cwd, capture_output=True, encoding="utf-8"
+    )
     assert result.returncode > 0, result.stdout[-2000:]
     assert "Traceback" not in result.stdout + result.stderr, result.stderr
     return "\n".join(result.stderr.strip().splitlines()[-4:])

@@ -15,12 +15,11 @@ from support import ROOT
 
 PACKAGE = ROOT / "dials_gmodel"
 LAYERS = [
-    "api", "command_line", "tools.pages", "tools.compare", "extensions", "testing.validation",
-    "testing.simulate", "tools.reflections", "tools.ice", "report", "host", "modelling", "model",
-    "fit", "runtime",
+    "api", "command_line", "testing.validation", "testing.simulate", "tools.compare", "tools.pages",
+    "tools.reflections", "tools.ice", "extensions", "report", "host", "modelling", "model", "fit",
+    "runtime",
 ]  # fmt: skip
 FREE_OF_DIALS = ["tools.ice", *LAYERS[LAYERS.index("modelling") :]]
-PLUGIN = [name for name in LAYERS[2:] if "." not in name]
 HOST = {"dials", "dxtbx", "cctbx", "scitbx", "libtbx", "iotbx"}
 
 
@@ -49,7 +48,6 @@ def test_imports_point_down():
             assert layer not in FREE_OF_DIALS or top not in HOST, (path, top)
             if top == "dials_gmodel" and rest:
                 assert layer_of(rest) not in above, (path, rest)
-                assert layer not in PLUGIN or rest[0] not in ("tools", "testing"), (path, rest)
                 assert not {".".join(rest[:k]) for k in (1, 2, 3)} & {*MOVED, *MOVED_FOLDERS}, path
 
 

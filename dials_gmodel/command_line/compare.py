@@ -42,10 +42,9 @@ from dials_gmodel.runtime.threads import each, using_threads
 from dials_gmodel.tools.compare import figures, pipeline, refinement
 from dials_gmodel.tools.compare.inputs import Given, sort_inputs
 from dials_gmodel.tools.compare.model_file import scatterers
-from dials_gmodel.tools.compare.result import Comparison
+from dials_gmodel.tools.compare.result import Comparison, render_comparison
 from dials_gmodel.tools.compare.steps import Steps
 from dials_gmodel.tools.compare.target import Target, model_target, reference_target
-from dials_gmodel.tools.pages.page import render_comparison
 
 phil_scope = phil.parse(
     """

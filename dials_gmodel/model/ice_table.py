@@ -16,6 +16,8 @@ FINEST_D = 0.95
 # Stacking faults leave only the rings that cubic ice shares with hexagonal ice.
 CUBIC_D = (3.661, 2.249, 1.916, 1.298, 1.224)
 
+NEAR_THE_CREST = 0.003  # 1/Å; narrower holds few reflections, and wider dilutes a ring
+
 # Thorn et al. (2017), Table 1: the ranges in Å that AUSPEX searches.
 AUSPEX_RANGES = (
     (3.953, 3.807), (3.753, 3.581), (3.482, 3.371), (2.692, 2.635), (2.294, 2.209),

@@ -53,8 +53,6 @@ class Stack:
         self.exposure.fill(0)
 
 
-SUDDEN = 1.4  # a step in brightness; lower rereads stacks for flicker, higher biases masks
-
 ON_A_RING = 0.3  # of the diffuse level; lower lets spots in; higher cuts crests out
 
 
@@ -74,8 +72,3 @@ class GuidedSurvey(RobustSurvey):
     ):
         super().__init__(frames, spots, layout, diffuse, rings, with_statistics, row_step)
         self.lift = lift
-
-
-PILOT_COVERAGE = 0.8  # of the frames; lower lets growing ice bias a pixel; higher leaves too few
-
-NEARBY = 48  # pixels; fewer keep a patch of spots, more drop all that a shadow often covers

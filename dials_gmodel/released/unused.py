@@ -6,6 +6,7 @@ import numpy as np
 
 from dials_gmodel.fit.boxes import Boxes
 from dials_gmodel.model.geometry import as_panel, position_on
+from dials_gmodel.model.ice_table import NEAR_THE_CREST
 from dials_gmodel.modelling.blocks import block_sums
 from dials_gmodel.modelling.frames import Frame
 from dials_gmodel.modelling.masks.foreground import Neighbours, on_frames
@@ -72,3 +73,5 @@ DIRECTIONS = 24  # fewer miss a narrow ridge; more cost time
 
 
 STRONG = 0.1  # the rings whose spots count as evidence; more rings also make chance likelier
+
+WINDOW = NEAR_THE_CREST

@@ -9,13 +9,14 @@ import numpy as np
 from scipy import ndimage, special
 
 from dials_gmodel.fit.wilson import Wilson, grouped
+from dials_gmodel.model.ice_table import NEAR_THE_CREST
 from dials_gmodel.runtime.arrays import BoolArray, FloatArray, IntArray, nearest, unbroken_runs
 from dials_gmodel.runtime.log import logger
 
 PROOF = 5.0  # standard errors; a long sweep makes thousands of tests
 STRONG_SIGMAS = 8.0  # of a sum; weaker spots have a noisy ratio and centroid
 FEWEST = 12  # reflections that are judged together
-NEAR_THE_CREST, BESIDE_IT = 0.003, (0.006, 0.02)  # 1/Å from its crest
+BESIDE_IT = (0.006, 0.02)  # 1/Å from a crest
 RING_BIAS = 0.3  # of the mean intensity and the noise together; real Wilson plots ripple by less
 FIT_BIAS = 0.1  # of the sums
 SHIFT_PIXELS, SHIFT_FRAMES = 1.0, 0.5  # the sums make up for smaller ones

@@ -196,9 +196,7 @@ class Verdict:
                 "dials_gmodel.compare says which background is better."
             )
         if self.by_gmodel and (self.ice or self.of_kind("other")):
-            return (
-                "gmodel made these data. Read its self-check, and run dials_gmodel.compare."
-            )
+            return "gmodel made these data. Read its self-check, and run dials_gmodel.compare."
         if self.by_gmodel and self.of_kind("cut"):
             return "gmodel made these data, so scale them again with those shells kept."
         if self.of_kind("cut"):

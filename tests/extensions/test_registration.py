@@ -111,12 +111,10 @@ def test_auto_still_uses_the_built_in(work):
 WITH_ANOTHER_PLUGIN = """
 import sys
 import dials.extensions as e
-from dials.extensions.simple_background_ext import SimpleBackgroundExt
-class Other(SimpleBackgroundExt):
+from dials.extensions.null_background_ext import NullBackgroundExt
+class Other(NullBackgroundExt):
     "Another plugin."
-    name, phil = "other", classmethod(lambda cls: None)
-    def __init__(self, params, experiments):
-        super().__init__(None, experiments)
+    name = "other"
 found, load = e.Background.extensions.__func__, e.Background.load
 e.Background.extensions = classmethod(lambda cls: [*found(cls), Other])
 e.Background.load = classmethod(lambda cls, name: Other if name == "other" else load(name))
@@ -135,7 +133,8 @@ print("Altered:", *sorted({
 @pytest.mark.parametrize("algorithm", ["Auto", "simple", "other", "glm"])
 def test_another_algorithm_goes_through_dials_unaltered(work, algorithm):
     """Only `load`, which finds an algorithm by its name, is ours. The last case is the control."""
-    options = f"background.algorithm={algorithm}", "prediction.d_min=3", *QUICK
+    options = ["prediction.d_min=3", *QUICK]
+    options += [f"background.algorithm={algorithm}"] * (algorithm != "Auto")  # the default
     said = python(WITH_ANOTHER_PLUGIN, "refined.expt", "refined.refl", *options, cwd=work).stdout
     altered = set(said.rpartition("Altered:")[2].split())
     assert "integrate" in altered if algorithm == "glm" else altered == {"load"}

@@ -21,6 +21,7 @@ from dials_gmodel.runtime.compiled import compiled, compiled_lean
 from dials_gmodel.runtime.loops import add_times
 from dials_gmodel.runtime.threads import each
 
+SUDDEN = 1.4  # a step in brightness; lower rereads stacks for flicker, higher biases masks
 LEVEL_SAMPLE = 100_000  # pixels; fewer make a frame's level noisy, more cost time
 BRIGHTEST = 64.0  # a stack over the rough model; lower underweights a flash, higher rounds coarsely
 RUN = 64  # pixels that are passed over at once if none is masked
@@ -129,6 +130,11 @@ class RobustSurvey:
         parts = np.asfortranarray(parts[:, 1:] + 1e-30)
         return parts / parts.sum(axis=1, keepdims=True)
 
+    @functools.cached_property
+    def _crest(self) -> float:
+        """The share of the rings on the crest of a strong one."""
+        return float(np.quantile(self._shares[:, 1], 0.98))
+
     def __call__(self, blocks: dict[int, list[int]], tick: Tick = lambda: None) -> Tally:
         geometry, cell_count = self.layout.geometry, self.layout.cells.count
         size, cell = geometry.size, self.layout.cell
@@ -146,8 +152,7 @@ class RobustSurvey:
 
         def read_block(number: int) -> None:
             parts, stack = [], stacks.own
-            for frames in _stacks(blocks[number]):
-                found = self._read(frames, stack, sample, tally, tick)
+            for frames, found in self._stacked(blocks[number], stack, sample, tally, tick):
                 parts.append((frames, found.sums))
                 brightness = np.einsum("ck,ck->c", found.factors, shares)
                 weight = (brightness * (heaviest / BRIGHTEST)).clip(1, heaviest).astype(np.int32)
@@ -158,6 +163,34 @@ class RobustSurvey:
 
         each(read_block, blocks)
         return tally
+
+    def _stacked(
+        self, block: Sequence[int], stack: ShortStack, sample: IntArray, tally: Tally, tick: Tick
+    ) -> Iterator[tuple[Sequence[int], _Cleaned]]:
+        """Yield each group of alike frames, and its `_read`, while it is in the stack."""
+        for batch in _stacks(block):
+            whole = self._read(batch, stack, sample, tally, tick)
+            if len(groups := self._alike(batch, tally)) == 1:
+                yield batch, whole
+                continue
+            stack.statistics = None  # they have these frames already
+            for group in groups:
+                yield group, self._read(group, stack, sample, tally, lambda: None)
+            stack.statistics = tally.statistics
+
+    def _alike(self, batch: Sequence[int], tally: Tally) -> list[Sequence[int]]:
+        """Divide frames at a sudden change, as when ice lands or the beam dips.
+
+        In one stack, a pixel that was masked on the bright frames would pass for a dim one.
+        """
+        diffuse, rings = np.array([tally.levels[index] for index in batch]).T
+        crest = self._crest
+        for brightness in ((1 - crest) * diffuse + crest * rings, diffuse):
+            order = np.argsort(brightness)
+            jumps = np.flatnonzero(brightness[order[1:]] > SUDDEN * brightness[order[:-1]])
+            if jumps.size:
+                return [sorted(batch[i] for i in part) for part in np.split(order, jumps + 1)]
+        return [batch]
 
     def _read(
         self, batch: Sequence[int], stack: ShortStack, sample: IntArray, tally: Tally, tick: Tick

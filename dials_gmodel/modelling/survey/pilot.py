@@ -8,7 +8,7 @@ import math
 import numpy as np
 
 from dials_gmodel.model.background import ON_A_CREST
-from dials_gmodel.model.geometry import Shape
+from dials_gmodel.model.geometry import Geometry, Shape, split_panels
 from dials_gmodel.modelling.frames import Frame, Frames, FramesView
 from dials_gmodel.modelling.job import Runner, Settings, Sweep, seen_enough
 from dials_gmodel.modelling.masks import foreground
@@ -18,11 +18,13 @@ from dials_gmodel.modelling.smoothing.average import fit_average
 from dials_gmodel.modelling.survey.detector import spread_out
 from dials_gmodel.modelling.survey.passes import PlainSurvey, RobustSurvey
 from dials_gmodel.modelling.survey.statistics import noise_dispersion
-from dials_gmodel.runtime.arrays import FloatArray
+from dials_gmodel.runtime.arrays import BoolArray, FloatArray
 from dials_gmodel.runtime.log import details
 
 PILOT_FRAMES, PILOT_SHARE = 16, 1 / 10  # fewer miss faint rings; more are read twice
 MOST_PILOT_FRAMES = 48  # fewer make a noisy model for weak data; more only cost time
+PILOT_COVERAGE = 0.8  # of the frames; lower lets growing ice bias a pixel; higher leaves too few
+NEARBY = 48  # pixels; fewer keep a patch of spots, more drop all that a shadow often covers
 GROUP_FRAMES = 8  # for one thread; fewer are each added to the total, more leave cores idle
 
 
@@ -71,4 +73,25 @@ def _sample(
     counts, exposure = pilot.total.astype(np.float32), pilot.images
     del pilot, watched
     seen_enough(exposure, sweep, Settings())
+    steady = _well_covered(geometry, exposure, len(chosen))
+    counts *= steady
+    exposure *= steady
     return frames, counts, exposure
+
+
+def _well_covered(geometry: Geometry, exposure: FloatArray, frames: int) -> BoolArray:
+    """Choose the pixels that were seldom masked, as far as the spots and shadows nearby allow.
+
+    If the ice is growing, the mean of a pixel that was often masked is not that of the scan.
+    """
+    steady = np.empty(exposure.size, bool)
+    for seen, out in zip(
+        *(split_panels(a, geometry.shapes) for a in (exposure, steady)), strict=True
+    ):
+        starts = np.arange(0, seen.shape[1], NEARBY)
+        for top in range(0, len(seen), NEARBY):
+            strip = seen[top : top + NEARBY]
+            total, area = np.add.reduceat([strip.sum(axis=0), (strip > 0).sum(axis=0)], starts, 1)
+            least = np.minimum(PILOT_COVERAGE * frames, np.floor(total / np.maximum(area, 1)))
+            out[top : top + NEARBY] = strip >= least.repeat(NEARBY)[: seen.shape[1]]
+    return steady

@@ -19,7 +19,7 @@ from dials_gmodel.testing.simulate.scatter import RINGS
 from dials_gmodel.testing.validation.agreement import in_common, summed
 from dials_gmodel.tools.reflections.symmetry import inv_d_of
 
-NEAR_THE_CREST, OFF_THE_RINGS = 0.004, 0.012  # 1/Å from the nearest
+RING_SHELL, OFF_THE_RINGS = 0.004, 0.012  # 1/Å from the nearest
 OUTER_RINGS = 1 / 2.3
 STRONG_PHOTONS = 500
 
@@ -75,7 +75,7 @@ class Merged(NamedTuple):
         )
         inv_d = inv_d_of(recipe.cell, hkl[first])
         # Scaling fixes neither the overall scale nor the overall B factor.
-        good = (true > np.median(true)) & (value > 0) & (from_rings(inv_d) > 2 * NEAR_THE_CREST)
+        good = (true > np.median(true)) & (value > 0) & (from_rings(inv_d) > 2 * RING_SHELL)
         factor = onto(inv_d, true / value.clip(1e-30), good)
         sigma = factor / np.sqrt(np.bincount(group, 1 / variance))
         return rows_of(
@@ -91,7 +91,7 @@ class Merged(NamedTuple):
     @property
     def on_rings(self) -> BoolArray:
         """Whether each lies near the crest of a ring."""
-        return from_rings(self.inv_d) < NEAR_THE_CREST
+        return from_rings(self.inv_d) < RING_SHELL
 
     @property
     def outer_ratio(self) -> float:
@@ -151,7 +151,7 @@ class Harm(NamedTuple):
                 intensities(icy, kind), intensities(clear, kind), strict=True
             )
             sigma = np.sqrt(np.abs(variances).max(axis=0))
-            strong = rows & (away < NEAR_THE_CREST) & (was > STRONG_PHOTONS)
+            strong = rows & (away < RING_SHELL) & (was > STRONG_PHOTONS)
             moved = (np.abs(now - was) > 4 * sigma)[rows & (away > OFF_THE_RINGS)]
             lost = (now < 0.8 * was)[strong]
             found.append(

@@ -10,12 +10,13 @@ from dials_gmodel.host.jobs.commands import run_dials
 from dials_gmodel.testing.validation.processing import integrate
 
 CYSTEINE_OPTIONS = ("min_spots.overall=5", "min_spots.per_degree=1", "profile.fitting=False")
+FEW_CANDIDATES = "max_refine=5"  # the default takes a minute to find the same lattice
 
 
 def _refine(folder: Path, importing: list[str | Path], *indexing: str) -> None:
     run_dials("import", *importing, cwd=folder)
     run_dials("find_spots", "imported.expt", cwd=folder)
-    run_dials("index", "imported.expt", "strong.refl", *indexing, cwd=folder)
+    run_dials("index", "imported.expt", "strong.refl", FEW_CANDIDATES, *indexing, cwd=folder)
     run_dials("refine", "indexed.expt", "indexed.refl", "scan_varying=False", cwd=folder)
 
 
@@ -23,7 +24,7 @@ def process_insulin(data: Path, folder: Path) -> None:
     """Write the refined files, and stock.expt and stock.refl from DIALS' own glm."""
     images = sorted((data / "insulin").glob("*.cbf"))
     symmetry = "space_group=I213", "unit_cell=78,78,78,90,90,90"
-    _refine(folder, [*images, "goniometer.axes=0,-1,0"], *symmetry)
+    _refine(folder, [*images, "goniometer.axes=0,-1,0"], "indexing.method=fft1d", *symmetry)
     integrate(folder, "stock", "background.algorithm=stock_glm")
 
 
@@ -39,7 +40,7 @@ def refine_cinchonine(data: Path, folder: Path) -> None:
         ("import", *sorted((data / "cinchonine").glob("*.img.gz")), *geometry, *panel),
         ("generate_mask", "imported.expt", *cross, "output.experiments=masked.expt"),
         ("find_spots", "masked.expt", "d_max=12", "d_min=0.8", "min_spot_size=6"),
-        ("index", "masked.expt", "strong.refl", fixed, *symmetry),
+        ("index", "masked.expt", "strong.refl", FEW_CANDIDATES, fixed, *symmetry),
         ("refine", "indexed.expt", "indexed.refl", fixed, "crystal.unit_cell.force_static=True"),
     ):
         run_dials(*map(str, step), cwd=folder)

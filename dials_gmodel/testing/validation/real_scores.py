@@ -12,7 +12,7 @@ from dials_gmodel.host.reflections.columns import column, intensities
 from dials_gmodel.runtime.arrays import FloatArray, IntArray
 from dials_gmodel.runtime.dials_types import Table
 from dials_gmodel.testing.validation.merged import (
-    NEAR_THE_CREST,
+    RING_SHELL,
     from_rings,
     onto,
     scaled_table,
@@ -67,7 +67,7 @@ class Cinchonine(NamedTuple):
         inv_d = (np.bincount(group, 1 / column(table, "d")) / np.bincount(group))[ours]
         amplitude, model = np.sqrt(merged[ours].clip(0)), np.hypot(*theirs[rows, 5:].T)
         measured, modelled = (_residuals(amplitude, f, inv_d) for f in (theirs[rows, 3], model))
-        outer, rings = inv_d > 1 / OUTER_D, from_rings(inv_d) < NEAR_THE_CREST
+        outer, rings = inv_d > 1 / OUTER_D, from_rings(inv_d) < RING_SHELL
 
         (z, excess), (_, of_sums) = (_weak_scatter(table, group, kind) for kind in ("prf", "sum"))
         figures = (

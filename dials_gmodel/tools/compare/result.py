@@ -13,6 +13,7 @@ from dials_gmodel.tools.compare.decision import Decision
 from dials_gmodel.tools.compare.merging import MEASURES, Figure, Unique
 from dials_gmodel.tools.ice.dataset import Dataset
 from dials_gmodel.tools.ice.in_intensities import threshold
+from dials_gmodel.tools.pages.page import render
 from dials_gmodel.tools.pages.subject import Subject
 
 PLACES = {"on_rings": "On the rings", "beside": "Beside the rings", "overall": "All reflections"}
@@ -145,3 +146,8 @@ class Comparison(NamedTuple):
             ice_plots.resolution_axis(axes, subject, float(inv_d.max()))
             drawn.append((LABELS[name], ice_plots.as_png(axes.figure)))
         return drawn
+
+
+def render_comparison(result: Comparison) -> str:
+    """Return the page of dials_gmodel.compare."""
+    return render("comparison.html", title="Did gmodel help?", result=result, places=PLACES)

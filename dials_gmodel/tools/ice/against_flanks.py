@@ -11,13 +11,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dials_gmodel.model.ice_table import strong_spacings
+from dials_gmodel.model.ice_table import NEAR_THE_CREST, strong_spacings
 from dials_gmodel.report.ice_verdict import Finding
 from dials_gmodel.runtime.arrays import FloatArray, nearest
 from dials_gmodel.tools.ice.dataset import Dataset
 
-# Distances from a ring, in 1/Å. A narrower crest has few reflections, and a wider one is diluted.
-CREST, FLANKS = 0.003, (0.005, 0.02)
+FLANKS = (0.005, 0.02)  # 1/Å from a ring
 FEWEST = 15  # on a crest, and on its flanks; fewer make the score far from normal
 SUPPORTING_SIGMAS = 2.0  # for a ring to be named, once all together are convincing
 WORST_SHARE = 0.1  # of the disagreements; less sees only large spots of ice, more dilutes them
@@ -35,7 +34,7 @@ def contrast(inv_d: FloatArray, values: FloatArray, kind: str) -> Contrast:
     centres = strong_spacings()
     inv_d, values = inv_d[np.isfinite(values)], values[np.isfinite(values)]
     ring, away = nearest(inv_d, centres)
-    crest, flank = away < CREST, (away > FLANKS[0]) & (away < FLANKS[1])
+    crest, flank = away < NEAR_THE_CREST, (away > FLANKS[0]) & (away < FLANKS[1])
     on, beside, sum_on, sum_beside = (
         np.bincount(ring, weights, centres.size)
         for weights in (crest, flank, values * crest, values * flank)
@@ -46,7 +45,14 @@ def contrast(inv_d: FloatArray, values: FloatArray, kind: str) -> Contrast:
     excess = sum_on[tested] / on - sum_beside[tested] / beside
     weight = on * beside / (on + beside) / (values[crest | flank].var() + 1e-12)
     rings = [
-        Finding(1 / (x - CREST), 1 / (x + CREST), z, z > SUPPORTING_SIGMAS, kind, {"d": 1 / x})
+        Finding(
+            1 / (x - NEAR_THE_CREST),
+            1 / (x + NEAR_THE_CREST),
+            z,
+            z > SUPPORTING_SIGMAS,
+            kind,
+            {"d": 1 / x},
+        )
         for x, z in zip(centres[tested].tolist(), (excess * weight**0.5).tolist(), strict=True)
     ]
     named = [ring for ring in rings if ring.flagged] or [max(rings, key=lambda ring: ring.score)]

@@ -8,7 +8,13 @@ from typing import NamedTuple
 import numpy as np
 from scipy import ndimage, special
 
-from dials_gmodel.model.ice_table import AUSPEX_RANGES, IceRing, ice_rings, strong_spacings
+from dials_gmodel.model.ice_table import (
+    AUSPEX_RANGES,
+    NEAR_THE_CREST,
+    IceRing,
+    ice_rings,
+    strong_spacings,
+)
 from dials_gmodel.report.ice_verdict import (
     SEVERITIES,
     SHIFT_WORTH_REPORTING,
@@ -17,7 +23,7 @@ from dials_gmodel.report.ice_verdict import (
     ice_form,
 )
 from dials_gmodel.runtime.arrays import FloatArray, nearest
-from dials_gmodel.tools.ice.against_flanks import CREST, FLANKS, contrast, disagreement
+from dials_gmodel.tools.ice.against_flanks import FLANKS, contrast, disagreement
 from dials_gmodel.tools.ice.dataset import Dataset
 from dials_gmodel.tools.ice.gaps import find_gaps, resolution_limit
 from dials_gmodel.tools.ice.icefinder import icefinder
@@ -109,7 +115,7 @@ def judge_intensities(data: Dataset) -> Verdict:
         findings[findings.index(best)] = dataclasses.replace(best, flagged=True)
     for found in lacking:
         centre = 1 / found.details["d"]
-        found.details["bias"] = _bias(data.inv_d, relative, centre, CREST)
+        found.details["bias"] = _bias(data.inv_d, relative, centre, NEAR_THE_CREST)
     if lacking:
         explained |= nearest(scan.inv_d, inv_d)[1] < FLANKS[1]
         findings = [

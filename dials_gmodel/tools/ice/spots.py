@@ -5,14 +5,13 @@ from __future__ import annotations
 import numpy as np
 from scipy import special
 
-from dials_gmodel.model.ice_table import strong_spacings
+from dials_gmodel.model.ice_table import NEAR_THE_CREST, strong_spacings
 from dials_gmodel.report.ice_verdict import IceSpot
 from dials_gmodel.runtime.arrays import nearest
 from dials_gmodel.tools.ice.dataset import Dataset
 from dials_gmodel.tools.ice.icefinder import in_ice_ranges
 from dials_gmodel.tools.ice.normalise import normalised
 
-WINDOW = 0.003  # 1/Å to each side of a ring; narrower misses spots, wider makes chance likelier
 GROSS = (1.0, 2.5)  # times the limit. Ice spots may stand out among the worst outliers only.
 
 
@@ -23,7 +22,7 @@ def find_spots(data: Dataset, false_alarm_rate: float) -> tuple[tuple[IceSpot, .
     """
     relative = normalised(data)
     tail = relative / (1 + data.centric)  # exponential, if Wilson's distribution holds
-    near = nearest(data.inv_d, strong_spacings())[1] < WINDOW
+    near = nearest(data.inv_d, strong_spacings())[1] < NEAR_THE_CREST
     if near.all():
         return (), False
     # Anisotropy and translational symmetry stretch the whole tail.

@@ -17,15 +17,14 @@ from dials_gmodel.report.diagnostics import history_picture
 from dials_gmodel.report.ice_verdict import Verdict
 from dials_gmodel.report.raster import draw
 from dials_gmodel.report.text import findings_table, spots_table
-from dials_gmodel.tools.compare.result import PLACES, Comparison
 from dials_gmodel.tools.ice.comparison import Change, changes_table
 from dials_gmodel.tools.ice.icefinder import THRESHOLD
 from dials_gmodel.tools.pages.screen import Screen
 from dials_gmodel.tools.pages.subject import Subject, advice_lines
 
 
-def _render(template: str, **values: Any) -> str:
-    """All text is escaped, and none of the user's goes into a picture."""
+def render(template: str, **values: Any) -> str:
+    """Fill in a template. All text is escaped, and none of the user's goes into a picture."""
     loader = jinja2.FileSystemLoader(Path(__file__).parent)
     environment = jinja2.Environment(
         loader=loader, autoescape=True, undefined=jinja2.StrictUndefined
@@ -90,7 +89,7 @@ def render_page(
 
     plots, close_ups = all_plots(subjects, processes)
     has_data = any(subject.data or subject.spot_inv_d is not None for subject in subjects)
-    return _render(
+    return render(
         "page.html",
         title="Ice report",
         subjects=subjects,
@@ -105,7 +104,7 @@ def render_page(
 def render_models(subjects: Sequence[Subject], advice: str) -> str:
     """Return the page of dials.model_background. It needs no Matplotlib, which is slow to load."""
     nothing: dict[str, Any] = dict.fromkeys(("changes", "leading_plots", "close_ups", "plots"), ())
-    return _render(
+    return render(
         "page.html",
         title="Background model",
         subjects=subjects,
@@ -114,14 +113,9 @@ def render_models(subjects: Sequence[Subject], advice: str) -> str:
     )
 
 
-def render_comparison(result: Comparison) -> str:
-    """Return the page of dials_gmodel.compare."""
-    return _render("comparison.html", title="Did gmodel help?", result=result, places=PLACES)
-
-
 def render_screen(screen: Screen) -> str:
     """Return the page of dials.ice_report for many data sets."""
     from dials_gmodel.tools.pages.ice_plots import leading_plot
 
     drawn = [(s, leading_plot(s)) for s in screen.subjects if s.data or s.model]
-    return _render("screen.html", title="Ice report", screen=screen, drawn=drawn)
+    return render("screen.html", title="Ice report", screen=screen, drawn=drawn)
