@@ -131,7 +131,7 @@ RETIRED = {
     "modelling.check.graininess": "released.under_peak.probe",
     "modelling.check.probe": "released.under_peak.probe",
     "modelling.masks.foreground": "released.masks released.members released.unused",
-    "modelling.masks.outliers": "released.masks released.lift",
+    "modelling.masks.outliers": "released.masks released.lift modelling.masks.pixels",
     "modelling.masks.tiles": "released.unused",
     "modelling.shot": "released.unused",
     "modelling.smoothing.spectral": "released.unused",

@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-import numpy as np
-
 from dials_gmodel.model.cells import Cells
 from dials_gmodel.modelling.masks.outliers import RoughModel, mask_outliers
 from dials_gmodel.runtime.arrays import FloatArray, IntArray
@@ -22,8 +20,8 @@ def clear_outliers(
     broad: bool = True,
     lift: FloatArray | None = None,
 ) -> tuple[FloatArray, FloatArray]:
-    """Call `mask_outliers`, which needs neither `broad` nor `lift`."""
-    return mask_outliers(counts, exposure, guide, cells)
+    """Call `mask_outliers`, which needs no `lift`."""
+    return mask_outliers(counts, exposure, guide, cells, broad)
 
 
 def reject_outliers(
@@ -41,10 +39,3 @@ def reject_outliers(
     """Call `clear_outliers`."""
     guide = Guide(diffuse, rings, cell, panels, dispersion)
     return clear_outliers(counts, exposure, guide, cells, broad, lift)
-
-
-LONE_PIXEL_ALLOWANCE = 1.6  # lower, and sharp crests are cut; higher, and warm pixels stay
-
-HALO = 2  # pixels dropped around a spot; fewer leave its tails, more leave little data
-
-RIDGE_STEPS = np.array([[0, 7], [3, 6], [5, 5], [6, 3], [7, 0], [6, -3], [5, -5], [3, -6]])

@@ -67,11 +67,6 @@ def stray_spots(set_up: SetUp, frame: Frame, spots: FloatArray) -> FloatArray:
     return _first_look(set_up, frame, spots)[0]
 
 
-RIDGE_STEPS = (3, -3, 5, -5, 7, -7)  # tiles; shorter spares a long spot, longer drops a bent jet
-
-DIRECTIONS = 24  # fewer miss a narrow ridge; more cost time
-
-
 STRONG = 0.1  # the rings whose spots count as evidence; more rings also make chance likelier
 
 WINDOW = NEAR_THE_CREST

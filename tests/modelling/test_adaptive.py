@@ -166,6 +166,16 @@ def test_a_ring_about_another_centre_is_not_taken_for_spots(rng):
         assert np.mean(model[crest] < 0.5 * truth[crest]) < 0.01
 
 
+def test_faint_unpredicted_spots_on_a_ring_stay_out_of_the_model(rng):
+    profile = ring(90, width=7.0)[0]
+    truth, spots = 4 * (1 + 4 * profile), np.zeros((SIDE, SIDE))
+    for angle in np.arange(12) * np.pi / 6 + rng.uniform():
+        z = COLUMN - 150 + 1j * (ROW - 150) - 90 * np.exp(1j * angle)
+        spots += 35 * np.exp(-0.5 * (np.abs(z) / 1.3) ** 2)
+    model = build(rng.poisson(truth + spots, (FRAMES, SIDE, SIDE))).average()[0]
+    assert (model - truth)[spots > 3].sum() < 0.1 * spots.sum()
+
+
 def test_a_spot_between_two_rings_is_not_taken_for_a_ridge(rng):
     """The spots are twice as high as the rings. Fainter ones do pass for a ridge."""
     truth = 4 * (1 + 8 * (ring(83)[0] + ring(97)[0]))

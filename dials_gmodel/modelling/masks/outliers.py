@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from dials_gmodel.fit.boxes import SIDES, pixel_at
-from dials_gmodel.fit.odds import sigmas_for, too_bright
+from dials_gmodel.fit.odds import too_bright
 from dials_gmodel.model.background import ON_A_RING
 from dials_gmodel.model.cells import Cells, cell_sums
 from dials_gmodel.model.geometry import (
@@ -16,16 +16,21 @@ from dials_gmodel.model.geometry import (
     split_panels,
 )
 from dials_gmodel.modelling.masks.foreground import as_spot, columns_within, rows_within
+from dials_gmodel.modelling.masks.pixels import (
+    LONE,
+    PATCH,
+    SIGMAS,
+    Images,
+    mark_bright,
+    spare_ridges,
+)
 from dials_gmodel.modelling.masks.tiles import TILE, bright_spots
 from dials_gmodel.modelling.smoothing.lone_features import running_median
 from dials_gmodel.runtime.arrays import FloatArray, IntArray
 from dials_gmodel.runtime.compiled import compiled, compiled_lean
-from dials_gmodel.runtime.loops import copy_into
 
-SIGMAS = sigmas_for(1)
-
-SIDE = 2  # pixels of the smallest tile; larger ones dilute a warm pixel
 DIFFUSE_ALLOWANCE, RING_ALLOWANCE = 1.12, 1.35  # lower cuts real texture; higher keeps spots
+HALO = 2  # pixels dropped around a spot; fewer leave its tails, more leave little data
 AT_THE_BEAM = 24  # pixels where only spikes go; less cuts the beam's peak, more keeps spots
 PRIOR_COUNTS = 8.0  # fewer, and empty cells are noisy; more, and weak texture is cut
 
@@ -40,43 +45,33 @@ class RoughModel(NamedTuple):
     dispersion: float
 
 
-class _Images(NamedTuple):
-    """Of one panel."""
-
-    counts: FloatArray
-    exposure: FloatArray
-    diffuse: FloatArray
-    rings: FloatArray
-    cell: IntArray
-
-
 def mask_outliers(
-    counts: FloatArray, exposure: FloatArray, rough: RoughModel, cells: Cells
+    counts: FloatArray, exposure: FloatArray, rough: RoughModel, cells: Cells, broad: bool = True
 ) -> tuple[FloatArray, FloatArray]:
     """Set `counts` and `exposure` to zero wherever the counts are far above a rough model.
 
-    That is first matched to the data, overall and then along each row of cells, so that ice which
-    it lacks in part is not taken for spots. Returns the `cell_sums` of the pixels that are left,
-    and for each cell the factors that matched the model's two parts.
+    That is first matched to the data, overall and then along each row of cells, so that growing or
+    drifting ice is not taken for spots. `broad` also seeks wide, faint spots, which takes a model
+    that knows the rings. Returns the `cell_sums` of the pixels that are left, and for each cell the
+    factors that matched the model's two parts.
     """
-    diffuse, rings, cell, panels, dispersion = rough = rough._replace(
-        dispersion=float(rough.dispersion)
-    )
+    diffuse, rings, cell, panels, dispersion = rough._replace(dispersion=float(rough.dispersion))
     sums, levels = cell_sums(cell, cells.count, counts, exposure, diffuse, rings), (1.0, 1.0)
     for _ in range(5):
         levels = refit_levels(sums, *levels, dispersion, True)
     ratio = _local_ratio(sums, *levels, cells.row_table, dispersion)
-    weights, raised = (
-        (DIFFUSE_ALLOWANCE * levels[0], RING_ALLOWANCE * levels[1]),
-        np.maximum(ratio, 1),
-    )
+    weights = DIFFUSE_ALLOWANCE * levels[0], RING_ALLOWANCE * levels[1]
+    marks, raised = np.empty(counts.size, np.uint8), np.maximum(ratio, 1)
     beam_cells = cells.row_table[min(AT_THE_BEAM * BINS_PER_PIXEL, len(cells.row_table) - 1), 0]
     shapes = [(panel.rows, panel.columns) for panel in map(Panel._make, panels)]
-    by_panel = (split_panels(image, shapes) for image in (counts, exposure, diffuse, rings, cell))
-    for number, own in enumerate(map(_Images, *by_panel)):
-        near_ring = own.rings[::TILE, ::TILE] > ON_A_RING * own.diffuse[::TILE, ::TILE]
-        tiles = _tile_sums(own, weights, raised, dispersion)
-        _drop(bright_spots(number, tiles, near_ring, SIDE), own, beam_cells, sums)
+    by_panel = (split_panels(a, shapes) for a in (counts, exposure, diffuse, rings, cell, marks))
+    for number, own in enumerate(map(Images, *by_panel)):
+        tiles = mark_bright(own, raised, weights, dispersion) / np.float32(dispersion)
+        spare_ridges(own, np.flatnonzero(own.marks != 0))
+        if broad:
+            near_ring = own.rings[::TILE, ::TILE] > ON_A_RING * own.diffuse[::TILE, ::TILE]
+            _mark_discs(bright_spots(number, tiles, near_ring, 2 * TILE), own.marks)
+        _drop(own, np.flatnonzero(own.marks != 0), beam_cells, sums)
     return sums, np.outer(levels, ratio).T
 
 
@@ -89,8 +84,8 @@ def refit_levels(
     Each row of `sums` holds those three. With `clip`, counts far too high are cut down.
     """
     dd = dr = rr = cd = cr = 0.0
-    for i in range(len(sums)):
-        counts, d, r = sums[i]
+    for i in range(sums.shape[0]):
+        counts, d, r = sums[i, 0], sums[i, 1], sums[i, 2]
         expected = level_d * d + level_r * r
         if clip:
             counts = min(counts, 2 * expected + 3 * dispersion)
@@ -116,7 +111,7 @@ def _local_ratio(
     prior = PRIOR_COUNTS * dispersion
     ratio = np.empty(row_table[:, 1].max() + 6, np.float32)
     for row in range(row_table.shape[0]):
-        first, sectors = row_table[row]
+        first, sectors = row_table[row, 0], row_table[row, 1]
         if row > 0 and first == row_table[row - 1, 0]:
             continue
         for sector in range(sectors):
@@ -127,31 +122,6 @@ def _local_ratio(
             ratio[k], ratio[sectors + 3 + k] = ratio[sectors + k], ratio[3 + k]
         running_median(ratio, 7, result[first : first + sectors])
     return result
-
-
-@compiled
-def _tile_sums(
-    images: _Images, weights: tuple[float, float], ratio: FloatArray, dispersion: float
-) -> FloatArray:
-    """Return the photons seen and due in each of the smallest tiles, and its exposure."""
-    rows, columns = images.counts.shape
-    tiles = np.zeros((3, -(-rows // SIDE), -(-columns // SIDE)), np.float32)
-    line, per_count = np.zeros((3, tiles.shape[2] * SIDE), np.float32), np.float32(1 / dispersion)
-    on_d, on_r = np.float32(weights[0]), np.float32(weights[1])
-    for y in range(rows):
-        seen, frames, cell = images.counts[y], images.exposure[y], images.cell[y]
-        diffuse, rings, due = images.diffuse[y], images.rings[y], line[1]
-        copy_into(line[0], seen)
-        copy_into(line[2], frames)
-        for x in range(columns):
-            due[x] = np.float32(frames[x]) * (on_d * diffuse[x] + on_r * rings[x])
-        for x in range(columns):
-            due[x] *= ratio[cell[x]]
-        for k in range(3):
-            source, target = line[k], tiles[k, y // SIDE]
-            for x in range(target.size):
-                target[x] += per_count * (source[SIDE * x] + source[SIDE * x + 1])
-    return tiles
 
 
 @compiled_lean
@@ -165,19 +135,29 @@ def _is_spike(counts: FloatArray, exposure: FloatArray, pixel: int, columns: int
     return too_bright(counts[pixel], max(around, 0.0), 0.5 * SIGMAS)
 
 
-@compiled
-def _drop(discs: FloatArray, images: _Images, beam_cells: int, sums: FloatArray) -> None:
-    (rows, columns), (counts, exposure, diffuse, rings, cell) = images.counts.shape, images
+@compiled_lean
+def _mark_discs(discs: FloatArray, marks: IntArray) -> None:
     for entry in discs:
         disc = as_spot(entry)
-        for y in rows_within(disc, 0, rows):
-            for x in columns_within(disc, y, 0, columns):
-                own, frames = cell[y, x], np.float32(exposure[y, x])
+        for y in rows_within(disc, 0, marks.shape[0]):
+            for x in columns_within(disc, y, 0, marks.shape[1]):
+                marks[y, x] = LONE
+
+
+@compiled
+def _drop(images: Images, marked: IntArray, beam_cells: int, sums: FloatArray) -> None:
+    (rows, columns), (counts, exposure, diffuse, rings, cell, marks) = images.counts.shape, images
+    for pixel in marked:
+        y, x = divmod(pixel, columns)
+        halo = HALO if marks[y, x] == PATCH else 0
+        for j in range(max(y - halo, 0), min(y + halo + 1, rows)):
+            for i in range(max(x - halo, 0), min(x + halo + 1, columns)):
+                own, frames = cell[j, i], np.float32(exposure[j, i])
                 if frames > 0 and (
                     own >= beam_cells
-                    or _is_spike(counts.ravel(), exposure.ravel(), y * columns + x, columns)
+                    or _is_spike(counts.ravel(), exposure.ravel(), j * columns + i, columns)
                 ):
-                    sums[own, 0] -= counts[y, x]
-                    sums[own, 1] -= frames * diffuse[y, x]
-                    sums[own, 2] -= frames * rings[y, x]
-                    counts[y, x] = exposure[y, x] = 0
+                    sums[own, 0] -= counts[j, i]
+                    sums[own, 1] -= frames * diffuse[j, i]
+                    sums[own, 2] -= frames * rings[j, i]
+                    counts[j, i] = exposure[j, i] = 0

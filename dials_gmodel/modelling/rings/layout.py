@@ -67,10 +67,9 @@ def find_layout(
     image *= 0.5
     rows = Cells.around([], geometry.reach, row_bins=BINS_PER_PIXEL, arc=10)
     cell = rows.of_pixels(*geometry.polar_maps())
-    mask_outliers(
-        counts, exposure, RoughModel(image, image, cell, geometry.panels, dispersion), rows
-    )
-    del image, cell
+    rough = RoughModel(image, image, cell, geometry.panels, dispersion)
+    mask_outliers(counts, exposure, rough, rows, broad=False)
+    del image, cell, rough
     bent = bend_to_rings(geometry, counts, exposure, dispersion)
     for geometry in (bent, declared):
         radius, turn = geometry.polar_maps()
