@@ -26,6 +26,7 @@ def pytest_addoption(parser):
 
 def pytest_configure(config):
     """Note when the tests began. Code that was compiled before is that of the set-up."""
+    config.addinivalue_line("markers", "slow: CI leaves it out, and runs another of its subject")
     os.environ.setdefault("TESTS_BEGAN", str(time.time()))
     if not config.getoption("--cold"):
         commands.subprocess = warm_start

@@ -7,6 +7,7 @@ import shutil
 from pathlib import Path
 
 import numpy as np
+import pytest
 
 from dials_gmodel.host.jobs import commands
 from dials_gmodel.host.jobs.commands import dials_command, our_command
@@ -26,6 +27,11 @@ SEED = int(os.environ.setdefault("TESTS_SEED", _parser.parse_known_args()[0].see
 def seeded(base, **changes):
     """Return a recipe with these changes, whose random numbers follow `--seed`."""
     return dataclasses.replace(base, seed=base.seed + SEED, **changes)
+
+
+def slow(*values):
+    """Mark a case of a test as one that CI leaves out."""
+    return pytest.param(*values, marks=pytest.mark.slow)
 
 
 SMALL = seeded(recipe.SMALL)

@@ -81,6 +81,7 @@ def test_gmodel_wins_on_ice_with_a_model_in_another_setting(compared, shared):
     assert result["verdict"] in (compared / "compare/compare.html").read_text(encoding="utf-8")
 
 
+@pytest.mark.slow
 def test_a_spoiled_result_loses_and_only_what_follows_it_is_run_again(compared, shared, tmp_path):
     shutil.copytree(compared / "compare", tmp_path / "compare")
     table = read_reflections(str(path := tmp_path / "compare/gmodel_1.refl"))
@@ -95,6 +96,7 @@ def test_a_spoiled_result_loses_and_only_what_follows_it_is_run_again(compared, 
     assert result["ice"]["gmodel"]["verdict"].startswith("Too much was subtracted")
 
 
+@pytest.mark.slow
 def test_without_a_free_set_there_is_only_r(compared, shared, tmp_path):
     shutil.copytree(compared / "compare", tmp_path / "compare")
     *files, _, option = inputs(compared, shared)
@@ -109,6 +111,7 @@ def test_without_a_free_set_there_is_only_r(compared, shared, tmp_path):
         assert "error model is corrected" in (tmp_path / f"compare/scale_{way}.log").read_text()
 
 
+@pytest.mark.slow
 def test_two_sweeps_at_two_wavelengths(compared, shared, tmp_path):
     shutil.copytree(compared / "compare", tmp_path / "compare")
     experiments, table = tables.read_sweeps([tmp_path / "compare/stock_1"] * 2)
@@ -120,6 +123,7 @@ def test_two_sweeps_at_two_wavelengths(compared, shared, tmp_path):
     assert iotbx.mtz.object(str(tmp_path / "compare/gmodel_merged.mtz")).has_column("F")
 
 
+@pytest.mark.slow
 def test_integrated_files_without_a_model(tiny, tmp_path):
     (tmp_path / "quick.phil").write_text("integration.profile.fitting=False\n")
     files = tiny / "gmodel.expt", tiny / "gmodel.refl", "integrate_phil=quick.phil"

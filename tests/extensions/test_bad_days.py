@@ -6,7 +6,7 @@ import re
 import numpy as np
 import pytest
 from dials.util.version import dials_version
-from support import GMODEL, NO_PICTURES, QUICK, TINY, copy_refined, refusal, seeded
+from support import GMODEL, NO_PICTURES, QUICK, TINY, copy_refined, refusal, seeded, slow
 
 from dials_gmodel.host.inputs import read_experiments, read_reflections
 from dials_gmodel.host.jobs.commands import run_dials, run_ours
@@ -24,7 +24,9 @@ RECIPE = seeded(CALM)
     ("mishap", "warning"),
     [
         ("blank frame", r"Blank image\(s\): 9\. .*exclude_images=(8|0:9:9)\n"),
-        ("dim frame", r"Dim image\(s\), at \d+% of the usual: 9\. .*exclude_images=(8|0:9:9)\n"),
+        slow(
+            "dim frame", r"Dim image\(s\), at \d+% of the usual: 9\. .*exclude_images=(8|0:9:9)\n"
+        ),
         ("dead module", "no photon in their shoeboxes"),
     ],
 )

@@ -5,7 +5,7 @@ import json
 import re
 
 import pytest
-from support import GMODEL, QUICK
+from support import GMODEL, QUICK, slow
 
 from dials_gmodel.testing.simulate.sweep import Simulation
 from dials_gmodel.testing.validation.damage import D_MIN
@@ -31,7 +31,7 @@ def test_with_no_ice_sharp_and_jolted_spots_are_kept_and_the_jolt_is_named(tmp_p
     assert [(p["kind"], p["images"]) for p in verdict["problems"]] == [("displaced", [12])]
 
 
-@pytest.mark.parametrize("name", ["late on rime", "sharp, jolted and late on frost"])
+@pytest.mark.parametrize("name", [slow("late on rime"), "sharp, jolted and late on frost"])
 def test_on_grains_no_spot_is_lost_with_confidence(tmp_path, seed, name):
     log, losses = integrated(dataclasses.replace(hardship(name, seed), frames=30), tmp_path)
     assert min(losses.at_any_sigma) > 10  # the search does take them for grains

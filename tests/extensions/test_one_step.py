@@ -6,7 +6,7 @@ import time
 
 import numpy as np
 import pytest
-from support import GMODEL, QUICK, assert_same_intensities, refusal
+from support import GMODEL, QUICK, assert_same_intensities, refusal, slow
 
 from dials_gmodel.command_line.phil_file import phil_file
 from dials_gmodel.extensions.outcomes import log_outcomes
@@ -85,7 +85,7 @@ def test_killed_and_simultaneous_runs_spoil_nothing(work, one_step):
         assert_same_intensities(work / f"{name}.refl", one_step / "gmodel.refl")
 
 
-@pytest.mark.parametrize("how", ["nproc=3", "njobs=2", "spawn"])
+@pytest.mark.parametrize("how", ["nproc=3", "njobs=2", slow("spawn")])
 def test_the_result_does_not_depend_on_the_processes(work, one_step, how):
     if how == "spawn":
         command = [sys.executable, "-c", SPAWNED, *INPUTS, GMODEL, *QUICK, "nproc=2", "-v"]
@@ -98,7 +98,7 @@ def test_the_result_does_not_depend_on_the_processes(work, one_step, how):
         np.testing.assert_array_equal(here.frame(frame), there.frame(frame))
 
 
-@pytest.mark.parametrize("algorithm", ["gmodel", "glm"])
+@pytest.mark.parametrize("algorithm", ["gmodel", slow("glm")])
 def test_spawned_workers_keep_the_algorithm(work, tiny, algorithm):
     options = [f"background.algorithm={algorithm}", f"gmodel.model={tiny / 'background.pickle'}"]
     options += [

@@ -40,7 +40,7 @@ def refine_cinchonine(data: Path, folder: Path) -> None:
         ("import", *sorted((data / "cinchonine").glob("*.img.gz")), *geometry, *panel),
         ("generate_mask", "imported.expt", *cross, "output.experiments=masked.expt"),
         ("find_spots", "masked.expt", "d_max=12", "d_min=0.8", "min_spot_size=6"),
-        ("index", "masked.expt", "strong.refl", FEW_CANDIDATES, fixed, *symmetry),
+        ("index", "masked.expt", "strong.refl", fixed, *symmetry),
         ("refine", "indexed.expt", "indexed.refl", fixed, "crystal.unit_cell.force_static=True"),
     ):
         run_dials(*map(str, step), cwd=folder)
