@@ -22,6 +22,7 @@ from dials_gmodel.fit.boxes import (
     span,
     sum_under_peak,
 )
+from dials_gmodel.fit.exposure import DEAD_PHOTONS
 from dials_gmodel.fit.glm import (
     EMPTY_BOX_PHOTONS,
     Robustness,
@@ -120,13 +121,14 @@ def _fit_boxes(boxes: Boxes, model: _Model, robustness: Robustness, fit: Fit) ->
             variance = _blend(pixels, out, variance, rival, shaded)
         pulled = abs(min(unshrunk, photons) - shrunk) / math.sqrt(shrunk + 1)
         poor = ramp(max(_misfit(seen, out, free, rows * columns), pulled), *POOR_SIGMAS)
-        if poor > 0:
+        dead = photons == 0 and sum_d + sum_r > DEAD_PHOTONS  # which no factor can describe
+        if poor > 0 or dead:
             pixels = _Pixels(counts, mask, where[: background_pixels(mask, where)])
             sloped = _surround(pixels.used, shape)
             fit_pixels(counts, pixels.used, shape, sloped, robustness, scratch[6], rival)
             if not rival[0] > 0:
                 fill(rival, EMPTY_BOX_PHOTONS / pixels.used.size)
-            local = poor * _weight(pixels, out, rival, LOCAL_MARGIN)
+            local = 1.0 if dead else poor * _weight(pixels, out, rival, LOCAL_MARGIN)
             variance = _blend(pixels, out, variance, rival, local)
 
         change = (factor_d - 1) * peak_d + (factor_r - 1) * peak_r

@@ -39,7 +39,7 @@ def test_lost_photons_surprise_no_more_than_with_stock(once, tmp_path, mishap, w
     stock, ours = (Surprises.of(Simulation(RECIPE), tmp_path, way) for way in ("stock", "ours"))
     assert ours.fitted > 0.7 * stock.fitted
     assert ours.beyond_4_sigma <= stock.beyond_4_sigma
-    assert ours.confident_zeros <= stock.confident_zeros
+    assert ours.confident_zeros <= 0.02 * stock.confident_zeros
 
 
 def as_nxmx(folder, tiny, truth, masked, lowest=None):
