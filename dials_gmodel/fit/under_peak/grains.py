@@ -94,11 +94,9 @@ def add_grains(
         if odds <= 0 or step == MOST_GRAINS or known == gls.MOST_SHAPES:
             break
         _take_mix(solver, trials, patch, grains, _Mix(log_odds, squares, odds))
-        # It is there with a chance of odds / (1 + odds).
         moved = gls.amount(solver, 0) - peak.photons
-        of_absence += moved**2 / (
-            odds + LEAST_ODDS
-        )  # it is there with a chance of odds / (1 + odds)
+        # It is there with a chance of odds / (1 + odds).
+        of_absence += moved**2 / (odds + LEAST_ODDS)
     total, mean, variance = 1.0, 0.0, 0.0
     # The search has left no grain that is more likely than not, but for what the prior adds.
     most = _beyond(np.float32(max(peak.photons, 0.0)), np.float32(peak.variance), ceiling)[0] / 2

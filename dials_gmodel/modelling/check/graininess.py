@@ -251,13 +251,13 @@ def with_specks(
     grains: Grains, rings: Sequence[Ring], censuses: Sequence[GrainCensus]
 ) -> tuple[Grains, FloatArray]:
     """Where no ring has grains, add the `speck_rings` if they gather spots. Return their 1/d."""
-    specks = grains_from(rings, censuses)[0]
-    if grains.rates.any() or not censuses or not specks.rates.any(axis=1).all():
+    if grains.rates.any() or not censuses:
         return grains, np.empty(0)
-    rates, more = (
-        np.vstack([grains.rates, specks.rates]),
-        np.pad(grains.overdispersion, (0, len(rings))),
+    specks = grains_from(rings, censuses)[0]
+    if not specks.rates.any(axis=1).all():
+        return grains, np.empty(0)
+    both = specks._replace(
+        rates=np.vstack([grains.rates, specks.rates]),
+        overdispersion=np.pad(grains.overdispersion, (0, len(rings))),
     )
-    return specks._replace(rates=rates, overdispersion=more), np.array(
-        [1 / ring.d for ring in rings]
-    )
+    return both, np.array([1 / ring.d for ring in rings])
