@@ -17,7 +17,7 @@ setup(
     python_requires=">=3.10",
     packages=[*find_packages(include=["dials_gmodel*"]), "dials_gmodel.phil"],
     package_dir={"dials_gmodel.phil": "phil"},
-    package_data={"dials_gmodel.phil": ["*.phil"], "dials_gmodel.tools.pages": ["*.html"]},
+    package_data={"dials_gmodel.phil": ["*.phil"], "dials_gmodel.report.pages": ["*.html"]},
     # No install_requires: up to DIALS 3.23, one that is unmet stops every DIALS command.
     # DIALS has SciPy, Matplotlib, Pillow, Jinja2, tqdm, psutil and threadpoolctl already.
     extras_require={

@@ -9,7 +9,8 @@ from pathlib import Path
 
 import gemmi
 import numpy as np
-from common import (
+
+from benchmarks.common import (
     DATA,
     GLM,
     QUICK,
@@ -24,22 +25,20 @@ from common import (
     scored,
     sweep_folder,
 )
-
-from dials_gmodel.host.jobs.commands import run_dials
-from dials_gmodel.host.reflections.columns import column
-from dials_gmodel.testing.simulate.bragg import true_intensities
-from dials_gmodel.testing.simulate.intensities import with_ice
-from dials_gmodel.testing.simulate.recipe import GRAINY, SMALL, Recipe
-from dials_gmodel.testing.simulate.scatter import RINGS
-from dials_gmodel.testing.simulate.sweep import Simulation
-from dials_gmodel.testing.validation.agreement import in_common, shifts, summed
-from dials_gmodel.testing.validation.processing import integrate
-from dials_gmodel.testing.validation.real_images import with_added_grains, with_added_rings
-from dials_gmodel.testing.validation.real_recipes import CYSTEINE_OPTIONS
-from dials_gmodel.testing.validation.scoring import Score, rms
-from dials_gmodel.tools.ice import twinning
-from dials_gmodel.tools.ice.in_intensities import judge_intensities
-from dials_gmodel.tools.reflections.datasets import read_dataset
+from dials_gmodel.ice import twinning
+from dials_gmodel.ice.in_intensities import judge_intensities
+from dials_gmodel.io.columns import column
+from dials_gmodel.io.jobs.commands import integrate, run_dials
+from dials_gmodel.io.merged.datasets import read_dataset
+from dials_gmodel.simulate.bragg import true_intensities
+from dials_gmodel.simulate.recipe import GRAINY, SMALL, Recipe
+from dials_gmodel.simulate.scatter import RINGS
+from dials_gmodel.simulate.sweep import Simulation
+from validation.agreement import in_common, shifts, summed
+from validation.intensities import with_ice
+from validation.real_images import with_added_grains, with_added_rings
+from validation.real_recipes import CYSTEINE_OPTIONS
+from validation.scoring import Score, rms
 
 STOCK_GMODEL = ("background.algorithm=stock_gmodel", "gmodel.model=stock.pickle")
 PLAIN = ("steady", "growing", "weak", "clean")
@@ -62,7 +61,7 @@ def backgrounds(work: Path) -> None:
         folder, truth = sweep_folder(work, name), Simulation(SWEEPS[name])
         run_stock(folder, *SAMPLE, *QUICK)
         run_gmodel(folder, *SAMPLE, *QUICK)
-        stock, ours = scored(truth, folder, "glm"), scored(truth, folder, "ours")
+        stock, ours = scored(truth, folder, "stock"), scored(truth, folder, "ours")
         places = ours.on_ring, ~ours.on_ring
         row(
             name,
@@ -85,7 +84,7 @@ def stock_gmodel(work: Path) -> None:
     for name in PLAIN:
         folder, truth, cells = sweep_folder(work, name), Simulation(SWEEPS[name]), []
         run_stock(folder, *SAMPLE, *QUICK)
-        run_dials("model_background", "glm.expt", "output.model=stock.pickle", cwd=folder)
+        run_dials("model_background", "stock.expt", "output.model=stock.pickle", cwd=folder)
         for robust in (False, True):
             options = f"gmodel.robust.algorithm={robust}", "profile.fitting=False"
             integrate(folder, "trial", *STOCK_GMODEL, *options, *SAMPLE, *QUICK)

@@ -11,11 +11,11 @@ from dataclasses import replace
 from pathlib import Path
 from typing import NamedTuple
 
-from dials_gmodel.testing.simulate.recipe import Recipe
-from dials_gmodel.testing.simulate.sweep import Simulation
-from dials_gmodel.testing.validation.processing import integrate, simulate_sweep
-from dials_gmodel.testing.validation.real_recipes import process_cysteine, process_insulin
-from dials_gmodel.testing.validation.scoring import Score, score
+from dials_gmodel.io.jobs.commands import integrate
+from dials_gmodel.simulate.recipe import Recipe
+from dials_gmodel.simulate.sweep import Simulation, simulate_sweep
+from validation.real_recipes import process_cysteine, process_insulin, refine_cinchonine
+from validation.scoring import Score, score
 
 ROOT = Path(__file__).resolve().parent.parent
 DATA = Path(os.environ.get("DIALS_GMODEL_SHARED", ROOT.parent / "shared")) / "data"
@@ -129,11 +129,12 @@ def main(description: str | None, *parts: Callable[[Path], None]) -> None:
 
 
 def real_folder(work: Path, name: str) -> Path:
-    """Return the folder of insulin or l_cysteine, processing it on first use."""
+    """Return the folder of a real sweep, processing it on first use."""
     folder = work / name
     folder.mkdir(exist_ok=True)
-    if not (folder / "stock.refl").exists():
-        {"insulin": process_insulin, "l_cysteine": process_cysteine}[name](DATA, folder)
+    steps = {"insulin": process_insulin, "l_cysteine": process_cysteine}
+    if not (folder / "refined.refl").exists():
+        steps.get(name, refine_cinchonine)(DATA, folder)
     return folder
 
 
@@ -144,9 +145,8 @@ def forget_models(folder: Path) -> None:
 
 
 def run_stock(folder: Path, *options: str) -> None:
-    """Write glm.expt and glm.refl with stock glm, unless they are there."""
-    if not (folder / "glm.refl").exists():
-        integrate(folder, "glm", GLM, *options)
+    """Write stock.expt and stock.refl with stock glm."""
+    integrate(folder, "stock", GLM, *options)
 
 
 def run_gmodel(folder: Path, *options: str) -> str:

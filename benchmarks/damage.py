@@ -11,13 +11,13 @@ from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
-from common import DATA, GLM, GMODEL, QUICK, cost, heading, main, row, sweep_folder
 
-from dials_gmodel.host.inputs import read_experiments, read_reflections
-from dials_gmodel.host.jobs.commands import dials_command, run_dials, run_ours
-from dials_gmodel.testing.simulate.sweep import Simulation
-from dials_gmodel.testing.validation.bad_days import CALM, MISHAPS, Surprises, with_mishap
-from dials_gmodel.testing.validation.damage import (
+from benchmarks.common import DATA, GLM, GMODEL, QUICK, cost, heading, main, row, sweep_folder
+from dials_gmodel.io.inputs import read_experiments, read_reflections
+from dials_gmodel.io.jobs.commands import dials_command, integrate, run_dials, run_ours
+from dials_gmodel.simulate.sweep import Simulation
+from validation.bad_days import CALM, MISHAPS, Surprises, with_mishap
+from validation.damage import (
     D_MIN,
     LARGE_SPOTS,
     SPOTS,
@@ -25,10 +25,9 @@ from dials_gmodel.testing.validation.damage import (
     large,
     of_3k0n,
 )
-from dials_gmodel.testing.validation.merged import Harm, Merged, scale
-from dials_gmodel.testing.validation.processing import integrate
-from dials_gmodel.testing.validation.real_images import rewrite_images
-from dials_gmodel.testing.validation.twins import WAYS, process
+from validation.merged import Harm, Merged, scale
+from validation.real_images import rewrite_images
+from validation.twins import WAYS, process
 
 SEEDS = 3
 # Space groups and frames that give multiplicities near 2, 4 and 10; and an undeclared gain.

@@ -7,17 +7,16 @@ import shutil
 from pathlib import Path
 
 import numpy as np
-from common import DATA, GLM, GMODEL, forget_models, heading, main, real_folder, row
 
+from benchmarks.common import DATA, GLM, GMODEL, forget_models, heading, main, real_folder, row
 from dials_gmodel import api
-from dials_gmodel.host.jobs.commands import run_dials
-from dials_gmodel.report.ice_in_images import judge_model
-from dials_gmodel.testing.simulate.sweep import Simulation
-from dials_gmodel.testing.validation.agreement import in_common, shifts, summed
-from dials_gmodel.testing.validation.processing import integrate
-from dials_gmodel.testing.validation.real_images import redeclare, rewrite_images, with_added_rings
-from dials_gmodel.testing.validation.scoring import rms
-from dials_gmodel.testing.validation.stills import (
+from dials_gmodel.ice.in_images import judge_model
+from dials_gmodel.io.jobs.commands import integrate, run_dials
+from dials_gmodel.simulate.sweep import Simulation
+from validation.agreement import in_common, shifts, summed
+from validation.real_images import redeclare, rewrite_images, with_added_rings
+from validation.scoring import rms
+from validation.stills import (
     ICY_SHOTS,
     SHOTS,
     integrate_stills,

@@ -4,16 +4,15 @@ import sys
 from pathlib import Path
 
 import numpy as np
-from common import ROOT, scored
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from dials_gmodel.command_line.demo import CRACKED
-from dials_gmodel.host.reflections.columns import column
-from dials_gmodel.model.file import load_models
-from dials_gmodel.testing.simulate.recipe import GRAINY, SMALL
-from dials_gmodel.testing.simulate.sweep import Simulation
-from dials_gmodel.testing.validation.merged import Merged
+from benchmarks.common import ROOT, scored
+from dials_gmodel.io.columns import column
+from dials_gmodel.io.model_file import load_models
+from dials_gmodel.simulate.recipe import CRACKED, GRAINY, SMALL
+from dials_gmodel.simulate.sweep import Simulation
+from validation.merged import Merged
 
 FRAME, TICKS = 20, np.array([5, 3.67, 2.67, 2.25, 1.92])
 RUNS = (("glm", "stock glm", "#d95f02"), ("gmodel", "gmodel", "#14406b"))

@@ -12,14 +12,14 @@ from pathlib import Path
 
 import h5py
 import numpy as np
-from common import DATA, SWEEPS, cost, heading, main, row
 
+from benchmarks.common import DATA, SWEEPS, cost, heading, main, row
 from dials_gmodel import api
-from dials_gmodel.host.jobs.commands import run_dials
-from dials_gmodel.testing.simulate.dectris import write_master
-from dials_gmodel.testing.simulate.nxmx import SATURATION, write_nxmx
-from dials_gmodel.testing.simulate.sweep import Simulation
-from dials_gmodel.testing.validation.real_images import redeclare
+from dials_gmodel.io.jobs.commands import run_dials
+from dials_gmodel.simulate.sweep import Simulation
+from validation.dectris import write_master
+from validation.nxmx import SATURATION, write_nxmx
+from validation.real_images import redeclare
 
 RECIPE = dataclasses.replace(SWEEPS["6M"], frames=300, diffuse=0.3)
 DISTINCT_FRAMES, PER_FILE = 30, 140

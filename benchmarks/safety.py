@@ -8,11 +8,22 @@ from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
-from common import DATA, GLM, GMODEL, QUICK, heading, main, real_folder, row, sweep_folder
 
-from dials_gmodel.testing.simulate.sweep import Simulation
-from dials_gmodel.testing.validation.damage import D_MIN, ICE, SOUND
-from dials_gmodel.testing.validation.hardships import (
+from benchmarks.common import (
+    DATA,
+    GLM,
+    GMODEL,
+    QUICK,
+    heading,
+    main,
+    real_folder,
+    row,
+    sweep_folder,
+)
+from dials_gmodel.io.jobs.commands import integrate
+from dials_gmodel.simulate.sweep import Simulation
+from validation.damage import D_MIN, ICE, SOUND
+from validation.hardships import (
     HARDSHIPS,
     POWER_LAW,
     UNEVEN,
@@ -20,12 +31,11 @@ from dials_gmodel.testing.validation.hardships import (
     Losses,
     hardship,
 )
-from dials_gmodel.testing.validation.merged import RING_SHELL, Merged, from_rings, scale
-from dials_gmodel.testing.validation.processing import integrate
-from dials_gmodel.testing.validation.real_images import with_added_grains, with_added_rings
-from dials_gmodel.testing.validation.real_recipes import CYSTEINE_OPTIONS, refine_cinchonine
-from dials_gmodel.testing.validation.real_scores import Cinchonine, fitted_over_summed
-from dials_gmodel.testing.validation.weak_crystal import Decisions
+from validation.merged import RING_SHELL, Merged, from_rings, scale
+from validation.real_images import with_added_grains, with_added_rings
+from validation.real_recipes import CYSTEINE_OPTIONS, refine_cinchonine
+from validation.real_scores import Cinchonine, fitted_over_summed
+from validation.weak_crystal import Decisions
 
 SEEDS = 3
 WAYS = {"stock": GLM, "ours": GMODEL}

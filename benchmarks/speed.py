@@ -12,27 +12,38 @@ from pathlib import Path
 
 import h5py
 import numpy as np
-from common import DATA, GMODEL, SWEEPS, Cost, cost, forget_models, heading, main, row, sweep_folder
 from dials.algorithms.profile_model.gaussian_rs import Model
 from dials.array_family import flex
 from dials.command_line.integrate import working_phil
 from dials.extensions import Background
 from dxtbx.model.experiment_list import ExperimentListFactory
 
+from benchmarks.common import (
+    DATA,
+    GMODEL,
+    SWEEPS,
+    Cost,
+    cost,
+    forget_models,
+    heading,
+    main,
+    row,
+    sweep_folder,
+)
+from dials_gmodel.build.frames import Frame, HeldFrames
+from dials_gmodel.build.job import Sweep
+from dials_gmodel.build.sweep import build_model
 from dials_gmodel.fit.noise import Noise
-from dials_gmodel.host.geometry import ring_geometry
-from dials_gmodel.host.images.readout import Readout
-from dials_gmodel.host.jobs.commands import dials_command, our_command, run_dials
-from dials_gmodel.model.file import load_models, save_models
-from dials_gmodel.modelling.build import build_model
-from dials_gmodel.modelling.frames import Frame, HeldFrames
-from dials_gmodel.modelling.job import Sweep
-from dials_gmodel.runtime.threads import each, using_threads
-from dials_gmodel.testing.simulate.intensities import wilson_mtz
-from dials_gmodel.testing.simulate.nxmx import SATURATION, write_nxmx
-from dials_gmodel.testing.simulate.recipe import Recipe
-from dials_gmodel.testing.simulate.sweep import Simulation
-from dials_gmodel.testing.validation.stills import SHOTS, simulate_stills
+from dials_gmodel.io.geometry import ring_geometry
+from dials_gmodel.io.images.readout import Readout
+from dials_gmodel.io.jobs.commands import dials_command, our_command, run_dials
+from dials_gmodel.io.model_file import load_models, save_models
+from dials_gmodel.parallel import each, using_threads
+from dials_gmodel.simulate.recipe import Recipe
+from dials_gmodel.simulate.sweep import Simulation
+from validation.intensities import wilson_mtz
+from validation.nxmx import SATURATION, write_nxmx
+from validation.stills import SHOTS, simulate_stills
 
 OURS = [Path(sys.executable).with_name("dials_gmodel.model_background"), "profiled.expt"]
 EIGER = dataclasses.replace(
@@ -107,7 +118,7 @@ def changing_sweep(work: Path) -> None:
     geometry = ring_geometry(experiment.detector, experiment.beam)
     with using_threads(2):
         sweep = Sweep(Drawn([None] * recipe.frames), geometry, noise=Noise())
-        model = build_model(sweep, check=False).model
+        model = build_model(sweep).model
     save_models(path := work / "changing.pickle", [model], compact=True)
     print(f"\nThe saved model has {path.stat().st_size / model.diffuse.size:.2f} bytes a pixel.")
 
@@ -264,7 +275,7 @@ def start_up(work: Path) -> None:
     code = """
 import time, dials.array_family.flex, dials.extensions
 start = time.perf_counter()
-import dials_gmodel.extensions.glm as a, dials_gmodel.extensions.gmodel as b
+import dials_gmodel.plugin.glm as a, dials_gmodel.plugin.gmodel as b
 a.GLMExtension.phil(), b.GModelExtension.phil()
 print(1000 * (time.perf_counter() - start))
 """

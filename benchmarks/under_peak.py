@@ -7,7 +7,8 @@ from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
-from common import (
+
+from benchmarks.common import (
     GLM,
     GMODEL,
     QUICK,
@@ -21,15 +22,14 @@ from common import (
     scored,
     sweep_folder,
 )
-
-from dials_gmodel.host.reflections.columns import column
-from dials_gmodel.testing.simulate.recipe import GRAINY, SMALL
-from dials_gmodel.testing.simulate.sweep import Simulation
-from dials_gmodel.testing.validation.agreement import in_common, shifts, summed
-from dials_gmodel.testing.validation.processing import integrate
-from dials_gmodel.testing.validation.real_images import with_added_grains
-from dials_gmodel.testing.validation.real_recipes import CYSTEINE_OPTIONS
-from dials_gmodel.testing.validation.scoring import Score, rms
+from dials_gmodel.io.columns import column
+from dials_gmodel.io.jobs.commands import integrate
+from dials_gmodel.simulate.recipe import GRAINY, SMALL
+from dials_gmodel.simulate.sweep import Simulation
+from validation.agreement import in_common, shifts, summed
+from validation.real_images import with_added_grains
+from validation.real_recipes import CYSTEINE_OPTIONS
+from validation.scoring import Score, rms
 
 OFF = "gmodel.decontaminate=False"
 KINDS = {

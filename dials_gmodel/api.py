@@ -7,18 +7,17 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from dials_gmodel.host.inputs import read_experiments
-from dials_gmodel.host.modelling import model_sweep
-from dials_gmodel.host.options import modelling_options
-from dials_gmodel.host.sweeps import group_sweeps
-from dials_gmodel.model import file
+from dials_gmodel.arrays import FloatArray
+from dials_gmodel.errors import InputError
+from dials_gmodel.ice.verdict import Verdict
+from dials_gmodel.io import model_file
+from dials_gmodel.io.dials_types import Experiments, modelling_options
+from dials_gmodel.io.inputs import read_experiments
+from dials_gmodel.io.modelling import model_sweep
+from dials_gmodel.io.sweeps import group_sweeps
 from dials_gmodel.model.background import SweepModel
-from dials_gmodel.report.ice_verdict import Verdict
-from dials_gmodel.runtime.arrays import FloatArray
-from dials_gmodel.runtime.dials_types import Experiments
-from dials_gmodel.runtime.errors import InputError
-from dials_gmodel.tools.pages.inputs import subjects_of
-from dials_gmodel.tools.pages.subject import leading
+from dials_gmodel.report.pages.inputs import subjects_of
+from dials_gmodel.report.pages.subject import leading
 
 __all__ = [
     "InputError",
@@ -64,7 +63,7 @@ def save_models(path: FileName, models: SweepModel | Sequence[SweepModel]) -> No
     models = [models] if isinstance(models, SweepModel) else models
     if not models:
         raise InputError(f"There is no model to write to {path}.")
-    file.save_models(os.fspath(path), models)
+    model_file.save_models(os.fspath(path), models)
 
 
 def load_models(path: FileName) -> list[SweepModel]:
@@ -73,7 +72,7 @@ def load_models(path: FileName) -> list[SweepModel]:
     Args:
         path: The file, of up to 16 GiB.
     """
-    return file.load_models(os.fspath(path))
+    return model_file.load_models(os.fspath(path))
 
 
 def frame_background(model: SweepModel, frame: int, panel: int = 0) -> FloatArray:

@@ -20,10 +20,10 @@ ENTRY_POINTS = {
         for name, module in COMMANDS.items()
     ],
     "dials.integration.background": [
-        "glm = dials_gmodel.extensions.glm:GLMExtension",
-        "gmodel = dials_gmodel.extensions.gmodel:GModelExtension",
+        "glm = dials_gmodel.plugin.glm:GLMExtension",
+        "gmodel = dials_gmodel.plugin.gmodel:GModelExtension",
     ],
-    "dxtbx.scaling_model_ext": ["dials_gmodel = dials_gmodel.extensions.error_model:Hook"],
+    "dxtbx.scaling_model_ext": ["dials_gmodel = dials_gmodel.plugin.error_model:Hook"],
     # A cctbx build makes a dispatcher for each of these console scripts.
     "libtbx.dispatcher.script": [f"{name} = {name}" for name in COMMANDS],
 }

@@ -2,8 +2,8 @@
 
 import numpy as np
 
+from dials_gmodel.build.frames import Frame
 from dials_gmodel.model.geometry import NODE_SPACING, Geometry, node_shape
-from dials_gmodel.modelling.frames import Frame
 
 SIDE, DISTANCE = 300, 260.0
 ROW, COLUMN = np.indices((SIDE, SIDE)) + 0.5

@@ -4,15 +4,12 @@ import time
 
 import numpy as np
 import pytest
-import warm_start
 from hypothesis import settings
-from support import GMODEL, QUICK, SEED, SHARED_DATA, SMALL, TINY, copy_refined
+from support import COARSE, GMODEL, QUICK, SEED, SHARED_DATA, SMALL, TINY, copy_refined
 
-from dials_gmodel.host.jobs import commands
-from dials_gmodel.host.jobs.commands import run_dials, run_ours
-from dials_gmodel.testing.simulate.sweep import Simulation
-from dials_gmodel.testing.validation import real_recipes
-from dials_gmodel.testing.validation.processing import integrate, simulate_sweep
+from dials_gmodel.io.jobs.commands import integrate, run_dials, run_ours
+from dials_gmodel.simulate.sweep import Simulation, simulate_sweep
+from validation import real_recipes, warm_start
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=60)
 settings.load_profile("seeded")
@@ -29,7 +26,7 @@ def pytest_configure(config):
     config.addinivalue_line("markers", "slow: CI leaves it out, and runs another of its subject")
     os.environ.setdefault("TESTS_BEGAN", str(time.time()))
     if not config.getoption("--cold"):
-        commands.subprocess = warm_start
+        warm_start.use()
 
 
 @pytest.hookimpl(wrapper=True)
@@ -139,3 +136,14 @@ def imported(once, shared):
         return once(name, lambda f: run_dials("import", *images, *options, cwd=f)) / "imported.expt"
 
     return load
+
+
+@pytest.fixture(scope="session")
+def coarse(once):
+    """The COARSE sweep, with grainy ice, integrated in one step with -v (ours.refl)."""
+
+    def fill(folder):
+        simulate_sweep(COARSE, folder)
+        integrate(folder, "ours", GMODEL, *QUICK[1:], "-v")
+
+    return once("coarse", fill)

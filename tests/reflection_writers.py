@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from dials_gmodel.testing.simulate.intensities import wilson_mtz
+from validation.intensities import wilson_mtz
 
 CELL = (40.0, 50.0, 60.0, 90.0, 90.0, 90.0)
 MTZ = wilson_mtz(CELL, "P212121", 2.0, ice=2.0)

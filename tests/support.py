@@ -8,12 +8,14 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from dxtbx.model import MosaicCrystalSauter2014
 
-from dials_gmodel.host.jobs import commands
-from dials_gmodel.host.jobs.commands import dials_command, our_command
-from dials_gmodel.host.reflections.columns import column
-from dials_gmodel.testing.simulate import recipe
-from dials_gmodel.testing.validation.agreement import in_common, summed
+from dials_gmodel.io.columns import column
+from dials_gmodel.io.inputs import read_experiments
+from dials_gmodel.io.jobs import commands
+from dials_gmodel.io.jobs.commands import dials_command, our_command
+from dials_gmodel.simulate import recipe
+from validation.agreement import in_common, summed
 
 ROOT = Path(__file__).resolve().parent.parent
 SHARED_DATA = Path(os.environ.get("DIALS_GMODEL_SHARED", ROOT.parent / "shared")) / "data"
@@ -71,3 +73,16 @@ def assert_same_intensities(first, second):
     assert len(a) == count
     for name in ("intensity.sum.value", "intensity.sum.variance"):
         np.testing.assert_allclose(column(a, name), column(b, name), rtol=1e-6, atol=1e-3)
+
+
+# Grainy ice on few images.
+COARSE = seeded(recipe.GRAINY, frames=16, cell=TINY.cell, stray_spots_per_megapixel=0)
+
+
+def real_still(shared, number=1):
+    """Return a still as from dials.ssx_index. Without a mosaic, DIALS 3.30 fails in its summary."""
+    experiments = read_experiments(str(shared / "stills" / f"indexed_{number}.expt"))
+    experiments[0].crystal = crystal = MosaicCrystalSauter2014(experiments[0].crystal)
+    crystal.set_half_mosaicity_deg(0.05)
+    crystal.set_domain_size_ang(3000)
+    return experiments

@@ -15,10 +15,9 @@ from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import NamedTuple
 
-from dials_gmodel import __version__
-from dials_gmodel.runtime import code_cache
-from dials_gmodel.runtime.errors import first_line
-from dials_gmodel.runtime.requirements import install_line, numba_problem
+from dials_gmodel import __version__, code_cache
+from dials_gmodel.errors import first_line
+from dials_gmodel.requirements import install_line, numba_problem
 
 # DIALS has these, as (module, package).
 LIBRARIES = (

@@ -27,24 +27,23 @@ from dials_gmodel.command_line.common import (
     check_outputs,
     claim_folder,
     parse,
-    short_errors,
     start_log,
+    write_plain_phil,
     write_text,
 )
-from dials_gmodel.command_line.common.phil_files import write_plain_phil
-from dials_gmodel.host.inputs import read_experiments
-from dials_gmodel.host.jobs.resources import cores_allowed
-from dials_gmodel.runtime.dials_types import Params
-from dials_gmodel.runtime.errors import InputError
-from dials_gmodel.runtime.files import require_file
-from dials_gmodel.runtime.log import logger
-from dials_gmodel.runtime.threads import each, using_threads
-from dials_gmodel.tools.compare import figures, pipeline, refinement
-from dials_gmodel.tools.compare.inputs import Given, sort_inputs
-from dials_gmodel.tools.compare.model_file import scatterers
-from dials_gmodel.tools.compare.result import Comparison, render_comparison
-from dials_gmodel.tools.compare.steps import Steps
-from dials_gmodel.tools.compare.target import Target, model_target, reference_target
+from dials_gmodel.compare import figures, pipeline, refinement
+from dials_gmodel.compare.inputs import Given, sort_inputs
+from dials_gmodel.compare.model_file import scatterers
+from dials_gmodel.compare.result import Comparison, render_comparison
+from dials_gmodel.compare.steps import Steps
+from dials_gmodel.compare.target import Target, model_target, reference_target
+from dials_gmodel.errors import InputError, short_errors
+from dials_gmodel.files import require_file
+from dials_gmodel.io.dials_types import Params
+from dials_gmodel.io.inputs import read_experiments
+from dials_gmodel.io.jobs.resources import cores_allowed
+from dials_gmodel.log import logger
+from dials_gmodel.parallel import each, using_threads
 
 phil_scope = phil.parse(
     """

@@ -15,15 +15,14 @@ import sys
 import time
 from collections.abc import Sequence
 
-from dials_gmodel.command_line.common import short_errors
-from dials_gmodel.host.jobs.resources import available_cores
-from dials_gmodel.runtime import code_cache
-from dials_gmodel.runtime.errors import InputError
-from dials_gmodel.runtime.requirements import require_numba
+from dials_gmodel import code_cache
+from dials_gmodel.errors import InputError, short_errors
+from dials_gmodel.io.jobs.resources import available_cores
+from dials_gmodel.requirements import require_numba
 
 REPORT_SECONDS, LOOPS = 15, 210
-CODE = "from dials_gmodel.command_line.common.exercise import exercise; exercise()"
-FIT = "from dials_gmodel.command_line.common.exercise import exercise_the_fit; exercise_the_fit()"
+CODE = "from dials_gmodel.simulate.exercise import exercise; exercise()"
+FIT = "from dials_gmodel.simulate.exercise import exercise_the_fit; exercise_the_fit()"
 
 
 def _wait_for(jobs: Sequence[subprocess.Popen[bytes]]) -> list[int]:

@@ -30,28 +30,22 @@ from dials.util.options import ArgumentParser
 from libtbx import phil
 from tqdm import tqdm
 
-from dials_gmodel.command_line.common import (
-    check_outputs,
-    parse,
-    short_errors,
-    start_log,
-    write_text,
-)
-from dials_gmodel.host.inputs import is_experiment_file
-from dials_gmodel.host.jobs.resources import cores_allowed
+from dials_gmodel.command_line.common import check_outputs, parse, start_log, write_text
+from dials_gmodel.errors import InputError, short_errors
+from dials_gmodel.files import require_file
+from dials_gmodel.ice.comparison import changes_table, compare
+from dials_gmodel.io.dials_types import Params
+from dials_gmodel.io.inputs import is_experiment_file
+from dials_gmodel.io.jobs.resources import cores_allowed
+from dials_gmodel.io.merged.datasets import is_dials_table, write_without
+from dials_gmodel.log import logger
+from dials_gmodel.parallel import using_threads
 from dials_gmodel.report.check_text import check_lines
+from dials_gmodel.report.pages.inputs import subjects_of
+from dials_gmodel.report.pages.page import render_page, render_screen
+from dials_gmodel.report.pages.screen import Screen
+from dials_gmodel.report.pages.subject import Subject, advice_lines, comparable, report_json
 from dials_gmodel.report.text import aligned, spot_finding_phil, verdict_lines
-from dials_gmodel.runtime.dials_types import Params
-from dials_gmodel.runtime.errors import InputError
-from dials_gmodel.runtime.files import require_file
-from dials_gmodel.runtime.log import logger
-from dials_gmodel.runtime.threads import using_threads
-from dials_gmodel.tools.ice.comparison import changes_table, compare
-from dials_gmodel.tools.pages.inputs import subjects_of
-from dials_gmodel.tools.pages.page import render_page, render_screen
-from dials_gmodel.tools.pages.screen import Screen
-from dials_gmodel.tools.pages.subject import Subject, advice_lines, comparable, report_json
-from dials_gmodel.tools.reflections.datasets import is_dials_table, write_without
 
 MOST_DRAWING = 8  # processes; there are about twenty plots
 

@@ -16,7 +16,6 @@ Examples::
 from __future__ import annotations
 
 import dataclasses
-import functools
 import json
 import shlex
 import time
@@ -26,39 +25,30 @@ from dials.util.options import ArgumentParser
 from dxtbx.model.experiment_list import ExperimentList
 from libtbx import phil
 
-from dials_gmodel.command_line.common import (
-    check_outputs,
-    parse,
-    short_errors,
-    start_log,
-    write_text,
-)
+from dials_gmodel.build.job import Settings
+from dials_gmodel.command_line.common import check_outputs, parse, start_log, write_text
+from dials_gmodel.errors import InputError, short_errors
+from dials_gmodel.files import require_file
 from dials_gmodel.fit.prior import rms_departure
-from dials_gmodel.host.geometry import panel_shapes
-from dials_gmodel.host.images.exclusion import exclude_images
-from dials_gmodel.host.inputs import is_experiment_file, read_experiments, read_reflections
-from dials_gmodel.host.jobs.dispatch import thread_count
-from dials_gmodel.host.modelling import model_sweep
-from dials_gmodel.host.reflections.tables import observed_spots
-from dials_gmodel.host.spots import Observed
-from dials_gmodel.host.sweeps import SweepGroup, group_sweeps
+from dials_gmodel.ice.in_images import judge_model
+from dials_gmodel.io.dials_types import Experiments, Params
+from dials_gmodel.io.geometry import panel_shapes
+from dials_gmodel.io.images.exclusion import exclude_images
+from dials_gmodel.io.inputs import is_experiment_file, read_experiments, read_reflections
+from dials_gmodel.io.jobs.dispatch import thread_count
+from dials_gmodel.io.model_file import save_models
+from dials_gmodel.io.modelling import model_sweep
+from dials_gmodel.io.spots import Observed
+from dials_gmodel.io.sweeps import SweepGroup, group_sweeps
+from dials_gmodel.io.tables import observed_spots
+from dials_gmodel.log import logger
 from dials_gmodel.model.background import SweepModel
-from dials_gmodel.model.file import save_models
-from dials_gmodel.modelling.job import Built, Settings
+from dials_gmodel.report.audit import flux_problems
 from dials_gmodel.report.check_text import check_lines, models_json
-from dials_gmodel.report.detector import detector_pictures
-from dials_gmodel.report.diagnostics import picture_step, save_diagnostics
-from dials_gmodel.report.flux_text import flux_problems
-from dials_gmodel.report.ice_in_images import judge_model
+from dials_gmodel.report.pages.page import render_models
+from dials_gmodel.report.pages.subject import Subject
+from dials_gmodel.report.pictures import detector_pictures, picture_step, save_diagnostics
 from dials_gmodel.report.text import spot_finding_phil, verdict_lines
-from dials_gmodel.runtime.dials_types import Experiments, Params
-from dials_gmodel.runtime.errors import InputError
-from dials_gmodel.runtime.files import require_file
-from dials_gmodel.runtime.log import logger
-from dials_gmodel.runtime.memory import reuse_freed_memory
-from dials_gmodel.runtime.threads import each, using_threads
-from dials_gmodel.tools.pages.page import render_models
-from dials_gmodel.tools.pages.subject import Subject
 
 PICTURES = {
     "mean": "the mean of each pixel",
@@ -175,29 +165,6 @@ def _observed(
     return observed
 
 
-@dataclasses.dataclass
-class _Drawing:
-    """Draws each sweep while its sums are at hand, and the page after the last."""
-
-    output: Params
-    prefixes: dict[str, str]
-    sweeps: int
-    advice: str
-    files: list[str] = dataclasses.field(default_factory=list)
-    subjects: list[Subject] = dataclasses.field(default_factory=list)
-    page: str = ""
-
-    def add(self, built: Built, number: int) -> None:
-        names = {k: p if number == 1 else f"{p}_sweep{number}" for k, p in self.prefixes.items()}
-        self.files += save_diagnostics(built, names, f", sweep {number}" * (self.sweeps > 1))
-        if self.output.html:
-            subject = Subject.of_model(f"{self.output.model}, sweep {number}", built.model)
-            pictures = detector_pictures(built.model, built)
-            self.subjects.append(dataclasses.replace(subject, pictures=pictures))
-            if number == self.sweeps:
-                self.page = render_models(self.subjects, self.advice)
-
-
 def _summarise(model: SweepModel, name: str, experiment: int) -> None:
     mean = model.floor + sum(float(a.mean()) for a in (model.diffuse, model.rings) if a is not None)
     logger.info(
@@ -235,10 +202,9 @@ def run(args: Sequence[str] | None = None) -> None:
     if not params.output.model:
         raise InputError("output.model must name a file.")
     first_pictures = [f"{prefix}_0.png" for prefix in prefixes.values()]
-    names = "model", "log", "json", "phil", "html"
-    check_outputs([*(getattr(params.output, name) for name in names), *first_pictures], paths)
+    kinds = "model", "log", "json", "phil", "html"
+    check_outputs([*(getattr(params.output, kind) for kind in kinds), *first_pictures], paths)
     start_log(params.output.log, options, parser)
-    reuse_freed_memory()
 
     experiments = ExperimentList()
     tables = [path for path in paths if not is_experiment_file(path)]
@@ -258,19 +224,22 @@ def run(args: Sequence[str] | None = None) -> None:
 
     command = "dials.integrate refined.expt refined.refl background.algorithm=gmodel "
     command += shlex.quote(f"gmodel.model={params.output.model}")
-    models, drawing = [], _Drawing(params.output, prefixes, len(groups), command)
+    models, files, subjects = [], [], []
     for number, group in enumerate(groups, 1):
         logger.info("Modelling sweep %d of %d", number, len(groups))
         shapes = panel_shapes(group.experiment.detector)
         settings = dataclasses.replace(settings, row_step=picture_step(shapes))
         built = model_sweep(group, params, settings, observed, diagnostics=bool(prefixes))
         models.append(built.model)
-        tasks = [functools.partial(drawing.add, built, number)]
-        if number == len(groups):
-            tasks.insert(0, functools.partial(save_models, params.output.model, models))
-        with using_threads(min(thread_count(params.integration.mp.nproc, built.geometry.size), 4)):
-            each(lambda task: task(), tasks)
-        del built, tasks
+        names = {k: p if number == 1 else f"{p}_sweep{number}" for k, p in prefixes.items()}
+        processes = thread_count(params.integration.mp.nproc, built.geometry.size)
+        files += save_diagnostics(built, names, f", sweep {number}" * (len(groups) > 1), processes)
+        if params.output.html:
+            subject = Subject.of_model(f"{params.output.model}, sweep {number}", built.model)
+            pictures = detector_pictures(built.model, built)
+            subjects.append(dataclasses.replace(subject, pictures=pictures))
+        del built  # its sums are large
+    save_models(params.output.model, models)
     if params.output.phil:
         write_text(params.output.phil, spot_finding_phil([*map(judge_model, models)]))
     if params.output.json:
@@ -279,10 +248,10 @@ def run(args: Sequence[str] | None = None) -> None:
     logger.info(
         "\nSaved the model to %s, in %.1f s.", params.output.model, time.monotonic() - started
     )
-    if drawing.files:
-        logger.info("Saved %d pictures, such as %s.", len(drawing.files), drawing.files[0])
+    if files:
+        logger.info("Saved %d pictures, such as %s.", len(files), files[0])
     if params.output.html:
-        write_text(params.output.html, drawing.page)
+        write_text(params.output.html, render_models(subjects, command))
     logger.info("Next, integrate with it:\n  %s", command)
     for number, model in enumerate(models, 1):
         _summarise(model, f"Sweep {number}", groups[number - 1].members[0].id)

@@ -13,7 +13,7 @@ import sysconfig
 from collections.abc import Sequence
 from pathlib import Path
 
-from dials_gmodel.runtime import code_cache
+from dials_gmodel import code_cache
 
 # The second line is a command to the shell and a string to Python, so any path will do.
 STOCK_SCRIPT = """#!/bin/sh

@@ -7,8 +7,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dials_gmodel.runtime.arrays import BoolArray, FloatArray, IntArray
-from dials_gmodel.runtime.compiled import compiled, compiled_lean
+from dials_gmodel.arrays import BoolArray, FloatArray, IntArray
+from dials_gmodel.compiled import compiled, compiled_lean
 
 # DIALS' mask bits.
 VALID = 1
@@ -38,12 +38,9 @@ class Boxes(NamedTuple):
     mask: IntArray  # uint8 mask bits; a fit sets BACKGROUND_USED
     start: IntArray  # int64
     shape: IntArray  # int64 (boxes, 3): frames, rows, columns
-    counting: BoolArray  # not read: the fits take a `Noise`, or measure it
 
     @classmethod
-    def from_arrays(
-        cls, counts: list[FloatArray], masks: list[IntArray], counting: bool | BoolArray = True
-    ) -> Boxes:
+    def from_arrays(cls, counts: list[FloatArray], masks: list[IntArray]) -> Boxes:
         """Pack three-dimensional arrays of counts and mask bits."""
         shape = np.array([box.shape for box in counts], dtype=np.int64)
         return cls(
@@ -51,7 +48,6 @@ class Boxes(NamedTuple):
             np.concatenate(masks, axis=None).astype(np.uint8),
             np.concatenate([[0], np.cumsum(shape.prod(axis=1))]),
             shape,
-            np.full(len(counts), counting, dtype=np.bool_),
         )
 
     def pixels_of(self, rows: IntArray) -> IntArray:
@@ -62,7 +58,7 @@ class Boxes(NamedTuple):
         """Return a copy of some boxes."""
         start, pixels = _stretches(self.start, rows)
         counts, mask = self.counts[pixels], self.mask[pixels]
-        return Boxes(counts, mask, start, self.shape[rows], self.counting[rows])
+        return Boxes(counts, mask, start, self.shape[rows])
 
 
 class Predicted(NamedTuple):

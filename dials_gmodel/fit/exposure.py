@@ -5,11 +5,10 @@ from __future__ import annotations
 import numpy as np
 from scipy import ndimage
 
+from dials_gmodel.arrays import FloatArray, IntArray
+from dials_gmodel.compiled import compiled, dot, total
 from dials_gmodel.fit.boxes import Boxes, is_free, is_peak
-from dials_gmodel.fit.profile import Peaks, rocking_curve
-from dials_gmodel.runtime.arrays import FloatArray, IntArray
-from dials_gmodel.runtime.compiled import compiled
-from dials_gmodel.runtime.loops import dot, total
+from dials_gmodel.fit.profile import PredictedPeaks, rocking_curve
 
 BLANK = 0.02  # of the sweep's flux; lower trusts frames of noise, higher gives up attenuated ones
 FLICKER = 0.1  # a change of flux that is left to scaling; lower takes noise for one
@@ -30,7 +29,7 @@ def usual_flux(flux: FloatArray) -> FloatArray:
 
 
 def shortfall(
-    boxes: Boxes, places: IntArray, peaks: Peaks, duration: float, flux: FloatArray
+    boxes: Boxes, places: IntArray, peaks: PredictedPeaks, duration: float, flux: FloatArray
 ) -> FloatArray:
     """Return what each reflection may lack or have in excess, over what was recorded of it.
 
@@ -41,7 +40,7 @@ def shortfall(
 
 @compiled
 def _shortfall(
-    boxes: Boxes, places: IntArray, peaks: Peaks, duration: float, flux: FloatArray
+    boxes: Boxes, places: IntArray, peaks: PredictedPeaks, duration: float, flux: FloatArray
 ) -> FloatArray:
     result = np.zeros(len(places))
     for box, (_, _, _, z0, z1) in enumerate(places):

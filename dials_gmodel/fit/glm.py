@@ -7,6 +7,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from dials_gmodel.arrays import FloatArray, IntArray
+from dials_gmodel.compiled import add_times, compiled, compiled_lean, fill, multiply
 from dials_gmodel.fit.boxes import (
     Boxes,
     Fit,
@@ -19,13 +21,8 @@ from dials_gmodel.fit.boxes import (
 )
 from dials_gmodel.fit.huber import clip_at, clipped_residuals, moment_table, moments
 from dials_gmodel.fit.noise import Noise
-from dials_gmodel.fit.photons import Photons
-from dials_gmodel.runtime.arrays import FloatArray, IntArray
-from dials_gmodel.runtime.compiled import compiled, compiled_lean
-from dials_gmodel.runtime.loops import add_times, fill, multiply
 
 TUNING_CONSTANT, MIN_PIXELS = 1.345, 10  # the defaults of DIALS' parameters
-MODELS = ("constant2d", "constant3d", "loglinear2d", "loglinear3d")
 STEEPEST_LOG_CHANGE = 8.0  # from the centre of a box to its edge; beyond it a fit has diverged
 FEWEST_PLANE_PHOTONS = 60  # with fewer, noise in the slopes biases the centre of a plane low
 EMPTY_BOX_PHOTONS = 0.5  # the mean of Jeffreys' posterior when no photon was seen
@@ -46,30 +43,14 @@ class Robustness(NamedTuple):
         return cls(clip, moment_table(clip, *rounded), int(min_pixels))
 
 
-def fit_glm(
-    boxes: Boxes,
-    model: str = "constant3d",
-    tuning_constant: float = TUNING_CONSTANT,
-    min_pixels: int = MIN_PIXELS,
-    noise: Noise | None = None,
-) -> Fit:
-    """Fit a constant or a log-linear plane to each box, or to each frame of each box.
+def fit_glm(boxes: Boxes, model: str, robustness: Robustness) -> Fit:
+    """Fit a constant or a log-linear plane to each box, or to each frame of it, all in photons.
 
-    Solves equation 2 of Parkhurst et al. (2016). Beyond the paper: a plane that diverges
-    or has too few photons falls back to a constant; a frame with too few pixels takes the
-    constant of its box; a box without a photon is given half of one, so that its variance
-    is not zero; and the equation allows for the detector's `noise`, which is measured from
-    the boxes if it is not given.
+    Solves equation 2 of Parkhurst et al. (2016). Beyond the paper: a plane that diverges or has too
+    few photons falls back to a constant; a frame with too few pixels takes the constant of its box;
+    a box without a photon is given half of one, so that its variance is not zero; and the equation
+    allows for the detector's read noise.
     """
-    photons = Photons.of(boxes, noise)
-    robustness = Robustness.of(tuning_constant, min_pixels, photons.noise)
-    return photons.restored(fit_glm_to_photons(photons.boxes, model, robustness))
-
-
-def fit_glm_to_photons(boxes: Boxes, model: str, robustness: Robustness) -> Fit:
-    """Do as `fit_glm`, for boxes that are in photons already."""
-    if model not in MODELS:
-        raise ValueError(f"Unknown model {model!r}: choose from {', '.join(MODELS)}.")
     fit = Fit.blank(boxes)
     _fit_boxes(boxes, model.endswith("2d"), model.startswith("loglinear"), robustness, fit)
     return fit
@@ -162,7 +143,7 @@ def robust_mean(values: FloatArray, clip: float, table: FloatArray) -> float:
     last_mean = last_score = 0.0
     for attempt in range(100):
         root = math.sqrt(mean)
-        expected, slope, _ = moments(table, root, clip)
+        expected, slope, _ = moments(table, root)
         reach = clip_at(table, root, clip) * root
         score = _clipped_mean(values, mean - reach, mean + reach) - mean - root * expected
         if score > 0:

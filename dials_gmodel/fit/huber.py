@@ -10,12 +10,11 @@ import functools
 import numpy as np
 from scipy import special
 
-from dials_gmodel.runtime.arrays import FloatArray
-from dials_gmodel.runtime.compiled import compiled
+from dials_gmodel.arrays import FloatArray
+from dials_gmodel.compiled import compiled
 
 STEPS_PER_ROOT_COUNT = 512
 LAST_ROOT_COUNT = 32.0
-NO_CLIPPING = 1e15
 # With read noise, nothing within this many photons of the mean is clipped. Less, and a fit to a
 # few photons hangs on the exact shape of that noise; more, and outliers count for more.
 LEAST_REACH = 3.0
@@ -32,7 +31,7 @@ def moment_table(
     A fourth column then holds the least reach, for `clip_at`.
     With `sharing`, a single pixel varies as if it had that many times the photons.
     """
-    c = tuning_constant
+    c = min(tuning_constant, 1e3)  # which clips nothing
     root = np.arange(LAST_ROOT_COUNT * STEPS_PER_ROOT_COUNT + 2) / STEPS_PER_ROOT_COUNT
     if sharing != 1:
         finer = sharing**0.5
@@ -97,10 +96,8 @@ def clip_at(table: FloatArray, root_mean: float, clip: float) -> float:
 
 
 @compiled
-def moments(table: FloatArray, root_mean: float, clip: float) -> tuple[float, float, float]:
-    """Interpolate `table`. Without clipping, the moments are those of the residual itself."""
-    if clip >= NO_CLIPPING:
-        return 0.0, 1.0, 1.0
+def moments(table: FloatArray, root_mean: float) -> tuple[float, float, float]:
+    """Interpolate `table`."""
     if not root_mean < LAST_ROOT_COUNT:
         # Only the skewness is left, and it falls as one over the root of the mean.
         return table[-1, 0] * LAST_ROOT_COUNT / root_mean, table[-1, 1] * 1.0, table[-1, 2] * 1.0
@@ -125,7 +122,7 @@ def clipped_residuals(
     excess, slope, variance = out[0], out[1], out[2]
     flat, width = table.ravel(), np.uint64(table.shape[1])
     steps, top = np.float32(STEPS_PER_ROOT_COUNT), np.float32(table.shape[0] - 1.01)
-    for i in range(counts.size if clip < NO_CLIPPING else 0):
+    for i in range(counts.size):
         position = root[i] * steps if root[i] * steps < top else top
         row = np.uint32(position)
         part, a = position - np.float32(row), row * width
@@ -136,8 +133,6 @@ def clipped_residuals(
             flat[c] + part * (flat[c + width] - flat[c]),
         )
         excess[i], slope[i], variance[i] = found
-    for i in range(0 if clip < NO_CLIPPING else counts.size):
-        excess[i], slope[i], variance[i] = 0, 1, 1
     least, reach = np.float32(clip), table[0, 3] if width > 3 else np.float32(0)
     for i in range(counts.size):
         inverse = np.float32(1) / root[i]

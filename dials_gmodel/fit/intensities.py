@@ -11,8 +11,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import optimize, special
 
-from dials_gmodel.fit.wilson import PER_SHELL, Wilson
-from dials_gmodel.runtime.arrays import BoolArray, FloatArray, rows_of
+from dials_gmodel.arrays import BoolArray, FloatArray
 
 # No removal is certain: a sigma is at least this share of it. So a real spot that was taken for
 # something else is within 3σ of the truth, and its equivalents overrule it.
@@ -30,7 +29,7 @@ WEAK_SHELL = 2.5
 # A removal has left no information where a variance is this many times that of its shell's
 # intensities and of counting together. Lower costs completeness; higher misleads dials.symmetry,
 # which averages the variances.
-UNINFORMATIVE = 9.0
+NO_INFORMATION = 9.0
 
 
 class ProfileFits(NamedTuple):
@@ -45,7 +44,6 @@ class ProfileFits(NamedTuple):
     gain: FloatArray
     weighting: FloatArray  # this and the next two are as in `PeakFits`
     correlation: FloatArray
-    share_error: FloatArray
     on_grains: FloatArray  # 1 or 0. There the sum is a product of the fit, and no check on it.
     taken: FloatArray  # from under the peak: the more of the net removal and of the intruders
 
@@ -62,24 +60,42 @@ class Intensities(NamedTuple):
     value: FloatArray
     variance: FloatArray
     uninformative: BoolArray
+    correlation: FloatArray  # of the counts with the fit
+    fraction: FloatArray  # of the reflection that the fit saw
 
 
-def final_intensities(fits: ProfileFits, inv_d: FloatArray, sigma_z: FloatArray) -> Intensities:
-    """Correct the fits of one sweep by its sums. `sigma_z` may be in any unit."""
-    clear = fits.on_grains == 0
+class SumCheck(NamedTuple):
+    """How the fits of a run's own spots compare with their sums."""
+
+    bias: tuple[float, ...] = (0, 0, 0)
+    spread: tuple[float, ...] = (1, *np.square(USUAL_MISFIT))
+    inv_d: float = 0.3
+
+    @classmethod
+    def learn(cls, fits: ProfileFits, inv_d: FloatArray, mean: FloatArray) -> SumCheck:
+        """Learn from fits that lie clear of grains."""
+        terms = _terms(fits, inv_d / inv_d.mean())
+        bias, spread = _against_sums(fits, mean * fits.share, _noise(fits), terms)
+        return cls(tuple(bias), tuple(spread), inv_d.mean())
+
+
+def _terms(fits: ProfileFits, inv_d: FloatArray) -> FloatArray:
     uneven = np.sqrt(np.maximum(fits.weighting - 1, 0))  # how much a fit depends on the profile
-    # The noise of sum less fit is independent of the fit, but not of the sum. So it is the fit that
-    # sets every weight, or the corrections would follow that noise.
-    noise = fits.summed_variance - np.abs(fits.summed) + fits.fitted.clip(0) - fits.variance
-    noise = np.maximum(noise, 0.05 * fits.variance)
-    terms = np.array([np.ones(inv_d.size), uneven, uneven * (inv_d / inv_d.mean() - 1)])
-    whole = clear & (fits.share > 1 / 2)
-    known = (inv_d, fits.fitted / fits.share, fits.variance / fits.share**2, sigma_z)
-    mean = Wilson.learn(*(column[whole] for column in known)).mean(inv_d, sigma_z) * fits.share
-    rows = np.flatnonzero(clear)[:: clear.sum() // MOST_COMPARED + 1]
-    compared = rows_of(fits, rows)
-    bias, spread = _against_sums(compared, mean[rows], noise[rows], terms[:, rows])
+    return np.array([np.ones(inv_d.size), uneven, uneven * (inv_d - 1)])
 
+
+def _noise(fits: ProfileFits) -> FloatArray:
+    noise = fits.summed_variance - np.abs(fits.summed) + fits.fitted.clip(0) - fits.variance
+    return np.maximum(noise, 0.05 * fits.variance)
+
+
+def final_intensities(
+    fits: ProfileFits, check: SumCheck, inv_d: FloatArray, mean: FloatArray
+) -> Intensities:
+    """Correct fits by their sums, given the mean photons of reflections like them."""
+    clear, noise, terms = fits.on_grains == 0, _noise(fits), _terms(fits, inv_d / check.inv_d)
+    bias, spread, known_mean = np.array(check.bias), np.array(check.spread), np.isfinite(mean)
+    mean = np.nan_to_num(mean) * fits.share
     factor = np.clip(1 + bias @ terms, 1 / 2, 2)
     fitted, noise = factor * fits.fitted, spread[0] * noise
     gap = (fits.summed - fitted) * clear
@@ -95,17 +111,15 @@ def final_intensities(fits: ProfileFits, inv_d: FloatArray, sigma_z: FloatArray)
 
     own = fits.weighting * np.maximum(fits.fitted, 0)
     rest = np.maximum(fits.variance - own, 0.05 * fits.variance)
-    known_mean = whole.sum() >= PER_SHELL
     weak = known_mean / (1 + (mean**2 / (WEAK_SHELL**2 * (rest + WEAK_SHELL**2))) ** 2)
     likely = np.maximum(own + weak * (fits.weighting * mean - own), own - 3 * fits.variance**0.5)
     least = fits.least_variance(value)
     variance = np.maximum(factor**2 * (rest + likely) + more, least)
     usual = mean**2 + np.maximum(fits.plain_variance - own, 0) + mean
-    unknown = known_mean & (variance > UNINFORMATIVE * usual) & (value**2 < CLIP**2 * variance)
+    unknown = known_mean & (variance > NO_INFORMATION * usual) & (value**2 < CLIP**2 * variance)
     unknown &= least + fits.variance - fits.plain_variance > variance / 2
-    variance += (fits.share_error * value) ** 2
     units = fits.gain / fits.share
-    return Intensities(value * units, variance * units**2, unknown)
+    return Intensities(value * units, variance * units**2, unknown, fits.correlation, fits.share)
 
 
 def _against_sums(

@@ -7,8 +7,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from dials_gmodel.arrays import FloatArray
 from dials_gmodel.fit.huber import FULL_READ_NOISE
-from dials_gmodel.runtime.arrays import FloatArray
 
 PATCH = (8, 16)  # pixels; smaller patches give noisy cumulants, larger ones are seldom flat
 PATCH_PIXELS = PATCH[0] * PATCH[1]

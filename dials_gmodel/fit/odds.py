@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from dials_gmodel.runtime.compiled import compiled_lean
+from dials_gmodel.compiled import compiled_lean
 
 # The chance that noise alone makes a pixel pass for a zinger, a spot or a grain. Higher shaves
 # noise off the model and the peaks; lower leaves faint intruders in them.

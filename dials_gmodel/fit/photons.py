@@ -7,18 +7,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dials_gmodel.fit.boxes import BACKGROUND, OVERLAPPED, VALID, Boxes, Fit, is_free, is_peak, span
-from dials_gmodel.fit.noise import PATCH_PIXELS, Noise, measure_noise
-from dials_gmodel.runtime.arrays import FloatArray
-from dials_gmodel.runtime.compiled import compiled_lean
+from dials_gmodel.arrays import FloatArray
+from dials_gmodel.compiled import compiled_lean
+from dials_gmodel.fit.boxes import Boxes, Fit, is_free, is_peak, span
+from dials_gmodel.fit.noise import Noise
 
-MOST_PATCHES = 6000  # more measure the noise better, and cost time
 # The share of a box that may lie far below the floor. Lower, and a few dead pixels move the
 # floor; higher, and a module with another pedestal is fitted as if it were empty.
 STRAY_LOW_SHARE = 0.02
-FEWEST_PAIRS = 500  # of neighbouring pixels; fewer give a noisy variance, more skip small tables
-STEPS_TOLERANCE = 0.1  # lower, and a counter is measured needlessly; higher hides a small gain
-MOST_STEPS_RATIO = 3.0  # lower overrules sound measurements; higher keeps spoiled ones
 
 
 class Photons(NamedTuple):
@@ -29,14 +25,8 @@ class Photons(NamedTuple):
     pedestal: FloatArray  # photons added to a box whose own floor is not the detector's
 
     @classmethod
-    def of(
-        cls, boxes: Boxes, noise: Noise | None = None, depth: FloatArray | None = None
-    ) -> Photons:
-        """Convert some boxes. Without `noise`, it is measured from their backgrounds.
-
-        `depth` is the number of frames summed in each box's pixels, if that is not 1.
-        """
-        noise = noise_of_boxes(boxes) if noise is None else noise
+    def of(cls, boxes: Boxes, noise: Noise, depth: FloatArray | None = None) -> Photons:
+        """Convert some boxes. `depth` is the number of frames summed in each, if that is not 1."""
         boxes = boxes._replace(counts=noise.to_photons(boxes.counts))
         pedestal = np.zeros(len(boxes.shape), np.float32)
         if depth is not None:
@@ -69,62 +59,6 @@ class Photons(NamedTuple):
         if not self.pedestal.any():
             return values
         return values + np.repeat(sign * self.pedestal, np.diff(self.boxes.start))
-
-
-def noise_of_boxes(boxes: Boxes) -> Noise:
-    """Measure the detector from the background pixels of some boxes.
-
-    A ring through all of them would pass for noise. So the result must agree with the steps
-    between neighbouring pixels, in the direction where those are smallest.
-    """
-    free = (boxes.mask & (VALID | BACKGROUND | OVERLAPPED)) == VALID | BACKGROUND
-    patches, found = [np.empty(0, np.float32)], 0
-    for first, last in zip(boxes.start[:-1].tolist(), boxes.start[1:].tolist(), strict=True):
-        values = boxes.counts[first:last][free[first:last]]
-        patches.append(values[: values.size // PATCH_PIXELS * PATCH_PIXELS])
-        if (found := found + values.size) > MOST_PATCHES * PATCH_PIXELS:
-            break
-    pixels, sums = np.concatenate(patches), np.zeros((3, 4))
-    _steps(boxes, sums)
-    if not (sums := sums[sums[:, 0] >= FEWEST_PAIRS]).size:
-        return measure_noise(pixels)
-    mean, variance = (sums[:, 2:] / sums[:, 1:2])[(sums[:, 3] / sums[:, 1]).argmin()].tolist()
-    are_counts = np.mean((pixels < 0) | (pixels % 1 != 0)) <= STRAY_LOW_SHARE if pixels.size else 0
-    if are_counts and abs(variance - mean) <= STEPS_TOLERANCE * mean:
-        return Noise()
-    noise = measure_noise(pixels)
-    expected = noise.gain * (mean - noise.floor) / noise.sharing
-    if variance == 0 or 1 / MOST_STEPS_RATIO < expected / variance < MOST_STEPS_RATIO:
-        return noise
-    return Noise(0.0, variance / mean) if are_counts else Noise(min(mean, 0.0), 1.0, variance**0.5)
-
-
-@compiled_lean
-def _steps(boxes: Boxes, sums: FloatArray) -> None:
-    """For z, y and x, sum the pairs of neighbours, their weights, means and variances."""
-    for box in range(len(boxes.shape)):
-        own = span(boxes, box)
-        counts, mask = boxes.counts[own], boxes.mask[own]
-        frames, rows, columns = boxes.shape[box]
-        for axis, (stride, length) in enumerate(
-            ((rows * columns, frames), (columns, rows), (1, columns))
-        ):
-            reach, pairs, total, squares = 1e30, 0, 0.0, 0.0
-            for _ in range(3):  # each round drops more outliers
-                pairs, total, squares = 0, 0.0, 0.0
-                for i in range(counts.size - stride):
-                    step = counts[i + stride] - counts[i]
-                    inside = i // stride % length < length - 1 and abs(step) <= reach
-                    if inside and is_free(mask[i]) and is_free(mask[i + stride]):
-                        pairs += 1
-                        total += counts[i] + step / 2
-                        squares += step * step / 2
-                reach = 7 * math.sqrt(squares / max(pairs, 1)) + 5
-            weight = 1 / (abs(total) / max(pairs, 1) + 1)
-            for k, term in enumerate(
-                (float(pairs), weight * pairs, weight * total, weight * squares)
-            ):
-                sums[axis, k] += term
 
 
 class PeakSums(NamedTuple):

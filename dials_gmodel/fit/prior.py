@@ -11,8 +11,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dials_gmodel.runtime.arrays import FloatArray
-from dials_gmodel.runtime.compiled import compiled, compiled_lean
+from dials_gmodel.arrays import FloatArray
+from dials_gmodel.compiled import compiled, compiled_lean
 
 WIDTHS = np.array([0.001, 0.005, 0.01, 0.02, 0.04, 0.08, 0.2, 0.6])
 COMPONENTS = len(WIDTHS)

@@ -7,14 +7,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dials_gmodel.runtime.arrays import FloatArray
-from dials_gmodel.runtime.compiled import compiled, compiled_lean
-from dials_gmodel.runtime.loops import multiply, total
+from dials_gmodel.arrays import FloatArray
+from dials_gmodel.compiled import compiled, compiled_lean, multiply, total
 
 SMALLEST_SHARE = 1e-4  # of a reflection in its box
 
 
-class Peaks(NamedTuple):
+class PredictedPeaks(NamedTuple):
     """Where the reflection of each box is expected, measured from the corner of the box."""
 
     x_px: FloatArray
@@ -25,13 +24,13 @@ class Peaks(NamedTuple):
     xy: FloatArray
     yy: FloatArray
 
-    def contiguous(self) -> Peaks:
+    def contiguous(self) -> PredictedPeaks:
         """Return them in the one form for which the loops are compiled."""
-        return Peaks._make(np.ascontiguousarray(column, float) for column in self)
+        return PredictedPeaks._make(np.ascontiguousarray(column, float) for column in self)
 
 
 @compiled_lean
-def spot_axes(peaks: Peaks, box: int) -> tuple[float, float, float]:
+def spot_axes(peaks: PredictedPeaks, box: int) -> tuple[float, float, float]:
     """Return a, b, c such that (a dx + b dy, c dy) is in radii of the foreground."""
     a = math.sqrt(peaks.xx[box])
     b = peaks.xy[box] / a

@@ -6,6 +6,8 @@ import math
 
 import numpy as np
 
+from dials_gmodel.arrays import FloatArray
+from dials_gmodel.compiled import add_times, compiled, fill, total
 from dials_gmodel.fit.boxes import (
     Boxes,
     Fit,
@@ -17,11 +19,6 @@ from dials_gmodel.fit.boxes import (
     span,
 )
 from dials_gmodel.fit.glm import EMPTY_BOX_PHOTONS, MIN_PIXELS
-from dials_gmodel.fit.gmodel import Estimate, estimate
-from dials_gmodel.fit.photons import Photons
-from dials_gmodel.runtime.arrays import FloatArray
-from dials_gmodel.runtime.compiled import compiled
-from dials_gmodel.runtime.loops import add_times, fill, total
 
 
 def fit_published(
@@ -94,12 +91,3 @@ def _anscombe_scale(
         if abs(beta - previous) < 1e-5:
             break
     return scale
-
-
-def published_estimate(
-    boxes: Boxes, photons: Photons, parts: FloatArray, robust: bool, settings: tuple[float, int]
-) -> Estimate:
-    """Do `fit_published` for any detector, given the tuning constant and `min_pixels`."""
-    diffuse, rings = photons.parts(*parts)
-    fit = fit_published(photons.boxes, diffuse + rings, robust, *settings)
-    return estimate(photons, fit).at_least_poisson(boxes)

@@ -10,6 +10,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from dials_gmodel.arrays import FloatArray, IntArray
+from dials_gmodel.compiled import add_times, compiled, compiled_lean, fill, total
 from dials_gmodel.fit.boxes import (
     BACKGROUND_USED,
     Boxes,
@@ -32,9 +34,6 @@ from dials_gmodel.fit.huber import clipped_residuals
 from dials_gmodel.fit.odds import ramp
 from dials_gmodel.fit.prior import Evidence, posterior
 from dials_gmodel.fit.shade import fit_shade, has_dark_corner
-from dials_gmodel.runtime.arrays import FloatArray, IntArray
-from dials_gmodel.runtime.compiled import compiled, compiled_lean
-from dials_gmodel.runtime.loops import add_times, fill, total
 
 FAINTEST = 1e-6  # counts per pixel
 SMALLEST_FACTOR = 0.02  # lower gives one pixel a huge weight; higher cannot follow deep shade

@@ -6,10 +6,9 @@ import math
 
 import numpy as np
 
+from dials_gmodel.arrays import FloatArray, IntArray
+from dials_gmodel.compiled import compiled, fill
 from dials_gmodel.fit.odds import too_bright
-from dials_gmodel.runtime.arrays import FloatArray, IntArray
-from dials_gmodel.runtime.compiled import compiled
-from dials_gmodel.runtime.loops import fill
 
 DARK = 0.7  # of the expected counts; higher tries many boxes in vain, lower misses a corner
 DARK_SIGMAS = 2.5  # likewise

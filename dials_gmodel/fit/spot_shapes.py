@@ -14,10 +14,10 @@ import numpy as np
 from scipy import special
 from scipy.spatial import KDTree
 
+from dials_gmodel.arrays import FloatArray, IntArray
+from dials_gmodel.compiled import compiled_lean
 from dials_gmodel.fit.odds import UNBOUNDED
-from dials_gmodel.fit.profile import Peaks
-from dials_gmodel.runtime.arrays import FloatArray, IntArray
-from dials_gmodel.runtime.compiled import compiled_lean
+from dials_gmodel.fit.profile import PredictedPeaks
 
 # A table has a node at each x / (1 + |x| / FAR), for x in sigmas, so that it holds a halo too.
 NODES, EDGE, FAR = 41, 5.5, 8.0
@@ -93,7 +93,7 @@ class SpotShapes(NamedTuple):
         plain = [np.ones_like(r), r, r * r, t, t * r, t * r * r]
         return np.column_stack([*plain, *np.real(around), *np.imag(around)])
 
-    def expected(self, peaks: Peaks, sites: Sites) -> Expected:
+    def expected(self, peaks: PredictedPeaks, sites: Sites) -> Expected:
         """Return the shapes of the spots at these sites."""
         terms, axes = self.terms(sites), ring_axes(peaks, sites.ring_angle)
         moments = terms @ self.moments
@@ -113,7 +113,7 @@ class SpotShapes(NamedTuple):
 TERMS = 22
 
 
-def recorded_lag(peaks: Peaks, frames: IntArray) -> FloatArray:
+def recorded_lag(peaks: PredictedPeaks, frames: IntArray) -> FloatArray:
     """Return `Sites.lag` for boxes of so many frames."""
     first, last = ((edge - peaks.z) / peaks.sigma_z for edge in (0, frames))
     side = np.where(first + last > 0, 1, -1)  # mirrored, so that a far tail keeps its precision
@@ -122,7 +122,7 @@ def recorded_lag(peaks: Peaks, frames: IntArray) -> FloatArray:
     return side * bells / np.maximum(special.ndtr(-near) - special.ndtr(-far), 1e-9)
 
 
-def ring_axes(peaks: Peaks, ring_angle: FloatArray) -> FloatArray:
+def ring_axes(peaks: PredictedPeaks, ring_angle: FloatArray) -> FloatArray:
     """Return the matrices from pixels to radii of the foreground, across the ring and along it."""
     a = np.sqrt(peaks.xx)
     b = peaks.xy / a

@@ -6,8 +6,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from dials_gmodel.arrays import FloatArray, IntArray
 from dials_gmodel.fit.odds import UNBOUNDED
-from dials_gmodel.runtime.arrays import FloatArray, IntArray
 
 SHELLS, PER_SHELL = 24, 30  # more shells follow the fall-off better, each with more noise
 # The prior is flat up to this many times the mean, which an acentric reflection passes once in
@@ -36,7 +36,7 @@ class Wilson(NamedTuple):
     @classmethod
     def unknown(cls) -> Wilson:
         """Return a flat prior."""
-        return cls(np.ones(1), np.full(1, FAINTEST), np.full(1, UNBOUNDED), 1.0)
+        return cls(np.ones(1), np.full(1, np.nan), np.full(1, UNBOUNDED), 1.0)
 
     @classmethod
     def learn(

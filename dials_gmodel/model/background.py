@@ -8,6 +8,8 @@ from typing import Any
 
 import numpy as np
 
+from dials_gmodel.arrays import FloatArray, IntArray
+from dials_gmodel.compiled import compiled
 from dials_gmodel.fit.boxes import Places
 from dials_gmodel.fit.noise import Noise
 from dials_gmodel.fit.prior import vague_prior
@@ -19,8 +21,6 @@ from dials_gmodel.model.geometry import (
     split_panels,
 )
 from dials_gmodel.model.variation import Variation
-from dials_gmodel.runtime.arrays import FloatArray, IntArray
-from dials_gmodel.runtime.compiled import compiled
 
 # Where a place lies, by the rings' counts over the diffuse ones.
 ON_A_RING = 0.1  # lower dilutes the check of the rings; higher puts their flanks off them

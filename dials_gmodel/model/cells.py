@@ -11,10 +11,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from dials_gmodel.arrays import FloatArray, IntArray
+from dials_gmodel.compiled import compiled
 from dials_gmodel.model.geometry import BINS_PER_PIXEL
-from dials_gmodel.runtime.arrays import FloatArray, IntArray
-from dials_gmodel.runtime.compiled import compiled
-from dials_gmodel.runtime.threads import in_pieces
+from dials_gmodel.parallel import in_pieces
 
 RING_ARC, DIFFUSE_ARC = 6, 20  # pixels along a cell; shorter follow finer texture, and cost memory
 DIFFUSE_ROW_BINS, DIFFUSE_BAND_BINS = 16, 192

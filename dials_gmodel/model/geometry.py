@@ -15,9 +15,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from dials_gmodel.runtime.arrays import FloatArray, IntArray
-from dials_gmodel.runtime.compiled import compiled, compiled_lean
-from dials_gmodel.runtime.threads import PIECES, each
+from dials_gmodel.arrays import FloatArray, IntArray
+from dials_gmodel.compiled import compiled, compiled_lean
+from dials_gmodel.parallel import PIECES, each
 
 Shape = tuple[int, int]  # rows, columns
 

@@ -7,7 +7,7 @@ from typing import Literal
 
 import numpy as np
 
-from dials_gmodel.runtime.arrays import FloatArray, IntArray
+from dials_gmodel.arrays import FloatArray, IntArray
 
 # Sixteen bits keep the logarithm of a pixel to 0.02%, over a range of 2³².
 STEPS_PER_OCTAVE, OCTAVES = 2048, 32

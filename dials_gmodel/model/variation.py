@@ -8,6 +8,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from dials_gmodel.arrays import FloatArray, IntArray
+from dials_gmodel.compiled import compiled, compiled_lean
 from dials_gmodel.model.cells import Cells, times_fields
 from dials_gmodel.model.geometry import (
     NODE_SPACING,
@@ -17,8 +19,6 @@ from dials_gmodel.model.geometry import (
     as_panel,
     row_positions,
 )
-from dials_gmodel.runtime.arrays import FloatArray, IntArray
-from dials_gmodel.runtime.compiled import compiled, compiled_lean
 
 MOST_BLOCKS = 64  # more follow a long scan better, and cost memory, time and file size
 USUAL_BLOCK_FRAMES = 5  # fewer follow quicker changes, with more holes under the spots

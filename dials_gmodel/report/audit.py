@@ -8,15 +8,17 @@ from typing import NamedTuple
 import numpy as np
 from scipy import ndimage, special
 
+from dials_gmodel.arrays import BoolArray, FloatArray, IntArray, nearest, unbroken_runs
+from dials_gmodel.fit.exposure import BLANK, FLICKER, usual_flux
 from dials_gmodel.fit.wilson import Wilson, grouped
-from dials_gmodel.model.ice_table import NEAR_THE_CREST
-from dials_gmodel.runtime.arrays import BoolArray, FloatArray, IntArray, nearest, unbroken_runs
-from dials_gmodel.runtime.log import logger
+from dials_gmodel.ice.against_flanks import FLANKS, Excess, chance_of_gathering
+from dials_gmodel.ice_rings import NEAR_THE_CREST
+from dials_gmodel.io.images.exclusion import exclusion_line
+from dials_gmodel.log import logger
 
 PROOF = 5.0  # standard errors; a long sweep makes thousands of tests
 STRONG_SIGMAS = 8.0  # of a sum; weaker spots have a noisy ratio and centroid
 FEWEST = 12  # reflections that are judged together
-BESIDE_IT = (0.006, 0.02)  # 1/Å from a crest
 RING_BIAS = 0.3  # of the mean intensity and the noise together; real Wilson plots ripple by less
 FIT_BIAS = 0.1  # of the sums
 SHIFT_PIXELS, SHIFT_FRAMES = 1.0, 0.5  # the sums make up for smaller ones
@@ -73,7 +75,7 @@ def ring_problems(seen: Observations, rings: Sequence[float]) -> Iterator[Proble
     crests = np.sort(rings)
     crests = crests[np.diff(crests, prepend=0) > NEAR_THE_CREST]
     ring, away = nearest(seen.inv_d, crests)
-    on, off = away < NEAR_THE_CREST, away > BESIDE_IT[0]
+    on, off = away < NEAR_THE_CREST, away > FLANKS[0]
     if off.sum() < 10 * FEWEST:
         return
     value, variance = seen.value / seen.lorentz, seen.variance / seen.lorentz**2
@@ -83,50 +85,27 @@ def ring_problems(seen: Observations, rings: Sequence[float]) -> Iterator[Proble
     mean, ceiling = (unit * at(seen.inv_d, usual) for at in (wilson.mean, wilson.ceiling))
     too_strong = value - 4 * np.sqrt(variance) > ceiling
     size = np.hypot(mean, np.sqrt(variance))
-    excess = ((value - mean) / size).clip(-10, 10)
-
-    beside = off & (away < BESIDE_IT[1])
-    bias, error = np.transpose(
-        [
-            _difference(
-                excess,
-                seen.inv_d,
-                on & (ring == k),
-                off & (abs(seen.inv_d - crest) < BESIDE_IT[1]),
-            )
-            for k, crest in enumerate(crests)
-        ]
-    )
-    together = _difference(excess, seen.inv_d, on, beside)
+    # Equivalents share a resolution and an intensity, so they count as one, as Wilson's law has it.
+    inv_d, first, mates = np.unique(seen.inv_d.round(5), return_index=True, return_inverse=True)
+    relative = np.bincount(mates, ((value - mean) / size).clip(-10, 10)) / np.bincount(mates)
+    excess = Excess.of(inv_d, relative, crests, least_variance=1)
     for sign, word in ((1, "high"), (-1, "low")):
-        all_are = sign * together[0] > max(RING_BIAS, PROOF * together[1])
-        if (bad := sign * bias > np.maximum(RING_BIAS, (1 if all_are else PROOF) * error)).any():
+        all_are = (
+            sign * (every := excess.together()).size > RING_BIAS and sign * every.sigmas > PROOF
+        )
+        if (
+            bad := (sign * excess.size > RING_BIAS)
+            & (sign * excess.sigmas > (1 if all_are else PROOF))
+        ).any():
             what = f"Intensities are too {word} on the rings"
             yield Problem.on_rings(f"rings_too_{word}", what, crests[bad], COMPARE)
-    # Equivalents share a resolution, and are strong together; spots of ice come singly.
-    spots, others = (np.unique(seen.inv_d[too_strong & k].round(5)).size for k in (on, off))
-    chance = special.bdtrc(spots - 1, spots + others, on.sum() / (on | off).sum()) if spots else 1
-    if chance < special.ndtr(-PROOF):
+    judged = (on | off)[first]
+    if chance_of_gathering(
+        np.bincount(mates, too_strong)[judged] > 0, on[first][judged]
+    ) < special.ndtr(-PROOF):
         what = f"{np.sum(on & too_strong)} observations are far too strong, as spots of ice are,"
         advice = "Check the outliers of dials.scale, and run dials.ice_report on its output."
         yield Problem.on_rings("ice_spots", what, crests[np.unique(ring[on & too_strong])], advice)
-
-
-def _difference(
-    values: FloatArray, inv_d: FloatArray, first: BoolArray, second: BoolArray
-) -> tuple[float, float]:
-    """Return that of two means, and its error. Reflections at one resolution count as one."""
-    means, variance = [], 0.0
-    for rows in (first, second):
-        if (group := np.unique(inv_d[rows].round(5), return_inverse=True)[1]).max(
-            initial=0
-        ) < FEWEST:
-            return 0.0, np.inf
-        means.append(values[rows].mean())
-        # No less than Wilson's distribution gives, which a few may miss by chance.
-        squares = np.bincount(group, values[rows] - means[-1]) ** 2
-        variance += max(squares.sum() / rows.sum() ** 2, 1 / squares.size)
-    return means[0] - means[1], variance**0.5
 
 
 def sweep_problems(seen: Observations) -> Iterator[Problem]:
@@ -185,3 +164,34 @@ def _usual(values: FloatArray) -> FloatArray:
 
 def _images(image: FloatArray, groups: Sequence[IntArray], chosen: BoolArray) -> IntArray:
     return np.unique(np.concatenate([image[groups[k]] for k in np.flatnonzero(chosen)])).astype(int)
+
+
+UNUSUAL = 1 + 3 * FLICKER  # a factor on the flux; lower names frames that do no harm
+
+
+def flux_problems(flux: FloatArray, first_image: int, experiment: int = 0) -> list[Problem]:
+    """Judge the frames of a sweep, given the level of each one's background."""
+    if flux.size < 3:
+        return []
+    usual = usual_flux(flux)
+    share, problems = flux / usual, []
+    kinds = {
+        "Blank": share <= BLANK,
+        "Dim": (share > BLANK) & (share < 1 / UNUSUAL),
+        "Bright": share > UNUSUAL,
+    }
+    line = exclusion_line(
+        np.flatnonzero(np.any([*kinds.values()], axis=0)), first_image, experiment
+    )
+    advice = f"Reflections on them have wider sigmas. To leave them out, add: {line}"
+    for kind, frames in kinds.items():
+        if (images := np.flatnonzero(frames) + first_image).size:
+            level = "" if kind == "Blank" else f", at {np.median(share[frames]):.0%} of the usual"
+            problems.append(
+                Problem.on_images(kind.lower(), f"{kind} image(s){level}", images, advice)
+            )
+    if (steps := np.flatnonzero(np.abs(np.diff(np.log(usual))) > np.log(UNUSUAL))).size:
+        cause = "The background jumps, as when the attenuator changes, at image(s)"
+        advice = "Scaling is smooth, so scale the parts as separate sweeps."
+        problems.append(Problem.on_images("jump", cause, steps + first_image + 1, advice))
+    return problems

@@ -7,9 +7,9 @@ from collections.abc import Sequence
 from typing import Any
 
 from dials_gmodel.fit.noise import Noise
+from dials_gmodel.ice.in_images import NARROWEST_OTHER_D
+from dials_gmodel.ice.verdict import Verdict
 from dials_gmodel.model.background import SweepModel
-from dials_gmodel.report.ice_in_images import NARROWEST_OTHER_D
-from dials_gmodel.report.ice_verdict import Verdict
 from dials_gmodel.report.text import aligned
 
 PLACES = {"on_rings": "on rings", "off_rings": "off rings"}

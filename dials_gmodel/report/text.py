@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 
-from dials_gmodel.report.ice_verdict import Finding, IceSpot, Verdict
+from dials_gmodel.ice.verdict import Finding, IceSpot, Verdict
 
 # The heading and the format of each detail that a finding may have.
 DETAILS = {

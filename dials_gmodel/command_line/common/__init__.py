@@ -1,47 +1,31 @@
-"""What the commands share: parsing as DIALS does, its log, and short errors.
+"""What the commands share: parsing as DIALS does, and its log.
 
 It is a package because a cctbx build makes a command of every file beside the commands.
 """
 
 from __future__ import annotations
 
-import contextlib
-import logging
 import os
 import sys
 import tempfile
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
 import dials.util
 import dials.util.log
+import dials.util.phil
 from dials.util.version import dials_version
 from libtbx.utils import Sorry
 
 from dials_gmodel import __version__
-from dials_gmodel.runtime.dials_types import Parser
-from dials_gmodel.runtime.errors import InputError
-from dials_gmodel.runtime.files import atomic_write, check_writable
-from dials_gmodel.runtime.log import logger
+from dials_gmodel.errors import InputError
+from dials_gmodel.files import atomic_write, check_writable
+from dials_gmodel.io.dials_types import Parser
+from dials_gmodel.io.merged.reading import read_text, short_reading_errors
+from dials_gmodel.log import logger
 
 PHIL_SUFFIXES = (".phil", ".param", ".params", ".eff", ".def")
-
-
-@contextlib.contextmanager
-def short_errors() -> Iterator[None]:
-    """End with a message, not a traceback, on bad input or an interruption."""
-    try:
-        yield
-    except (InputError, Sorry, dials.util.Sorry) as error:
-        for handler in logging.getLogger("dials").handlers:
-            if isinstance(handler, logging.FileHandler):
-                handler.handle(logging.makeLogRecord({"msg": f"Error: {error}", "levelno": 40}))
-        sys.stdout.flush()
-        sys.exit(f"Error: {error}")
-    except KeyboardInterrupt:
-        print("Interrupted.", file=sys.stderr)
-        sys.exit(130)
 
 
 def parse(parser: Parser, args: Sequence[str] | None) -> tuple[Any, Any, list[str]]:
@@ -50,14 +34,17 @@ def parse(parser: Parser, args: Sequence[str] | None) -> tuple[Any, Any, list[st
     with tempfile.TemporaryDirectory() as folder:
         for number, word in enumerate(words):
             if word.lower().endswith(PHIL_SUFFIXES) and os.path.isfile(word):
-                # Not at the top: it loads much of DIALS, which `start_up` has yet to shorten.
-                from dials_gmodel.command_line.common.phil_files import write_plain_phil
-
                 words[number] = os.path.join(folder, f"{number}.phil")
                 write_plain_phil(word, words[number])
         try:
             return parser.parse_args(words, show_diff_phil=False, return_unhandled=True)
-        except (RuntimeError, ValueError, OSError) as error:  # how phil refuses a value
+        except (
+            RuntimeError,
+            ValueError,
+            OSError,
+            Sorry,
+            dials.util.Sorry,
+        ) as error:  # how phil refuses a value
             raise InputError(str(error).strip()) from None
 
 
@@ -99,3 +86,13 @@ def write_text(path: str, text: str) -> None:
     with atomic_write(path) as stream:
         stream.write(text.encode("utf-8", "replace"))
     logger.info("Saved %s", os.path.abspath(path))
+
+
+def write_plain_phil(source: str, target: str) -> None:
+    """Copy a file of parameters, however it was saved, into the form that DIALS reads."""
+    with short_reading_errors(source):
+        scope = dials.util.phil.parse(read_text(source))
+        scope = scope.process_includes(None, os.path.dirname(os.path.abspath(source)))
+    text = f"{scope.as_str(attributes_level=0)}\n"
+    if not os.path.exists(target) or Path(target).read_text() != text:  # or its steps are redone
+        Path(target).write_text(text)

@@ -2,24 +2,16 @@
 
 from __future__ import annotations
 
-import contextlib
 import importlib
 import sys
-from collections.abc import Sequence
 
-from dials_gmodel.command_line.common.start_up import quick_imports
-from dials_gmodel.runtime.requirements import numba_problem
+from dials_gmodel.requirements import numba_problem
 
 
-def _start(command: str, quickly: bool = False, also: Sequence[str] = ()) -> None:
-    """Run a command. It will need the modules `also`, which load more quickly with the rest."""
-    with quick_imports() if quickly else contextlib.nullcontext():
-        if problem := numba_problem():
-            sys.exit(f"Error: dials_gmodel needs numba, but {problem}")
-        module = importlib.import_module(f"dials_gmodel.command_line.{command}")
-        for name in also:
-            importlib.import_module(name)
-    module.run()
+def _start(command: str) -> None:
+    if problem := numba_problem():
+        sys.exit(f"Error: dials_gmodel needs numba, but {problem}")
+    importlib.import_module(f"dials_gmodel.command_line.{command}").run()
 
 
 def model_background() -> None:
@@ -31,12 +23,12 @@ def model_background() -> None:
         )
         importlib.import_module("dials.command_line.model_background").run()
     else:
-        _start("model_background", quickly=True)
+        _start("model_background")
 
 
 def ice_report() -> None:
     """Run dials.ice_report."""
-    _start("ice_report", quickly=True, also=["dials_gmodel.tools.pages.ice_plots"])
+    _start("ice_report")
 
 
 def compare() -> None:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from typing import NamedTuple
 
-from dials_gmodel.runtime.arrays import FloatArray, IntArray
+from dials_gmodel.arrays import FloatArray, IntArray
 
 
 class Box(NamedTuple):
@@ -37,5 +37,4 @@ class PeakFits(NamedTuple):
     # Σ weight² × profile: the variance that each of its photons gives the fit. For a sum it is 1.
     weighting: FloatArray
     correlation: FloatArray  # of the counts with the fit
-    share_error: FloatArray  # the relative sigma of `share`
     intruders: FloatArray  # see `Removal`

@@ -6,15 +6,15 @@ from typing import NamedTuple
 
 import numpy as np
 
+from dials_gmodel.arrays import FloatArray, IntArray
+from dials_gmodel.compiled import compiled, compiled_lean
 from dials_gmodel.fit.boxes import FOREGROUND, Boxes, Predicted, is_peak, span, sum_under_peak
 from dials_gmodel.fit.under_peak.box import PeakFits
-from dials_gmodel.fit.under_peak.peak import Profiles, fit_profile, share_error, unpack
+from dials_gmodel.fit.under_peak.peak import Profiles, fit_profile, unpack
 from dials_gmodel.fit.under_peak.removal import Removal
 from dials_gmodel.fit.under_peak.spikes import remove_spikes
 from dials_gmodel.fit.under_peak.together import fit_jointly, look_around
 from dials_gmodel.fit.under_peak.trial_grains import Grains
-from dials_gmodel.runtime.arrays import FloatArray, IntArray
-from dials_gmodel.runtime.compiled import compiled, compiled_lean
 
 LEAST_VARIANCE = 0.05  # of that of counting; the removal may lower it, but never to nothing
 
@@ -87,7 +87,6 @@ def _decontaminate(
             1.0 * grainy,
             fit.weighting,
             fit.correlation,
-            share_error(box, profile, fit.covered),
             found.intruders,
         )
         for column, entry in enumerate(row):

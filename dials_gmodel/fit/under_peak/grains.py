@@ -7,6 +7,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from dials_gmodel import compiled as loops
+from dials_gmodel.arrays import FloatArray
+from dials_gmodel.compiled import add_times, compiled, compiled_lean, dot, multiply
 from dials_gmodel.fit.odds import UNBOUNDED, ramp
 from dials_gmodel.fit.under_peak import solver as gls
 from dials_gmodel.fit.under_peak.solver import Solver
@@ -19,10 +22,6 @@ from dials_gmodel.fit.under_peak.trial_grains import (
     project,
     trials_in,
 )
-from dials_gmodel.runtime import loops
-from dials_gmodel.runtime.arrays import FloatArray
-from dials_gmodel.runtime.compiled import compiled, compiled_lean
-from dials_gmodel.runtime.loops import add_times, dot, multiply
 
 SIZE_SPREAD = 0.35  # within a class, so that the classes blend into one distribution
 # The odds that a further grain is there. Lower spends time on grains that the variance would

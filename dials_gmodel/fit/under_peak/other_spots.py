@@ -6,13 +6,12 @@ import math
 
 import numpy as np
 
+from dials_gmodel.arrays import BoolArray, FloatArray
+from dials_gmodel.compiled import compiled, compiled_lean, dot
 from dials_gmodel.fit.odds import ramp
 from dials_gmodel.fit.spot_shapes import table_at
 from dials_gmodel.fit.under_peak.box import Box
 from dials_gmodel.fit.under_peak.peak import SpotProfile, draw_spot
-from dials_gmodel.runtime.arrays import BoolArray, FloatArray
-from dials_gmodel.runtime.compiled import compiled, compiled_lean
-from dials_gmodel.runtime.loops import dot
 
 OWN_WITHIN = 0.55  # radii of the foreground: the nearest prediction inside is the peak's own
 MOST_ALIKE = 0.8  # correlation with the peak; higher splits what cannot be told apart

@@ -7,18 +7,16 @@ from typing import NamedTuple
 
 import numpy as np
 
+from dials_gmodel.arrays import BoolArray, FloatArray
+from dials_gmodel.compiled import compiled, multiply, total
 from dials_gmodel.fit.boxes import FOREGROUND, Boxes, is_peak, span
-from dials_gmodel.fit.profile import Peaks, rocking_curve, spot_axes
+from dials_gmodel.fit.profile import PredictedPeaks, rocking_curve, spot_axes
 from dials_gmodel.fit.spot_shapes import Expected, Tables, draw
 from dials_gmodel.fit.under_peak.box import Box
-from dials_gmodel.runtime.arrays import BoolArray, FloatArray
-from dials_gmodel.runtime.compiled import compiled
-from dials_gmodel.runtime.loops import multiply, total
 
 # Photons that the weights allow any peak. Fewer let a weak one's noise set its own weights.
 FAINTEST_PEAK = 4.0
 BOX_SIGMAS = 3.0  # of DIALS' rocking curve: what it calls a whole reflection
-MASKED_ERROR = 0.3  # of the part of a peak that is masked; less trusts the shape of one spot
 FAIR_SHARE = 0.05  # of the top; lower costs time, higher trusts the mean tail for more of a spot
 PLAUSIBLE = 0.3  # of the top; lower counts more ice as possibly peak, higher misses a moved spot
 
@@ -26,7 +24,7 @@ PLAUSIBLE = 0.3  # of the top; lower counts more ice as possibly peak, higher mi
 class Profiles(NamedTuple):
     """What is expected of the peaks of some boxes."""
 
-    peaks: Peaks  # as DIALS expects them, in the form of `Peaks.contiguous`
+    peaks: PredictedPeaks  # as DIALS expects them, in the form of `PredictedPeaks.contiguous`
     tables: Tables  # this and the next are from `SpotShapes`
     expected: Expected
 
@@ -179,14 +177,3 @@ def fit_profile(box: Box, known: float) -> ProfileFit:
 def weighted_as(intensity: float) -> float:
     """Return the photons for which the weights of a peak's fit are made."""
     return math.hypot(max(intensity, 0.0), FAINTEST_PEAK)
-
-
-@compiled
-def share_error(box: Box, profile: SpotProfile, covered: float) -> float:
-    """Return the relative sigma of the share of a reflection that was seen.
-
-    Its rocking curve lies somewhere between the learned one and that of DIALS.
-    """
-    theirs = rocking_curve(box.through.size, profile.z, profile.sigma_z)[1]
-    masked = MASKED_ERROR * max(1 - covered, 0.0)
-    return math.hypot(masked, math.log(theirs / profile.recorded) / 2)

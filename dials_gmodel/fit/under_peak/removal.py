@@ -6,15 +6,14 @@ from typing import NamedTuple
 
 import numpy as np
 
+from dials_gmodel.arrays import FloatArray
+from dials_gmodel.compiled import add_times, compiled, dot, multiply
 from dials_gmodel.fit.boxes import is_peak
 from dials_gmodel.fit.under_peak import solver as gls
 from dials_gmodel.fit.under_peak.box import Box
 from dials_gmodel.fit.under_peak.peak import weighted_as
 from dials_gmodel.fit.under_peak.slabs import Slabs
 from dials_gmodel.fit.under_peak.solver import Solver
-from dials_gmodel.runtime.arrays import FloatArray
-from dials_gmodel.runtime.compiled import compiled
-from dials_gmodel.runtime.loops import add_times, dot, multiply
 
 LEAST_LEFT = 0.2  # of the smooth background, where what is found is negative
 

@@ -6,10 +6,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from dials_gmodel.arrays import FloatArray, IntArray
+from dials_gmodel.compiled import compiled
 from dials_gmodel.fit.boxes import VALID, is_peak, sum_beside
 from dials_gmodel.fit.under_peak.box import Box
-from dials_gmodel.runtime.arrays import FloatArray, IntArray
-from dials_gmodel.runtime.compiled import compiled
 
 MOST_SLABS = 6  # fewer blur a grain into the peak, more cost time
 

@@ -12,9 +12,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dials_gmodel.runtime.arrays import FloatArray, IntArray
-from dials_gmodel.runtime.compiled import compiled, compiled_lean
-from dials_gmodel.runtime.loops import add_times, dot, multiply
+from dials_gmodel.arrays import FloatArray, IntArray
+from dials_gmodel.compiled import add_times, compiled, compiled_lean, dot, multiply
 
 MOST_SHAPES = 80  # fewer leave grains out of a crowded box; more cost memory
 

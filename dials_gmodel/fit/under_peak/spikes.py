@@ -6,13 +6,12 @@ import math
 
 import numpy as np
 
+from dials_gmodel.arrays import FloatArray
+from dials_gmodel.compiled import add_times, compiled, compiled_lean, fill
 from dials_gmodel.fit.boxes import FOREGROUND, SIDES, VALID, pixel_at
 from dials_gmodel.fit.odds import ramp, sigmas_for
 from dials_gmodel.fit.under_peak.box import Box
 from dials_gmodel.fit.under_peak.peak import SpotProfile
-from dials_gmodel.runtime.arrays import FloatArray
-from dials_gmodel.runtime.compiled import compiled, compiled_lean
-from dials_gmodel.runtime.loops import add_times, fill
 
 SIGMAS = sigmas_for(1)
 PHOTONS = 4  # on top of those; fewer take the long tail of weak counts for spikes

@@ -7,6 +7,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from dials_gmodel.arrays import BoolArray, FloatArray, IntArray
+from dials_gmodel.compiled import add_times, compiled, dot
 from dials_gmodel.fit.boxes import sum_beside
 from dials_gmodel.fit.profile import rocking_curve
 from dials_gmodel.fit.under_peak import solver as gls
@@ -24,9 +26,6 @@ from dials_gmodel.fit.under_peak.removal import Removal, Variances, removal, wit
 from dials_gmodel.fit.under_peak.slabs import Slabs, slabs_of
 from dials_gmodel.fit.under_peak.solver import Solver
 from dials_gmodel.fit.under_peak.trial_grains import Grains, Patch
-from dials_gmodel.runtime.arrays import BoolArray, FloatArray, IntArray
-from dials_gmodel.runtime.compiled import compiled
-from dials_gmodel.runtime.loops import add_times, dot
 
 MARGIN_PIXELS = 2.0  # beyond the foreground; less sees only half of a grain, more costs time
 # Of what outshines the peak in a pixel; less trusts a huge grain's shape, more wastes data.

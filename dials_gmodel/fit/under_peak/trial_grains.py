@@ -6,10 +6,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from dials_gmodel.arrays import BoolArray, FloatArray, IntArray
+from dials_gmodel.compiled import compiled, compiled_lean, copy_into, fill
 from dials_gmodel.fit.profile import frame_share
-from dials_gmodel.runtime.arrays import BoolArray, FloatArray, IntArray
-from dials_gmodel.runtime.compiled import compiled, compiled_lean
-from dials_gmodel.runtime.loops import copy_into, fill
 
 # A trial shape needs this share of itself in the patch, and of the ring's top under it.
 LEAST_INSIDE, FAINTEST_RING = 0.35, 0.06  # lower only costs time; higher misses grains at the edge

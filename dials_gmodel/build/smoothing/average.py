@@ -1,0 +1,161 @@
+"""The background averaged over the scan: a diffuse image and an image of the rings."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from dials_gmodel.arrays import FloatArray, IntArray
+from dials_gmodel.build.rings import radial
+from dials_gmodel.build.rings.layout import Layout
+from dials_gmodel.build.smoothing.fields import fit_fields
+from dials_gmodel.build.smoothing.pyramid import block_sums, enlarged, smooth_ratio
+from dials_gmodel.build.smoothing.spokes import spoke_ratio
+from dials_gmodel.compiled import compiled
+from dials_gmodel.model.cells import times_fields
+from dials_gmodel.model.geometry import Geometry, split_panels
+from dials_gmodel.model.variation import apportion
+from dials_gmodel.parallel import each, in_pieces
+
+CLEAR_OF_RINGS = 0.15  # of the diffuse level; higher takes texture for shade, lower leaves gaps
+SAMPLED_PIXELS = 1_000_000  # more only cost time
+FOLLOWED_SPREAD = 0.1  # the prior on `_share_followed`; wider lets faint rings leave a shadow
+
+
+class Sums(NamedTuple):
+    """Of each pixel, over some frames."""
+
+    counts: FloatArray
+    exposure: FloatArray
+    dispersion: float = 1  # the variance of a count over its mean
+
+
+def fit_average(
+    layout: Layout,
+    counts: FloatArray,
+    exposure: FloatArray,
+    tile: int = 1,
+    brightest_response: float = np.inf,
+) -> tuple[FloatArray, FloatArray]:
+    """Return the diffuse part and the rings, in counts per pixel, of cleaned summed frames.
+
+    Both start as radial profiles, resolved to a quarter of a pixel. Shadows and the like
+    are read from the pixels between the rings, and texture from the cells. Whatever is
+    still significant in the residual, radial or not, is then put back.
+
+    Args:
+        layout: Where the rings are.
+        counts: The photons of each pixel.
+        exposure: The frames on which each was seen.
+        tile: The pixels across the smallest detail that is sought, a power of two.
+        brightest_response: The most by which the light beside a ring may multiply it.
+    """
+    geometry, cells, dispersion = layout.geometry, layout.cells, layout.dispersion
+    radius, turn = geometry.polar_maps()
+    bins = geometry.bins
+
+    def profiles(effective_exposure: FloatArray) -> tuple[FloatArray, FloatArray]:
+        sums = radial.radial_sums(radius, counts, effective_exposure, bins)
+        return radial.split_profile(sums, layout.peaks, geometry, dispersion)
+
+    def ratio(seen: FloatArray, image: FloatArray) -> FloatArray:
+        return fit_ratio(geometry, (radius, turn), Sums(seen, exposure, dispersion), image, tile)
+
+    between, rings = (radial.from_profile(part, radius) for part in profiles(exposure))
+    clear = rings < CLEAR_OF_RINGS * between
+    between += rings  # in place, here and below: these arrays are large
+    between *= clear
+    shade = ratio(np.multiply(counts, clear, out=rings), between)
+    del between, rings, clear
+    diffuse, rings = (radial.from_profile(part, radius) for part in profiles(exposure * shade))
+    diffuse *= shade
+    np.minimum(shade, np.float32(brightest_response), out=shade)
+    followed = _share_followed(counts, exposure, diffuse, rings, shade)
+    shade *= followed
+    shade += 1 - followed
+    rings *= shade
+    del shade
+
+    sums = layout.cell_sums(counts, exposure, diffuse, rings)
+    fields = fit_fields(cells, sums[None].astype(np.float32), dispersion)
+    table = cells.row_table
+    in_pieces(
+        lambda p: apply_fields(fields[0], table, radius[p], turn[p], diffuse[p], rings[p]),
+        radius.size,
+    )
+
+    sums = radial.radial_sums(radius, counts, (diffuse + rings) * exposure, bins)
+    rest = radial.from_profile(radial.smooth_profile(sums, dispersion), radius)
+    diffuse *= rest
+    rings *= rest
+    rest = ratio(counts, np.add(diffuse, rings, out=rest))
+    diffuse *= rest
+    rings *= rest
+    return diffuse, rings
+
+
+def _share_followed(*images: FloatArray) -> float:
+    """Return how far the rings follow the light beside them: wholly in a shadow, not in a glow.
+
+    The images are the counts, the exposure, the shaded diffuse part, the plain rings and the shade.
+    """
+    every = slice(None, None, images[0].size // SAMPLED_PIXELS | 1)
+    counts, exposure, diffuse, rings, shade = (image[every].astype(float) for image in images)
+    followed = 1.0
+    for _ in range(3):
+        slope = exposure * rings * (shade - 1)
+        due = exposure * (diffuse + rings) + followed * slope
+        weight = slope / (np.maximum(due, counts) + 1)
+        step = (weight @ (counts - due) + (1 - followed) / FOLLOWED_SPREAD**2) / (
+            weight @ slope + FOLLOWED_SPREAD**-2
+        )
+        followed = float(np.clip(followed + step, 0, 1))
+    return followed
+
+
+def fit_ratio(
+    geometry: Geometry,
+    polar_maps: tuple[FloatArray, FloatArray],
+    sums: Sums,
+    image: FloatArray,
+    tile: int,
+) -> FloatArray:
+    """Return the smooth ratio of the counts to an `image`, which is overwritten.
+
+    What runs outwards from the beam is followed first, then whatever else is significant.
+    """
+    counts, exposure, dispersion = sums
+    ratio = spoke_ratio(polar_maps, geometry.reach, counts, exposure, image, dispersion)
+    image *= exposure
+    image *= ratio
+
+    def refine(panel: tuple[FloatArray, ...]) -> None:
+        rough, seen, due = panel
+        if tile > 1:
+            seen, due = block_sums(seen, due, tile, tile)
+        rough *= enlarged(smooth_ratio(seen, due, dispersion), tile, rough.shape)
+
+    panels = (split_panels(array, geometry.shapes) for array in (ratio, counts, image))
+    each(refine, zip(*panels, strict=True))
+    return ratio
+
+
+@compiled
+def apply_fields(
+    fields: FloatArray,
+    row_table: IntArray,
+    radius: FloatArray,
+    turn: FloatArray,
+    diffuse: FloatArray,
+    rings: FloatArray,
+) -> None:
+    """Multiply the two parts by the `fit_fields` of one time."""
+    at_once, one_time = 2048, fields.reshape(1, -1, 2)
+    varied = np.empty((1, 2, at_once), np.float32)
+    for first in range(0, radius.size, at_once):
+        part = slice(first, first + at_once)
+        d, r = diffuse[part], rings[part]
+        times_fields(one_time, row_table, (radius[part], turn[part]), (d, r), varied)
+        for i in range(d.size):
+            d[i], r[i] = apportion(varied[0, 0, i], varied[0, 1, i], d[i])

@@ -1,0 +1,314 @@
+"""The passes over the frames. Each is a picklable task that can run in any process."""
+
+from __future__ import annotations
+
+import dataclasses
+import functools
+import math
+import threading
+from collections.abc import Callable, Iterator, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from dials_gmodel.arrays import FloatArray, IntArray
+from dials_gmodel.build.frames import Frames
+from dials_gmodel.build.masks.outliers import RoughModel, mask_outliers, refit_levels
+from dials_gmodel.build.rings.layout import Layout
+from dials_gmodel.build.survey.statistics import MOST_STACKED, PixelStatistics, ShortStack
+from dials_gmodel.compiled import add_times, compiled, compiled_lean
+from dials_gmodel.model.geometry import Geometry
+from dials_gmodel.parallel import each
+
+SUDDEN = 1.4  # a step in brightness; lower rereads stacks for flicker, higher biases masks
+LEVEL_SAMPLE = 100_000  # pixels; fewer make a frame's level noisy, more cost time
+BRIGHTEST = 64.0  # a stack over the rough model; lower underweights a flash, higher rounds coarsely
+RUN = 64  # pixels that are passed over at once if none is masked
+
+_TALLY = threading.Lock()
+
+Tick = Callable[[], object]
+
+
+def _stacks(frames: Sequence[int]) -> Iterator[Sequence[int]]:
+    count = math.ceil(len(frames) / MOST_STACKED)
+    for i in range(count):
+        yield frames[len(frames) * i // count : len(frames) * (i + 1) // count]
+
+
+class _ThreadStacks(threading.local):
+    """A stack for each thread, made when it first asks."""
+
+    def __init__(self, geometry: Geometry, statistics: PixelStatistics | None):
+        self.geometry, self.statistics = geometry, statistics
+
+    @functools.cached_property
+    def own(self) -> ShortStack:
+        return ShortStack(self.geometry.panels, self.geometry.size, self.statistics)
+
+
+@dataclasses.dataclass
+class PlainSurvey:
+    """Collect the statistics of each pixel, with no attempt to reject outliers."""
+
+    frames: Frames
+    spots: FloatArray
+    geometry: Geometry
+    spread: bool
+
+    def __call__(self, blocks: dict[int, list[int]], tick: Tick = lambda: None) -> PixelStatistics:
+        statistics = PixelStatistics.empty(self.geometry.size, self.spread)
+        stacks = _ThreadStacks(self.geometry, statistics)
+
+        def add(batch: Sequence[int]) -> None:
+            stacks.own.fill(self.frames, batch, self.spots, lambda *_: tick())
+
+        each(add, (batch for block in blocks.values() for batch in _stacks(block)))
+        return statistics
+
+
+@dataclasses.dataclass
+class Tally:
+    """What a `RobustSurvey` found, free of outliers."""
+
+    counts: FloatArray  # of each pixel
+    weighted_exposure: IntArray  # frames seen by each pixel, each weighted by its brightness
+    weighted_frames: FloatArray  # the same for a pixel of each cell that is never masked
+    block_sums: dict[int, FloatArray]  # `cell_sums` against the rough model
+    levels: dict[int, tuple[float, float]]  # of each frame's diffuse part and rings
+    statistics: PixelStatistics | None
+
+    def merge(self, other: Tally) -> None:
+        """Add the findings from other blocks."""
+        self.counts += other.counts
+        self.weighted_exposure += other.weighted_exposure
+        self.weighted_frames += other.weighted_frames
+        self.block_sums |= other.block_sums
+        self.levels |= other.levels
+        if self.statistics and other.statistics:
+            self.statistics.merge(other.statistics)
+
+    def exposure(self, cell: IntArray) -> FloatArray:
+        """Return the number of average frames that the `counts` of each pixel amount to.
+
+        A pixel that was masked while the ice was thin has seen more than its share.
+        """
+        per_weight = (len(self.levels) / self.weighted_frames).astype(np.float32)
+        exposure = per_weight[cell]
+        exposure *= self.weighted_exposure
+        return exposure
+
+
+class _Cleaned(NamedTuple):
+    """What is known of a stack once its outliers are gone."""
+
+    sums: FloatArray  # as `mask_outliers` returns them
+    factors: FloatArray
+    masked: IntArray  # the pixels that were masked on some frames only
+    more_exposure: FloatArray  # of those, for the brightness of the other frames
+
+
+@dataclasses.dataclass
+class RobustSurvey:
+    """Compare the frames with a rough model, block by block, and reject outliers."""
+
+    frames: Frames
+    spots: FloatArray
+    layout: Layout
+    diffuse: FloatArray
+    rings: FloatArray
+    with_statistics: bool
+    row_step: int = 1  # of the statistics
+
+    @functools.cached_property
+    def _shares(self) -> FloatArray:
+        """The shares of the diffuse part and of the rings in each cell, masked or not."""
+        layout, images = self.layout, (self.diffuse, self.rings)
+        ones = np.ones(self.diffuse.size, np.uint8)
+        parts = layout.cell_sums(self.diffuse, ones, *images)
+        parts = np.asfortranarray(parts[:, 1:] + 1e-30)
+        return parts / parts.sum(axis=1, keepdims=True)
+
+    @functools.cached_property
+    def _crest(self) -> float:
+        """The share of the rings on the crest of a strong one."""
+        return float(np.quantile(self._shares[:, 1], 0.98))
+
+    def __call__(self, blocks: dict[int, list[int]], tick: Tick = lambda: None) -> Tally:
+        geometry, cell_count = self.layout.geometry, self.layout.cells.count
+        size, cell = geometry.size, self.layout.cell
+        statistics = None
+        if self.with_statistics:
+            statistics = PixelStatistics.of_rows(geometry.shapes, self.row_step)
+        stacks, shares = _ThreadStacks(geometry, statistics), self._shares
+        totals = np.zeros(size), np.zeros(size, np.int32)
+        tally = Tally(*totals, np.zeros(cell_count), {}, {}, statistics)
+        # Whole numbers add up alike in any order, and these take half the room of a float64.
+        heaviest = (1 << 30) // len(self.frames)
+        # Short runs of pixels, which are quick to fetch, spread over the whole detector.
+        starts = np.arange(0, size - 15, max(16 * size // LEVEL_SAMPLE, 16) | 1)
+        sample = (starts[:, None] + np.arange(16)).ravel()
+
+        def read_block(number: int) -> None:
+            parts, stack = [], stacks.own
+            for frames, found in self._stacked(blocks[number], stack, sample, tally, tick):
+                parts.append((frames, found.sums))
+                brightness = np.einsum("ck,ck->c", found.factors, shares)
+                weight = (brightness * (heaviest / BRIGHTEST)).clip(1, heaviest).astype(np.int32)
+                with _TALLY:
+                    tally.weighted_frames += len(frames) * weight
+                    _keep((stack.counts, stack.exposure), found, cell, weight, totals)
+            tally.block_sums[number] = _block_sums(parts, tally.levels)
+
+        each(read_block, blocks)
+        return tally
+
+    def _stacked(
+        self, block: Sequence[int], stack: ShortStack, sample: IntArray, tally: Tally, tick: Tick
+    ) -> Iterator[tuple[Sequence[int], _Cleaned]]:
+        """Yield each group of alike frames, and its `_read`, while it is in the stack."""
+        for batch in _stacks(block):
+            whole = self._read(batch, stack, sample, tally, tick)
+            if len(groups := self._alike(batch, tally)) == 1:
+                yield batch, whole
+                continue
+            stack.statistics = None  # they have these frames already
+            for group in groups:
+                yield group, self._read(group, stack, sample, tally, lambda: None)
+            stack.statistics = tally.statistics
+
+    def _alike(self, batch: Sequence[int], tally: Tally) -> list[Sequence[int]]:
+        """Divide frames at a sudden change, as when ice lands or the beam dips.
+
+        In one stack, a pixel that was masked on the bright frames would pass for a dim one.
+        """
+        diffuse, rings = np.array([tally.levels[index] for index in batch]).T
+        crest = self._crest
+        for brightness in ((1 - crest) * diffuse + crest * rings, diffuse):
+            order = np.argsort(brightness)
+            jumps = np.flatnonzero(brightness[order[1:]] > SUDDEN * brightness[order[:-1]])
+            if jumps.size:
+                return [sorted(batch[i] for i in part) for part in np.split(order, jumps + 1)]
+        return [batch]
+
+    def _read(
+        self, batch: Sequence[int], stack: ShortStack, sample: IntArray, tally: Tally, tick: Tick
+    ) -> _Cleaned:
+        """Fill the stack, drop its outliers, and note the frames' levels."""
+        layout = self.layout
+        sampled = []
+
+        def take_sample(values: FloatArray, added: IntArray) -> None:
+            sampled.append((values.take(sample).astype(np.float32), added.take(sample)))
+            tick()
+
+        stack.fill(self.frames, batch, self.spots, take_sample)
+        rough = layout.rough_model(self.diffuse, self.rings)
+        sums, factors = mask_outliers(stack.counts, stack.exposure, rough, layout.cells)
+        clean = stack.exposure.take(sample) > 0
+        parts = self.diffuse.take(sample) * clean, self.rings.take(sample) * clean
+        for index, (values, background) in zip(batch, sampled, strict=True):
+            tally.levels[index] = _frame_levels(values, background, *parts, layout.dispersion)
+        masked = _partly_seen(stack.seen, np.uint16((1 << len(batch)) - 1))
+        found = _Cleaned(sums, factors, masked, np.empty(masked.size, np.float32))
+        levels = _by_pattern(np.array([tally.levels[index] for index in batch]))
+        _weigh_frames(levels, stack.seen, stack.exposure, rough, found)
+        return found
+
+
+def _block_sums(
+    parts: list[tuple[Sequence[int], FloatArray]], levels: dict[int, tuple[float, float]]
+) -> FloatArray:
+    """Add the `cell_sums` of a block's stacks, weighting the rough model by their brightness."""
+    if len(parts) == 1:
+        return parts[0][1].astype(np.float32)
+    means = np.array([np.mean([levels[index] for index in frames], axis=0) for frames, _ in parts])
+    means /= np.average(means, axis=0, weights=[len(frames) for frames, _ in parts])
+    weighted = (sums * [1, *mean] for (_, sums), mean in zip(parts, means, strict=True))
+    return np.asarray(sum(weighted), np.float32)
+
+
+def _by_pattern(levels: FloatArray) -> tuple[FloatArray, FloatArray]:
+    """Return the frames' two mean levels, and what each pattern of `ShortStack.seen` adds."""
+    mean, totals = levels.mean(axis=0), np.zeros((1, 3))
+    for level in levels:
+        totals = np.concatenate([totals, totals + np.append(level - mean, 1)])
+    more = totals[:, :2] / np.maximum(totals[:, 2:], 1)
+    return mean.astype(np.float32), more.astype(np.float32)
+
+
+@compiled
+def _partly_seen(seen: IntArray, every: np.uint16) -> IntArray:
+    """List the pixels that were background on some frames of a stack, but not on all."""
+    found, count = np.empty(_count_partial(seen, every) + 1, np.uint32), 0
+    for first in range(0, seen.size, RUN):
+        run = seen[first : first + RUN]
+        for i in range(run.size if _count_partial(run, every) else 0):
+            found[np.uint64(count)] = first + i
+            count += (run[i] != 0) & (run[i] != every)
+    return found[:count]
+
+
+@compiled_lean
+def _count_partial(seen: IntArray, every: np.uint16) -> int:
+    count = np.int32(0)
+    for i in range(seen.size):
+        count = np.int32(count + np.int32((seen[i] != 0) & (seen[i] != every)))
+    return int(count)
+
+
+@compiled
+def _weigh_frames(
+    by_pattern: tuple[FloatArray, FloatArray],
+    seen: IntArray,
+    exposure: IntArray,
+    rough: RoughModel,
+    found: _Cleaned,
+) -> None:
+    """Give a pixel that was masked on some frames the exposure of the others, by brightness."""
+    ((level_d, level_r), levels), (sums, _, masked, more) = by_pattern, found
+    for k in range(masked.size):
+        i = np.uint64(masked[k])
+        d, r, frames = rough.diffuse[i], rough.rings[i], np.float32(exposure[i])
+        more_d, more_r = frames * d * levels[seen[i], 0], frames * r * levels[seen[i], 1]
+        sums[rough.cell[i], 1] += more_d / level_d
+        sums[rough.cell[i], 2] += more_r / level_r
+        more[k] = (more_d + more_r) / (level_d * d + level_r * r + np.float32(1e-30))
+
+
+@compiled
+def _frame_levels(
+    values: FloatArray,
+    background: IntArray,
+    diffuse: FloatArray,
+    rings: FloatArray,
+    dispersion: float,
+) -> tuple[float, float]:
+    # Pool the pixels by the share of rings in them; two passes over the pools then suffice.
+    pools = np.zeros((17, 3))
+    for i in range(values.size):
+        if background[i] and diffuse[i] > 0:
+            pool = int(16 * rings[i] / (diffuse[i] + rings[i]))
+            pools[pool, 0] += values[i]
+            pools[pool, 1] += diffuse[i]
+            pools[pool, 2] += rings[i]
+    level_d, level_r = refit_levels(pools, 1.0, 1.0, dispersion, False)
+    return refit_levels(pools, level_d, level_r, dispersion, False)
+
+
+@compiled
+def _keep(
+    stack: tuple[FloatArray, IntArray],
+    found: _Cleaned,
+    cell: IntArray,
+    weight: IntArray,
+    totals: tuple[FloatArray, IntArray],
+) -> None:
+    """Add a stack's counts and exposure to those of a `Tally`."""
+    (counts, exposure), (all_counts, weighted_exposure) = stack, totals
+    add_times(all_counts, 1.0, counts)
+    for i in range(counts.size):
+        weighted_exposure[i] += exposure[i] * weight[cell[i]]
+    for k in range(found.masked.size):
+        pixel = np.uint64(found.masked[k])
+        weighted_exposure[pixel] += int(found.more_exposure[k] * weight[cell[pixel]])

@@ -1,0 +1,219 @@
+"""The self-check: try a model on a few runs of its frames, and calibrate the fit."""
+
+from __future__ import annotations
+
+import dataclasses
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from dials_gmodel.arrays import FloatArray, joined
+from dials_gmodel.build.controls import (
+    CROWDED,
+    are_clear,
+    check_runs,
+    place_controls,
+    place_in_run,
+)
+from dials_gmodel.build.frames import frame_noise
+from dials_gmodel.build.job import Sweep
+from dials_gmodel.calibrate import graininess, judge
+from dials_gmodel.calibrate.calibration import Calibration, FitSettings, Scene
+from dials_gmodel.calibrate.cutting import Cut
+from dials_gmodel.calibrate.learn_shapes import learn_shapes
+from dials_gmodel.calibrate.probe import (
+    PROBES,
+    learn_intensities,
+    prior_of,
+    probe_spots,
+    usual_shade,
+)
+from dials_gmodel.calibrate.trial import Recovered, Tried, try_controls, try_peaks
+from dials_gmodel.calibrate.under_peaks import spare_peaks
+from dials_gmodel.fit.boxes import Places
+from dials_gmodel.fit.exposure import usual_flux
+from dials_gmodel.fit.noise import Noise
+from dials_gmodel.model import spots as foreground
+from dials_gmodel.model.background import SweepModel
+from dials_gmodel.model.spots import Spots
+from dials_gmodel.parallel import each
+
+FEWEST_CONTROLS = 100  # of the model's own; with fewer on these frames, new ones are placed
+FEWEST_PROBES = 30  # in a run; with fewer spots, the controls help to learn the prior
+PEAK_STRIDE = 4  # one control in so many is also tried with a peak; more cost time
+TUNING = 1200  # boxes; fewer leave a bias on grainy rings, more cost time
+
+
+class Examined(NamedTuple):
+    """A model with its prior, graininess and check filled in, and the fit that goes with it."""
+
+    model: SweepModel
+    calibration: Calibration
+
+
+class _Samples(NamedTuple):
+    """From one run of frames."""
+
+    controls: Cut | None
+    probes: Cut | None
+    real_probes: int  # the rest are controls, which help where spots are few
+    tuning: Cut | None  # further empty boxes on the rings
+    census: graininess.GrainCensus | None
+    speck_census: graininess.GrainCensus | None
+
+
+def examine(
+    model: SweepModel,
+    sweep: Sweep,
+    settings: FitSettings | None = None,
+) -> Examined:
+    """Check a model against a sweep, or a still, whose frames are numbered as its own."""
+    settings = settings or FitSettings()
+    under_peak = not settings.plain
+    noise = model.noise or sweep.noise or frame_noise(sweep.frames, model.shapes)
+    geometry = model.geometry or sweep.geometry
+    controls, hidden = _controls(model, sweep)
+    samples = _read(model, sweep, controls, noise, settings.min_pixels)
+    censuses = [run.census for run in samples if run.census]
+    grains, rings = graininess.grains_from(model.found_rings, censuses)
+    censuses = [run.speck_census for run in samples if run.speck_census]
+    grains, specks = graininess.with_specks(grains, graininess.speck_rings(model), censuses)
+    shade = usual_shade(model, [run.controls for run in samples if run.controls], noise)
+    calibration = Calibration(
+        geometry,
+        noise,
+        model.prior,
+        settings,
+        grains=grains,
+        ring_inv_d=np.array([1 / ring.d for ring in rings]),
+        shade=shade,
+        flux=np.array([model.flux, usual_flux(model.flux)]),
+        speck_inv_d=specks,
+    )
+
+    def scenes_of(cuts: list[Cut | None]) -> list[Scene]:
+        return each(lambda cut: _scene(model, sweep, cut), filter(None, cuts))
+
+    def trying(scenes: list[Scene]) -> Callable[[Calibration], list[Tried]]:
+        predicted = len(sweep.spots) > 0 and sweep.all_predicted
+        return lambda tried: each(lambda scene: try_controls(tried, scene, predicted), scenes)
+
+    real = zip(
+        scenes_of([r.probes for r in samples]),
+        (r.real_probes for r in samples if r.probes),
+        strict=True,
+    )
+    probed = each(lambda run: probe_spots(calibration, *run), real)
+    shapes = learn_shapes([run.samples for run in probed if under_peak])
+    calibration = dataclasses.replace(calibration, prior=prior_of(probed), shapes=shapes)
+    spots, scenes = (
+        [run.real for run in probed if run.real],
+        scenes_of([r.controls for r in samples]),
+    )
+    if shapes.spots and spots and (calibration.removes_ice or len(sweep.frames) > 1):
+        calibration = learn_intensities(calibration, spots)
+    if calibration.removes_ice and grains.rates.any():
+        calibration = judge.centre_search(
+            calibration, trying(scenes_of([r.tuning for r in samples]))
+        )
+    calibration, harm = spare_peaks(calibration, spots, scenes)
+    calibration, runs = judge.calibrate(calibration, trying(scenes))
+
+    def with_peaks(number: int) -> Recovered:
+        some = scenes[number].select(np.flatnonzero(runs[number].usable)[::PEAK_STRIDE])
+        return try_peaks(calibration, some, np.random.default_rng(number))
+
+    peaks = each(with_peaks, [k for k, run in enumerate(runs) if shapes.spots and run.usable.any()])
+    recovered = joined(*peaks) if peaks else None
+    check = judge.report(calibration, runs, recovered, hidden, harm if under_peak else None)
+    model = dataclasses.replace(model, prior=calibration.prior, found_rings=rings, check=check)
+    return Examined(model, calibration)
+
+
+def _scene(model: SweepModel, sweep: Sweep, cut: Cut) -> Scene:
+    boxes, places, peaks = cut
+    predicted = _predictions(sweep, Places.of(places).frames)[0]
+    neighbours = foreground.Neighbours.of(predicted).around(boxes, places)
+    return Scene(boxes, places, model.render(places, boxes.shape), peaks, neighbours=neighbours)
+
+
+def _predictions(sweep: Sweep, run: range) -> tuple[FloatArray, FloatArray]:
+    """Return the predicted spots that touch a run of frames, and their timing."""
+    named = Spots.of(sweep.spots)
+    rows = (named.z0 < run.stop) & (named.z1 > run.start)
+    spots = sweep.spots[rows]
+    timing = foreground.rough_timing(spots) if sweep.timing is None else sweep.timing[rows]
+    return spots[np.isfinite(timing[:, 0])], timing[np.isfinite(timing[:, 0])]
+
+
+def _runs_of(controls: FloatArray) -> list[range]:
+    named = Spots.of(controls)
+    return [range(int(z), int(named.z1[named.z0 == z].max())) for z in np.unique(named.z0)]
+
+
+def _controls(model: SweepModel, sweep: Sweep) -> tuple[FloatArray, bool]:
+    """Return controls for these frames and spots, and whether the modeller was blind to them."""
+    kept, included = [foreground.no_spots()], set(sweep.frames.included)
+    if model.controls is not None:
+        for run in filter(included.issuperset, _runs_of(model.controls)):
+            own = foreground.on_frames(model.controls, run.start, run.stop)
+            kept.append(own[are_clear(own, sweep, run, len(own), CROWDED)])
+    if sum(map(len, kept)) >= FEWEST_CONTROLS:
+        return np.concatenate(kept), True
+    parts = None if model.rings is None else (model.diffuse, model.rings)
+    return place_controls(sweep, sweep.geometry, parts), False
+
+
+def _read(
+    model: SweepModel, sweep: Sweep, controls: FloatArray, noise: Noise, min_pixels: int
+) -> list[_Samples]:
+    runs = _runs_of(controls) or check_runs(sweep.frames.included, sweep.spots)
+    geometry = model.geometry or sweep.geometry
+    corners, frames = graininess.ring_corners(model), sum(map(len, runs))
+    specks = graininess.speck_rings(model) if len(sweep.spots) else ()
+    speck_corners = graininess.speck_corners(geometry, specks) if specks else np.empty((0, 3), int)
+
+    def read_run(run: range) -> _Samples:
+        present = foreground.on_frames(sweep.spots, run.start, run.stop)
+        own = foreground.on_frames(controls, run.start, run.stop)
+        probes, timing = _probes(sweep, run, PROBES // len(runs))
+        if (real := len(probes)) < FEWEST_PROBES:
+            probes = np.concatenate([probes, own])
+            timing = np.concatenate([timing, foreground.rough_timing(own)])
+        tuning, tiles = foreground.no_spots(), None
+        if len(corners) and model.rings is not None:
+            tuning = place_in_run(sweep, (model.diffuse, model.rings), run, TUNING // len(runs), 1)
+            tiles = graininess.ring_tiles(corners, run, frames)
+        bare = graininess.ring_tiles(speck_corners, run, frames) if len(speck_corners) else None
+        boxes = [
+            Cut.around(spots, run, times) if len(spots) else None
+            for spots, times in ((own, None), (probes, timing), (tuning, None))
+        ]
+        cuts = [(cut, min_pixels) for cut in boxes if cut] + [
+            (cut, 0) for cut in (tiles, bare) if cut
+        ]
+        for index in run:
+            frame = sweep.frames.read(index)
+            for cut, _ in cuts:
+                cut.fill(frame, index, geometry.panels)
+        for cut, least in cuts:
+            foreground.mark_neighbours(cut.boxes, cut.places, foreground.widened(present), least)
+        census = tiles and graininess.count_grains(model, geometry, tiles, noise)
+        of_specks = bare and graininess.count_grains(model, geometry, bare, noise, specks)
+        return _Samples(boxes[0], boxes[1], real, boxes[2], census, of_specks)
+
+    return each(read_run, runs)
+
+
+def _probes(sweep: Sweep, run: range, most: int) -> tuple[FloatArray, FloatArray]:
+    """Return spots whose rocking curves peak within a sigma of a run, and their timing."""
+    spots, timing = _predictions(sweep, run)
+    if not len(spots):
+        spots = foreground.on_frames(sweep.spots, run.start, run.stop)
+        timing = foreground.rough_timing(spots)
+    rows = np.flatnonzero(
+        np.abs(timing[:, 0] - (run.start + run.stop) / 2) <= len(run) / 2 + timing[:, 1]
+    )
+    rows = rows[np.linspace(0, rows.size - 1, min(most, rows.size)).astype(int)]
+    return spots[rows], timing[rows]

@@ -1,0 +1,124 @@
+"""Try the model on the real spots: learn how far local scales stray, and the spots' shape."""
+
+from __future__ import annotations
+
+import dataclasses
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from dials_gmodel.arrays import FloatArray, rows_of
+from dials_gmodel.calibrate.calibration import Calibration, Scene, sites_of
+from dials_gmodel.calibrate.cutting import Cut
+from dials_gmodel.calibrate.spot_samples import Samples
+from dials_gmodel.fit.boxes import OVERLAPPED, VALID
+from dials_gmodel.fit.exposure import FLICKER
+from dials_gmodel.fit.intensities import ProfileFits, SumCheck
+from dials_gmodel.fit.noise import Noise
+from dials_gmodel.fit.photons import Photons, peak_sums
+from dials_gmodel.fit.prior import learn_prior, vague_prior
+from dials_gmodel.fit.scale import scale_to_photons
+from dials_gmodel.fit.shade import DARK, DARKEST
+from dials_gmodel.fit.wilson import Wilson
+from dials_gmodel.model.background import ON_A_CREST, SweepModel
+from dials_gmodel.parallel import each
+
+PROBES = 3000  # fewer learn the shapes and the tails of the prior badly; more cost time
+FEWEST_DARK_BOXES = 15  # fewer measure a shadow badly; more miss a small one
+DARK_SIGMAS, ALIKE_SIGMAS = 4.0, 2.5  # lower finds shade in noise; higher takes in half-lit boxes
+
+
+LEARNED_SIGMAS = 5.0  # lower blurs the shapes with noise; higher finds no spot in weak data
+
+
+class Probed(NamedTuple):
+    """What the real spots of one run of frames showed."""
+
+    evidence: FloatArray  # for `learn_prior`
+    samples: Samples  # for `learn_shapes`
+    real: Scene | None  # the boxes that hold a real spot, evenly exposed
+
+
+def probe_spots(calibration: Calibration, scene: Scene, spots: int) -> Probed:
+    """Fit the smooth background in some boxes, and sort the first so many, which hold real spots.
+
+    The boxes sit on the spots, because that is where real images stray from a smooth
+    model: diffuse scatter gathers around the Bragg peaks.
+    """
+    assert scene.peaks is not None
+    photons, placed = Photons.of(scene.boxes, calibration.noise), calibration.place(scene)
+    parts = photons.parts(*scene.parts)
+    fit, evidence = scale_to_photons(photons.boxes, parts, vague_prior(), calibration.robustness)
+    fitted = fit.follows_model
+
+    sums = peak_sums(photons.boxes, fit.background)
+    sigmas = (sums.counts - sums.background) / np.sqrt(np.abs(sums.counts) + 1)
+    real = (np.arange(sigmas.size) < spots) & (calibration.shortfall(scene) < FLICKER)
+    sigmas *= real & (sums.background > 0)
+    ice = parts[1] * np.repeat(calibration.with_grains(placed.inv_d), np.diff(scene.boxes.start))
+    hidden = (ice > ON_A_CREST * parts[0]) * np.uint8(OVERLAPPED)
+    clear = photons.boxes._replace(mask=photons.boxes.mask | hidden)
+    rows, sites = np.flatnonzero(sigmas > LEARNED_SIGMAS), sites_of(scene, placed)
+    # Within a run, a box's frames say where it was cut, and not how the spots change.
+    sites = sites._replace(frame=np.full(sigmas.size, (sites.frame.min() + sites.frame.max()) / 2))
+    return Probed(
+        evidence[fitted],
+        Samples.of(clear, fit.background, scene.peaks, sites, rows),
+        scene.select(np.flatnonzero(real & fitted)) if (real & fitted).any() else None,
+    )
+
+
+def prior_of(probed: Sequence[Probed]) -> FloatArray:
+    """Return the prior for the scale factors."""
+    return learn_prior(np.concatenate([np.empty((0, 5)), *(run.evidence for run in probed)]))
+
+
+def learn_intensities(calibration: Calibration, scenes: Sequence[Scene]) -> Calibration:
+    """Learn how strong the reflections are, and how their fits compare with their sums.
+
+    That is learned from real spots that lie off the rings.
+    """
+
+    def of_run(scene: Scene) -> FloatArray:
+        placed = calibration.place(scene)
+        clear = calibration.grainy_ring(placed) < calibration.ring_inv_d.size  # of specks
+        if not (rows := np.flatnonzero(clear & ~placed.on_ring)).size:
+            return np.empty((2 + len(ProfileFits._fields), 0))
+        fits = calibration.fit_in_full(scene := scene.select(rows))[2]
+        assert fits is not None
+        assert scene.peaks is not None
+        return np.array([placed.inv_d[rows], scene.peaks.sigma_z, *fits])[:, fits.share > 1 / 2]
+
+    inv_d, sigma_z, *columns = np.hstack(each(of_run, scenes))
+    fits = ProfileFits(*columns)
+    wilson = Wilson.learn(inv_d, fits.fitted / fits.share, fits.variance / fits.share**2, sigma_z)
+    if (clear := fits.on_grains == 0).any():
+        mean = np.nan_to_num(wilson.mean(inv_d, sigma_z))
+        check = SumCheck.learn(rows_of(fits, clear), inv_d[clear], mean[clear])
+        calibration = dataclasses.replace(calibration, sum_check=check)
+    return dataclasses.replace(calibration, wilson=wilson)
+
+
+def usual_shade(model: SweepModel, cuts: Sequence[Cut], noise: Noise) -> float:
+    """Return the share of the model that is seen in a moving shadow, or 1 if there is none."""
+
+    def of_run(cut: Cut) -> FloatArray:
+        photons = Photons.of(cut.boxes, noise)
+        due = sum(photons.parts(*model.render(cut.places, cut.boxes.shape)))
+        free = (cut.boxes.mask & (VALID | OVERLAPPED)) == VALID
+        seen = np.minimum(photons.boxes.counts, due + 3 * np.sqrt(due) + 2)
+        starts = cut.boxes.start[:-1]
+        return np.array([np.add.reduceat(a * free, starts) for a in (seen, due)], float)
+
+    seen, due = np.concatenate([np.empty((2, 0)), *each(of_run, cuts)], axis=1)
+    if (dark := seen + DARK_SIGMAS * np.sqrt(due) < DARK * due).sum() < FEWEST_DARK_BOXES:
+        return 1.0
+    seen, due = seen[dark], due[dark]
+    shade = float(np.quantile(seen / due, 0.3))  # a box that is partly lit reads higher
+    for _ in range(5):
+        alike = np.abs(seen - shade * due) < ALIKE_SIGMAS * np.sqrt(shade * due + 1)
+        if not alike.any():
+            return 1.0
+        shade = float(seen[alike].sum() / due[alike].sum())
+    return max(shade, DARKEST)

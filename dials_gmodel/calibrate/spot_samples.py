@@ -1,0 +1,172 @@
+"""The pixels of strong spots, in the form in which their shapes are learned."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from dials_gmodel.arrays import BoolArray, FloatArray, IntArray, joined
+from dials_gmodel.compiled import compiled
+from dials_gmodel.fit.boxes import FOREGROUND, OVERLAPPED, VALID, Boxes, sum_beside
+from dials_gmodel.fit.profile import PredictedPeaks
+from dials_gmodel.fit.spot_shapes import Sites, ring_axes
+
+REACH = 1.8  # radii of the foreground; less loses a second lobe, more takes in other spots
+WHOLE_WITHIN = 0.7  # likewise: a spot with a bad pixel this near its centre is not used
+LONGEST = 16  # frames of a spot's course that are kept
+
+
+class _Taken(NamedTuple):
+    """The columns of `Samples` that come from the boxes."""
+
+    pixels: FloatArray
+    spots: FloatArray
+    courses: FloatArray
+
+
+class Samples(NamedTuple):
+    """Some spots, in photons. Pixels are summed over the frames."""
+
+    # For each pixel:
+    spot: IntArray  # in rising order
+    u: FloatArray  # across the ring, in radii of the foreground
+    v: FloatArray  # along it
+    excess: FloatArray
+    level: FloatArray  # the background
+    late: FloatArray  # what the late frames have of the excess beyond their share, twice
+    # For each spot:
+    photons: FloatArray
+    pixel_area: FloatArray  # in the units of u and v
+    late_noise: FloatArray  # the variance of `late`, over that of `excess`
+    sharpness: FloatArray  # the brightest pixel over its four neighbours
+    brightest: FloatArray  # (spot, 2): u and v of that pixel
+    course: FloatArray  # (spot, LONGEST): the excess on each frame
+    course_variance: FloatArray  # zero beyond the last
+    z: FloatArray
+    sigma_z: FloatArray
+    inv_d: FloatArray
+    ring_angle: FloatArray
+    frame: FloatArray
+    lag: FloatArray
+
+    @classmethod
+    def of(
+        cls,
+        boxes: Boxes,
+        background: FloatArray,
+        peaks: PredictedPeaks,
+        sites: Sites,
+        rows: IntArray,
+    ) -> Samples:
+        """Take the spots of these boxes, but for those that are partly hidden."""
+        axes, centres = ring_axes(peaks, sites.ring_angle), np.column_stack(peaks[:2])
+        room = boxes.shape[rows, 1:].prod(axis=1).sum()
+        pixels, spots, courses = out = _Taken(
+            np.empty((6, room)), np.zeros((6, len(rows))), np.zeros((2, len(rows), LONGEST))
+        )
+        size = _take(boxes, background, (centres, axes), rows, out)
+        whole = spots[0] > 0
+        spot = (np.cumsum(whole) - 1)[pixels[0, :size].astype(int)]
+        known = (column[rows[whole]] for column in (peaks.z, peaks.sigma_z, *sites))
+        own = *spots[:4, whole], spots[4:, whole].T, *courses[:, whole]
+        return cls._make((spot, *pixels[1:, :size], *own, *known))
+
+    @classmethod
+    def joined(cls, parts: Sequence[Samples]) -> Samples:
+        """Put samples together."""
+        firsts = np.cumsum([0, *(len(part.photons) for part in parts)])
+        moved = (p._replace(spot=p.spot + first) for p, first in zip(parts, firsts, strict=False))
+        return joined(*moved)
+
+    def select(self, chosen: BoolArray) -> Samples:
+        """Return some of the spots."""
+        pixels, first = chosen[self.spot], self._fields.index("photons")
+        spot = (np.cumsum(chosen) - 1)[self.spot[pixels]]
+        own = (column[pixels if k < first else chosen] for k, column in enumerate(self))
+        return Samples._make(own)._replace(spot=spot)
+
+    @property
+    def sites(self) -> Sites:
+        """Where the spots lie."""
+        return Sites(self.inv_d, self.ring_angle, self.frame, self.lag)
+
+    @property
+    def variance(self) -> FloatArray:
+        """That of each pixel's `excess`."""
+        return self.level + np.maximum(self.excess, 0)
+
+    def per_spot(self, values: FloatArray) -> FloatArray:
+        """Sum values of the pixels over each spot."""
+        return np.add.reduceat(values, np.searchsorted(self.spot, np.arange(len(self.photons))))
+
+
+@compiled
+def _take(
+    boxes: Boxes,
+    background: FloatArray,
+    geometry: tuple[FloatArray, FloatArray],
+    rows: IntArray,
+    out: _Taken,
+) -> int:
+    """Fill `out`, given each spot's centre and `ring_axes`. Return the number of pixels."""
+    (centres, axes), (pixels, spots, courses), size = geometry, out, 0
+    for number, box in enumerate(rows):
+        begun = size
+        frames, columns = boxes.shape[box, 0], boxes.shape[box, 2]
+        area, first, m = boxes.shape[box, 1] * columns, boxes.start[box], axes[box]
+        image, listed = np.zeros(area), np.empty(area, np.int64)
+        whole, top = True, -1
+        for i in range(area):
+            dx, dy = i % columns + 0.5 - centres[box, 0], i // columns + 0.5 - centres[box, 1]
+            u, v = m[0, 0] * dx + m[0, 1] * dy, m[1, 0] * dx + m[1, 1] * dy
+            free, level = u * u + v * v < REACH**2, 0.0
+            for at in range(first + i, first + frames * area * free, area):
+                free &= (boxes.mask[at] & (VALID | OVERLAPPED)) == VALID
+                image[i] += boxes.counts[at] - background[at]
+                level += background[at]
+            whole &= free or u * u + v * v > WHOLE_WITHIN**2
+            if not free:
+                continue
+            listed[size - begun] = i
+            for k, value in enumerate((float(number), u, v, image[i], level)):
+                pixels[k, size] = value
+            if boxes.mask[first + i] & FOREGROUND:
+                top = size if top < 0 or pixels[3, size] > pixels[3, top] else top
+                for z in range(min(frames, LONGEST)):
+                    at = first + z * area + i
+                    courses[0, number, z] += boxes.counts[at] - background[at]
+                    courses[1, number, z] += max(boxes.counts[at], background[at])
+            size += 1
+        total = courses[0, number].sum()
+        if not (whole and total > 0):
+            size = begun
+            continue
+
+        split, early = 0, 0.0  # where the frames are cut most evenly
+        for z in range(1, min(frames, LONGEST)):
+            share = courses[0, number, :z].sum() / total
+            if abs(share - 0.5) < abs(early - 0.5):
+                split, early = z, share
+        for k in range(begun, size):
+            late = -early * pixels[3, k]
+            for at in range(first + listed[k - begun], first + split * area, area):
+                late += boxes.counts[at] - background[at]
+            pixels[5, k] = 2 * late
+        before = (1 - early) ** 2 * courses[1, number, :split].sum()
+        noise = (
+            4 * (before + early**2 * courses[1, number, split:].sum()) / courses[1, number].sum()
+        )
+
+        i = listed[top - begun]
+        around = sum_beside(image, i, columns)
+        area_of_pixel, sharpness = (
+            abs(m[0, 0] * m[1, 1] - m[0, 1] * m[1, 0]),
+            image[i] / max(around, 1e-3 * image[i], 1e-9),
+        )
+        for k, value in enumerate(
+            (total, area_of_pixel, noise, sharpness, pixels[1, top], pixels[2, top])
+        ):
+            spots[k, number] = value
+    return size

@@ -1,1 +1,0 @@
-"""DIALS' reflection tables: their spots, shoeboxes, variances and intensities."""

@@ -1,0 +1,102 @@
+"""Compare the reflections on the ice rings with those on their flanks.
+
+The search for a peak with dips misses two things: rings from which too much was subtracted, and
+spots of ice, which spoil single observations long before they move a mean.
+"""
+
+from __future__ import annotations
+
+import dataclasses
+from typing import NamedTuple
+
+import numpy as np
+from scipy import special
+
+from dials_gmodel.arrays import BoolArray, FloatArray, nearest
+from dials_gmodel.ice.dataset import Dataset
+from dials_gmodel.ice.verdict import Finding
+from dials_gmodel.ice_rings import NEAR_THE_CREST, strong_spacings
+
+FLANKS = (0.005, 0.02)  # 1/Å from a ring
+FEWEST = 15  # on a crest, and on its flanks; fewer make the score far from normal
+SUPPORTING_SIGMAS = 2.0  # for a ring to be named, once all together are convincing
+WORST_SHARE = 0.1  # of the disagreements; less sees only large spots of ice, more dilutes them
+
+
+class Contrast(NamedTuple):
+    """How far a quantity is higher on the rings than beside them."""
+
+    sigmas: float  # of all the rings together
+    rings: list[Finding]
+
+
+class Excess(NamedTuple):
+    """The mean on the crest of each ring less that on its flanks. Untested rings have no weight."""
+
+    size: FloatArray
+    weight: FloatArray  # one over its variance
+
+    @classmethod
+    def of(
+        cls,
+        inv_d: FloatArray,
+        values: FloatArray,
+        centres: FloatArray,
+        least_variance: float = 1e-12,
+    ) -> Excess:
+        """Compare independent values with light tails, about rising `centres` in 1/Å."""
+        ring, away = nearest(inv_d, centres)
+        crest, flank = away < NEAR_THE_CREST, (away > FLANKS[0]) & (away < FLANKS[1])
+        on, beside, sum_on, sum_beside = (
+            np.bincount(ring, weights, centres.size) + 1e-30
+            for weights in (crest, flank, values * crest, values * flank)
+        )
+        variance = max(values[crest | flank].var() if flank.any() else 0, least_variance)
+        weight = (np.minimum(on, beside) >= FEWEST) * on * beside / (on + beside) / variance
+        return cls(sum_on / on - sum_beside / beside, weight)
+
+    @property
+    def sigmas(self) -> FloatArray:
+        """The significance of each."""
+        return self.size * self.weight**0.5
+
+    def together(self) -> Excess:
+        """Return that of all the rings."""
+        weight = self.weight.sum(keepdims=True) + 1e-30
+        return Excess(self.weight @ self.size / weight, weight)
+
+
+def chance_of_gathering(outlier: BoolArray, on_rings: BoolArray) -> float:
+    """Return the chance that so many of the outliers lie on the rings, if they may lie anywhere."""
+    hits = np.sum(outlier & on_rings)
+    return float(special.bdtrc(hits - 1, outlier.sum(), on_rings.mean())) if hits else 1.0
+
+
+def contrast(inv_d: FloatArray, values: FloatArray, kind: str) -> Contrast:
+    """Test whether values with light tails are higher on the crests of ice."""
+    excess = Excess.of(inv_d, values, centres := strong_spacings())
+    if not (tested := excess.weight > 0).any():
+        return Contrast(0.0, [])
+    rings = [
+        Finding(
+            1 / (x - NEAR_THE_CREST),
+            1 / (x + NEAR_THE_CREST),
+            z,
+            z > SUPPORTING_SIGMAS,
+            kind,
+            {"d": 1 / x},
+        )
+        for x, z in zip(centres[tested].tolist(), excess.sigmas[tested].tolist(), strict=True)
+    ]
+    named = [ring for ring in rings if ring.flagged] or [max(rings, key=lambda ring: ring.score)]
+    flagged = [dataclasses.replace(ring, flagged=True) for ring in named]
+    return Contrast(excess.together().sigmas.item(), flagged)
+
+
+def disagreement(data: Dataset) -> Contrast:
+    """Test whether the reflections whose equivalents agree worst gather on the rings."""
+    if data.disagreement is None or not (known := np.isfinite(data.disagreement)).any():
+        return Contrast(0.0, [])
+    values = data.disagreement[known]
+    worst = values > np.quantile(values, 1 - WORST_SHARE)
+    return contrast(data.inv_d[known], 1.0 * worst, "scatter")

@@ -1,0 +1,141 @@
+"""Cells and space groups, through cctbx, for arrays of Miller indices."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from cctbx import crystal, miller, sgtbx, uctbx
+
+from dials_gmodel.arrays import BoolArray, FloatArray, IntArray
+from dials_gmodel.ice.dataset import index_keys
+
+Cell = Sequence[float]  # a, b and c in Å, then α, β and γ in degrees
+OBLIQUITY_DEG = 5.0  # within which a lattice can twin as if it had a higher symmetry
+MOST_LISTED = 150_000  # reflections; fewer blur the counts of sparse shells, more cost time
+
+
+def cell_of(cell: Any) -> tuple[float, ...] | None:
+    """Return the parameters of a cell, or None if it is no crystal's."""
+    try:
+        checked = uctbx.unit_cell(tuple(cell.parameters() if hasattr(cell, "parameters") else cell))
+    except (TypeError, ValueError, RuntimeError):
+        return None
+    return tuple(checked.parameters()) if checked.volume() > 1.001 else None
+
+
+def group_named(name: Any) -> Any:
+    """Return the cctbx space group with this symbol or number, or None."""
+    try:
+        return sgtbx.space_group_info(str(name)).group()
+    except (RuntimeError, ValueError):
+        return None
+
+
+def group_of(operations: Sequence[str]) -> Any:
+    """Return the cctbx space group that has these operations, such as -x,y+1/2,-z; or None."""
+    group = sgtbx.space_group()
+    try:
+        for operation in operations:
+            group.expand_smx(operation)
+    except (RuntimeError, ValueError):
+        return None
+    return group.make_tidy() if operations else None
+
+
+def lattice_keys(symmetry: Any, hkl: IntArray) -> IntArray:
+    """Return a key that is shared by all indices that any twin law or reindexing could relate."""
+    to_reduced = symmetry.change_of_basis_op_to_niggli_cell()
+    cell = symmetry.unit_cell().change_basis(to_reduced)
+    reduced = np.rint(hkl @ np.reshape(to_reduced.c_inv().r().as_double(), (3, 3)))
+    return Symmetry(cell.lattice_symmetry_group(max_delta=OBLIQUITY_DEG)).keys(reduced)
+
+
+def inv_d_of(cell: Cell, hkl: IntArray) -> FloatArray:
+    """Return 1/d in 1/Å."""
+    reciprocal = np.reshape(uctbx.unit_cell(tuple(cell)).fractionalization_matrix(), (3, 3))
+    return np.linalg.norm(hkl @ reciprocal, axis=1)
+
+
+def cell_from_resolutions(hkl: IntArray, inv_d: FloatArray) -> tuple[float, ...] | None:
+    """Return the cell that gives these resolutions, if one does."""
+    h, k, el = hkl[:: len(hkl) // 20_000 + 1].T.astype(float)
+    squares = inv_d[:: len(hkl) // 20_000 + 1] ** 2
+    design = np.column_stack([h * h, k * k, el * el, 2 * h * k, 2 * h * el, 2 * k * el])
+    metric, _, rank, _ = np.linalg.lstsq(design, squares, rcond=None)
+    if rank < 6 or np.quantile(np.abs(design @ metric / squares - 1), 0.9) > 0.02:
+        return None
+    try:
+        return cell_of(uctbx.unit_cell(metrical_matrix=tuple(metric)).reciprocal())
+    except (ValueError, RuntimeError):
+        return None
+
+
+class Symmetry:
+    """The operations of a space group, or of its Hall symbol; of P1 if there is none."""
+
+    def __init__(self, group: Any = None):
+        self.group = sgtbx.space_group(group or "P 1")
+        operations = [
+            self.group(0, i, j)
+            for i in range(self.group.f_inv())
+            for j in range(self.group.n_smx())
+        ]
+        self.rotations = [np.reshape(op.r().as_double(), (3, 3)).astype(int) for op in operations]
+        self.shifts = [np.array(op.t().as_double()) for op in operations]
+        self.centring = [
+            np.array(self.group(i, 0, 0).t().as_double()) for i in range(1, self.group.n_ltr())
+        ]
+
+    def keys(self, hkl: IntArray) -> IntArray:
+        """Return for each index one key, shared by all its symmetry and Friedel mates."""
+        keys, wide = np.zeros(len(hkl), np.int64), hkl.astype(np.int64)
+        for rotation in self.rotations:
+            np.maximum(keys, np.abs(wide @ index_keys(rotation)), out=keys)
+        return keys
+
+    def classify(self, hkl: IntArray) -> tuple[IntArray, BoolArray, BoolArray]:
+        """Return each index's ε, whether it is centric, and whether it is absent."""
+        wide = hkl.astype(np.int64)
+        own, epsilon = index_keys(wide), np.zeros(len(hkl), np.int32)
+        centric, absent = np.zeros((2, len(hkl)), bool)
+        for rotation, shift in zip(self.rotations, self.shifts, strict=True):
+            mate = wide @ index_keys(rotation)
+            centric |= mate == -own
+            epsilon += (fixed := mate == own)
+            absent[fixed] |= np.abs(np.sin(np.pi * (hkl[fixed] @ shift))) > 0.01
+        for shift in self.centring:
+            absent |= np.abs(np.sin(np.pi * (hkl @ shift))) > 0.01
+        return epsilon, centric, absent
+
+    def crystal(self, cell: Cell) -> Any:
+        """Return cctbx's crystal symmetry, whether or not the cell quite fits the group."""
+        return crystal.symmetry(
+            tuple(cell),
+            space_group=self.group,
+            assert_is_compatible_unit_cell=False,
+            force_compatible_unit_cell=False,
+        )
+
+    def possible(self, cell: Cell, reach: float) -> FloatArray:
+        """Return 1/d of every unique reflection out to `reach`.
+
+        Beyond the first `MOST_LISTED` they are spread smoothly, as a volume and a surface.
+        """
+        symmetry, laue = self.crystal(cell), self.group.build_derived_patterson_group()
+        per_cube = 4 / 3 * np.pi * symmetry.unit_cell().volume() / laue.order_z()
+        near = min(reach, (MOST_LISTED / per_cube) ** (1 / 3))
+        listed = miller.build_set(symmetry, False, 1 / near).d_star_sq().data().as_numpy_array()
+        radius = np.linspace(near, reach, 1000)
+        count = per_cube * radius**3 + (listed.size - per_cube * near**3) * (radius / near) ** 2
+        return np.append(
+            np.sqrt(listed), np.interp(np.arange(listed.size + 0.5, count[-1]), count, radius)
+        )
+
+
+def as_indices(indices: Any) -> IntArray:
+    """Convert cctbx's Miller indices."""
+    return np.asarray(
+        indices.as_vec3_double().as_double().as_numpy_array().reshape(-1, 3), np.int32
+    )

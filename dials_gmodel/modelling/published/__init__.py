@@ -1,1 +1,0 @@
-"""The static model of Parkhurst et al. (2017)."""

@@ -1,0 +1,141 @@
+"""The seam with DIALS' integrators. Any algorithm but ours passes straight through."""
+
+from __future__ import annotations
+
+import dataclasses
+import functools
+import types
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any
+
+from dials_gmodel import __version__
+from dials_gmodel.io.dials_types import Experiments, Params, Table, option
+from dials_gmodel.log import details_on_request, logger
+from dials_gmodel.plugin.extension import Extension
+from dials_gmodel.plugin.patching import Patch, apply, or_else, replaced, require
+from dials_gmodel.requirements import require_numba
+
+if TYPE_CHECKING:
+    from dials_gmodel.plugin.plan import Plan
+
+NAMES = ("glm", "gmodel")
+TRAVELLING_SCOPES = ("background", "profile", "summation", "lookup", "integrator")
+
+
+def choose(choice: functools.partial[Any]) -> None:
+    """Set the background algorithm of this process, where DIALS keeps it."""
+    from dials.array_family import flex
+
+    flex.reflection_table.background_algorithm = staticmethod(choice)
+
+
+@functools.cache
+def hook_integrator() -> None:
+    """Make the patch, once."""
+    with or_else("gmodel.model must be set, and workers that are not forked use DIALS' glm"):
+        from dials.algorithms.integration import integrator, processor
+
+        require(processor, "multi_node_parallel_map", "func iterable njobs nproc")
+        require(integrator.Integrator3D, "finalize_reflections", "reflections experiments params")
+        require(integrator.Integrator3D, "fit_profiles", "self")
+        require(integrator.Integrator3D.ProcessorClass, "process", "self")
+        apply(Patch(integrator.Integrator, "integrate", "self", _around_integration))
+
+
+def _around_integration(integrate: Callable[..., Any]) -> Callable[..., Any]:
+    def wrapper(self: Any, *args: Any, **kwargs: Any) -> Any:
+        from dials.array_family import flex
+
+        choice = flex.reflection_table.background_algorithm
+        extension = choice(self.experiments)
+        if not isinstance(extension, Extension):
+            return integrate(self, *args, **kwargs)
+        try:
+            return _integrate(self, extension, lambda: integrate(self, *args, **kwargs))
+        finally:
+            choose(choice)
+
+    return wrapper
+
+
+def _integrate(integrator: Any, extension: Extension, as_dials_does: Callable[[], Table]) -> Table:
+    """Build or check the model before the workers start, and judge the table afterwards."""
+    require_numba()
+    from dials.algorithms.integration import processor
+
+    from dials_gmodel.io.jobs.cluster import parallel_map
+    from dials_gmodel.plugin.finish import finish
+    from dials_gmodel.plugin.images import marks_masked
+    from dials_gmodel.plugin.plan import plan_run
+    from dials_gmodel.plugin.verdict import conclude
+
+    logger.info("\nBackground algorithm: %s from dials_gmodel %s", extension.name, __version__)
+    with details_on_request():
+        plan = plan_run(extension)
+    own_fit = bool(plan) and all(prepared.own_fit for prepared in plan.values())
+    finalize, problems = integrator.finalize_reflections, []
+    by_batch = hasattr(extension.params, "individual_log_verbosity")  # dials.ssx_integrate
+
+    def finalize_reflections(*arguments: Any) -> tuple[Table, Experiments]:
+        reflections, experiments = finalize(*arguments)
+        problems.extend([] if by_batch else finish(reflections, experiments, plan))
+        return reflections, experiments
+
+    with (
+        replaced(processor, multi_node_parallel_map=parallel_map),
+        marks_masked(extension.experiments),
+        replaced(
+            integrator,
+            ProcessorClass=_with_our_tasks(integrator.ProcessorClass, extension, plan),
+            fit_profiles=(lambda: None) if own_fit else integrator.fit_profiles,
+            finalize_reflections=finalize_reflections,
+        ),
+    ):
+        reflections = as_dials_does()
+    if not by_batch:
+        output = option(extension.params, "output.reflections")
+        conclude(reflections, extension.algorithm, plan, output, problems)
+    return reflections
+
+
+def _with_our_tasks(stock: Any, extension: Extension, plan: Plan) -> type:
+    """Return a subclass of one of DIALS' processors, whose tasks take their plan along."""
+    # The whole of DIALS' parameters would bring every input file along.
+    scopes = {name: option(extension.params.integration, name) for name in TRAVELLING_SCOPES}
+    params = _plain(types.SimpleNamespace(integration=types.SimpleNamespace(**scopes)))
+
+    class Processor(stock):
+        def process(self) -> Any:
+            self.executor.__getstate_manages_dict__ = True  # or DIALS 3.12 cannot pickle a task
+            with replaced(self.manager, task=functools.partial(our_task, self.manager.task)):
+                return super().process()
+
+    def our_task(stock_task: Callable[[int], Any], index: int) -> Any:
+        if not len((task := stock_task(index)).reflections):
+            return task
+        part = {n: plan[n].on_frames(*task.job) for n in set(task.reflections["id"]) if n in plan}
+        return Task(task, functools.partial(type(extension), params, plan=part))
+
+    return Processor
+
+
+@dataclasses.dataclass
+class Task:
+    """One of DIALS' jobs. It sets the algorithm itself, which a worker that is not forked lacks."""
+
+    stock: Any
+    choice: functools.partial[Any]
+
+    def __call__(self) -> Any:
+        from dials_gmodel.plugin.images import read_directly
+
+        choose(self.choice)
+        with read_directly(self.stock.experiments[self.stock.reflections["id"][0]].imageset):
+            return self.stock()
+
+
+def _plain(scope: Params) -> Any:
+    if not hasattr(scope, "__phil_name__") and not isinstance(scope, types.SimpleNamespace):
+        return scope
+    values = {name: _plain(v) for name, v in vars(scope).items() if not name.startswith("__")}
+    return types.SimpleNamespace(**values)

@@ -1,0 +1,153 @@
+"""One data set in a report, and the report as JSON."""
+
+from __future__ import annotations
+
+import dataclasses
+from collections.abc import Callable, Sequence
+from typing import Any
+
+from dials_gmodel.arrays import FloatArray
+from dials_gmodel.ice.comparison import Change
+from dials_gmodel.ice.dataset import Dataset
+from dials_gmodel.ice.in_images import judge_model
+from dials_gmodel.ice.in_intensities import judge_intensities
+from dials_gmodel.ice.in_spots import judge_spots
+from dials_gmodel.ice.resolution import Limits
+from dials_gmodel.ice.twinning import l_values
+from dials_gmodel.ice.verdict import Verdict
+from dials_gmodel.io.merged.same_crystal import same_crystal
+from dials_gmodel.model.background import RadialHistory, SweepModel
+from dials_gmodel.parallel import each
+from dials_gmodel.report.drawing import Picture
+
+JSON_VERSION = 1
+
+
+@dataclasses.dataclass(frozen=True)
+class Subject:
+    """Reflections, or one sweep of images, with the verdict on them."""
+
+    name: str
+    summary: str
+    verdict: Verdict
+    data: Dataset | None = None
+    mean_l: float | None = None
+    history: RadialHistory | None = None
+    first_image: int = 1
+    model: SweepModel | None = None
+    pictures: tuple[Picture, ...] = ()  # of the detector, if more is known than the model
+    counts: tuple[int, int] | None = None  # of reflections and skipped rows, once `data` is gone
+    spot_inv_d: FloatArray | None = None  # of the spots that the spot finder found
+    limits: Limits | None = None
+
+    def without_data(self) -> Subject:
+        """Return only what a table of many subjects needs."""
+        counts = self.data and (len(self.data.hkl), self.data.skipped)
+        return dataclasses.replace(self, data=None, model=None, counts=counts or self.counts)
+
+    @classmethod
+    def of_reflections(cls, name: str, data: Dataset) -> Subject:
+        """Analyse merged reflections."""
+        summary = (
+            f"{data.description}. {len(data.hkl):,} unique reflections to "
+            f"{1 / data.inv_d.max():.2f} Å, from {data.observations:,} rows; {data.skipped:,} "
+            "skipped for a missing or rejected value."
+        )
+        steps: list[Callable[[Dataset], Any]] = [judge_intensities, l_values]
+        verdict, pairs = each(lambda step: step(data), steps)
+        mean_l = float(pairs.mean()) if pairs.size >= 100 else None
+        return cls(name, summary, verdict, data, mean_l, limits=Limits.of(data, verdict))
+
+    @classmethod
+    def of_spots(cls, name: str, inv_d: FloatArray, radius: float) -> Subject:
+        """Analyse strong spots, given with their radius in 1/Å."""
+        return cls(
+            name, f"{inv_d.size:,} strong spots.", judge_spots(inv_d, radius), spot_inv_d=inv_d
+        )
+
+    @classmethod
+    def of_model(cls, name: str, model: SweepModel) -> Subject:
+        """Describe the rings in a background model."""
+        count = len(model.origin.get("images", []))
+        summary = f"The background of {count} image(s)." if count else "A model from stock DIALS."
+        first = model.origin.get("first_image", 1)
+        return cls(
+            name, summary, judge_model(model), history=model.history, first_image=first, model=model
+        )
+
+
+def _verdict_json(subject: Subject) -> dict[str, Any]:
+    verdict = subject.verdict
+    reflections, skipped = subject.without_data().counts or (None, None)
+
+    def listed(kind: str) -> list[dict[str, Any]]:
+        return [
+            {
+                "d_max": f.d_max,
+                "d_min": f.d_min,
+                "score": f.score,
+                "flagged": f.flagged,
+                **f.details,
+            }
+            for f in verdict.findings
+            if f.kind == kind
+        ]
+
+    return {
+        "file": subject.name,
+        "ice": verdict.ice,
+        "verdict": " ".join([verdict.headline, *verdict.remarks]),
+        "cannot_tell": verdict.cannot_tell,
+        "form": verdict.form,
+        "shift": verdict.shift,
+        "rings": listed("ice"),
+        "other_rings": listed("other"),
+        "cut_shells": listed("cut"),
+        "deficit": bool(listed("deficit")),
+        "deficit_rings": listed("deficit"),
+        "scattered_rings": listed("scatter"),
+        "ice_spots": [spot._asdict() for spot in verdict.spots],
+        "harm": verdict.harm,
+        "severity": verdict.severity,
+        "check": subject.model.check if subject.model else None,
+        "source": subject.summary,
+        "reflections": reflections,
+        "skipped": skipped,
+        "mean_l": subject.mean_l,
+        "advice": verdict.advice,
+        "ice_share": verdict.ice_share,
+        "weakest_ring": verdict.weakest_ring,
+        "resolution_limit": subject.limits and subject.limits._asdict(),
+    }
+
+
+def comparable(first: Subject, second: Subject) -> bool:
+    """Tell whether two subjects are one crystal's intensities, or models of the same images."""
+    if first.data and second.data:
+        return same_crystal(first.data, second.data)
+    if first.model and second.model:
+        ours, theirs = (model.origin.get("images") for model in (first.model, second.model))
+        return not (ours and theirs) or any(image in theirs for image in ours)
+    return False
+
+
+def advice_lines(subjects: Sequence[Subject], compared: bool) -> list[str]:
+    """Return what to do next: with the "after" of a comparison, or else with each subject."""
+    if compared or len(subjects) == 1:
+        return [f"Next: {subjects[-1].verdict.advice}"]
+    return [f"Next, for {subject.name}: {subject.verdict.advice}" for subject in subjects]
+
+
+def leading(subjects: Sequence[Subject], compared: bool) -> Subject:
+    """Return the subject that speaks for the report: the "after", or else an icy sweep."""
+    return subjects[-1] if compared else max(subjects, key=lambda subject: subject.verdict.ice)
+
+
+def report_json(subjects: Sequence[Subject], changes: list[Change] | None) -> dict[str, Any]:
+    """Return the contents of `output.json`; docs/ice-report.md describes them."""
+    return {
+        "version": JSON_VERSION,
+        **_verdict_json(leading(subjects, changes is not None)),
+        "datasets": [_verdict_json(subject) for subject in subjects],
+        "comparison": None if changes is None else [change._asdict() for change in changes],
+    }

@@ -1,1 +1,0 @@
-"""What every layer uses: compiling and its cache, threads, logs, files and errors."""

@@ -1,1 +1,0 @@
-"""What only tests the plugin, for the demo, the tests and the benchmarks."""

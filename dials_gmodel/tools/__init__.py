@@ -1,1 +1,0 @@
-"""The tools around the plugin: dials.ice_report and dials_gmodel.compare."""
