@@ -16,6 +16,7 @@ from benchmarks.common import (
     DATA,
     GMODEL,
     QUICK,
+    ROOT,
     heading,
     real_folder,
     row,

@@ -4,7 +4,7 @@ import dataclasses
 
 import numpy as np
 import pytest
-from support import COARSE, GMODEL, copy_refined
+from support import COARSE, GMODEL, QUICK, copy_refined
 
 from dials_gmodel.io.columns import column
 from dials_gmodel.io.jobs.commands import integrate

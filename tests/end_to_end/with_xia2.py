@@ -10,7 +10,7 @@ from pathlib import Path
 
 import numpy as np
 from scipy.spatial import KDTree
-from support import real_still, seeded
+from support import GMODEL, real_still, seeded
 
 from dials_gmodel.command_line.phil_file import phil_file
 from dials_gmodel.io.columns import column
@@ -99,7 +99,8 @@ def through_xia2_ssx(shared, folder, image, *options):
     (folder / "batch_1" / "indexed.expt").write_text(text)
     shutil.copy(indexed.with_suffix(".refl"), folder / "batch_1" / "indexed.refl")
     log = run(*command, "steps=integrate", cwd=folder)
-    assert (table := folder / "batch_1" / "integrated_1.refl").exists(), log[-3000:]
+    table = folder / "batch_1" / "integrated_1.refl"
+    assert table.exists(), log[-3000:]
     return summed(table)
 
 
