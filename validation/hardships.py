@@ -151,3 +151,16 @@ class Errors(NamedTuple):
         return cls(
             z.size, r, np.sum(wrong & (z > 0)), np.sum(wrong & (z < 0)), np.mean(weak**2) ** 0.5
         )
+
+
+def far_above_twin(path: Path, twin: Path) -> int:
+    """Count the fitted intensities that are over 10σ and threefold above those of a twin sweep."""
+    fits = []
+    for table in (read_reflections(str(name)) for name in (path, twin)):
+        table = table.select(table.get_flags(table.flags.integrated_prf))
+        keys = zip(table["miller_index"], table["entering"], strict=True)
+        fits.append(dict(zip(keys, np.transpose(intensities(table, "prf")), strict=True)))
+    (value, variance), (clear, _) = (
+        np.transpose([found[key] for key in fits[0].keys() & fits[1].keys()]) for found in fits
+    )
+    return int(np.sum((value - clear > 10 * np.sqrt(variance)) & (value > 3 * clear)))

@@ -7,54 +7,34 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from dials_gmodel.arrays import BoolArray, FloatArray, IntArray, nearest, rows_of
+from dials_gmodel.arrays import BoolArray, FloatArray, IntArray, rows_of
+from dials_gmodel.calibrate.strays import Strays, near_ice, shell_at
 from dials_gmodel.fit.boxes import Boxes, Places, Predicted, summed_frames
 from dials_gmodel.fit.estimate import (
     Estimate,
     background_estimate,
     make_flat,
     peak_estimate,
-    with_ceiling,
 )
 from dials_gmodel.fit.exposure import shortfall
 from dials_gmodel.fit.glm import MIN_PIXELS, TUNING_CONSTANT, Robustness
-from dials_gmodel.fit.intensities import ProfileFits, SumCheck, final_intensities
+from dials_gmodel.fit.intensities import Measured, SumCheck, final_intensities
 from dials_gmodel.fit.noise import Noise
+from dials_gmodel.fit.odds import UNBOUNDED
 from dials_gmodel.fit.photons import Photons, peak_sums
 from dials_gmodel.fit.profile import PredictedPeaks
 from dials_gmodel.fit.scale import scale_to_photons
 from dials_gmodel.fit.spot_shapes import Sites, SpotShapes, recorded_lag
-from dials_gmodel.fit.under_peak.box import PeakFits
-from dials_gmodel.fit.under_peak.decontaminate import Nearby, decontaminate
+from dials_gmodel.fit.under_peak.likelihood import Nearby, PeakFits, fit_peaks
 from dials_gmodel.fit.under_peak.peak import Profiles
-from dials_gmodel.fit.under_peak.trial_grains import SIZES, Grains
+from dials_gmodel.fit.under_peak.trial_strays import SIZES
 from dials_gmodel.fit.wilson import Wilson
 from dials_gmodel.model.background import ON_A_RING
 from dials_gmodel.model.geometry import Geometry
 
-# Specks are crystals of ice too few to make a ring. Their rates are counted against a nominal one,
-# of so many photons a pixel. It reaches this many pixels, and this share of its 1/d, to each side.
-SPECK_LEVEL, SPECK_PIXELS, SPECK_SPREAD = 1e-4, 3.0, 0.003
-BESIDE_SPECKS = 3.0  # pixels further, where a peak may still have one under it
-
-# The rings' counts under a peak, over the diffuse ones, from which grains are sought there.
-NEAR_GRAINS = 0.01  # lower searches more boxes; higher misses grains at the edge of a ring
-
-
-def among_specks(
-    geometry: Geometry, inv_d: FloatArray, spacings: FloatArray, more_pixels: float = 0.0
-) -> IntArray:
-    """Return the number of the spacing, given as rising 1/d, whose specks reach so far; or -1."""
-    which = nearest(inv_d, spacings)[0]
-    radius, ring = (
-        np.interp(x, geometry.inv_d, range(geometry.inv_d.size)) for x in (inv_d, spacings)
-    )
-    reach = SPECK_PIXELS + more_pixels + SPECK_SPREAD * radius
-    return np.where(
-        (np.abs(radius - ring[which]) < reach) & (spacings[which] < geometry.inv_d[-1]),
-        which,
-        -1,
-    )
+NEAR_GRAINS = 0.01  # the rings' counts under a peak over the diffuse ones, from which it is on one
+BESIDE_ICE = 3.0  # pixels beyond a spacing of ice, where a peak may still have a speck under it
+LEAST_DISPLACED = 0.001  # of the peaks: the sample that this is learned from would miss fewer
 
 
 class FitSettings(NamedTuple):
@@ -104,6 +84,7 @@ class Zones(NamedTuple):
 class Placed(NamedTuple):
     """Where some boxes lie in the pattern."""
 
+    radius: FloatArray  # pixels
     inv_d: FloatArray
     ring_angle: FloatArray
     ring_share: FloatArray  # the rings' counts under the peak, grains too, over the diffuse ones
@@ -122,8 +103,7 @@ class Calibration:
     noise: Noise
     prior: FloatArray
     settings: FitSettings
-    grains: Grains = dataclasses.field(default_factory=Grains.none)
-    ring_inv_d: FloatArray = dataclasses.field(default_factory=lambda: np.empty(0))
+    strays: Strays = dataclasses.field(default_factory=Strays)
     shade: float = 1.0  # what a moving shadow passes
     zones: Zones = dataclasses.field(default_factory=Zones.trusting)
     shapes: SpotShapes = dataclasses.field(default_factory=SpotShapes.unknown)
@@ -133,8 +113,7 @@ class Calibration:
     flux: FloatArray = dataclasses.field(default_factory=lambda: np.empty((2, 0)))
     sum_check: SumCheck = dataclasses.field(default_factory=SumCheck)
     wilson: Wilson = dataclasses.field(default_factory=Wilson.unknown)
-    # The spacings at which specks were seen. In `grains`, they follow the rings.
-    speck_inv_d: FloatArray = dataclasses.field(default_factory=lambda: np.empty(0))
+    displaced: float = LEAST_DISPLACED  # the fraction of peaks that are not in their places
 
     @property
     def robustness(self) -> Robustness:
@@ -142,9 +121,10 @@ class Calibration:
         return Robustness.of(self.settings.tuning_constant, self.settings.min_pixels, self.noise)
 
     @property
-    def removes_ice(self) -> bool:
-        """Whether the spots' shapes are known, and any ring is grainy."""
-        return bool(self.shapes.spots and self.settings.removes and self.grains.grainy.any())
+    def removes_strays(self) -> bool:
+        """Whether the spots' shapes are known, and there are strays."""
+        found = self.strays.grainy.any() or self.strays.off_rings
+        return bool(self.shapes.spots and self.settings.removes and found)
 
     def place(self, scene: Scene) -> Placed:
         """Locate the boxes of a scene."""
@@ -158,18 +138,8 @@ class Calibration:
             boxes, places
         )
         inv_d = self.geometry.inv_d_at(radius)
-        share = rings.background * self.with_grains(inv_d) / np.maximum(level, 1e-9)
-        return Placed(inv_d, angle, share)
-
-    def nearest_ring(self, inv_d: FloatArray) -> IntArray:
-        """Return the number of the nearest ring. There must be one."""
-        return nearest(inv_d, self.ring_inv_d)[0]
-
-    def with_grains(self, inv_d: FloatArray) -> FloatArray:
-        """Return all the photons of the nearest ring, over those of its smooth part."""
-        if not self.ring_inv_d.size:
-            return np.ones(inv_d.size)
-        return np.asarray(1 + self.grains.rates @ SIZES)[self.nearest_ring(inv_d)]
+        share = rings.background * self.strays.with_grains(inv_d) / np.maximum(level, 1e-9)
+        return Placed(radius, inv_d, angle, share)
 
     def shortfall(self, scene: Scene) -> FloatArray:
         """Return what each reflection may lack, over what was recorded. `peaks` must be known."""
@@ -188,8 +158,10 @@ class Calibration:
         """Find the background of each box. If the spots' shapes are known, fit its peak too."""
         return self.fit_in_full(scene)[0]
 
-    def fit_in_full(self, scene: Scene) -> tuple[Estimate, PeakFits | None, ProfileFits | None]:
-        """Do as `fit`, and return the steps on the way."""
+    def fit_in_full(
+        self, scene: Scene, pictures: FloatArray | None = None
+    ) -> tuple[Estimate, PeakFits | None, Measured | None]:
+        """Do as `fit`, and return the steps on the way. `pictures` is as for `fit_peaks`."""
         photons = Photons.of(scene.boxes, self.noise, summed_frames(scene.boxes, scene.places))
         placed, zones = self.place(scene), self.zones
         zone = placed.on_ring * 1, np.searchsorted(zones.edges, placed.inv_d)
@@ -199,38 +171,50 @@ class Calibration:
         widening = zones.summed_widening[zone], zones.fitted_widening[zone]
         lacking = scene.peaks and self.shortfall(scene)
         if not (scene.peaks and self.shapes.spots):
-            return (
-                background_estimate(photons, fit, widening[0])._replace(shortfall=lacking),
-                None,
-                None,
-            )
-        removes = self.settings.removes
-        ceiling = self.wilson.ceiling(placed.inv_d, scene.peaks.sigma_z)
-        nearby = Nearby(
-            parts[1] + np.float32(SPECK_LEVEL) if self.speck_inv_d.size else parts[1],
-            (removes and scene.neighbours) or Predicted.none(len(scene.places)),
-            np.where(removes & ~zones.flat[zone], self.grainy_ring(placed), -1),
-            placed.ring_angle,
-            ceiling,
-            self.grains,
-            self.counted_twice,
+            estimate = background_estimate(photons, fit, widening[0])
+            return estimate._replace(shortfall=lacking), None, None
+
+        nearby, profiles = (
+            self._nearby(scene, placed, zones.flat[zone]),
+            self.profiles(scene, placed),
         )
-        found = decontaminate(photons.boxes, fit.background, self.profiles(scene, placed), nearby)
-        found = with_ceiling(found, ceiling)
-        result, fits = peak_estimate(photons, fit, found, widening)
+        found = fit_peaks(photons.boxes, fit.background, parts, profiles, nearby, pictures)
+        ceiling = np.where(nearby.icy, nearby.ceiling, UNBOUNDED)
+        estimate, fits = peak_estimate(photons, fit, found, ceiling, widening)
         mean = self.wilson.mean(placed.inv_d, scene.peaks.sigma_z)
-        peaks = final_intensities(fits, self.sum_check, placed.inv_d, mean)
-        return result._replace(shortfall=lacking, peaks=peaks), found, fits
+        factor = self.sum_check.factor(fits, placed.inv_d)
+        peaks = final_intensities(fits, found, factor, mean, self.noise.gain)
+        middle = (Places.of(scene.places).z0 + scene.peaks.z).astype(int)
+        flux = self.flux[1].take(middle, mode="clip") if self.flux.size else 1
+        light = np.where(found.fraction > 0, found.light / flux, np.nan)
+        return estimate._replace(shortfall=lacking, light=light, peaks=peaks), found, fits
 
     def grainy_ring(self, placed: Placed) -> IntArray:
-        """Return the ring whose grains may be removed from each box, or -1."""
-        ring, count = np.full(placed.inv_d.size, -1), self.ring_inv_d.size
-        if count:
-            ring = np.where(placed.ring_share > NEAR_GRAINS, self.nearest_ring(placed.inv_d), -1)
-        if self.speck_inv_d.size:
-            specks = among_specks(self.geometry, placed.inv_d, self.speck_inv_d, BESIDE_SPECKS)
-            ring = np.where(specks >= 0, count + specks, ring)
-        return np.where(np.append(self.grains.grainy, False)[ring], ring, -1)
+        """Return the ring whose grains lie in each box, or -1."""
+        ring = np.where(placed.ring_share > NEAR_GRAINS, self.strays.ring_at(placed.inv_d), -1)
+        return np.where(np.append(self.strays.grainy, False)[ring], ring, -1)
+
+    def _nearby(self, scene: Scene, placed: Placed, flat: BoolArray) -> Nearby:
+        assert scene.peaks is not None
+        strays, removes = self.strays, self.settings.removes
+        ring = np.where(removes & ~flat, self.grainy_ring(placed), -1)
+        # Once a run shows ice at some spacings, the others are suspect too.
+        has_ice = removes and bool(strays.ring_inv_d.size or strays.specks.any())
+        at_ice = near_ice(self.geometry, placed.radius, BESIDE_ICE) & has_ice
+        anywhere = strays.in_shells[shell_at(self.geometry, placed.radius)]
+        on_ring = np.vstack([strays.on_rings, 0 * SIZES])[ring]
+        return Nearby(
+            (removes and scene.neighbours) or Predicted.none(ring.size),
+            np.stack([on_ring, anywhere + np.outer(at_ice, strays.specks)], axis=1),
+            np.append(strays.overdispersion, 0)[ring],
+            ring >= 0,
+            at_ice | (ring >= 0),
+            placed.ring_angle,
+            self.wilson.ceiling(placed.inv_d, scene.peaks.sigma_z),
+            strays.shape,
+            self.counted_twice,
+            self.displaced if removes else 1.0,
+        )
 
 
 def sites_of(scene: Scene, placed: Placed) -> Sites:

@@ -18,8 +18,16 @@ from dials_gmodel.build.controls import (
 )
 from dials_gmodel.build.frames import frame_noise
 from dials_gmodel.build.job import Sweep
-from dials_gmodel.calibrate import graininess, judge
+from dials_gmodel.calibrate import judge
 from dials_gmodel.calibrate.calibration import Calibration, FitSettings, Scene
+from dials_gmodel.calibrate.census import (
+    FEWEST_STRAYS,
+    Census,
+    count_strays,
+    strays_from,
+    tile_corners,
+    tiles_of,
+)
 from dials_gmodel.calibrate.cutting import Cut
 from dials_gmodel.calibrate.learn_shapes import learn_shapes
 from dials_gmodel.calibrate.probe import (
@@ -43,6 +51,7 @@ FEWEST_CONTROLS = 100  # of the model's own; with fewer on these frames, new one
 FEWEST_PROBES = 30  # in a run; with fewer spots, the controls help to learn the prior
 PEAK_STRIDE = 4  # one control in so many is also tried with a peak; more cost time
 TUNING = 1200  # boxes; fewer leave a bias on grainy rings, more cost time
+TAIL_PIXELS = 2.0  # beyond a foreground, where a strong spot still shows
 
 
 class Examined(NamedTuple):
@@ -59,8 +68,7 @@ class _Samples(NamedTuple):
     probes: Cut | None
     real_probes: int  # the rest are controls, which help where spots are few
     tuning: Cut | None  # further empty boxes on the rings
-    census: graininess.GrainCensus | None
-    speck_census: graininess.GrainCensus | None
+    census: Census | None
 
 
 def examine(
@@ -76,20 +84,16 @@ def examine(
     controls, hidden = _controls(model, sweep)
     samples = _read(model, sweep, controls, noise, settings.min_pixels)
     censuses = [run.census for run in samples if run.census]
-    grains, rings = graininess.grains_from(model.found_rings, censuses)
-    censuses = [run.speck_census for run in samples if run.speck_census]
-    grains, specks = graininess.with_specks(grains, graininess.speck_rings(model), censuses)
+    strays, rings = strays_from(model.found_rings, censuses, _may_have_strays(sweep))
     shade = usual_shade(model, [run.controls for run in samples if run.controls], noise)
     calibration = Calibration(
         geometry,
         noise,
         model.prior,
         settings,
-        grains=grains,
-        ring_inv_d=np.array([1 / ring.d for ring in rings]),
+        strays=strays,
         shade=shade,
         flux=np.array([model.flux, usual_flux(model.flux)]),
-        speck_inv_d=specks,
     )
 
     def scenes_of(cuts: list[Cut | None]) -> list[Scene]:
@@ -111,9 +115,9 @@ def examine(
         [run.real for run in probed if run.real],
         scenes_of([r.controls for r in samples]),
     )
-    if shapes.spots and spots and (calibration.removes_ice or len(sweep.frames) > 1):
+    if shapes.spots and spots and (calibration.removes_strays or len(sweep.frames) > 1):
         calibration = learn_intensities(calibration, spots)
-    if calibration.removes_ice and grains.rates.any():
+    if calibration.removes_strays and strays.on_rings.any():
         calibration = judge.centre_search(
             calibration, trying(scenes_of([r.tuning for r in samples]))
         )
@@ -129,6 +133,13 @@ def examine(
     check = judge.report(calibration, runs, recovered, hidden, harm if under_peak else None)
     model = dataclasses.replace(model, prior=calibration.prior, found_rings=rings, check=check)
     return Examined(model, calibration)
+
+
+def _may_have_strays(sweep: Sweep) -> bool:
+    """Tell whether to seek strays off the rings. Those of a still have been listed already."""
+    if len(sweep.frames) == 1 and sweep.timing is not None:
+        return bool(np.isnan(sweep.timing[:, 0]).sum() >= FEWEST_STRAYS)
+    return len(sweep.spots) > 0 and sweep.all_predicted
 
 
 def _scene(model: SweepModel, sweep: Sweep, cut: Cut) -> Scene:
@@ -170,9 +181,7 @@ def _read(
 ) -> list[_Samples]:
     runs = _runs_of(controls) or check_runs(sweep.frames.included, sweep.spots)
     geometry = model.geometry or sweep.geometry
-    corners, frames = graininess.ring_corners(model), sum(map(len, runs))
-    specks = graininess.speck_rings(model) if len(sweep.spots) else ()
-    speck_corners = graininess.speck_corners(geometry, specks) if specks else np.empty((0, 3), int)
+    corners, frames = tile_corners(model, geometry, _may_have_strays(sweep)), sum(map(len, runs))
 
     def read_run(run: range) -> _Samples:
         present = foreground.on_frames(sweep.spots, run.start, run.stop)
@@ -181,27 +190,32 @@ def _read(
         if (real := len(probes)) < FEWEST_PROBES:
             probes = np.concatenate([probes, own])
             timing = np.concatenate([timing, foreground.rough_timing(own)])
-        tuning, tiles = foreground.no_spots(), None
-        if len(corners) and model.rings is not None:
+        tuning, tiles = foreground.no_spots(), tiles_of(corners, run, frames)
+        if model.found_rings and model.rings is not None:
             tuning = place_in_run(sweep, (model.diffuse, model.rings), run, TUNING // len(runs), 1)
-            tiles = graininess.ring_tiles(corners, run, frames)
-        bare = graininess.ring_tiles(speck_corners, run, frames) if len(speck_corners) else None
         boxes = [
             Cut.around(spots, run, times) if len(spots) else None
             for spots, times in ((own, None), (probes, timing), (tuning, None))
         ]
-        cuts = [(cut, min_pixels) for cut in boxes if cut] + [
-            (cut, 0) for cut in (tiles, bare) if cut
-        ]
         for index in run:
             frame = sweep.frames.read(index)
-            for cut, _ in cuts:
+            for cut in filter(None, [*boxes, tiles]):
                 cut.fill(frame, index, geometry.panels)
-        for cut, least in cuts:
-            foreground.mark_neighbours(cut.boxes, cut.places, foreground.widened(present), least)
-        census = tiles and graininess.count_grains(model, geometry, tiles, noise)
-        of_specks = bare and graininess.count_grains(model, geometry, bare, noise, specks)
-        return _Samples(boxes[0], boxes[1], real, boxes[2], census, of_specks)
+        for cut in filter(None, boxes):
+            foreground.mark_neighbours(
+                cut.boxes, cut.places, foreground.widened(present), min_pixels
+            )
+        if tiles:  # the tails of the predicted spots, in place and in time, are no strays
+            near = (
+                _predictions(sweep, range(run.start - 1, run.stop + 1))[0]
+                if len(sweep.frames) == 1
+                else foreground.on_frames(sweep.spots, run.start - 1, run.stop + 1)
+            )
+            named = Spots.of(foreground.widened(near, TAIL_PIXELS))
+            masked = named._replace(z0=named.z0 - 1, z1=named.z1 + 1).table()
+            foreground.mark_neighbours(tiles.boxes, tiles.places, masked, 0)
+        census = tiles and count_strays(model, geometry, tiles, noise)
+        return _Samples(boxes[0], boxes[1], real, boxes[2], census)
 
     return each(read_run, runs)
 

@@ -10,6 +10,7 @@ import numpy as np
 
 from dials_gmodel.arrays import BoolArray, FloatArray, joined
 from dials_gmodel.calibrate.calibration import Calibration, Zones
+from dials_gmodel.calibrate.strays import ICE_SPACINGS
 from dials_gmodel.calibrate.trial import Recovered, Tried
 
 MOST_SHELLS, BOXES_PER_SHELL = 6, 250  # more shells place a fault better, each with more noise
@@ -63,20 +64,23 @@ def report(
     real_spots: dict[str, Any] | None = None,
 ) -> dict[str, Any]:
     """Return the result of the check; docs/self-check.md describes it."""
-    tried = _joined(runs)
+    tried, strays = _joined(runs), calibration.strays
     check = _summarise(tried, calibration.zones, peaks)
     check |= {"noise": calibration.noise._asdict(), "hidden_from_model": hidden}
     check |= {"real_spots": real_spots, "unjudged_rings": _unjudged_rings(calibration, tried)}
-    check |= {"specks": (1 / calibration.speck_inv_d).tolist()}
-    warnings = _warnings(check, tried, bool(calibration.grains.grainy.any()))
+    check |= {
+        "specks": (1 / ICE_SPACINGS).tolist()
+        * bool(strays.specks.any() and not strays.grainy.any())
+    }
+    warnings = _warnings(check, tried, bool(strays.grainy.any()))
     return check | {"warnings": [*warnings, *_bias_warnings(tried), *_removal_warnings(real_spots)]}
 
 
 def _unjudged_rings(calibration: Calibration, tried: Tried) -> list[float]:
-    if not (count := calibration.ring_inv_d.size):
+    if not (count := calibration.strays.ring_inv_d.size):
         return []
-    boxes = np.bincount(calibration.nearest_ring(tried.inv_d[tried.on_ring]), minlength=count)
-    return [float(1 / inv_d) for inv_d in calibration.ring_inv_d[boxes < FEWEST_BOXES]]
+    boxes = np.bincount(calibration.strays.ring_at(tried.inv_d[tried.on_ring]), minlength=count)
+    return [float(1 / inv_d) for inv_d in calibration.strays.ring_inv_d[boxes < FEWEST_BOXES]]
 
 
 def _proven_bias(values: FloatArray) -> float:

@@ -9,12 +9,19 @@ from typing import NamedTuple
 import numpy as np
 
 from dials_gmodel.arrays import FloatArray, rows_of
-from dials_gmodel.calibrate.calibration import Calibration, Scene, sites_of
+from dials_gmodel.calibrate.calibration import (
+    BESIDE_ICE,
+    LEAST_DISPLACED,
+    Calibration,
+    Scene,
+    sites_of,
+)
 from dials_gmodel.calibrate.cutting import Cut
 from dials_gmodel.calibrate.spot_samples import Samples
+from dials_gmodel.calibrate.strays import near_ice
 from dials_gmodel.fit.boxes import OVERLAPPED, VALID
 from dials_gmodel.fit.exposure import FLICKER
-from dials_gmodel.fit.intensities import ProfileFits, SumCheck
+from dials_gmodel.fit.intensities import Measured, SumCheck
 from dials_gmodel.fit.noise import Noise
 from dials_gmodel.fit.photons import Photons, peak_sums
 from dials_gmodel.fit.prior import learn_prior, vague_prior
@@ -56,7 +63,9 @@ def probe_spots(calibration: Calibration, scene: Scene, spots: int) -> Probed:
     sigmas = (sums.counts - sums.background) / np.sqrt(np.abs(sums.counts) + 1)
     real = (np.arange(sigmas.size) < spots) & (calibration.shortfall(scene) < FLICKER)
     sigmas *= real & (sums.background > 0)
-    ice = parts[1] * np.repeat(calibration.with_grains(placed.inv_d), np.diff(scene.boxes.start))
+    ice = parts[1] * np.repeat(
+        calibration.strays.with_grains(placed.inv_d), np.diff(scene.boxes.start)
+    )
     hidden = (ice > ON_A_CREST * parts[0]) * np.uint8(OVERLAPPED)
     clear = photons.boxes._replace(mask=photons.boxes.mask | hidden)
     rows, sites = np.flatnonzero(sigmas > LEARNED_SIGMAS), sites_of(scene, placed)
@@ -75,29 +84,42 @@ def prior_of(probed: Sequence[Probed]) -> FloatArray:
 
 
 def learn_intensities(calibration: Calibration, scenes: Sequence[Scene]) -> Calibration:
-    """Learn how strong the reflections are, and how their fits compare with their sums.
+    """Learn how strong the peaks are, how many are displaced, and how fits compare with sums.
 
     That is learned from real spots that lie off the rings.
     """
 
     def of_run(scene: Scene) -> FloatArray:
         placed = calibration.place(scene)
-        clear = calibration.grainy_ring(placed) < calibration.ring_inv_d.size  # of specks
-        if not (rows := np.flatnonzero(clear & ~placed.on_ring)).size:
-            return np.empty((2 + len(ProfileFits._fields), 0))
-        fits = calibration.fit_in_full(scene := scene.select(rows))[2]
-        assert fits is not None
-        assert scene.peaks is not None
-        return np.array([placed.inv_d[rows], scene.peaks.sigma_z, *fits])[:, fits.share > 1 / 2]
+        specks = (
+            near_ice(calibration.geometry, placed.radius, BESIDE_ICE)
+            & calibration.strays.specks.any()
+        )
+        clear = ~placed.on_ring & ~(specks & ~calibration.strays.grainy.any())
+        if not (rows := np.flatnonzero(clear)).size:
+            return np.empty((5 + len(Measured._fields), 0))
+        _, found, fits = calibration.fit_in_full(scene := scene.select(rows))
+        assert found and fits and scene.peaks  # noqa: PT018
+        smooth = calibration.grainy_ring(placed)[rows] < 0
+        columns = (
+            placed.inv_d[rows],
+            scene.peaks.sigma_z,
+            found.fraction,
+            found.displacement,
+            smooth,
+        )
+        return np.array([*columns, *fits])[:, found.fraction > 1 / 2]
 
-    inv_d, sigma_z, *columns = np.hstack(each(of_run, scenes))
-    fits = ProfileFits(*columns)
-    wilson = Wilson.learn(inv_d, fits.fitted / fits.share, fits.variance / fits.share**2, sigma_z)
-    if (clear := fits.on_grains == 0).any():
-        mean = np.nan_to_num(wilson.mean(inv_d, sigma_z))
+    inv_d, sigma_z, fraction, evidence, smooth, *columns = np.hstack(each(of_run, scenes))
+    fits, check, displaced = Measured(*columns), SumCheck(), 0.1
+    wilson = Wilson.learn(inv_d, fits.fitted / fraction, fits.variance / fraction**2, sigma_z)
+    if (clear := smooth > 0).any():
+        mean = np.nan_to_num(wilson.mean(inv_d, sigma_z)) * fraction
         check = SumCheck.learn(rows_of(fits, clear), inv_d[clear], mean[clear])
-        calibration = dataclasses.replace(calibration, sum_check=check)
-    return dataclasses.replace(calibration, wilson=wilson)
+    for _ in range(20):  # expectation and maximisation
+        displaced = np.sum(1 - 1 / (1 + displaced * evidence)) / (evidence.size + 1)
+    displaced = float(np.clip(displaced, LEAST_DISPLACED, 1 / 2))
+    return dataclasses.replace(calibration, wilson=wilson, sum_check=check, displaced=displaced)
 
 
 def usual_shade(model: SweepModel, cuts: Sequence[Cut], noise: Noise) -> float:

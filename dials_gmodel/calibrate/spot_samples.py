@@ -9,7 +9,7 @@ import numpy as np
 
 from dials_gmodel.arrays import BoolArray, FloatArray, IntArray, joined
 from dials_gmodel.compiled import compiled
-from dials_gmodel.fit.boxes import FOREGROUND, OVERLAPPED, VALID, Boxes, sum_beside
+from dials_gmodel.fit.boxes import FOREGROUND, OVERLAPPED, VALID, Boxes
 from dials_gmodel.fit.profile import PredictedPeaks
 from dials_gmodel.fit.spot_shapes import Sites, ring_axes
 
@@ -40,7 +40,7 @@ class Samples(NamedTuple):
     photons: FloatArray
     pixel_area: FloatArray  # in the units of u and v
     late_noise: FloatArray  # the variance of `late`, over that of `excess`
-    sharpness: FloatArray  # the brightest pixel over its four neighbours
+    sharpness: FloatArray  # the brightest pixel, over twice its fainter pair of neighbours
     brightest: FloatArray  # (spot, 2): u and v of that pixel
     course: FloatArray  # (spot, LONGEST): the excess on each frame
     course_variance: FloatArray  # zero beyond the last
@@ -160,7 +160,9 @@ def _take(
         )
 
         i = listed[top - begun]
-        around = sum_beside(image, i, columns)
+        around = 2 * min(
+            image[i - 1] + image[(i + 1) % area], image[i - columns] + image[(i + columns) % area]
+        )
         area_of_pixel, sharpness = (
             abs(m[0, 0] * m[1, 1] - m[0, 1] * m[1, 0]),
             image[i] / max(around, 1e-3 * image[i], 1e-9),

@@ -14,7 +14,7 @@ from dials_gmodel.fit.estimate import background_estimate
 from dials_gmodel.fit.glm import fit_glm
 from dials_gmodel.fit.odds import sigmas_for
 from dials_gmodel.fit.photons import Photons, peak_sums
-from dials_gmodel.fit.under_peak.peak import Profiles, unpack
+from dials_gmodel.fit.under_peak.peak import Profiles, expected_peak
 
 SPOT_SIGMAS = sigmas_for(9)  # of 2 × 2 pixels, in a foreground of about nine such
 ADDED_SIGMAS = (2.0, 30.0)  # the range of the added peaks, in the counting noise of their boxes
@@ -132,7 +132,7 @@ def try_peaks(calibration: Calibration, scene: Scene, random: np.random.Generato
 @compiled
 def _draw(boxes: Boxes, profiles: Profiles, out: FloatArray) -> None:
     for number in range(len(boxes.shape)):
-        box, profile = unpack(boxes, boxes.counts, boxes.counts, profiles, number)
-        for z, share in enumerate(box.through):
-            first = boxes.start[number] + z * box.across.size
-            add_times(out[first : first + box.across.size], profile.recorded * share, box.across)
+        peak = expected_peak(boxes, profiles, number)
+        for z, fraction in enumerate(peak.through):
+            first = boxes.start[number] + z * peak.across.size
+            add_times(out[first : first + peak.across.size], peak.recorded * fraction, peak.across)

@@ -1,4 +1,4 @@
-"""The one test of the removal on a whole run: ice does not know where the peaks are.
+"""The one test of the removal on a whole run: strays do not know where the peaks are.
 
 So no more may be removed under real peaks than from empty boxes on the same ring.
 """
@@ -23,53 +23,55 @@ USUAL_LOSS, RING_PROOF, PROOF = 0.03, 3.0, 2.0
 
 
 class _Removed(NamedTuple):
-    """For each box on a grainy ring, under its peak."""
+    """For each box, under its peak."""
 
-    ring: FloatArray  # its number
+    ring: FloatArray  # the number of its grainy ring, or -1
     counts: FloatArray  # above the smooth background
     ice: FloatArray  # that was removed
-    smooth_ice: FloatArray  # the model's
+    smooth_ice: FloatArray  # the model's; 1 off the rings
 
 
 def spare_peaks(
     calibration: Calibration, real: Sequence[Scene], empty: Sequence[Scene]
 ) -> tuple[Calibration, dict[str, Any]]:
-    """Turn the removal off on each ring that fails. Return the `real_spots` of the check too."""
+    """Turn the removal off wherever it fails. Return the `real_spots` of the check too."""
     report: dict[str, Any] = {"learned_from": calibration.shapes.spots, "spared_rings": []}
     report |= {"under_peaks": None}
-    if not calibration.removes_ice:
+    if not calibration.removes_strays:
         return calibration, report
-    peaks, boxes = _removed(calibration, real), _removed(calibration, empty)
-    spacings = 1 / np.append(calibration.ring_inv_d, calibration.speck_inv_d)
-    failed = np.zeros(spacings.size, bool)
-    for ring in range(failed.size):
-        loss, error = _excess(*(rows_of(r, r.ring == ring) for r in (peaks, boxes)))
+    strays, both = calibration.strays, (_removed(calibration, real), _removed(calibration, empty))
+    failed = np.zeros(strays.ring_inv_d.size + 1, bool)  # the last is for off the rings
+    for ring in range(-1, failed.size - 1):
+        loss, error = _excess(*(rows_of(boxes, boxes.ring == ring) for boxes in both))
         failed[ring] = loss - RING_PROOF * error > USUAL_LOSS
+    peaks, boxes = (rows_of(boxes, boxes.ring >= 0) for boxes in both)
     loss, error = _excess(peaks, boxes)
-    failed |= loss - PROOF * error > USUAL_LOSS
+    failed[:-1] |= loss - PROOF * error > USUAL_LOSS
     if np.isfinite(error):
-        report["under_peaks"] = {"spots": peaks.ice.size, "lost": loss, "error": error}
-    report["spared_rings"] = spacings[failed].tolist()
-    grains = calibration.grains
-    grains = grains._replace(
-        rates=grains.rates * ~failed[:, None], overdispersion=grains.overdispersion * ~failed
+        report["under_peaks"] = {"spots": peaks.ring.size, "lost": loss, "error": error}
+    report["spared_rings"] = (1 / strays.ring_inv_d[failed[:-1]]).tolist()
+    strays = strays._replace(
+        on_rings=strays.on_rings * ~failed[:-1, None],
+        overdispersion=strays.overdispersion * ~failed[:-1],
+        in_shells=strays.in_shells * ~failed[-1],
+        specks=strays.specks * ~failed[-1],
     )
-    return dataclasses.replace(calibration, grains=grains), report
+    return dataclasses.replace(calibration, strays=strays), report
 
 
 def _removed(calibration: Calibration, scenes: Sequence[Scene]) -> _Removed:
     def of_run(scene: Scene) -> FloatArray:
         placed = calibration.place(scene)
         ring = calibration.grainy_ring(placed)
-        on_crest = placed.on_ring | (ring >= calibration.ring_inv_d.size)
-        if not (rows := np.flatnonzero((ring >= 0) & on_crest)).size:
+        chosen = np.where(ring >= 0, placed.on_ring, calibration.strays.in_shells.any())
+        if not (rows := np.flatnonzero(chosen)).size:
             return np.empty((4, 0))
         result, found, _ = calibration.fit_in_full(scene := scene.select(rows))
         assert found is not None
-        ice = found.ice * result.gain
+        ice = found.strays * result.gain
         sums, smooth = (peak_sums(scene.boxes, a) for a in (result.fit.background, scene.parts[1]))
         counts = sums.counts - sums.background + ice
-        return np.array([ring[rows], counts, ice, smooth.background])
+        return np.array([ring[rows], counts, ice, np.where(ring[rows] < 0, 1, smooth.background)])
 
     return _Removed(*np.hstack([np.empty((4, 0)), *each(of_run, scenes)]))
 

@@ -9,13 +9,9 @@ import numpy as np
 from dials_gmodel.arrays import BoolArray, FloatArray
 from dials_gmodel.fit.boxes import Boxes, Fit, Outcome
 from dials_gmodel.fit.glm import Robustness, fit_glm
-from dials_gmodel.fit.intensities import CLIP, Intensities, ProfileFits
+from dials_gmodel.fit.intensities import CLIP, LEAST_SIGMA, Intensities, Measured
 from dials_gmodel.fit.photons import Photons, peak_sums
-from dials_gmodel.fit.under_peak.box import PeakFits
-
-# Real grains are not the trial shapes, so they add to a fit's variance this much again. With less,
-# equivalents that lie clear of grains get too little weight; with more, sigmas are too wide.
-UNKNOWN_GRAINS = 1.0
+from dials_gmodel.fit.under_peak.likelihood import PeakFits
 
 
 class Estimate(NamedTuple):
@@ -28,6 +24,7 @@ class Estimate(NamedTuple):
     floor: Any = None  # the value at which a pixel would have no variance
     removed: Any = None  # from under the peak, beyond the smooth background
     shortfall: Any = None  # see `exposure.shortfall`; the variances leave it out
+    light: Any = None  # the diffuse photons in a pixel under the peak, at the usual flux
     peaks: Intensities | None = None  # by our own fit of the profile
 
     def at_least_poisson(self, boxes: Boxes) -> Estimate:
@@ -49,46 +46,34 @@ def background_estimate(photons: Photons, fit: Fit, widening: FloatArray | float
 
 
 def peak_estimate(
-    photons: Photons, fit: Fit, found: PeakFits, widening: tuple[Any, Any] = (1.0, 1.0)
-) -> tuple[Estimate, ProfileFits]:
-    """Do as `background_estimate`, with the peaks. `widening` is for sums and for fits."""
+    photons: Photons, fit: Fit, found: PeakFits, ceiling: FloatArray, widening: tuple[Any, Any]
+) -> tuple[Estimate, Measured]:
+    """Do as `background_estimate`, with the peaks. `widening` is for sums and for fits.
+
+    A stray that looks just like the peak escapes the search. So what a peak has over its Wilson
+    `ceiling` is as doubtful as what was removed: the value stays, and its sigma grows.
+    """
     gain, sums = photons.noise.gain, peak_sums(photons.boxes, fit.background)
-    counted, gains = sums.counts - sums.background, np.full(fit.scale.size, gain)
-    sums = sums._replace(background=sums.background - found.removed)
+    summed, smooth = sums.counts - sums.background, np.abs(sums.background - found.removed)
+    sums = sums._replace(background=smooth)
     of_level = np.where(np.isnan(fit.variance), sums.flat_variance, fit.variance)
-    added = (1 - found.on_grains) * of_level + found.removal_variance
-    summed = widening[0] * (np.abs(sums.background) + added)
-    share, added = found.share.clip(1e-9, 1), found.fitted_removal_variance
-    plain = found.fitted_variance + found.background_weight**2 * of_level
-    whole = plain + added + found.on_grains * UNKNOWN_GRAINS * np.maximum(added, 0)
-    own = np.minimum(np.maximum(found.fitted, 0) / share, whole)
-    fitted = np.where(found.share > 0, own + widening[1] * (whole - own), np.nan)
-    fits = ProfileFits(
-        found.fitted * share,
-        fitted * share**2,
-        plain * share**2,
-        counted,
-        summed + np.abs(counted),
-        share,
-        gains,
-        found.weighting,
-        found.correlation,
-        found.on_grains,
-        np.maximum(found.removed, found.intruders).clip(0),
+    over = found.photons - CLIP * np.sqrt(found.variance) - ceiling * found.fraction
+    doubtful = np.maximum(found.removed + found.kept / 2, over)
+
+    of_fit = found.variance + found.background_weight**2 * of_level + found.added_variance
+    own = np.minimum(found.photons.clip(0), of_fit)
+    of_sum = smooth + found.removed - found.spikes + of_level + found.added_variance
+    on_grains = (found.background_weight == 0) & (found.fraction > 0)  # there the sum is the fit
+    of_sum = widening[0] * np.where(on_grains, of_fit - own, of_sum)
+    of_fit = np.where(found.fraction > 0, own + widening[1] * (of_fit - own), np.nan)
+    fits = Measured(
+        found.photons, of_fit, summed, of_sum + np.abs(summed), smooth, doubtful, found.weighting
     )
-    variance = gain**2 * np.maximum(summed, fits.least_variance(counted) - np.abs(counted))
+    variance = gain**2 * np.maximum(of_sum, (LEAST_SIGMA * doubtful) ** 2 - np.abs(summed))
+    gains = np.full(variance.size, gain)
     return Estimate(
         photons.restored(fit), gains, variance, photons.floors, gain * found.removed
     ), fits
-
-
-def with_ceiling(found: PeakFits, ceiling: FloatArray) -> PeakFits:
-    """Count what a peak on grains has over its Wilson ceiling as if it had been removed.
-
-    A grain that looks just like the peak escapes the search. The value stays, and its sigma grows.
-    """
-    over = (found.fitted - CLIP * np.sqrt(found.fitted_variance) - ceiling) * found.share
-    return found._replace(intruders=np.maximum(found.intruders, over * found.on_grains))
 
 
 def make_flat(fit: Fit, boxes: Boxes, robustness: Robustness, flat: BoolArray) -> None:

@@ -14,7 +14,7 @@ import numpy as np
 from scipy import special
 from scipy.spatial import KDTree
 
-from dials_gmodel.arrays import FloatArray, IntArray
+from dials_gmodel.arrays import BoolArray, FloatArray, IntArray
 from dials_gmodel.compiled import compiled_lean
 from dials_gmodel.fit.odds import UNBOUNDED
 from dials_gmodel.fit.profile import PredictedPeaks
@@ -47,7 +47,7 @@ class Expected(NamedTuple):
     centre: FloatArray  # (box, 2): x and y from the corner of the box
     whitening: FloatArray  # (box, 2, 2): from pixels about that centre to sigmas
     table: FloatArray  # the position among the tables
-    sharpness: FloatArray  # no real pixel there exceeds its four neighbours' sum by this factor
+    sharpness: FloatArray  # no real spot there has more of `Samples.sharpness`
 
 
 class Tables(NamedTuple):
@@ -178,23 +178,28 @@ def table_at(tables: FloatArray, table: float, x: float, y: float) -> float:
 
 @compiled_lean
 def draw(
-    tables: FloatArray,
+    tables: tuple[FloatArray, FloatArray],
     expected: Expected,
     box: int,
     shift: tuple[float, float],
     columns: int,
-    out: FloatArray,
+    where: BoolArray,
+    out: tuple[FloatArray, FloatArray],
 ) -> float:
-    """Set a box's image to the values of tables about its peak, moved by so many pixels.
+    """Draw a density and its scatter about a box's peak, moved by so many pixels.
 
-    Returns the area of a pixel, in square sigmas.
+    Neighbouring pixels stray together. Each is given the variance of all that stray with it, so
+    that they can be treated as independent. Returns the area of a pixel, in square sigmas.
     """
     (xx, xy), (yx, yy) = expected.whitening[box]
     x0, y0 = expected.centre[box, 0] + shift[0] - 0.5, expected.centre[box, 1] + shift[1] - 0.5
-    table = expected.table[box]
-    for row in range(out.size // columns):
+    table, together = expected.table[box], max(4 * math.pi / max(xx**2 + xy**2, yx**2 + yy**2), 1.0)
+    for row in range(where.size // columns):
         for column in range(columns):
-            dx, dy = column - x0, row - y0
-            value = table_at(tables, table, xx * dx + xy * dy, yx * dx + yy * dy)
-            out[np.uint64(row * columns + column)] = value
+            at, dx, dy = np.uint64(row * columns + column), column - x0, row - y0
+            out[0][at] = out[1][at] = 0
+            if where[at]:
+                x, y = xx * dx + xy * dy, yx * dx + yy * dy
+                out[0][at] = table_at(tables[0], table, x, y)
+                out[1][at] = together * table_at(tables[1], table, x, y)
     return abs(xx * yy - xy * yx)

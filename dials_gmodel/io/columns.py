@@ -12,7 +12,7 @@ from dials_gmodel.arrays import BoolArray, FloatArray, IntArray
 from dials_gmodel.io.dials_types import Table
 
 OUTCOME, REMOVED, SHORTFALL = "background.outcome", "background.removed", "background.shortfall"
-UNINFORMATIVE, FRACTION = "background.uninformative", "profile.fraction"
+UNINFORMATIVE, LIGHT, FRACTION = "background.uninformative", "background.light", "profile.fraction"
 
 
 def column(table: Table, name: str, otherwise: float | None = None) -> FloatArray:

@@ -1,12 +1,12 @@
-"""The steps that need the whole table: what reflections may lack, and those that were split."""
+"""The steps that need the whole table: lost light, steps in the flux, and cut reflections."""
 
 from __future__ import annotations
 
 import numpy as np
 from dials.array_family import flex
 
-from dials_gmodel.arrays import FloatArray
-from dials_gmodel.fit.exposure import DEAD_PHOTONS
+from dials_gmodel.arrays import BoolArray, FloatArray
+from dials_gmodel.fit.wilson import grouped
 from dials_gmodel.io.columns import (
     FRACTION,
     SHORTFALL,
@@ -18,92 +18,98 @@ from dials_gmodel.io.columns import (
     write,
 )
 from dials_gmodel.io.dials_types import Experiments, Table
-from dials_gmodel.plugin.plan import Plan
+from dials_gmodel.io.sweeps import is_rotation
+from dials_gmodel.plugin.partials import fraction_errors, join_pieces
+from dials_gmodel.plugin.plan import Plan, Prepared
+from dials_gmodel.plugin.shadows import DARK, DEAD, MOSTLY, light_lost, shadow_problems
 from dials_gmodel.report.audit import Problem
 
 MOST_LACKING = 3.0  # over what was recorded: under a quarter of the reflection was exposed
-LEAST_FRACTION = 0.2  # of a reflection; DIALS fits no such sliver, and dials.scale takes none
-FRACTION_ERROR = 0.4  # of the difference between our fraction and DIALS' partiality
+STEP = 1.25  # in the flux between two frames; dials.scale's smooth scale copes with less
+STEP_WITNESSES = 300  # reflections on each side, whose mean intensity is then known to 8%
 
 
 def finish(table: Table, experiments: Experiments, plan: Plan) -> list[Problem]:
     """Give a table of a sweep or of stills its final sigmas and flags. Return what is amiss."""
     if "intensity.sum.value" not in table:
         return []
-    problems = _drop_unexposed(table)
-    if SHORTFALL in table:
-        _widen(table, np.nan_to_num(column(table, SHORTFALL)))
+    ours, ids, problems = by_gmodel(table), column(table, "id"), []
+    lost, of_fraction = np.zeros((2, len(table)))
+    for number in np.unique(ids[ids >= 0]).tolist():
+        rows, experiment = ids == number, experiments[number]
+        own = table if rows.all() else table.select(flex.bool(rows))
+        lost[rows] = light_lost(own, experiment, DARK if ours else DEAD)
+        if number in plan and plan[number].own_fit:
+            of_fraction[rows] = fraction_errors(own, experiment)
+        if ours and number in plan and "lp" in table and is_rotation(experiment):
+            factor, steps = _flux_steps(own, plan[number], lost[rows] == 0)
+            column(table, "lp")[rows] /= factor
+            problems += steps
+    lacking = np.fmax(column(table, SHORTFALL, 0), lost / (1 - lost).clip(1e-3))
+    if ours:
+        write(table, SHORTFALL, lacking)
+        for kind in ("sum", "prf"):
+            _widen(table, kind, lacking, of_fraction * (kind == "prf"))
     if FRACTION in table:
-        _join_pieces(table)
-    if by_gmodel(table):
-        unknown = (column(table, UNINFORMATIVE, 0) > 0) | (
-            column(table, SHORTFALL, 0) > MOST_LACKING
-        )
-        table[UNINFORMATIVE] = rows = flex.bool(unknown & flagged(table, "integrated"))
-        table.unset_flags(rows, table.flags.integrated)
-    return problems
+        join_pieces(table)
+    unknown = (column(table, UNINFORMATIVE, 0) > 0) | (lacking > MOST_LACKING) | (lost > MOSTLY)
+    rows = flex.bool(unknown & flagged(table, "integrated"))
+    table.unset_flags(rows, table.flags.integrated)
+    table.set_flags(flex.bool(lost > MOSTLY), table.flags.failed_during_background_modelling)
+    if ours:
+        table[UNINFORMATIVE] = rows
+    return problems + shadow_problems(table, lost)
 
 
-def _widen(table: Table, lacking: FloatArray) -> None:
-    """Add to each variance the square of what the reflection may lack."""
-    for kind in ("sum", "prf"):
-        if f"intensity.{kind}.value" in table:
-            value, variance = intensities(table, kind)
-            # With less light the background's noise is less too, but the spot is no better known.
-            more = lacking**2 * (value**2 + (variance + 1) * (1 + lacking))
-            write(table, f"intensity.{kind}.variance", variance + more * (variance >= 0))
+def _widen(table: Table, kind: str, lacking: FloatArray, of_fraction: FloatArray) -> None:
+    """Add to each variance the square of what the reflection may lack, or have in excess."""
+    if f"intensity.{kind}.value" in table:
+        value, variance = intensities(table, kind)
+        # With less light the background's noise is less too, but the spot is no better known.
+        more = lacking**2 * (value**2 + (variance + 1) * (1 + lacking)) + (of_fraction * value) ** 2
+        write(table, f"intensity.{kind}.variance", variance + more * (variance >= 0))
 
 
-def _join_pieces(table: Table) -> None:
-    """Give all the pieces of a reflection that was split between jobs the fit of the whole.
+def _flux_steps(
+    table: Table, prepared: Prepared, lit: BoolArray
+) -> tuple[FloatArray, list[Problem]]:
+    """Return each reflection's flux, as far as it steps, and the spots step with the background.
 
-    DIALS joins them only if each has a fit, and then averages them with weights that follow their
-    noise. These weights add up the photons of a strong reflection, and suit a weak one too.
+    Scaling is smooth, and could not follow. So that is put with the other known factors, in `lp`.
     """
-    rows = np.flatnonzero((column(table, FRACTION) > 0) & flagged(table, "integrated_prf"))
-    keys = column(table, "id"), column(table, "xyzcal.px")[:, 2], *column(table, "miller_index").T
-    whole = np.unique(np.column_stack(keys)[rows], axis=0, return_inverse=True)[1].ravel()
-
-    def total(values: FloatArray) -> FloatArray:
-        return np.bincount(whole, values)[whole]
-
-    (values, variances), fraction = intensities(table, "prf"), column(table, FRACTION)[rows]
-    value, variance = values[rows], variances[rows]
-    rough = np.maximum(total(value * fraction) / total(fraction), 0)
-    weight = fraction / (
-        total(variance * fraction**2) / total(np.ones(rows.size)) / fraction + rough
+    factor, problems = np.ones(len(table)), []
+    if not (prepared.calibration and prepared.calibration.flux.size):
+        return factor, []
+    usual, z = prepared.calibration.flux[1, prepared.frames], column(table, "xyzcal.px")[:, 2]
+    rows = np.flatnonzero(
+        lit & flagged(table, "integrated_sum") & (column(table, "partiality") > 0.9)
     )
-    weight /= total(weight)
-    values[rows], recorded = total(weight * value), total(fraction)
-    error = FRACTION_ERROR * np.log(total(column(table, "partiality")[rows]).clip(1e-9) / recorded)
-    variances[rows] = total(weight**2 * variance) + (error * values[rows]) ** 2
-    column(table, UNINFORMATIVE)[rows] = total(weight * column(table, UNINFORMATIVE)[rows]) > 1 / 2
-    slivers = rows[recorded < LEAST_FRACTION]
-    values[slivers], variances[slivers] = 0, -1
-    table.unset_flags(flex.size_t(slivers.tolist()), table.flags.integrated_prf)
-    table.set_flags(flex.size_t(slivers.tolist()), table.flags.failed_during_profile_fitting)
-
-
-def _drop_unexposed(reflections: Table) -> list[Problem]:
-    """Flag the reflections with no photon in their boxes as failed, if nearly all have many.
-
-    They lie on a dead module or on blank frames, and would be merged as confident zeros.
-    """
-    names = "background.mean", "num_pixels.background", "intensity.sum.value"
-    if not all(name in reflections for name in names):
-        return []
-    mean, pixels, value = (column(reflections, name) for name in names)
-    summed = flagged(reflections, "integrated_sum")
-    photons = np.abs(mean) * pixels
-    dark = (photons < 1) & (value <= 0) & (pixels > 0)
-    lit = photons[summed & ~dark]
-    if lit.size and np.quantile(lit, 0.1) > DEAD_PHOTONS and (dark & summed).any():
-        flags, rows = reflections.flags, flex.bool(dark)
-        reflections.unset_flags(rows, flags.integrated)
-        reflections.set_flags(rows, flags.failed_during_background_modelling)
-        cause = (
-            f"{np.sum(dark & summed)} reflections have no photon in their shoeboxes, as on a dead "
-            "module or a blank image."
+    rows = rows[np.argsort(z[rows])]
+    value, inv_d = (
+        (column(table, "intensity.sum.value") * column(table, "lp"))[rows],
+        1 / column(table, "d")[rows],
+    )
+    for frame in np.flatnonzero(np.abs(np.diff(np.log(usual))) > np.log(STEP)) + 1:
+        step, at = usual[frame] / usual[frame - 1], np.searchsorted(z[rows], frame + prepared.first)
+        near = np.arange(max(at - STEP_WITNESSES, 0), min(at + STEP_WITNESSES, rows.size))
+        mean = np.ones(rows.size)
+        for shell in grouped(inv_d[near], 40) if near.size else ():
+            mean[near[shell]] = np.abs(value[near[shell]]).mean() + 1e-9
+        sides = [
+            np.sum(side.clip(-5, 5)) / (side.size + 1e-9)
+            for side in np.split((value / mean)[near], [min(at, STEP_WITNESSES)])
+        ]
+        what, advice = (
+            "The background jumps, and the spots do not, at image",
+            "Check the images there.",
         )
-        return [Problem("unexposed", cause, "They are flagged as not integrated.")]
-    return []
+        if min(sides) > 0 and np.log(sides[1] / sides[0]) / np.log(step) > 1 / 2:
+            factor[z >= frame + prepared.first] *= step
+            what, advice = (
+                f"The flux jumps by a factor of {step:.2f} at image",
+                "The column lp corrects for that.",
+            )
+        problems.append(
+            Problem.on_images("jump", what, np.array([frame + prepared.first + 1]), advice)
+        )
+    return factor, problems

@@ -28,7 +28,7 @@ from dials_gmodel.io.columns import (
 from dials_gmodel.io.dials_types import Table
 from dials_gmodel.log import details, details_on_request, logger
 from dials_gmodel.plugin.plan import Plan
-from dials_gmodel.report.audit import Observations, Problem, ring_problems, sweep_problems
+from dials_gmodel.report.audit import NOTE, Observations, Problem, ring_problems, sweep_problems
 
 TAKEN, WHOLE = 0.4, 0.9  # partialities: the least that scaling takes, and that has a fair centroid
 
@@ -60,7 +60,7 @@ def conclude(
         line = "Strays or neighbours of over 1σ were removed from under %d of %d peaks."
         logger.info(line, np.sum(kept & large), kept.sum())
     if short := np.sum(kept & (column(table, SHORTFALL, 0) > FLICKER)):
-        logger.info("%d reflections lie partly on dim or masked images: sigmas are wider.", short)
+        logger.info("%d reflections were partly dim, shaded or masked: sigmas are wider.", short)
     logger.info(
         "Left out: %d reflections of which nothing can be known, and %d with no background.",
         column(table, UNINFORMATIVE, 0).sum(),
@@ -86,8 +86,10 @@ def give_verdict(
     problems = [*dict.fromkeys(before), *problems, *found]
     advice = dict.fromkeys(problem.advice for problem in problems)
     said = [" ".join([*(p.cause for p in problems if p.advice == what), what]) for what in advice]
+    problems = [problem for problem in problems if problem.kind != NOTE]
     status = "WARNING" if problems else "OK"
-    line = f"dials_gmodel: {status}. {' '.join(said) or 'The intensities passed every check.'}"
+    passed = [] if problems else ["The intensities passed every check."]
+    line = " ".join([f"dials_gmodel: {status}.", *passed, *said])
     if output:
         content = {"version": 1, "dials_gmodel": __version__, "status": status, "verdict": line}
         content["problems"] = [problem._asdict() for problem in problems]

@@ -27,6 +27,9 @@ MOST_NAMED = 12  # ranges of images in a sentence
 COMPARE = "Run dials_gmodel.compare, and use gmodel.plain=True if stock is better."
 
 
+NOTE = "note"  # the kind of a `Problem` that was dealt with, and is no reason for a warning
+
+
 class Problem(NamedTuple):
     """One reason for a warning."""
 
@@ -190,8 +193,4 @@ def flux_problems(flux: FloatArray, first_image: int, experiment: int = 0) -> li
             problems.append(
                 Problem.on_images(kind.lower(), f"{kind} image(s){level}", images, advice)
             )
-    if (steps := np.flatnonzero(np.abs(np.diff(np.log(usual))) > np.log(UNUSUAL))).size:
-        cause = "The background jumps, as when the attenuator changes, at image(s)"
-        advice = "Scaling is smooth, so scale the parts as separate sweeps."
-        problems.append(Problem.on_images("jump", cause, steps + first_image + 1, advice))
     return problems

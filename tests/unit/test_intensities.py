@@ -3,7 +3,8 @@
 import numpy as np
 import pytest
 
-from dials_gmodel.fit.intensities import ProfileFits, final_intensities
+from dials_gmodel.fit.intensities import Measured, SumCheck, final_intensities
+from dials_gmodel.fit.under_peak.likelihood import PeakFits
 from dials_gmodel.fit.wilson import Wilson
 
 COUNT, X = 12_000, np.linspace(-4, 4, 60)
@@ -24,15 +25,17 @@ def finished(rng, true, level, spots, profile):
         fitted = (weight * excess).sum(axis=1)
     weighting = (weight**2 * profile).sum(axis=1)
     variance = level * (weight**2).sum(axis=1) + weighting * fitted.clip(0)
-    zeros, ones = np.zeros(COUNT), np.ones(COUNT)
-    of_sum = level * X.size + np.abs(summed)
-    columns = fitted, variance, variance, summed, of_sum, ones, ones, weighting, *[zeros] * 4
-    return fitted, *final_intensities(ProfileFits(*columns), INV_D, ones)[:2]
+    zeros, ones, under = np.zeros(COUNT), np.ones(COUNT), np.full(COUNT, level * X.size)
+    fits = Measured(fitted, variance, summed, under + np.abs(summed), under, zeros, weighting)
+    mean = Wilson.learn(INV_D, fitted, variance, ones).mean(INV_D, ones)
+    found = PeakFits(*[zeros] * len(PeakFits._fields))._replace(fraction=ones)
+    factor = SumCheck.learn(fits, INV_D, mean).factor(fits, INV_D)
+    return fitted, *final_intensities(fits, found, factor, mean, 1.0)[:2]
 
 
 def test_the_sums_correct_a_profile_that_is_too_narrow(rng):
     true = rng.exponential(3000 * np.exp(-20 * INV_D**2))
-    raw, value, variance = finished(rng, true, 5.0, bell(rng.normal(0, 0.4, COUNT)), bell(0, 0.7))
+    raw, value, variance = finished(rng, true, 5.0, bell(), bell(0, 0.7))
     assert raw[true < 100].sum() < 0.9 * true[true < 100].sum()
     for rows in (true < 100, (true > 100) & (true < 1000), true > 1000):
         assert value[rows].sum() == pytest.approx(true[rows].sum(), rel=0.03)
@@ -46,13 +49,12 @@ def test_a_sigma_does_not_follow_its_own_noise(rng):
     assert np.std((value - true) / variance**0.5) == pytest.approx(1, abs=0.15)
 
 
-def test_a_few_displaced_spots_keep_over_half_and_the_rest_keep_their_precision(rng):
+def test_a_sum_corrects_no_single_value_but_widens_its_sigma(rng):
     true, moved = rng.uniform(200, 600, COUNT), np.arange(COUNT) % 100 == 0
-    raw, value, variance = finished(rng, true, 20.0, bell(2.0 * moved, 0.5), bell(0, 0.5))
+    raw, value, variance = finished(rng, true, 2.0, bell(2.0 * moved, 0.5), bell(0, 0.5))
+    np.testing.assert_allclose(value, raw, rtol=0.02, atol=1)
     assert np.mean(raw[moved] < true[moved] / 2) > 0.9
-    assert np.mean(value[moved] < true[moved] / 2) < 0.15
     assert np.sum(((true - value) / variance**0.5)[moved] > 4) <= 2
-    assert np.std((value - true)[~moved]) < 1.05 * np.std((raw - true)[~moved])
 
 
 @pytest.mark.parametrize("classes", [(1, 1), (1.95, 0.05), (6, 0.3, 0.3, 0.3, 0.1)])

@@ -11,17 +11,17 @@ from support import SEED
 from dials_gmodel.calibrate.learn_shapes import learn_shapes
 from dials_gmodel.calibrate.spot_samples import Samples
 from dials_gmodel.fit.boxes import Fit, Predicted, sum_beside
-from dials_gmodel.fit.estimate import with_ceiling
-from dials_gmodel.fit.intensities import final_intensities
+from dials_gmodel.fit.estimate import peak_estimate
+from dials_gmodel.fit.intensities import CLIP, final_intensities
 from dials_gmodel.fit.noise import Noise
 from dials_gmodel.fit.odds import UNBOUNDED
 from dials_gmodel.fit.photons import Photons
 from dials_gmodel.fit.profile import PredictedPeaks
 from dials_gmodel.fit.spot_shapes import Sites, SpotShapes
 from dials_gmodel.fit.under_peak import solver as gls
-from dials_gmodel.fit.under_peak.decontaminate import Nearby, decontaminate
+from dials_gmodel.fit.under_peak.likelihood import Nearby, fit_peaks
 from dials_gmodel.fit.under_peak.peak import Profiles
-from dials_gmodel.fit.under_peak.trial_grains import SIZES, Grains
+from dials_gmodel.fit.under_peak.trial_strays import SIZES, StrayShape
 
 COUNT, LEVEL = 400, 3.0
 THROUGH = np.diff(special.ndtr((np.arange(6) - 2.5) / 0.6))
@@ -38,7 +38,9 @@ def spot(dx=0.0, dy=0.0, sigma=1.0):
 SITES = Sites(np.full(COUNT, 0.4), np.zeros(COUNT), np.zeros(COUNT), np.zeros(COUNT))
 # On a ring that holds half of the background, one grain of 30-4,000 photons in three boxes.
 RATES = ((SIZES > 30) & (SIZES < 5000)) / (8 * 3 * LEVEL / 2 * np.prod(SHAPE))
-GRAINS = Grains(RATES[None], np.zeros(1), 1.0, 1.4, 0.4)
+GRAIN = StrayShape(1.0, 1.4, 0.4)
+# Anywhere, one spot of those sizes in twenty boxes.
+SECOND_CRYSTAL = (RATES > 0) / (8 * 20 * np.prod(SHAPE))
 
 
 def learned(rng, shapes, sites=SITES):
@@ -46,26 +48,44 @@ def learned(rng, shapes, sites=SITES):
     return learn_shapes([Samples.of(strong, tiled(LEVEL, COUNT), PEAKS, sites, np.arange(COUNT))])
 
 
-def fitted(
-    shapes,
-    counts,
-    neighbour=None,
-    grainy=False,
-    counted_twice=0.0,
-    ceiling=UNBOUNDED,
-    sites=SITES,
-    grains=GRAINS,
-):
+def nearby(predicted, ring_rates=0 * RATES, rates=0 * RATES, ceiling=UNBOUNDED, **others):
+    dense = np.full(COUNT, ring_rates.any())
+    each = (
+        np.tile([ring_rates, rates], (COUNT, 1, 1)),
+        np.zeros(COUNT),
+        dense,
+        dense,
+        np.zeros(COUNT),
+    )
+    return Nearby(predicted, *each, np.full(COUNT, float(ceiling)), GRAIN, 0.0, 0.001)._replace(
+        **others
+    )
+
+
+def fitted(shapes, counts, neighbour=None, grainy=False, sites=SITES, **priors):
     """Return what was found, and the summed intensities. A neighbour is given by its offset."""
     level, predicted = tiled(LEVEL, COUNT), Predicted.none(COUNT)
     if neighbour:
         row = [8.5 + neighbour[0], 8.5 + neighbour[1], 0.0, SHAPE[0]]
         predicted = Predicted(np.arange(COUNT + 1), np.tile(row, (COUNT, 1)))
-    ring = np.full(COUNT, grainy - 1), np.zeros(COUNT), np.full(COUNT, float(ceiling))
-    nearby = Nearby(level / 2, predicted, *ring, grains, counted_twice)
     profiles = Profiles(PEAKS.contiguous(), shapes.tables, shapes.expected(PEAKS, sites))
-    found = decontaminate(pack(counts), level, profiles, nearby)
+    near = nearby(predicted, RATES * grainy, **priors)
+    found = fit_peaks(pack(counts), level, (level / 2, level / 2), profiles, near)
     return found, (counts - level.reshape(counts.shape))[:, PEAK].sum(axis=1)
+
+
+def estimated(found, counts, level, ceiling=UNBOUNDED):
+    """Return the last steps: the estimate of the sums, the measurements, and the intensities."""
+    boxes = pack(counts)
+    fit = Fit.blank(boxes)._replace(background=level)
+    estimate, fits = peak_estimate(
+        Photons.of(boxes, Noise()), fit, found, np.full(COUNT, ceiling), (1, 1)
+    )
+    return (
+        estimate,
+        fits,
+        final_intensities(fits, found, np.ones(COUNT), np.full(COUNT, np.nan), 1.0),
+    )
 
 
 def separated(rng, shapes, photons, intruder=0.0, neighbour=None, grainy=False):
@@ -76,7 +96,7 @@ def separated(rng, shapes, photons, intruder=0.0, neighbour=None, grainy=False):
 
 
 def grains(rng):
-    """Return a grain of `GRAINS` for one box in three."""
+    """Return a `GRAIN` for one box in three."""
     y, x, z = (rng.uniform(0, size, (COUNT, 1, 1, 1)) for size in (17, 17, 5))
     shape = np.exp(-((X + 0.5 - x) ** 2 + (Y + 0.5 - y) ** 2 / 1.4**2) / 2) / (2 * np.pi * 1.4)
     shape *= special.ndtr((Z + 1 - z) / 0.4) - special.ndtr((Z - z) / 0.4)
@@ -100,13 +120,15 @@ def test_the_solver_agrees_with_a_dense_solution(rng):
 @pytest.mark.parametrize("photons", [0, 40, 3000])
 def test_the_fitted_sigma_is_the_scatter(rng, photons):
     found, _ = separated(rng, spot(), photons)
-    z = (found.fitted - photons) / np.sqrt(found.fitted_variance)
+    z = ((found.photons / found.fraction) - photons) / np.sqrt(found.variance)
     assert abs(z.mean()) < 0.3
     assert z.std() == pytest.approx(1, abs=0.12)
 
 
-@pytest.mark.parametrize("place", [(2, 8, 8), (0, 9, 8), (3, 6, 10), (slice(None), 7, 10)])
-def test_zingers_and_hot_pixels_are_removed(rng, place):
+@pytest.mark.parametrize(
+    "place", [(2, 8, 8), (0, 9, 8), (3, 6, 10), (slice(None), 7, 10), (2, 10, slice(7, 10))]
+)
+def test_zingers_tracks_and_hot_pixels_are_removed(rng, place):
     intruder = np.zeros(SHAPE)
     intruder[place] = 400
     found, error = separated(rng, spot(), 60, intruder)
@@ -118,7 +140,7 @@ def test_zingers_and_hot_pixels_are_removed(rng, place):
 def test_the_tail_of_a_predicted_spot_is_removed(rng, distance):
     intruder = 3000 * spot(distance, 0.7)
     found, error = separated(rng, spot(), 100, intruder, (distance, 0.7))
-    z = error / np.sqrt(100 + LEVEL * PEAK.sum() + found.removal_variance)
+    z = error / np.sqrt(100 + LEVEL * PEAK.sum() + found.removed + found.added_variance)
     assert intruder[PEAK].sum() > 1000
     assert abs(z.mean()) < 0.6
     assert z.std() < 1.3
@@ -151,7 +173,7 @@ def test_real_shapes_are_not_shaved(rng, kind, photons, grainy):
 def test_grains_are_removed_with_honest_sigmas(rng, photons):
     ice = grains(rng)
     found, error = separated(rng, spot(), photons, ice, grainy=True)
-    z = error / np.sqrt(photons + LEVEL * PEAK.sum() + found.removal_variance)
+    z = error / np.sqrt(found.variance + found.added_variance)
     assert np.abs(error).mean() < 0.6 * np.abs(error + found.removed).mean()
     assert abs(z.mean()) < 0.3
     assert 0.7 < z.std() < 1.3
@@ -175,7 +197,7 @@ def test_a_neighbour_is_fitted_whichever_is_brighter(rng, theirs):
     for more in (0, 0.02 * theirs * spot(4)):
         found, summed = fitted(shapes, counts + more, (4, 0))
         results.append(summed)
-    sigma = np.sqrt(1000 + LEVEL * PEAK.sum() + found.removal_variance)
+    sigma = np.sqrt(1000 + LEVEL * PEAK.sum() + found.removed + found.added_variance)
     assert results[0].mean() == pytest.approx(1000, rel=0.02)
     assert np.abs((results[1] - results[0]) / sigma).max() < 1
 
@@ -186,13 +208,19 @@ def test_one_more_count_moves_no_intensity_by_a_sigma(rng, photons):
     counts = rng.poisson(LEVEL + photons * spot() + grains(rng) + 300 * spot(3.5, 1))
     counts[:, 2, 6, 7] += np.arange(COUNT) // 5  # a zinger, across the limit of its detection
     before, summed = fitted(shapes, counts, (3.5, 1), grainy=True)
-    sigma = np.sqrt(np.abs(summed) + LEVEL * PEAK.sum() + before.removal_variance)
-    fitted_sigma = np.sqrt(before.fitted_variance + before.fitted_removal_variance)
+    sigma = np.sqrt(np.abs(summed) + LEVEL * PEAK.sum() + before.removed + before.added_variance)
+    fitted_sigma = np.sqrt(before.variance + before.added_variance)
     for pixel in ((2, 6, 7), *rng.permutation(np.argwhere(PEAK))[:10]):
         counts[(slice(None), *pixel)] += 1
         after, now = fitted(shapes, counts, (3.5, 1), grainy=True)
         assert np.abs((now - summed) / sigma).max() < 1
-        assert np.abs((after.fitted - before.fitted) / fitted_sigma).max() < 1
+        assert (
+            np.abs(
+                ((after.photons / after.fraction) - (before.photons / before.fraction))
+                / fitted_sigma
+            ).max()
+            < 1
+        )
         before, summed = after, now
 
 
@@ -222,23 +250,47 @@ def test_shapes_that_do_not_fit_the_spots_left_out_are_not_trusted(rng):
 
 def test_the_wilson_prior_takes_a_grain_for_ice_and_shrinks_no_plausible_peak(rng):
     shapes = learned(rng, like_a_grain := spot())
-    grains = GRAINS._replace(length_px=1.0, length_spread=0.1, sigma_frames=0.6)
+    alike = {"grainy": True, "shape": StrayShape(1.0, 1.0, 0.6, 0.1)}
     counts = rng.poisson(LEVEL + 400 * like_a_grain, (COUNT, *SHAPE))
     flat, strong, weak = (
-        fitted(shapes, counts, grainy=True, ceiling=ceiling, grains=grains)[0]
-        for ceiling in (UNBOUNDED, 900, 20)
+        fitted(shapes, counts, ceiling=c, **alike)[0] for c in (UNBOUNDED, 900, 20)
     )
-    assert flat.fitted.mean() == pytest.approx(400, rel=0.03)
-    assert strong.fitted.mean() == pytest.approx(flat.fitted.mean(), rel=0.005)
+    assert flat.photons.mean() == pytest.approx(400, rel=0.03)
+    assert strong.photons.mean() == pytest.approx(flat.photons.mean(), rel=0.005)
     # Whatever is left of a grain that looks just like the peak, no one is told to believe it.
-    assert np.median(weak.fitted - with_ceiling(weak, np.full(COUNT, 20)).intruders) < 150
-    assert np.array_equal(with_ceiling(strong, np.full(COUNT, 900)).intruders, strong.intruders)
-    beside = rng.poisson(LEVEL + 400 * spot(0.5, 0.5), (COUNT, *SHAPE))
-    flat, weak = (
-        fitted(shapes, beside, grainy=True, ceiling=ceiling, grains=grains)[0].fitted
-        for ceiling in (UNBOUNDED, 20)
+    level = tiled(LEVEL, COUNT)
+    assert np.median(weak.photons - estimated(weak, counts, level, 20.0)[1].doubtful) < 150
+    assert np.array_equal(
+        estimated(strong, counts, level, 900.0)[1].doubtful, strong.removed + strong.kept / 2
     )
+    beside = rng.poisson(LEVEL + 400 * spot(0.5, 0.5), (COUNT, *SHAPE))
+    flat, weak = (fitted(shapes, beside, ceiling=c, **alike)[0].photons for c in (UNBOUNDED, 20))
     assert np.median(weak) < 0.7 * np.median(flat)
+
+
+@pytest.mark.parametrize("photons", [100, 3000])
+def test_a_spot_of_another_crystal_is_removed(rng, photons):
+    counts = rng.poisson(LEVEL + photons * spot() + 1000 * spot(2.5, 1), (COUNT, *SHAPE))
+    found, summed = fitted(learned(rng, spot()), counts, rates=SECOND_CRYSTAL, ceiling=6 * photons)
+    for value in (found.photons, summed):
+        assert np.abs(value - photons).mean() < 0.1 * np.sum(1000 * spot(2.5, 1)[PEAK])
+
+
+@pytest.mark.parametrize(("displaced", "least", "most"), [(0.001, 0, 0.5), (0.1, 0.85, 1.05)])
+def test_beside_an_empty_place_a_spot_is_the_peak_if_peaks_are_often_displaced(
+    rng, displaced, least, most
+):
+    counts = rng.poisson(LEVEL + 1000 * spot(2.2, 0.5), (COUNT, *SHAPE))
+    found = fitted(
+        learned(rng, spot()), counts, rates=SECOND_CRYSTAL, displaced=displaced, ceiling=6000
+    )[0]
+    assert least < np.median(found.photons) / np.sum(1000 * spot(2.2, 0.5)[PEAK]) < most
+
+
+def test_with_no_strays_in_the_run_a_displaced_peak_is_kept_whole(rng):
+    counts = rng.poisson(LEVEL + 1000 * spot(2, 0.5), (COUNT, *SHAPE))
+    found = fitted(learned(rng, spot()), counts)[0]
+    assert found.photons.mean() == pytest.approx(np.sum(1000 * spot(2, 0.5)[PEAK]), rel=0.1)
 
 
 @settings(max_examples=15)
@@ -259,24 +311,30 @@ def test_whatever_was_learned_a_sigma_is_a_third_of_what_is_taken(
     tables = shapes.tables._replace(scatter=shapes.tables.scatter + scatter**2)
     moves, late = rng.uniform(-2, 2, (COUNT, 2)), rng.integers(-1, 2, COUNT)
     spots = np.array([np.roll(spot(*m, widths[0]), k, 0) for m, k in zip(moves, late, strict=True)])
-    boxes, level = pack(rng.poisson(LEVEL + photons * spots)), tiled(LEVEL, COUNT)
+    counts, level = rng.poisson(LEVEL + photons * spots), tiled(LEVEL, COUNT)
     neighbour = np.column_stack([rng.uniform(3, 14, (COUNT, 2)), np.tile([0, 5], (COUNT, 1))])
-    ring = np.full(COUNT, 0 if ice else -1), rng.uniform(0, 6, COUNT), np.full(COUNT, ceiling)
-    grains = GRAINS._replace(rates=ice * GRAINS.rates)
-    nearby = Nearby(level / 2, Predicted(np.arange(COUNT + 1), neighbour), *ring, grains, 0.2)
+    predicted = Predicted(np.arange(COUNT + 1), neighbour)
+    near = nearby(
+        predicted,
+        ice * RATES,
+        SECOND_CRYSTAL,
+        ceiling,
+        counted_twice=0.2,
+        ring_angle=rng.uniform(0, 6, COUNT),
+    )
     expected = shapes.expected(PEAKS, SITES)._replace(sharpness=np.full(COUNT, sharpness))
-    found = decontaminate(boxes, level, Profiles(PEAKS.contiguous(), tables, expected), nearby)
-    fit = Fit.blank(boxes)._replace(background=level)
-    result = estimate(Photons.of(boxes, Noise()), fit, found)
+    profiles = Profiles(PEAKS.contiguous(), tables, expected)
+    found = fit_peaks(pack(counts), level, (level / 2, level / 2), profiles, near)
+    estimate, fits, peaks = estimated(found, counts, level)
 
-    counts = boxes.counts.reshape(COUNT, *SHAPE)[:, PEAK]
-    there = (counts - LEVEL).sum(axis=1, dtype=float)
-    summed = (counts - level.reshape(COUNT, *SHAPE)[:, PEAK]).sum(axis=1, dtype=float)
-    assert np.all(there - summed <= 3.001 * np.sqrt(np.abs(summed) + result.background_variance))
-    value, variance, _ = final_intensities(result.profile, SITES.inv_d, PEAKS.sigma_z)
-    assert np.all(there - summed <= 3.001 * np.sqrt(variance))
-    if ice:  # then the sum is no check, and the fit has its own bound
-        assert np.all(there - value * result.profile.share <= 3.001 * np.sqrt(variance))
+    there = (counts[:, PEAK] - LEVEL).sum(axis=1)
+    assert np.all(found.removed >= 0)
+    assert np.all(
+        there - fits.summed <= 3.001 * np.sqrt(np.abs(fits.summed) + estimate.background_variance)
+    )
+    # The fit may also differ from the sum by the noise of the pixels that it weights down.
+    allowed = 3.001 * np.sqrt(peaks.variance) * found.fraction + CLIP * np.sqrt(fits.noise)
+    assert np.all(there - peaks.value * found.fraction <= allowed)
 
 
 def test_a_pixel_at_the_end_of_a_row_has_no_neighbour_in_the_next():

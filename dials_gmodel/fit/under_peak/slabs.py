@@ -7,18 +7,17 @@ from typing import NamedTuple
 import numpy as np
 
 from dials_gmodel.arrays import FloatArray, IntArray
-from dials_gmodel.compiled import compiled
+from dials_gmodel.compiled import compiled, compiled_lean, total
 from dials_gmodel.fit.boxes import VALID, is_peak, sum_beside
-from dials_gmodel.fit.under_peak.box import Box
+from dials_gmodel.fit.under_peak.peak import Box
 
-MOST_SLABS = 6  # fewer blur a grain into the peak, more cost time
+MOST_SLABS = 6  # one for each sigma of the rocking curve
 
 
 class Slabs(NamedTuple):
     """Arrays of values hold the `near` pixels of one slab after another, in photons."""
 
     near: IntArray  # among the pixels of a frame
-    is_near: FloatArray  # for all of those, 1 or 0
     edges: IntArray  # the frames at which slabs start and end
     excess: FloatArray
     beside: FloatArray  # the mean excess of the four neighbours
@@ -34,10 +33,8 @@ def slabs_of(box: Box, near: IntArray) -> Slabs:
     (frames, area), columns = box.counts.shape, box.columns
     count = min(frames, MOST_SLABS)
     edges = np.arange(count + 1) * frames // count
-    values, is_near = np.zeros((6, count * near.size)), np.zeros(area)
-    slabs = Slabs(
-        near, is_near, edges, values[0], values[1], values[2], values[3], values[4], values[5]
-    )
+    values = np.zeros((6, count * near.size))
+    slabs = Slabs(near, edges, values[0], values[1], values[2], values[3], values[4], values[5])
     for z in range(count):
         over, valid = np.zeros(area), np.ones(area)
         for frame in range(edges[z], edges[z + 1]):
@@ -47,7 +44,7 @@ def slabs_of(box: Box, near: IntArray) -> Slabs:
         for i in range(area):
             over[i] *= valid[i]
         for k, i in enumerate(near):
-            at, is_near[i] = z * near.size + k, 1
+            at = z * near.size + k
             slabs.excess[at], slabs.valid[at] = over[i], valid[i]
             slabs.beside[at] = sum_beside(over, i, columns) / 4
             for frame in range(edges[z], edges[z + 1]):
@@ -56,3 +53,22 @@ def slabs_of(box: Box, near: IntArray) -> Slabs:
                 slabs.summed[at] += is_peak(box.mask[frame, i])
             slabs.summed[at] *= valid[i] / (edges[z + 1] - edges[z])
     return slabs
+
+
+@compiled
+def in_slabs(values: FloatArray, edges: IntArray) -> FloatArray:
+    """Sum values of the frames."""
+    sums = np.empty(edges.size - 1)
+    for z in range(sums.size):
+        sums[z] = total(values[edges[z] : edges[z + 1]])
+    return sums
+
+
+@compiled_lean
+def add_to_background(box: Box, slabs: Slabs, photons: FloatArray) -> None:
+    """Spread photons of the slabs over their frames."""
+    for z in range(slabs.edges.size - 1):
+        for k, pixel in enumerate(slabs.near):
+            at = z * slabs.near.size + k
+            for frame in range(slabs.edges[z], slabs.edges[z + 1]):
+                box.background[frame, pixel] *= 1 + photons[at] / slabs.level[at]

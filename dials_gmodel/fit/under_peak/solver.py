@@ -15,7 +15,7 @@ import numpy as np
 from dials_gmodel.arrays import FloatArray, IntArray
 from dials_gmodel.compiled import add_times, compiled, compiled_lean, dot, multiply
 
-MOST_SHAPES = 80  # fewer leave grains out of a crowded box; more cost memory
+MOST_SHAPES = 80  # enough for six neighbours and a few large strays
 
 
 class Solver(NamedTuple):
@@ -65,12 +65,12 @@ def information(solver: Solver, shape: FloatArray) -> float:
 
 
 @compiled
-def solve(solver: Solver, vector: FloatArray) -> FloatArray:
-    """Return the inverse of the pixels' whole covariance, in photons, times a vector."""
-    weighted, out = vector * solver.weight, vector * solver.weight
-    for k in range(solver.added[0]):
-        _take_out(solver.factors[k], solver.factors[k], 0.5, weighted, out)
-    return out * solver.weight
+def variance_of_sum(solver: Solver, shapes: int, misfit: FloatArray, summed: FloatArray) -> float:
+    """Return the posterior variance of a sum over pixels, of the first shapes and their misfit."""
+    covariance = misfit * summed
+    for k in range(shapes):
+        add_times(covariance, solver.variances[k] * dot(solver.shapes[k], summed), solver.shapes[k])
+    return max(dot(covariance, summed) - information(solver, covariance), 0.0)
 
 
 @compiled_lean

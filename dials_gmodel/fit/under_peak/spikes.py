@@ -1,4 +1,4 @@
-"""Zingers and hot pixels: single pixels sharper than any real spot."""
+"""Zingers, tracks and hot pixels: what is sharper than any real spot."""
 
 from __future__ import annotations
 
@@ -8,26 +8,25 @@ import numpy as np
 
 from dials_gmodel.arrays import FloatArray
 from dials_gmodel.compiled import add_times, compiled, compiled_lean, fill
-from dials_gmodel.fit.boxes import FOREGROUND, SIDES, VALID, pixel_at
-from dials_gmodel.fit.odds import ramp, sigmas_for
-from dials_gmodel.fit.under_peak.box import Box
-from dials_gmodel.fit.under_peak.peak import SpotProfile
+from dials_gmodel.fit.boxes import FOREGROUND, VALID
+from dials_gmodel.fit.odds import UNBOUNDED, ramp, sigmas_for
+from dials_gmodel.fit.under_peak.peak import Box, Peak
 
 SIGMAS = sigmas_for(1)
-PHOTONS = 4  # on top of those; fewer take the long tail of weak counts for spikes
+PHOTONS = 4  # on top of those, for the long tail of few counts
 # Between these multiples of what a real pixel could reach, a spike is removed in part.
 POSSIBLE, CERTAIN = 0.8, 1.4
 REACH = 1.5  # radii of the foreground; a spike further out does not touch the peak
 
 
 @compiled
-def remove_spikes(box: Box, profile: SpotProfile, image: FloatArray) -> float:
+def remove_spikes(box: Box, peak: Peak, image: FloatArray) -> float:
     """Put each spike into the background, and return the variance of what may be none.
 
-    A spike outdoes its four neighbours by over `profile.sharpness`, as no real spot there does.
+    A spike outdoes its neighbours in its row or its column, as no real spot there does.
     Leaves in `image` (2, pixel) the excess and the background, summed over the frames.
     """
-    (frames, area), sharpest = box.counts.shape, profile.sharpness
+    frames, area = box.counts.shape
     excess, total, level = np.empty(box.counts.shape, np.float32), image[0], image[1]
     fill(image.ravel(), 0)
     suspects, limit = np.float32(0), np.float32((POSSIBLE * SIGMAS) ** 2)
@@ -44,15 +43,13 @@ def remove_spikes(box: Box, profile: SpotProfile, image: FloatArray) -> float:
         for i in range(area):
             beyond = excess[z, i] - least
             if (beyond > 0) & (beyond * beyond > limit * box.background[z, i]):
-                spike, added = _spike(
-                    box, sharpest, (excess[z], total), box.background[z, i], (z, i)
-                )
+                spike, added = _spike(box, peak, (excess[z], total), box.background[z, i], (z, i))
                 box.background[z, i] += spike
                 excess[z, i] -= spike
                 total[i], level[i], variance = total[i] - spike, level[i] + spike, variance + added
     for i in range(area if frames > 1 else 0):  # a warm pixel shows only in the sum
         if (total[i] > least) & ((total[i] - least) ** 2 > limit * level[i]):
-            spike, added = _spike(box, sharpest, (total, total), level[i], (frames // 2, i))
+            spike, added = _spike(box, peak, (total, total), level[i], (frames // 2, i))
             for z in range(frames):
                 box.background[z, i] += spike / frames
             total[i], level[i], variance = total[i] - spike, level[i] + spike, variance + added
@@ -62,7 +59,7 @@ def remove_spikes(box: Box, profile: SpotProfile, image: FloatArray) -> float:
 @compiled_lean
 def _spike(
     box: Box,
-    sharpest: float,
+    peak: Peak,
     images: tuple[FloatArray, FloatArray],
     level: float,
     at: tuple[int, int],
@@ -73,17 +70,22 @@ def _spike(
     excess on its frame, and that on all.
     """
     (excess, total), (z, i) = images, at
-    distance2 = box.u[i] ** 2 + box.v[i] ** 2
-    around = in_all = 0.0
-    for down, right in SIDES:
-        j = pixel_at(i, down, right, box.columns, excess.size)
-        if j < 0 or distance2 > REACH**2:
-            return 0.0, 0.0
-        around += excess[j]
-        # A neighbour that is not valid may be overloaded.
-        in_all += total[j] if box.mask[z, j] & VALID else excess[i] * (distance2 < 1)
+    y, x = divmod(i, box.columns)
+    if peak.radius2[i] > REACH**2 or not (
+        0 < x < box.columns - 1 and 0 < y < excess.size // box.columns - 1
+    ):
+        return 0.0, 0.0
+    around = in_all = UNBOUNDED
+    for step in (1, box.columns):
+        pair = 0.0
+        for j in (i - step, i + step):  # a neighbour that is not valid may be overloaded
+            pair += total[j] if box.mask[z, j] & VALID else excess[i] * (peak.radius2[i] < 1)
+        around = min(around, 2.0 * (excess[i - step] + excess[i + step]))
+        in_all = min(in_all, 2 * pair)
     most = max(around, in_all, 0.0)
-    allowed = sharpest * (most + math.sqrt(4 * level + most + 1))
+    allowed = peak.profiles.expected.sharpness[peak.number] * (
+        most + math.sqrt(8 * level + 2 * most + 1)
+    )
     share = ramp(excess[i] / (allowed + SIGMAS * math.sqrt(level) + PHOTONS), POSSIBLE, CERTAIN)
     height = excess[i] - around / 4
     return share * height, share * (1 - share) * height**2 * ((box.mask[z, i] & FOREGROUND) != 0)

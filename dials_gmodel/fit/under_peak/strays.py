@@ -1,4 +1,4 @@
-"""Grains of ice under a peak, each taken in as far as the odds favour it."""
+"""Strays under a peak, each taken in as far as the odds favour it."""
 
 from __future__ import annotations
 
@@ -13,10 +13,10 @@ from dials_gmodel.compiled import add_times, compiled, compiled_lean, dot, multi
 from dials_gmodel.fit.odds import UNBOUNDED, ramp
 from dials_gmodel.fit.under_peak import solver as gls
 from dials_gmodel.fit.under_peak.solver import Solver
-from dials_gmodel.fit.under_peak.trial_grains import (
+from dials_gmodel.fit.under_peak.trial_strays import (
     SIZES,
-    Grains,
     Patch,
+    StrayShape,
     Trials,
     padded,
     project,
@@ -24,28 +24,36 @@ from dials_gmodel.fit.under_peak.trial_grains import (
 )
 
 SIZE_SPREAD = 0.35  # within a class, so that the classes blend into one distribution
-# The odds that a further grain is there. Lower spends time on grains that the variance would
-# cover; higher leaves real ones under the peak.
-LEAST_ODDS = 0.3
-LEAST_SIGMAS = (2.0, 3.0)  # a trial shape fades in between these; lower only costs time
-# No trial shape is exact, so log odds beyond this are tempered. Lower mixes distant grains;
-# higher lets one count switch between shapes.
-SURE_LOG_ODDS = 12.0
-LEAST_WEIGHT = 0.02  # of a trial shape, over the best; lower costs time
-# How far a grain is from the mix of trial shapes, in widths and in shares. Lower takes more steps
-# for a large one; higher lets it stand in for the peak.
-GRAIN_MISFIT = 0.25
-MISFIT_SHOWS = 8.0  # χ²; lower spends shapes on a misfit that noise hides, higher leaves it out
-# The share of a grain that would pass into the peak. Lower counts grains that the search can see
-# as hidden; higher leaves hidden ones out of the sigma.
-HIDDEN_OVERLAP = (0.2, 0.3)
-MOST_GRAINS = 12  # fewer leave some in a crowded box; more cost time
-# Beyond the ceiling, a peak's prior falls as this power. Lower leaves grains as weak peaks; higher
-# takes the strongest reflections of an uneven crystal for grains.
+LEAST_ODDS = 0.3  # for a stray to be fitted; a less likely one goes into the variance
+LEAST_SIGMAS, LEAST_WEIGHT = (2.0, 3.0), 0.02  # trial shapes under these would change nothing
+SURE_LOG_ODDS = 12.0  # no trial shape is exact, so log odds beyond this are tempered
+MISFIT = 0.25  # of a stray from its trial shape, in widths: half of the step between trials
+MISFIT_SHOWS = 8.0  # χ², from which that is fitted
+HIDDEN_OVERLAP = (0.2, 0.3)  # a stray is hidden if this fraction of it would pass into the peak
+MOST_STRAYS = 12
+# Beyond the ceiling, a peak's prior falls as this power: slowly enough for the strongest
+# reflections of a crystal with translational NCS.
 TAIL_POWER = 5.0
+# Blobs of each size that a pixel expects on a frame, at least: a peak that is not in its place.
+OWN_RATE = 1e-7
+DISPLACED_PIXELS = 2.0  # rms: further than that, most of it would leave the foreground
 
 
-class _Peak(NamedTuple):
+class Prior(NamedTuple):
+    """What is expected in one box, before its counts are seen."""
+
+    rates: FloatArray  # (2, size): strays for each photon of a ring, and for each pixel and frame
+    overdispersion: float  # the variance of still smaller grains, for each photon of the ring
+    dense: bool  # whether it lies on a grainy ring
+    icy: bool  # whether at a spacing of ice, on a run that has some
+    ring_angle: float  # of the direction across the ring, from x towards y
+    ceiling: float  # from `Wilson.ceiling`
+    shape: StrayShape
+    counted_twice: float  # the fraction of the model's rings that the search finds as grains
+    displaced: float  # the fraction of peaks that are out of place. At 1, no stray is sought.
+
+
+class _FittedPeak(NamedTuple):
     """The peak as fitted so far, and its prior: flat from zero to the ceiling, with a tail."""
 
     photons: float
@@ -54,7 +62,7 @@ class _Peak(NamedTuple):
 
 
 class _Mix(NamedTuple):
-    """A grain, as a mixture of the trial shapes. The arrays are (time, place)."""
+    """A stray, as a mixture of the trial shapes. The arrays are (time, place)."""
 
     weights: FloatArray
     squares: FloatArray  # the mean square size of each
@@ -62,42 +70,45 @@ class _Mix(NamedTuple):
 
 
 @compiled
-def add_grains(
-    solver: Solver, patch: Patch, grains: Grains, ring: int, ceiling: float = UNBOUNDED
-) -> tuple[float, float]:
-    """Take in one grain after another, each a mix of the trial shapes by their odds.
+def add_strays(solver: Solver, patch: Patch, prior: Prior) -> tuple[float, float]:
+    """Take in one stray after another, each a mix of the trial shapes by their odds.
 
-    The peak must be the solver's first shape. Returns the mean of what the grains that were not
+    The peak must be the solver's first shape. Returns the mean of what the strays that were not
     taken add to it, which are those that look like the peak itself; and the variance of that
-    and of the grains that may not be there.
+    and of the strays that may not be there.
     """
-    trials, rates = trials_in(patch, grains), _size_table(grains.rates[ring])
-    places, times = trials.photons.size, trials.time.shape[0]
+    of_rings, flat = prior.rates[0], (prior.rates[1] + OWN_RATE) * patch.edges[-1]
+    sizes, ceiling = of_rings * patch.ring.mean() + flat, prior.ceiling if prior.icy else UNBOUNDED
+    trials = trials_in(patch, loops.total(of_rings) * patch.ring + loops.total(flat), prior.shape)
+    rates = _size_table(sizes / loops.total(sizes))
+    places, times = trials.expected.size, trials.time.shape[0]
     sums, response = np.zeros((5, times, places), np.float32), np.empty(solver.weight.size)
     score, information, overlap, log_odds, squares = sums[0], sums[1], sums[2], sums[3], sums[4]
-    space, time, photons, slab, column, spans = trials
-    squared = Trials(space * space, time * time, photons, slab, column, spans)
+    space, time, expected, slab, column, spans = trials
+    squared = Trials(space * space, time * time, expected, slab, column, spans)
     project(squared, solver.weight, solver.weight, information)
     known, stop, of_absence = 0, solver.added[0], 0.0
-    for step in range(MOST_GRAINS + 1):
+    for step in range(MOST_STRAYS + 1):
         for k in range(known, stop):
             project(trials, solver.weight, solver.factors[k], overlap)
             add_times(information.ravel(), np.float32(-1), overlap.ravel() ** 2)
-        # A grain's misfits are left out of the information, which then errs on the safe side.
+        # A stray's misfits are left out of the information, which then errs on the safe side.
         known, stop = solver.added[0], solver.added[0] + 1
         project(trials, solver.weight, solver.residual, score)
-        peak = _Peak(gls.amount(solver, 0), gls.posterior_variance(solver, 0, response), ceiling)
+        peak = _FittedPeak(
+            gls.amount(solver, 0), gls.posterior_variance(solver, 0, response), ceiling
+        )
         project(trials, solver.weight, response, overlap)
         _weigh_trials(trials, rates, sums, peak)
         odds = _mix_weights(log_odds.ravel()) - LEAST_ODDS
-        if odds <= 0 or step == MOST_GRAINS or known == gls.MOST_SHAPES:
+        if odds <= 0 or step == MOST_STRAYS or known == gls.MOST_SHAPES:
             break
-        _take_mix(solver, trials, patch, grains, _Mix(log_odds, squares, odds))
+        _take_mix(solver, trials, patch, prior.shape, _Mix(log_odds, squares, odds))
         moved = gls.amount(solver, 0) - peak.photons
         # It is there with a chance of odds / (1 + odds).
         of_absence += moved**2 / (odds + LEAST_ODDS)
     total, mean, variance = 1.0, 0.0, 0.0
-    # The search has left no grain that is more likely than not, but for what the prior adds.
+    # The search has left no stray that is more likely than not, but for what the prior adds.
     most = _beyond(np.float32(max(peak.photons, 0.0)), np.float32(peak.variance), ceiling)[0] / 2
     for t in range(times):
         for j in range(places):
@@ -105,7 +116,7 @@ def add_grains(
             if share > HIDDEN_OVERLAP[0]:
                 s = max(information[t, j], 1e-9)
                 odds, size, square = _odds(rates, score[t, j], s, share, peak)
-                odds = math.exp(min(odds + math.log(trials.photons[j]), most))
+                odds = math.exp(min(odds + math.log(trials.expected[j]), most))
                 odds *= ramp(share, HIDDEN_OVERLAP[0], HIDDEN_OVERLAP[1])
                 total += odds
                 mean += odds * size * share
@@ -114,7 +125,7 @@ def add_grains(
 
 
 @compiled_lean
-def _weigh_trials(trials: Trials, rates: FloatArray, sums: FloatArray, peak: _Peak) -> None:
+def _weigh_trials(trials: Trials, rates: FloatArray, sums: FloatArray, peak: _FittedPeak) -> None:
     """From each trial's score, information and overlap, set its log odds and mean square size."""
     best = 0.0
     for t in range(sums.shape[1]):
@@ -126,7 +137,7 @@ def _weigh_trials(trials: Trials, rates: FloatArray, sums: FloatArray, peak: _Pe
             if (q > 0) & (q * q > max(LEAST_SIGMAS[0] ** 2, 2 * hopeless) * s):
                 odds, _, sums[4, t, j] = _odds(rates, q, s, sums[2, t, j], peak)
                 seen = ramp(q / math.sqrt(s), LEAST_SIGMAS[0], LEAST_SIGMAS[1])
-                sums[3, t, j] = odds + math.log(trials.photons[j] * seen + 1e-30)
+                sums[3, t, j] = odds + math.log(trials.expected[j] * seen + 1e-30)
                 best = max(best, sums[3, t, j])
 
 
@@ -150,10 +161,10 @@ def _take_mix(
     solver: Solver,
     trials: Trials,
     patch: Patch,
-    grains: Grains,
+    usual: StrayShape,
     mix: _Mix,
 ) -> None:
-    """Take in trial shapes as one grain."""
+    """Take in trial shapes as one stray."""
     pixels, slabs = patch.ring.size, trials.time.shape[1]
     shape, space, time = np.zeros((slabs, pixels)), np.zeros(pixels), np.zeros(slabs)
     for (t, j), weight in np.ndenumerate(mix.weights):
@@ -167,13 +178,13 @@ def _take_mix(
     information = gls.information(solver, shape.ravel())
     gls.add(solver, shape.ravel(), one, 1 / (information / mix.odds + 1 / square))
 
-    # A large grain shows where it differs from the mix: in place, in size and in timing.
-    variance = (GRAIN_MISFIT * gls.amount(solver, index)) ** 2
+    # A large stray shows where it differs from the mix: in place, in size and in timing.
+    variance = (MISFIT * gls.amount(solver, index)) ** 2
     variance -= MISFIT_SHOWS / (information + 1e-12)
     if variance <= 0:
         return
     total, mode = space.sum(), np.empty(pixels)
-    for position, sigma in ((patch.across, grains.width_px), (patch.along, grains.length_px)):
+    for position, sigma in ((patch.across, usual.width_px), (patch.along, usual.length_px)):
         middle = dot(space, position) / total
         for order in range(2):
             for i in range(pixels):
@@ -181,7 +192,7 @@ def _take_mix(
                 mode[i] = space[i] * ((x * x - 1) / 2 if order else x) / (1 + (x / 4) ** 4)
             gls.add(solver, mode, time, variance)
     for z in range(slabs if slabs > 1 else 0):
-        near = time[z] + GRAIN_MISFIT * time[max(z - 1, 0) : z + 2].max()
+        near = time[z] + MISFIT * time[max(z - 1, 0) : z + 2].max()
         if near > 0.1:
             when = np.zeros(slabs)
             when[z] = near - 0.1
@@ -216,11 +227,11 @@ def _beyond(photons: Any, variance: Any, ceiling: float) -> tuple[Any, Any, Any]
 
 @compiled_lean
 def _odds(
-    table: FloatArray, score: float, information: float, overlap: float, peak: _Peak
+    table: FloatArray, score: float, information: float, overlap: float, peak: _FittedPeak
 ) -> tuple[float, float, float]:
-    """Return the log odds of a grain, for a photon of the ring, and its size's two moments.
+    """Return the log odds of a stray, for each one expected, and its size's two moments.
 
-    A grain takes `overlap` times its photons from the peak, whose prior then weighs what is left.
+    A stray takes `overlap` times its photons from the peak, whose prior then weighs what is left.
     """
     q, s, share = np.float32(score), np.float32(information), np.float32(overlap)
     room, of_peak = np.float32(max(peak.photons, 0.0)), np.float32(peak.variance)
@@ -248,3 +259,32 @@ def _odds(
         total, mean = total + weight, mean + weight * table[4, k]
         square += weight * (table[4, k] * table[4, k] + table[5, k])
     return float(most + np.log(total)), float(mean / total), float(square / total)
+
+
+@compiled
+def displacement_odds(
+    prior: Prior, patch: Patch, strays: FloatArray, photons: float, left: float, variance: float
+) -> float:
+    """Return the likelihood that some `strays` are the peak, displaced, over that of being strays.
+
+    They have so many `photons` in the foreground, and so much is `left` in the peak's own place.
+    This is equation (6) of docs/method.md.
+    """
+    photons = max(photons, SIZES[0])
+    distance2 = ring = weight = 1e-12
+    for i, value in enumerate(strays):
+        k, value = i % patch.ring.size, max(value, 0.0)
+        distance2 += value * (patch.across[k] ** 2 + patch.along[k] ** 2)
+        ring, weight = ring + value * patch.ring[k], weight + value
+    size, rate = min(math.log2(photons / SIZES[0]), SIZES.size - 1), 0.0
+    for k in range(SIZES.size):
+        of_size = prior.rates[0, k] * ring / weight + prior.rates[1, k] * patch.edges[-1]
+        rate += of_size * max(1 - abs(size - k), 0.0)
+    if rate == 0:
+        return UNBOUNDED
+    spread = DISPLACED_PIXELS**2 + prior.shape.width_px * prior.shape.length_px
+    in_reach = math.exp(-distance2 / weight / (2 * spread)) / (2 * math.pi * spread)
+    sigma = math.sqrt(variance + (0.1 * photons) ** 2)  # no trial shape is exact
+    empty = 1 / (math.pi * sigma * (1 + (left / sigma) ** 2))
+    plausible = (1 + 3 * photons / prior.ceiling) ** -3  # Wilson's exponential, with a tail
+    return in_reach * empty * plausible * photons * math.log(2) / rate
