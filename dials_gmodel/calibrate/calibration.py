@@ -34,7 +34,6 @@ from dials_gmodel.model.geometry import Geometry
 
 NEAR_GRAINS = 0.01  # the rings' counts under a peak over the diffuse ones, from which it is on one
 BESIDE_ICE = 3.0  # pixels beyond a spacing of ice, where a peak may still have a speck under it
-LEAST_DISPLACED = 0.001  # of the peaks: the sample that this is learned from would miss fewer
 
 
 class FitSettings(NamedTuple):
@@ -113,7 +112,6 @@ class Calibration:
     flux: FloatArray = dataclasses.field(default_factory=lambda: np.empty((2, 0)))
     sum_check: SumCheck = dataclasses.field(default_factory=SumCheck)
     wilson: Wilson = dataclasses.field(default_factory=Wilson.unknown)
-    displaced: float = LEAST_DISPLACED  # the fraction of peaks that are not in their places
 
     @property
     def robustness(self) -> Robustness:
@@ -213,7 +211,7 @@ class Calibration:
             self.wilson.ceiling(placed.inv_d, scene.peaks.sigma_z),
             strays.shape,
             self.counted_twice,
-            self.displaced if removes else 1.0,
+            removes,
         )
 
 

@@ -109,7 +109,9 @@ def examine(
         strict=True,
     )
     probed = each(lambda run: probe_spots(calibration, *run), real)
-    shapes = learn_shapes([run.samples for run in probed if under_peak])
+    shapes = learn_shapes(
+        [run.samples for run in probed if under_peak], strays.in_shells.sum(axis=1).mean()
+    )
     calibration = dataclasses.replace(calibration, prior=prior_of(probed), shapes=shapes)
     spots, scenes = (
         [run.real for run in probed if run.real],

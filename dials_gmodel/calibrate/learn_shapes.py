@@ -41,6 +41,7 @@ LIKE_SPOTS = 0.03  # relative noise; lower lets the few strongest decide, higher
 # The rarest spots may hold a stray, so their misfit is cut to twice that of this quantile. Lower
 # forgets odd real spots; higher lets ice blunt the search.
 USUAL_MISFIT = 0.9
+STRAY_REACH = 2.0  # a stray shows in a sample from so many times its volume
 RAREST = 25.0  # likewise for one pixel, over the mean square misfit in its place
 FAR_OFF = 1.5  # times the spots' distance from their places; less takes the farthest for ice
 SHARPNESS_MARGIN = 3.0  # over that of real spots; lower shaves them, higher lets zingers pass
@@ -59,19 +60,22 @@ class _Whitened(NamedTuple):
     window: FloatArray
 
 
-def learn_shapes(parts: Sequence[Samples]) -> SpotShapes:
+def learn_shapes(parts: Sequence[Samples], stray_rate: float = 0.0) -> SpotShapes:
     """Return the shapes of these spots, or `SpotShapes.unknown` if they cannot be trusted.
 
     That is so if the spots are too few, or if those left out of the learning do not fit.
+    `stray_rate`, for each pixel and frame, tells how many of them may hold a stray.
     """
     if (count := sum(len(part.photons) for part in parts)) < FEWEST_SPOTS:
         return SpotShapes.unknown()
     samples, held_out = Samples.joined(parts), np.arange(count) % HELD_OUT == 0
-    shapes = _learn(samples.select(~held_out))
+    volume = samples.spot.size / count * np.mean(np.sum(samples.course_variance > 0, axis=1))
+    usual = max(USUAL_MISFIT * np.exp(-STRAY_REACH * stray_rate * volume), 1 / 3)
+    shapes = _learn(samples.select(~held_out), usual)
     ratio = np.median(_fitted_over_summed(shapes, samples.select(held_out)))
     if not TRUSTED_RATIOS[0] < ratio < TRUSTED_RATIOS[1]:
         return SpotShapes.unknown()
-    shapes = shapes if count > PLENTY else _learn(samples)
+    shapes = shapes if count > PLENTY else _learn(samples, usual)
     return shapes._replace(sharpness=_sharpness(shapes, samples))
 
 
@@ -84,7 +88,7 @@ def _fitted_over_summed(shapes: SpotShapes, samples: Samples) -> FloatArray:
     return fitted * per_spot(inside * profile) / summed
 
 
-def _learn(samples: Samples) -> SpotShapes:
+def _learn(samples: Samples, usual: float) -> SpotShapes:
     count, sites = len(samples.photons), samples.sites
     tables = int(np.clip(count // SPOTS_PER_TABLE, 1, MOST_TABLES))
     inv_d = np.quantile(sites.inv_d, np.linspace(0, 1, tables + 1)[1:] * 0.98 - 0.4 / tables)
@@ -93,11 +97,11 @@ def _learn(samples: Samples) -> SpotShapes:
         inv_d=inv_d, frames=(float(sites.frame.min()), float(sites.frame.max())), spots=count
     )
     shapes, foreseen = _fit_moments(shapes, samples)
-    density, scatter = _fit_tables(shapes, samples, foreseen)
+    density, scatter = _fit_tables(shapes, samples, foreseen, usual)
     firm = BELL + (density - BELL) * np.clip(
         np.maximum(density, BELL) / (FAINT * BELL.max()) - 1, 0, 1
     )
-    return shapes._replace(tables=Tables(density, scatter, *_fit_timing(samples), firm))
+    return shapes._replace(tables=Tables(density, scatter, *_fit_timing(samples, usual), firm))
 
 
 def _whitened(moments: FloatArray, samples: Samples) -> _Whitened:
@@ -219,7 +223,7 @@ def _look_up(
 
 
 def _fit_tables(
-    shapes: SpotShapes, samples: Samples, moments: FloatArray
+    shapes: SpotShapes, samples: Samples, moments: FloatArray, usual: float
 ) -> tuple[FloatArray, FloatArray]:
     """Return the mean density of the spots, and its variance from one to the next."""
     pixels = _whitened(moments, samples)
@@ -235,7 +239,7 @@ def _fit_tables(
         square = rest**2 + (samples.late / size) ** 2 - noise * (1 + samples.late_noise[spot])
         misfit = per_spot(square) * pixels.area
         chance = np.sqrt(per_spot(4 * noise**2)) * pixels.area
-        most = 2 * max(np.quantile(misfit - chance, USUAL_MISFIT), 0) + 3 * chance
+        most = 2 * max(np.quantile(misfit - chance, usual), 0) + 3 * chance
         kept = (most / np.maximum(misfit, most))[spot]
         if step < 4:  # Huber's mean, so that other spots leave no mark
             reach = 3 * np.sqrt(noise + alike) + np.abs(mean)
@@ -270,7 +274,7 @@ def _scatter_of_places(samples: Samples, pixels: _Whitened) -> FloatArray:
     return second / (4 * np.pi) - mean**2
 
 
-def _fit_timing(samples: Samples) -> tuple[float, float]:
+def _fit_timing(samples: Samples, quantile: float) -> tuple[float, float]:
     """Return the spots' duration over DIALS', and how far their frames' shares stray from it."""
     course, noise = samples.course, samples.course_variance
     there = noise > 0
@@ -292,7 +296,7 @@ def _fit_timing(samples: Samples) -> tuple[float, float]:
     through = shares(duration)
     misfit = ((course / total - through) ** 2).sum(axis=1) - chance
     room = (through * (1 - through)).sum(axis=1) + 0.05
-    most = 2 * max(np.quantile((misfit - chance) / room, USUAL_MISFIT), 0) * room + 3 * chance
+    most = 2 * max(np.quantile((misfit - chance) / room, quantile), 0) * room + 3 * chance
     weight = 1 / (chance + 9 * LIKE_SPOTS**2) ** 2
     return float(duration), max(float(weight @ np.minimum(misfit, most) / (weight @ room)), 0.0)
 

@@ -9,13 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from dials_gmodel.arrays import FloatArray, rows_of
-from dials_gmodel.calibrate.calibration import (
-    BESIDE_ICE,
-    LEAST_DISPLACED,
-    Calibration,
-    Scene,
-    sites_of,
-)
+from dials_gmodel.calibrate.calibration import BESIDE_ICE, Calibration, Scene, sites_of
 from dials_gmodel.calibrate.cutting import Cut
 from dials_gmodel.calibrate.spot_samples import Samples
 from dials_gmodel.calibrate.strays import near_ice
@@ -84,42 +78,30 @@ def prior_of(probed: Sequence[Probed]) -> FloatArray:
 
 
 def learn_intensities(calibration: Calibration, scenes: Sequence[Scene]) -> Calibration:
-    """Learn how strong the peaks are, how many are displaced, and how fits compare with sums.
+    """Learn how strong the reflections are, and how their fits compare with their sums.
 
-    That is learned from real spots that lie off the rings.
+    That is learned from real spots that lie clear of ice.
     """
+    strays = calibration.strays
 
     def of_run(scene: Scene) -> FloatArray:
-        placed = calibration.place(scene)
-        specks = (
-            near_ice(calibration.geometry, placed.radius, BESIDE_ICE)
-            & calibration.strays.specks.any()
-        )
-        clear = ~placed.on_ring & ~(specks & ~calibration.strays.grainy.any())
-        if not (rows := np.flatnonzero(clear)).size:
-            return np.empty((5 + len(Measured._fields), 0))
+        placed, specks = calibration.place(scene), strays.specks.any() and not strays.grainy.any()
+        icy = placed.on_ring | near_ice(calibration.geometry, placed.radius, BESIDE_ICE) & specks
+        if not (rows := np.flatnonzero(~icy)).size:
+            return np.empty((4 + len(Measured._fields), 0))
         _, found, fits = calibration.fit_in_full(scene := scene.select(rows))
         assert found and fits and scene.peaks  # noqa: PT018
-        smooth = calibration.grainy_ring(placed)[rows] < 0
-        columns = (
-            placed.inv_d[rows],
-            scene.peaks.sigma_z,
-            found.fraction,
-            found.displacement,
-            smooth,
-        )
+        untouched = (calibration.grainy_ring(placed)[rows] < 0) & (found.strays + found.kept == 0)
+        columns = placed.inv_d[rows], scene.peaks.sigma_z, found.fraction, untouched
         return np.array([*columns, *fits])[:, found.fraction > 1 / 2]
 
-    inv_d, sigma_z, fraction, evidence, smooth, *columns = np.hstack(each(of_run, scenes))
-    fits, check, displaced = Measured(*columns), SumCheck(), 0.1
+    inv_d, sigma_z, fraction, untouched, *columns = np.hstack(each(of_run, scenes))
+    fits, check = Measured(*columns), SumCheck()
     wilson = Wilson.learn(inv_d, fits.fitted / fraction, fits.variance / fraction**2, sigma_z)
-    if (clear := smooth > 0).any():
+    if (clear := untouched > 0).any():
         mean = np.nan_to_num(wilson.mean(inv_d, sigma_z)) * fraction
         check = SumCheck.learn(rows_of(fits, clear), inv_d[clear], mean[clear])
-    for _ in range(20):  # expectation and maximisation
-        displaced = np.sum(1 - 1 / (1 + displaced * evidence)) / (evidence.size + 1)
-    displaced = float(np.clip(displaced, LEAST_DISPLACED, 1 / 2))
-    return dataclasses.replace(calibration, wilson=wilson, sum_check=check, displaced=displaced)
+    return dataclasses.replace(calibration, wilson=wilson, sum_check=check)
 
 
 def usual_shade(model: SweepModel, cuts: Sequence[Cut], noise: Noise) -> float:

@@ -24,6 +24,8 @@ class Estimate(NamedTuple):
     floor: Any = None  # the value at which a pixel would have no variance
     removed: Any = None  # from under the peak, beyond the smooth background
     shortfall: Any = None  # see `exposure.shortfall`; the variances leave it out
+    strays: Any = None  # the part of that which may be the peak, and `displacement_odds`
+    displacement: Any = None
     light: Any = None  # the diffuse photons in a pixel under the peak, at the usual flux
     peaks: Intensities | None = None  # by our own fit of the profile
 
@@ -72,7 +74,13 @@ def peak_estimate(
     variance = gain**2 * np.maximum(of_sum, (LEAST_SIGMA * doubtful) ** 2 - np.abs(summed))
     gains = np.full(variance.size, gain)
     return Estimate(
-        photons.restored(fit), gains, variance, photons.floors, gain * found.removed
+        photons.restored(fit),
+        gains,
+        variance,
+        photons.floors,
+        gain * found.removed,
+        strays=gain * found.strays,
+        displacement=found.displacement,
     ), fits
 
 

@@ -19,6 +19,7 @@ from dials_gmodel.io.columns import (
 )
 from dials_gmodel.io.dials_types import Experiments, Table
 from dials_gmodel.io.sweeps import is_rotation
+from dials_gmodel.plugin.displaced import restore_displaced
 from dials_gmodel.plugin.partials import fraction_errors, join_pieces
 from dials_gmodel.plugin.plan import Plan, Prepared
 from dials_gmodel.plugin.shadows import DARK, DEAD, MOSTLY, light_lost, shadow_problems
@@ -33,6 +34,7 @@ def finish(table: Table, experiments: Experiments, plan: Plan) -> list[Problem]:
     """Give a table of a sweep or of stills its final sigmas and flags. Return what is amiss."""
     if "intensity.sum.value" not in table:
         return []
+    restore_displaced(table)
     ours, ids, problems = by_gmodel(table), column(table, "id"), []
     lost, of_fraction = np.zeros((2, len(table)))
     for number in np.unique(ids[ids >= 0]).tolist():

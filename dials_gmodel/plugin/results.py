@@ -33,7 +33,7 @@ def write_columns(table: Table, found: Found) -> Any:
     table["background.mean"] = table["shoebox"].mean_modelled_background()
     table[OUTCOME] = flex.int(outcome)
     table.set_flags(~success, table.flags.dont_integrate)
-    for name in found.keys() & {"scale", "removed", "shortfall", "light"}:
+    for name in found.keys() & {"scale", "removed", "shortfall", "light", "strays", "displacement"}:
         write(table, f"background.{name}", found[name])
     if "gain" in found:
         _once_in_place_of(table, "compute_summed_intensity", _summation, found)

@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+from dials.array_family import flex
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy import special, stats
@@ -22,6 +23,8 @@ from dials_gmodel.fit.under_peak import solver as gls
 from dials_gmodel.fit.under_peak.likelihood import Nearby, fit_peaks
 from dials_gmodel.fit.under_peak.peak import Profiles
 from dials_gmodel.fit.under_peak.trial_strays import SIZES, StrayShape
+from dials_gmodel.io.columns import REMOVED, column, write
+from dials_gmodel.plugin.displaced import EVIDENCE, STRAYS, restore_displaced
 
 COUNT, LEVEL = 400, 3.0
 THROUGH = np.diff(special.ndtr((np.arange(6) - 2.5) / 0.6))
@@ -57,7 +60,7 @@ def nearby(predicted, ring_rates=0 * RATES, rates=0 * RATES, ceiling=UNBOUNDED, 
         dense,
         np.zeros(COUNT),
     )
-    return Nearby(predicted, *each, np.full(COUNT, float(ceiling)), GRAIN, 0.0, 0.001)._replace(
+    return Nearby(predicted, *each, np.full(COUNT, float(ceiling)), GRAIN, 0.0, True)._replace(
         **others
     )
 
@@ -276,15 +279,23 @@ def test_a_spot_of_another_crystal_is_removed(rng, photons):
         assert np.abs(value - photons).mean() < 0.1 * np.sum(1000 * spot(2.5, 1)[PEAK])
 
 
-@pytest.mark.parametrize(("displaced", "least", "most"), [(0.001, 0, 0.5), (0.1, 0.85, 1.05)])
-def test_beside_an_empty_place_a_spot_is_the_peak_if_peaks_are_often_displaced(
-    rng, displaced, least, most
-):
-    counts = rng.poisson(LEVEL + 1000 * spot(2.2, 0.5), (COUNT, *SHAPE))
-    found = fitted(
-        learned(rng, spot()), counts, rates=SECOND_CRYSTAL, displaced=displaced, ceiling=6000
-    )[0]
-    assert least < np.median(found.photons) / np.sum(1000 * spot(2.2, 0.5)[PEAK]) < most
+@pytest.mark.parametrize(("moved", "least", "most"), [(2, 0, 0.5), (COUNT // 2, 0.85, 1.05)])
+def test_beside_an_empty_place_a_spot_is_the_peak_if_others_moved_too(rng, moved, least, most):
+    spots = np.array([spot(2.2, 0.5) if k < moved else spot() for k in range(COUNT)])
+    counts = rng.poisson(LEVEL + 1000 * spots)
+    found, summed = fitted(learned(rng, spot()), counts, rates=SECOND_CRYSTAL, ceiling=6000)
+    table = flex.reflection_table()
+    table["id"], table["xyzcal.px"] = flex.int(COUNT, 0), flex.vec3_double(COUNT, (0, 0, 0))
+    under = LEVEL * PEAK.sum() + found.removed
+    for name, values in zip(
+        ("intensity.sum.value", "background.sum.value", REMOVED, STRAYS, EVIDENCE),
+        (summed, under, found.removed, found.strays, found.displacement),
+        strict=True,
+    ):
+        write(table, name, values)
+    restore_displaced(table)
+    kept = column(table, "intensity.sum.value")[:moved]
+    assert least < np.median(kept) / np.sum(1000 * spots[0][PEAK]) < most
 
 
 def test_with_no_strays_in_the_run_a_displaced_peak_is_kept_whole(rng):

@@ -15,7 +15,7 @@ from dials_gmodel.fit.under_peak.neighbours import brightest_plausible, draw_nei
 from dials_gmodel.fit.under_peak.peak import Box, Peak, Pixels, ProfileFit, fit_profile
 from dials_gmodel.fit.under_peak.slabs import Slabs, add_to_background, in_slabs, slabs_of
 from dials_gmodel.fit.under_peak.solver import Solver
-from dials_gmodel.fit.under_peak.strays import Prior, add_strays, displacement_odds
+from dials_gmodel.fit.under_peak.strays import DISPLACED, Prior, add_strays, displacement_odds
 from dials_gmodel.fit.under_peak.trial_strays import Patch
 
 # These five were set on simulated grainy rings, for the least error against the truth.
@@ -92,9 +92,7 @@ def fit_jointly(
     level = solver.added[0]
     gls.add(solver, slabs.level, np.ones(1), LEVEL_MISFIT**2 * prior.dense)
     first_stray = solver.added[0]
-    hidden, hidden_variance = (
-        add_strays(solver, patch, prior) if prior.displaced < 1 else (0.0, 0.0)
-    )
+    hidden, hidden_variance = add_strays(solver, patch, prior) if prior.removes else (0.0, 0.0)
 
     unexplained, summed = solver.weight * solver.residual, slabs.summed
     of_neighbours, strays = (
@@ -114,7 +112,7 @@ def fit_jointly(
     taken = max(dot(strays, summed), 0.0)
     evidence = displacement_odds(prior, patch, strays, taken, fit.photons, variance)
     is_clear = taken > SURE_SIGMAS * math.sqrt(fit.variance)
-    chance = 1 - 1 / (1 + prior.displaced * evidence * (taken > 0))
+    chance = 1 - 1 / (1 + DISPLACED * evidence * (taken > 0))
     # On a grainy ring no pixel is known to be free of ice, so the sum keeps none of the residual.
     under, residual = dot(slabs.level, summed), dot(slabs.excess - found, summed) - fit.photons
     add_times(found, prior.dense * residual / under, slabs.level)

@@ -44,7 +44,7 @@ class Nearby(NamedTuple):
     ceiling: FloatArray
     shape: StrayShape
     counted_twice: float
-    displaced: float
+    removes: bool
 
 
 class PeakFits(NamedTuple):
@@ -119,7 +119,7 @@ def _fit_peaks(
             ceiling,
             nearby.shape,
             nearby.counted_twice * dense,
-            nearby.displaced,
+            nearby.removes,
         )
         row = _fit_box(box, peak, spots[start[n] : start[n + 1]], prior)
         for k, value in enumerate(row):
@@ -153,7 +153,7 @@ def _fit_box(box: Box, peak: Peak, spots: FloatArray, prior: Prior) -> tuple[flo
     near = peak.radius2 <= peak.reach2
     neighbours = neighbours_of(peak, box.columns, image, spots, near)
     implausible = prior.icy and intensity > prior.ceiling
-    is_sought = prior.displaced < 1 and (
+    is_sought = prior.removes and (
         prior.dense
         or implausible
         or _worst_residual(peak, box.columns, image, intensity) > SUSPICIOUS

@@ -36,6 +36,7 @@ MOST_STRAYS = 12
 TAIL_POWER = 5.0
 # Blobs of each size that a pixel expects on a frame, at least: a peak that is not in its place.
 OWN_RATE = 1e-7
+DISPLACED = 0.002  # of the peaks, until the whole table says more
 DISPLACED_PIXELS = 2.0  # rms: further than that, most of it would leave the foreground
 
 
@@ -50,7 +51,7 @@ class Prior(NamedTuple):
     ceiling: float  # from `Wilson.ceiling`
     shape: StrayShape
     counted_twice: float  # the fraction of the model's rings that the search finds as grains
-    displaced: float  # the fraction of peaks that are out of place. At 1, no stray is sought.
+    removes: bool
 
 
 class _FittedPeak(NamedTuple):
@@ -285,6 +286,7 @@ def displacement_odds(
     spread = DISPLACED_PIXELS**2 + prior.shape.width_px * prior.shape.length_px
     in_reach = math.exp(-distance2 / weight / (2 * spread)) / (2 * math.pi * spread)
     sigma = math.sqrt(variance + (0.1 * photons) ** 2)  # no trial shape is exact
-    empty = 1 / (math.pi * sigma * (1 + (left / sigma) ** 2))
+    # It has moved as a whole, or on some of its frames.
+    empty = (sigma / (sigma**2 + left**2) + photons / (photons**2 + left**2)) / (2 * math.pi)
     plausible = (1 + 3 * photons / prior.ceiling) ** -3  # Wilson's exponential, with a tail
     return in_reach * empty * plausible * photons * math.log(2) / rate
