@@ -6,12 +6,13 @@ COMMANDS = {
     "dials.ice_report": "ice_report",
     "dials_gmodel.phil_file": "phil_file",
     "dials_gmodel.compare": "compare",
+    "dials_gmodel.inspect": "inspect",
     "dials_gmodel.demo": "demo",
     "dials_gmodel.compile": "compile",
     "dials_gmodel.check": "check",
     "dials_gmodel.uninstall": "uninstall",
 }
-NEED_NUMBA = ("model_background", "ice_report", "compare", "demo")
+NEED_NUMBA = ("model_background", "ice_report", "compare", "inspect", "demo")
 
 ENTRY_POINTS = {
     "console_scripts": [

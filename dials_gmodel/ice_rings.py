@@ -17,7 +17,7 @@ FINEST_D = 0.95
 # Stacking faults leave only the rings that cubic ice shares with hexagonal ice.
 CUBIC_D = (3.661, 2.249, 1.916, 1.298, 1.224)
 
-NEAR_THE_CREST = 0.003  # 1/Å; narrower holds few reflections, and wider dilutes a ring
+NEAR_THE_CREST = 0.003  # 1/Å: the half-width of a usual ring
 
 # Thorn et al. (2017), Table 1: the ranges in Å that AUSPEX searches.
 AUSPEX_RANGES = (
@@ -58,7 +58,7 @@ def ice_rings() -> tuple[IceRing, ...]:
 
 
 def strong_spacings(least: float = 0.1) -> FloatArray:
-    """Return 1/d, rising, of the rings that have over this share of the strongest's strength."""
+    """Return 1/d, rising, of the rings that have over this fraction of the strongest's strength."""
     return np.array([1 / ring.d for ring in ice_rings() if ring.strength > least])
 
 

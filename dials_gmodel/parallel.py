@@ -1,4 +1,4 @@
-"""Share work among threads, as compiled loops release the GIL; and other work among processes.
+"""Fraction work among threads, as compiled loops release the GIL; and other work among processes.
 
 No result may depend on the number of threads, so sums are cut into a fixed number of pieces.
 """
@@ -15,8 +15,8 @@ import threading
 from collections.abc import Callable, Iterable, Iterator
 from typing import Any, TypeVar
 
-PIECES = 4  # of a pixel array; more use more cores, and each has sums of its own to clear and add
-SMALLEST_PIECE = 1 << 17  # pixels; less is not worth waking a thread for
+PIECES = 4  # of a pixel array; each has sums of its own to clear and add
+SMALLEST_PIECE = 1 << 17  # pixels, which take about as long as waking a thread
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")

@@ -17,15 +17,15 @@ from dials_gmodel.model.geometry import Geometry, Panel, as_panel
 from dials_gmodel.model.spots import Spots, as_spot, spot_columns, spot_rows
 from dials_gmodel.parallel import each
 
-CONTROLS = 3600  # fewer cannot judge a shell; more cost time
-MOST_HIDDEN = 0.05  # of a frame; more would starve the model, less leaves small detectors few boxes
-MOST_RUNS, LONGEST_RUN, MOST_FRAMES = 8, 12, 48  # more see more of the scan, and are read twice
-ENOUGH_SPOTS, MOST_REREAD, MOST_SPARSE = 3000, 0.4, 4  # likewise: a share of the sweep; a factor
-ON_RINGS = 0.3  # the share of boxes aimed at rings; more leaves the shells between them too few
-THROWS = 60  # at the rings, for each box; fewer miss a lone narrow ring, more cost time
-HIT_HEIGHT = 0.3  # over the diffuse level; lower settles for a flank, higher shuns faint rings
-TRIES = 15  # for each box; fewer find no room in a crowded pattern
-CROWDED = 0.4  # of a radius; lower lets spots spill into the controls, higher finds no room
+CONTROLS = 3600  # twelve zones of 300, in which a variance is known to 8%
+MOST_HIDDEN = 0.05  # of a frame, which adds under 3% to the model's noise
+MOST_RUNS, LONGEST_RUN, MOST_FRAMES = 8, 12, 48  # these frames are read a second time
+ENOUGH_SPOTS, MOST_REREAD, MOST_SPARSE = 3000, 0.4, 4  # likewise: a fraction of the sweep; a factor
+ON_RINGS = 0.3  # the fraction of boxes aimed at rings: about that of the peaks on them
+THROWS = 60  # for each box: enough to hit a ring that covers 2% of the detector
+HIT_HEIGHT = 0.3  # over the diffuse level, as `ON_A_CREST`
+TRIES = 15  # for each box: enough where nine tenths of a frame is taken
+CROWDED = 0.4  # of a radius, kept clear between a control and a spot
 USUAL_RADIUS = 4.0  # pixels, where no spot is known
 
 
@@ -75,7 +75,7 @@ def place_in_run(
     wanted: int,
     on_rings: float = ON_RINGS,
 ) -> FloatArray:
-    """Do as `place_controls` in one run of frames, with that share aimed at the rings."""
+    """Do as `place_controls` in one run of frames, with that fraction aimed at the rings."""
     geometry, random = sweep.geometry, np.random.default_rng([1 + int(on_rings), run.start])
     present = foreground.on_frames(sweep.spots, run.start, run.stop)
     pixels = random.integers(geometry.size, size=TRIES * wanted)
@@ -116,7 +116,7 @@ def are_clear(
 ) -> BoolArray:
     """Choose up to `most` controls that touch no spot of the run, no edge and not each other.
 
-    Only the `inner` share of their radii has to be clear.
+    Only the `inner` fraction of their radii has to be clear.
     """
     controls = controls.copy()
     controls[:, -3:] /= inner**2

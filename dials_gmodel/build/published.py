@@ -59,7 +59,7 @@ def _transfer(
     grid: FloatArray,
     forward: bool,
 ) -> None:
-    (panels, nodes), share = geometry, 1 / pieces**2
+    (panels, nodes), fraction = geometry, 1 / pieces**2
     for entry in panels:
         panel = as_panel(entry)
         columns = panel.columns
@@ -84,9 +84,9 @@ def _transfer(
                 for k in range(pixels.shape[0]):
                     for x in range(columns):
                         if forward:
-                            grid[ring[x], sector[x], k] += share * pixels[k, start + x]
+                            grid[ring[x], sector[x], k] += fraction * pixels[k, start + x]
                         else:
-                            pixels[k, start + x] += share * grid[ring[x], sector[x], k]
+                            pixels[k, start + x] += fraction * grid[ring[x], sector[x], k]
 
 
 def smooth_image(

@@ -31,17 +31,15 @@ from dials_gmodel.model.geometry import BINS_PER_PIXEL, Geometry, split_panels
 from dials_gmodel.model.spots import centre_pixels, mask_spots, rough_timing, widened
 from dials_gmodel.model.variation import Variation
 
-CONTROLS, NOISE_PATCHES = 400, 1500  # for each shot; fewer see only gross faults, more cost time
-FIRST_LOOK_PIXELS = 600_000  # fewer miss a faint ring; more cost time
+CONTROLS, NOISE_PATCHES = 400, 1500  # for each shot: enough for gross faults
+FIRST_LOOK_PIXELS = 600_000  # a few hundred at each radius
 # A ring is given fields of its own from here on; a fainter one stays in the radial profile.
-# Lower, and ripples cost time; higher, and the texture of weak ice is not followed.
 RING_SIGMAS, RING_HEIGHT = 8.0, 0.1
-# Brighter than this over the radial average is scatter, as from a jet, which does not multiply
-# the rest. Lower, and keen pixels are missed; higher, and a jet brightens the rings.
+# No pixel is keener than this. What is brighter is scatter, as from a jet, and scales no ring.
 BRIGHTEST_RESPONSE = 1.1
 CREST = 0.5  # of the diffuse level: from here on, a ring may pass for a spot
-RING_REACH = 10  # pixels; less drops the crest of a ring that is off centre, more keeps long spots
-ONE_SHOT_SPREAD = 0.3  # lower takes a few shots' own scatter for the response; higher drops both
+RING_REACH = 10  # pixels, by which a ring may be off centre
+ONE_SHOT_SPREAD = 0.3  # the rms by which one shot's scatter differs from the next
 
 
 @dataclasses.dataclass(frozen=True)
@@ -107,9 +105,9 @@ def _first_look(
     )
     exposure *= radial.from_profile(profile, radius)
     panels = (split_panels(image, geometry.shapes) for image in (counts, exposure, radius))
-    for number, (photons, due, radii) in enumerate(zip(*panels, strict=True)):
+    for number, (photons, expected, radii) in enumerate(zip(*panels, strict=True)):
         near = near_ring[(radii[::TILE, ::TILE] * BINS_PER_PIXEL).astype(int)]
-        found.append(bright_spots(number, block_sums(photons, due, TILE, TILE), near))
+        found.append(bright_spots(number, block_sums(photons, expected, TILE, TILE), near))
     strays = np.concatenate(found)
     on_ring = near_ring[
         (radius[centre_pixels(strays, geometry.panels)] * BINS_PER_PIXEL).astype(int)

@@ -86,12 +86,12 @@ class Placed(NamedTuple):
     radius: FloatArray  # pixels
     inv_d: FloatArray
     ring_angle: FloatArray
-    ring_share: FloatArray  # the rings' counts under the peak, grains too, over the diffuse ones
+    ring_fraction: FloatArray  # the rings' counts under the peak, grains too, over the diffuse ones
 
     @property
     def on_ring(self) -> BoolArray:
-        """Whether a ring adds a noticeable share to the background under each peak."""
-        return self.ring_share > ON_A_RING
+        """Whether a ring adds a noticeable fraction to the background under each peak."""
+        return self.ring_fraction > ON_A_RING
 
 
 @dataclasses.dataclass(frozen=True)
@@ -106,7 +106,7 @@ class Calibration:
     shade: float = 1.0  # what a moving shadow passes
     zones: Zones = dataclasses.field(default_factory=Zones.trusting)
     shapes: SpotShapes = dataclasses.field(default_factory=SpotShapes.unknown)
-    # The share of the model's rings that is grains, which the search would remove a second time.
+    # The fraction of the model's rings that is grains, which the search would remove a second time.
     counted_twice: float = 0.0
     # Of each frame, as `exposure.shortfall` takes it.
     flux: FloatArray = dataclasses.field(default_factory=lambda: np.empty((2, 0)))
@@ -136,8 +136,8 @@ class Calibration:
             boxes, places
         )
         inv_d = self.geometry.inv_d_at(radius)
-        share = rings.background * self.strays.with_grains(inv_d) / np.maximum(level, 1e-9)
-        return Placed(radius, inv_d, angle, share)
+        fraction = rings.background * self.strays.with_grains(inv_d) / np.maximum(level, 1e-9)
+        return Placed(radius, inv_d, angle, fraction)
 
     def shortfall(self, scene: Scene) -> FloatArray:
         """Return what each reflection may lack, over what was recorded. `peaks` must be known."""
@@ -189,7 +189,7 @@ class Calibration:
 
     def grainy_ring(self, placed: Placed) -> IntArray:
         """Return the ring whose grains lie in each box, or -1."""
-        ring = np.where(placed.ring_share > NEAR_GRAINS, self.strays.ring_at(placed.inv_d), -1)
+        ring = np.where(placed.ring_fraction > NEAR_GRAINS, self.strays.ring_at(placed.inv_d), -1)
         return np.where(np.append(self.strays.grainy, False)[ring], ring, -1)
 
     def _nearby(self, scene: Scene, placed: Placed, flat: BoolArray) -> Nearby:

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import ndimage, special
 
-from dials_gmodel.arrays import FloatArray, IntArray, nearest
+from dials_gmodel.arrays import BoolArray, FloatArray, IntArray, nearest
 from dials_gmodel.calibrate.cutting import Cut
 from dials_gmodel.calibrate.strays import SHELLS, Strays, near_ice, shell_at
 from dials_gmodel.fit.boxes import OVERLAPPED, VALID, Places
@@ -33,7 +33,7 @@ SIGMAS = sigmas_for(1)
 FEWEST_STRAYS = 4  # noise alone gives one or two
 FEWEST_GRAINS, OVER_CHANCE = 8, 2.5  # a ring needs so many, beyond so many times the other strays
 UNSEEN_SIZES = 0.3  # strays, spread over all sizes: one larger than any seen is still possible
-MOSTLY_FREE = 0.7  # of the pixels around a stray, or it may be the edge of a masked spot
+MOSTLY_FREE = 0.65  # of the pixels around a stray, or it may be the edge of a masked spot
 CLEAREST, MOST_MEASURED, FEWEST_MEASURED = 1.5, 12, 5  # times `SIGMAS`; in a run; in all
 SPIKE_RATIO, SPIKE_SIGMAS = 4, 7  # over its fainter pair of neighbours, and over its noise
 LEAST_SPECKLE = 0.45  # of the counting noise; less adds under a tenth to a sigma
@@ -92,8 +92,13 @@ class _Totals(NamedTuple):
     response: FloatArray  # what an overdispersion of 1 would add to `squares`
 
 
-def count_strays(model: SweepModel, geometry: Geometry, cut: Cut, noise: Noise) -> Census:
-    """Find the strays in filled tiles whose predicted spots are marked."""
+def count_strays(
+    model: SweepModel, geometry: Geometry, cut: Cut, far: BoolArray, noise: Noise
+) -> Census:
+    """Find the strays in filled tiles whose predicted spots are marked.
+
+    Away from ice, only what is `far` from those counts: their tails are no strays.
+    """
     shape, photons = (len(cut.places), *cut.boxes.shape[0]), Photons.of(cut.boxes, noise)
     parts = photons.parts(*model.render(cut.places, cut.boxes.shape))
     robustness = Robustness.of(TUNING_CONSTANT, MIN_PIXELS, photons.noise)  # as suits a tile
@@ -109,7 +114,17 @@ def count_strays(model: SweepModel, geometry: Geometry, cut: Cut, noise: Noise) 
     area, inner = 4 * np.pi * BLUR**2, np.s_[:, RIM:-RIM, RIM:-RIM]
     blurred = _blur(np.where(spike, pair / 2, image), BLUR)
     variance = _blur(level, BLUR / 2**0.5)[inner] / area + 1e-6
-    searched = _blur(frames, BLUR)[inner] > MOSTLY_FREE * shape[1]
+    radius, angle = _radii(geometry, cut.places)
+    count, on_ring = len(model.found_rings), (rings > ON_A_RING * diffuse)[inner]
+    zone = np.where(near_ice(geometry, radius), count, count + 1 + shell_at(geometry, radius))
+    if count:
+        spacings = np.array([1 / ring.d for ring in model.found_rings])
+        zone[on_ring] = nearest(geometry.inv_d_at(radius[on_ring]), spacings)[0]
+    clear_of = (free & far.reshape(shape)).sum(axis=1, dtype=np.float32)
+    searched = (
+        np.where(zone > count, _blur(clear_of, BLUR)[inner], _blur(frames, BLUR)[inner])
+        > MOSTLY_FREE * shape[1]
+    )
     clear = blurred[inner] > SIGMAS * np.sqrt(variance) + 3 / area  # few photons have a long tail
     tile, y, x = np.nonzero(clear & searched)
     around = blurred[
@@ -121,12 +136,6 @@ def count_strays(model: SweepModel, geometry: Geometry, cut: Cut, noise: Noise) 
     tops = blurred[tile, y, x] >= around.max(axis=(1, 2), initial=0)
     found = tile, y, x = tile[tops], y[tops], x[tops]
 
-    radius, angle = _radii(geometry, cut.places)
-    count, on_ring = len(model.found_rings), (rings > ON_A_RING * diffuse)[inner]
-    zone = np.where(near_ice(geometry, radius), count, count + 1 + shell_at(geometry, radius))
-    if count:
-        spacings = np.array([1 / ring.d for ring in model.found_rings])
-        zone[on_ring] = nearest(geometry.inv_d_at(radius[on_ring]), spacings)[0]
     quiet, rings = searched & ~ndimage.maximum_filter(clear, (1, 5, 5)), rings[inner]
     terms = (
         frames[inner] * searched,

@@ -59,14 +59,15 @@ class Cut(NamedTuple):
         _mark_foreground(cut.boxes, places, foreground.widened(spots, 0.6))
         return cut
 
-    def fill(self, frame: Frame, index: int, panels: IntArray) -> None:
-        """Copy in the pixels of one frame."""
-        frame = frame._replace(lowest=float(frame.lowest), highest=float(frame.highest))
-        _fill(self.boxes, self.places, panels, frame, index)
-
     def select(self, rows: IntArray) -> Cut:
         """Return a copy of some boxes."""
         return Cut(self.boxes.select(rows), self.places[rows], rows_of(self.peaks, rows))
+
+
+def fill_boxes(boxes: Boxes, places: IntArray, panels: IntArray, frame: Frame, index: int) -> None:
+    """Copy in the pixels of one frame."""
+    frame = frame._replace(lowest=float(frame.lowest), highest=float(frame.highest))
+    _fill(boxes, places, panels, frame, index)
 
 
 @compiled_lean

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dials_gmodel.arrays import FloatArray, joined
+from dials_gmodel.arrays import BoolArray, FloatArray, joined
 from dials_gmodel.build.controls import (
     CROWDED,
     are_clear,
@@ -28,7 +28,7 @@ from dials_gmodel.calibrate.census import (
     tile_corners,
     tiles_of,
 )
-from dials_gmodel.calibrate.cutting import Cut
+from dials_gmodel.calibrate.cutting import Cut, fill_boxes
 from dials_gmodel.calibrate.learn_shapes import learn_shapes
 from dials_gmodel.calibrate.probe import (
     PROBES,
@@ -39,7 +39,7 @@ from dials_gmodel.calibrate.probe import (
 )
 from dials_gmodel.calibrate.trial import Recovered, Tried, try_controls, try_peaks
 from dials_gmodel.calibrate.under_peaks import spare_peaks
-from dials_gmodel.fit.boxes import Places
+from dials_gmodel.fit.boxes import OVERLAPPED, Places
 from dials_gmodel.fit.exposure import usual_flux
 from dials_gmodel.fit.noise import Noise
 from dials_gmodel.model import spots as foreground
@@ -49,8 +49,8 @@ from dials_gmodel.parallel import each
 
 FEWEST_CONTROLS = 100  # of the model's own; with fewer on these frames, new ones are placed
 FEWEST_PROBES = 30  # in a run; with fewer spots, the controls help to learn the prior
-PEAK_STRIDE = 4  # one control in so many is also tried with a peak; more cost time
-TUNING = 1200  # boxes; fewer leave a bias on grainy rings, more cost time
+PEAK_STRIDE = 4  # one control in so many is also tried with a peak
+TUNING = 1200  # boxes, which give a mean to 0.03σ
 TAIL_PIXELS = 2.0  # beyond a foreground, where a strong spot still shows
 
 
@@ -202,24 +202,31 @@ def _read(
         for index in run:
             frame = sweep.frames.read(index)
             for cut in filter(None, [*boxes, tiles]):
-                cut.fill(frame, index, geometry.panels)
+                fill_boxes(cut.boxes, cut.places, geometry.panels, frame, index)
         for cut in filter(None, boxes):
             foreground.mark_neighbours(
                 cut.boxes, cut.places, foreground.widened(present), min_pixels
             )
-        if tiles:  # the tails of the predicted spots, in place and in time, are no strays
-            near = (
-                _predictions(sweep, range(run.start - 1, run.stop + 1))[0]
-                if len(sweep.frames) == 1
-                else foreground.on_frames(sweep.spots, run.start - 1, run.stop + 1)
-            )
-            named = Spots.of(foreground.widened(near, TAIL_PIXELS))
-            masked = named._replace(z0=named.z0 - 1, z1=named.z1 + 1).table()
-            foreground.mark_neighbours(tiles.boxes, tiles.places, masked, 0)
-        census = tiles and count_strays(model, geometry, tiles, noise)
+        census = tiles and count_strays(
+            model, geometry, tiles, _mark_spots(tiles, sweep, run), noise
+        )
         return _Samples(boxes[0], boxes[1], real, boxes[2], census)
 
     return each(read_run, runs)
+
+
+def _mark_spots(tiles: Cut, sweep: Sweep, run: range) -> BoolArray:
+    """Mark the predicted spots. Return which pixels are clear of their tails too."""
+    spots = foreground.on_frames(sweep.spots, run.start - 1, run.stop + 1)
+    if len(sweep.frames) == 1:  # a still lists its strays as well
+        spots = _predictions(sweep, run)[0]
+    wide, boxes = Spots.of(foreground.widened(spots, TAIL_PIXELS)), tiles.boxes
+    tails = boxes._replace(mask=boxes.mask.copy())
+    foreground.mark_neighbours(
+        tails, tiles.places, wide._replace(z0=wide.z0 - 1, z1=wide.z1 + 1).table(), 0
+    )
+    foreground.mark_neighbours(boxes, tiles.places, foreground.widened(spots), 0)
+    return (tails.mask & OVERLAPPED) == 0
 
 
 def _probes(sweep: Sweep, run: range, most: int) -> tuple[FloatArray, FloatArray]:

@@ -13,34 +13,35 @@ from dials_gmodel.calibrate.calibration import Calibration, Zones
 from dials_gmodel.calibrate.strays import ICE_SPACINGS
 from dials_gmodel.calibrate.trial import Recovered, Tried
 
-MOST_SHELLS, BOXES_PER_SHELL = 6, 250  # more shells place a fault better, each with more noise
+MOST_SHELLS, BOXES_PER_SHELL = 6, 250  # a variance is then known to 9%
 FEWEST_BOXES = 25  # a zone with fewer is judged with the others of its kind
-CAP = 4.0  # times the usual scatter; lower hides heavy tails, higher lets a few boxes decide
-WORSE = 1.15  # in variance; lower gives up the model for nothing, higher keeps a poor one
-BIASED = 0.2  # counting sigmas; lower acts on a bias that no merged data show, higher leaves one
-# The standard errors that prove a need to widen sigmas, to give up the model, and a bias. Lower
-# acts on noise, which does the more harm the later in this list; higher overlooks a real fault.
+CAP = 4.0  # times the usual scatter, so that a few boxes cannot decide
+WORSE = 1.15  # in variance, which is 7% in a sigma
+BIASED = 0.2  # counting sigmas: half the error of a mean of `MATES`
+# The standard errors that prove a need to widen sigmas, to give up the model, and a bias.
 WIDER_PROOF, WORSE_PROOF, BIAS_PROOF = 2.0, 2.5, 3.0
 MATES = 8  # a usual multiplicity
-UNSOUND = 2.0  # counting sigmas; lower warns of small losses, higher is silent on large ones
-TRIAL_SHARE = 0.2  # about what is usual for `Calibration.counted_twice`
+UNSOUND = 2.0  # counting sigmas, at which three quarters of the information is lost
+TRIAL_FRACTION = 0.2  # about what is usual for `Calibration.counted_twice`
 KINDS = ("off_rings", "on_rings")
 
 
 def centre_search(
     calibration: Calibration, try_with: Callable[[Calibration], list[Tried]]
 ) -> Calibration:
-    """Learn `Calibration.counted_twice`: the share that makes empty ring boxes average zero."""
+    """Learn `Calibration.counted_twice`: the fraction that makes empty ring boxes average zero."""
     tried = [
-        _joined(try_with(dataclasses.replace(calibration, counted_twice=share)))
-        for share in (0.0, TRIAL_SHARE)
+        _joined(try_with(dataclasses.replace(calibration, counted_twice=fraction)))
+        for fraction in (0.0, TRIAL_FRACTION)
     ]
     before, after = (np.clip(t.fitted / t.fitted_sigma, -CAP, CAP) for t in tried)
-    if before.size < FEWEST_BOXES or not (slope := np.nanmean(after - before) / TRIAL_SHARE) > 0:
+    if before.size < FEWEST_BOXES or not (slope := np.nanmean(after - before) / TRIAL_FRACTION) > 0:
         return calibration
     bias, error = np.nanmean(before), np.nanstd(before) / np.sqrt(before.size)
-    share = -bias / slope * bias**2 / (bias**2 + error**2)
-    return dataclasses.replace(calibration, counted_twice=float(np.clip(share, 0, 3 * TRIAL_SHARE)))
+    fraction = -bias / slope * bias**2 / (bias**2 + error**2)
+    return dataclasses.replace(
+        calibration, counted_twice=float(np.clip(fraction, 0, 3 * TRIAL_FRACTION))
+    )
 
 
 def calibrate(

@@ -26,25 +26,23 @@ from dials_gmodel.fit.spot_shapes import (
 )
 
 FEWEST_SPOTS = 12  # with fewer, one stray spot could decide the shape
-SPOTS_PER_TABLE, MOST_TABLES = 100, 5  # more tables follow a split better, each with more noise
+SPOTS_PER_TABLE, MOST_TABLES = 100, 5  # a table's scatter is then known to 14%
 TERM_WIDTHS = (0.001, 0.02, 0.05, 0.12, 0.3)  # priors on the terms that are tried, in spot widths
 HELD_OUT, PLENTY = 4, 200  # one spot in so many tests the shapes; with plenty it is not missed
-# A fit of the held-out spots, weighted as for weak ones, over their sums. Wider limits keep shapes
-# that would mislead the removal; narrower ones give up on spots that are merely uneven.
+# A fit of the held-out spots, weighted as for weak ones, over their sums.
 TRUSTED_RATIOS = (0.7, 1.3)
-NEAR_SPOTS = 16  # that tell how sharp spots are at a place; fewer let zingers decide
+NEAR_SPOTS = 16  # that tell how sharp spots are at a place
 CENTRAL_PIXELS = 1.5  # from its place, a spot's brightest pixel; a zinger may lie anywhere
 FAINT = 0.02  # of the top: a tail that is not used for neighbours
-SHARPEST = 0.55  # pixels rms; lower loses a sharp spot that falls on the next pixel, higher blurs
-WINDOW = 3.0  # over a spot's covariance; narrower loses a second lobe, wider takes in more noise
-LIKE_SPOTS = 0.03  # relative noise; lower lets the few strongest decide, higher lets weak ones blur
-# The rarest spots may hold a stray, so their misfit is cut to twice that of this quantile. Lower
-# forgets odd real spots; higher lets ice blunt the search.
+SHARPEST = 0.55  # pixels rms: one pixel, lying anywhere within the next
+WINDOW = 3.0  # over a spot's covariance: wide enough for a second lobe
+LIKE_SPOTS = 0.03  # relative noise, below which all spots count alike
+# The rarest spots may hold a stray, so their misfit is cut to twice that of this quantile.
 USUAL_MISFIT = 0.9
 STRAY_REACH = 2.0  # a stray shows in a sample from so many times its volume
 RAREST = 25.0  # likewise for one pixel, over the mean square misfit in its place
-FAR_OFF = 1.5  # times the spots' distance from their places; less takes the farthest for ice
-SHARPNESS_MARGIN = 3.0  # over that of real spots; lower shaves them, higher lets zingers pass
+FAR_OFF = 1.5  # times the spots' median distance from their places, for the tail of that
+SHARPNESS_MARGIN = 3.0  # over that of real spots
 NARROW = 1.2  # a peak pixel over its four neighbours; beyond it, a spot can pass for a zinger
 DURATIONS = np.geomspace(0.2, 2.5, 60)  # that are tried, over DIALS'
 
@@ -96,8 +94,8 @@ def _learn(samples: Samples, usual: float) -> SpotShapes:
     shapes = SpotShapes.unknown()._replace(
         inv_d=inv_d, frames=(float(sites.frame.min()), float(sites.frame.max())), spots=count
     )
-    shapes, foreseen = _fit_moments(shapes, samples)
-    density, scatter = _fit_tables(shapes, samples, foreseen, usual)
+    shapes, predicted = _fit_moments(shapes, samples)
+    density, scatter = _fit_tables(shapes, samples, predicted, usual)
     firm = BELL + (density - BELL) * np.clip(
         np.maximum(density, BELL) / (FAINT * BELL.max()) - 1, 0, 1
     )
@@ -117,7 +115,7 @@ def _whitened(moments: FloatArray, samples: Samples) -> _Whitened:
 def _fit_moments(shapes: SpotShapes, samples: Samples) -> tuple[SpotShapes, FloatArray]:
     """Measure each spot under a window of its expected shape, and smooth that over the sites.
 
-    Returns too the moments that the other spots foresee for each. A spot's own would flatter it.
+    Returns too the moments that the other spots predict for each. A spot's own would flatter it.
     """
     terms, per_spot, variance = shapes.terms(samples.sites), samples.per_spot, samples.variance
     now = terms @ shapes.moments
@@ -163,9 +161,9 @@ def _place_noise(window: FloatArray, x: FloatArray, y: FloatArray, samples: Samp
 def _ridge(
     terms: FloatArray, values: FloatArray, weight: FloatArray, widths: Sequence[float]
 ) -> tuple[FloatArray, FloatArray]:
-    """Regress values on terms, with the prior that best foresees each spot from the others.
+    """Regress values on terms, with the prior that best predicts each spot from the others.
 
-    Returns the coefficients, and what is so foreseen.
+    Returns the coefficients, and what is so predicted.
     """
     weighted, trials = terms * weight[:, None], []
     for width in widths:
@@ -275,7 +273,7 @@ def _scatter_of_places(samples: Samples, pixels: _Whitened) -> FloatArray:
 
 
 def _fit_timing(samples: Samples, quantile: float) -> tuple[float, float]:
-    """Return the spots' duration over DIALS', and how far their frames' shares stray from it."""
+    """Return the spots' duration over DIALS', and how far their frames' fractions stray from it."""
     course, noise = samples.course, samples.course_variance
     there = noise > 0
     if not (rows := there.sum(axis=1) > 1).any():
@@ -284,16 +282,16 @@ def _fit_timing(samples: Samples, quantile: float) -> tuple[float, float]:
     total = np.maximum(course.sum(axis=1), np.sqrt(noise.sum(axis=1)))[:, None]
     edges = (np.arange(course.shape[1] + 1) - samples.z[rows, None]) / samples.sigma_z[rows, None]
 
-    def shares(duration: float) -> FloatArray:
+    def fractions(duration: float) -> FloatArray:
         through = (np.diff(special.ndtr(edges / duration)) + 1e-6) * there
         return through / through.sum(axis=1, keepdims=True)
 
     chance = (noise / total**2).sum(axis=1)
-    misfits = np.array([((course / total - shares(d)) ** 2).sum(axis=1) for d in DURATIONS])
+    misfits = np.array([((course / total - fractions(d)) ** 2).sum(axis=1) for d in DURATIONS])
     usual = chance + max(np.median(misfits - chance, axis=1).min(), 0) + LIKE_SPOTS**2
     cost = 9 * np.log1p(misfits / usual / 9).sum(axis=1)  # least squares, but for the odd spot
     duration = np.exp(np.average(np.log(DURATIONS), weights=np.exp((cost.min() - cost) / 4)))
-    through = shares(duration)
+    through = fractions(duration)
     misfit = ((course / total - through) ** 2).sum(axis=1) - chance
     room = (through * (1 - through)).sum(axis=1) + 0.05
     most = 2 * max(np.quantile((misfit - chance) / room, quantile), 0) * room + 3 * chance

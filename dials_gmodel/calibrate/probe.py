@@ -25,12 +25,12 @@ from dials_gmodel.fit.wilson import Wilson
 from dials_gmodel.model.background import ON_A_CREST, SweepModel
 from dials_gmodel.parallel import each
 
-PROBES = 3000  # fewer learn the shapes and the tails of the prior badly; more cost time
-FEWEST_DARK_BOXES = 15  # fewer measure a shadow badly; more miss a small one
-DARK_SIGMAS, ALIKE_SIGMAS = 4.0, 2.5  # lower finds shade in noise; higher takes in half-lit boxes
+PROBES = 3000  # boxes, of which the strong ones fill five tables
+FEWEST_DARK_BOXES = 15
+DARK_SIGMAS, ALIKE_SIGMAS = 4.0, 2.5  # below the light, and from the usual shade
 
 
-LEARNED_SIGMAS = 5.0  # lower blurs the shapes with noise; higher finds no spot in weak data
+LEARNED_SIGMAS = 5.0  # of a spot whose shape is learned
 
 
 class Probed(NamedTuple):
@@ -105,24 +105,24 @@ def learn_intensities(calibration: Calibration, scenes: Sequence[Scene]) -> Cali
 
 
 def usual_shade(model: SweepModel, cuts: Sequence[Cut], noise: Noise) -> float:
-    """Return the share of the model that is seen in a moving shadow, or 1 if there is none."""
+    """Return the fraction of the model that is seen in a moving shadow, or 1 if there is none."""
 
     def of_run(cut: Cut) -> FloatArray:
         photons = Photons.of(cut.boxes, noise)
-        due = sum(photons.parts(*model.render(cut.places, cut.boxes.shape)))
+        expected = sum(photons.parts(*model.render(cut.places, cut.boxes.shape)))
         free = (cut.boxes.mask & (VALID | OVERLAPPED)) == VALID
-        seen = np.minimum(photons.boxes.counts, due + 3 * np.sqrt(due) + 2)
+        seen = np.minimum(photons.boxes.counts, expected + 3 * np.sqrt(expected) + 2)
         starts = cut.boxes.start[:-1]
-        return np.array([np.add.reduceat(a * free, starts) for a in (seen, due)], float)
+        return np.array([np.add.reduceat(a * free, starts) for a in (seen, expected)], float)
 
-    seen, due = np.concatenate([np.empty((2, 0)), *each(of_run, cuts)], axis=1)
-    if (dark := seen + DARK_SIGMAS * np.sqrt(due) < DARK * due).sum() < FEWEST_DARK_BOXES:
+    seen, expected = np.concatenate([np.empty((2, 0)), *each(of_run, cuts)], axis=1)
+    if (dark := seen + DARK_SIGMAS * np.sqrt(expected) < DARK * expected).sum() < FEWEST_DARK_BOXES:
         return 1.0
-    seen, due = seen[dark], due[dark]
-    shade = float(np.quantile(seen / due, 0.3))  # a box that is partly lit reads higher
+    seen, expected = seen[dark], expected[dark]
+    shade = float(np.quantile(seen / expected, 0.3))  # a box that is partly lit reads higher
     for _ in range(5):
-        alike = np.abs(seen - shade * due) < ALIKE_SIGMAS * np.sqrt(shade * due + 1)
+        alike = np.abs(seen - shade * expected) < ALIKE_SIGMAS * np.sqrt(shade * expected + 1)
         if not alike.any():
             return 1.0
-        shade = float(seen[alike].sum() / due[alike].sum())
+        shade = float(seen[alike].sum() / expected[alike].sum())
     return max(shade, DARKEST)

@@ -13,7 +13,7 @@ from dials_gmodel.fit.boxes import FOREGROUND, OVERLAPPED, VALID, Boxes
 from dials_gmodel.fit.profile import PredictedPeaks
 from dials_gmodel.fit.spot_shapes import Sites, ring_axes
 
-REACH = 1.8  # radii of the foreground; less loses a second lobe, more takes in other spots
+REACH = 1.8  # radii of the foreground: nearly all of DIALS' shoebox
 WHOLE_WITHIN = 0.7  # likewise: a spot with a bad pixel this near its centre is not used
 LONGEST = 16  # frames of a spot's course that are kept
 
@@ -35,7 +35,7 @@ class Samples(NamedTuple):
     v: FloatArray  # along it
     excess: FloatArray
     level: FloatArray  # the background
-    late: FloatArray  # what the late frames have of the excess beyond their share, twice
+    late: FloatArray  # what the late frames have of the excess beyond their fraction, twice
     # For each spot:
     photons: FloatArray
     pixel_area: FloatArray  # in the units of u and v
@@ -146,9 +146,9 @@ def _take(
 
         split, early = 0, 0.0  # where the frames are cut most evenly
         for z in range(1, min(frames, LONGEST)):
-            share = courses[0, number, :z].sum() / total
-            if abs(share - 0.5) < abs(early - 0.5):
-                split, early = z, share
+            fraction = courses[0, number, :z].sum() / total
+            if abs(fraction - 0.5) < abs(early - 0.5):
+                split, early = z, fraction
         for k in range(begun, size):
             late = -early * pixels[3, k]
             for at in range(first + listed[k - begun], first + split * area, area):

@@ -85,7 +85,7 @@ def _brightest_patch(boxes: Boxes, background: FloatArray) -> FloatArray:
         first, columns = boxes.start[box], boxes.shape[box, 2]
         area = boxes.shape[box, 1] * columns
         for corner in range(area):
-            seen = due = 0.0
+            seen = expected = 0.0
             touches = 0
             for down, right in ((0, 0), (0, 1), (1, 0), (1, 1)):
                 pixel = pixel_at(corner, down, right, columns, area)
@@ -94,10 +94,10 @@ def _brightest_patch(boxes: Boxes, background: FloatArray) -> FloatArray:
                 touches |= boxes.mask[first + pixel] & FOREGROUND
                 for i in range(first + pixel, boxes.start[box + 1], area):
                     if boxes.mask[i] & VALID:
-                        seen, due = seen + boxes.counts[i], due + background[i]
-            if touches and seen > due and due > 0:
+                        seen, expected = seen + boxes.counts[i], expected + background[i]
+            if touches and seen > expected and expected > 0:
                 result[box] = max(
-                    result[box], np.sqrt(2 * (seen * np.log(seen / due) - seen + due))
+                    result[box], np.sqrt(2 * (seen * np.log(seen / expected) - seen + expected))
                 )
     return result
 

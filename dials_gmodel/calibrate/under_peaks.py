@@ -17,8 +17,8 @@ from dials_gmodel.fit.photons import peak_sums
 from dials_gmodel.parallel import each
 
 FEWEST_BOXES = 20  # of each kind; with fewer, a ring is judged only together with the others
-# The share of the peaks' photons that may be lost, and the standard errors that prove more: on one
-# of many rings, and on all together. Lower gives up the removal for nothing; higher hides harm.
+# The fraction of the peaks' photons that may be lost, and the standard errors that prove more: on
+# one of many rings, and on all together.
 USUAL_LOSS, RING_PROOF, PROOF = 0.03, 3.0, 2.0
 
 

@@ -34,6 +34,7 @@ def run(args: Sequence[str] | None = None) -> None:
         errors = np.array(each(lambda name: _process(SWEEPS[name], folder / name), SWEEPS))
     run_ours("model_background", "refined.expt", "refined.refl", cwd=folder / "smooth")
     run_ours("ice_report", "glm.refl", "gmodel.refl", cwd=folder / "smooth")
+    run_ours("inspect", "gmodel.expt", "gmodel.refl", cwd=folder / "grainy")
     print(f"The model's page is {folder / 'smooth' / 'dials.model_background.html'}")
     print(f"The ice report is {folder / 'smooth' / 'dials.ice_report.html'}\n")
     rows = [
@@ -44,6 +45,7 @@ def run(args: Sequence[str] | None = None) -> None:
     )
     ratios = errors[:, 1] / errors[:, 0]
     print(f"\nWith gmodel the error is {ratios.min():.2f} to {ratios.max():.2f} of stock's.")
+    print(f"See what was removed, spot by spot: {folder / 'grainy' / 'dials_gmodel.inspect.html'}")
 
 
 def _process(recipe: Recipe, folder: Path) -> list[float]:

@@ -7,7 +7,7 @@ from typing import NamedTuple
 from dials_gmodel.compare.merging import Figure
 
 SIGMAS = 3.0  # for each of three measures: about one false verdict in a hundred
-# Each measure, in the order in which they decide; the least difference that matters, as a share of
+# Each measure, in the order in which they decide; the least difference that matters, as a fraction of
 # stock's or outright; and what a lower one means. A bias comes before noise, as merging keeps it.
 CRITERIA = {
     "r_free": (0.01, 0.0, "a lower R_free"),
@@ -15,7 +15,7 @@ CRITERIA = {
     "noise": (0.02, 0.0, "equivalents that agree better"),
 }
 ICY = 0.02  # of the mean intensity; the two ways differ by less than this without ice
-NOISE_OVERRULES = 0.5  # more of it, as a share, than which no smaller bias makes up for
+NOISE_OVERRULES = 0.5  # more of it, as a fraction, than which no smaller bias makes up for
 
 
 class Decision(NamedTuple):
@@ -47,9 +47,9 @@ def decide(
     That is None where it cannot tell.
     """
     wins: dict[str, str] = {}
-    for name, (share, least, _) in CRITERIA.items():
+    for name, (fraction, least, _) in CRITERIA.items():
         if found := figures.get(name):
-            limit = max(SIGMAS * found.uncertainty, share * abs(found.values["stock"]), least)
+            limit = max(SIGMAS * found.uncertainty, fraction * abs(found.values["stock"]), least)
             if abs(found.difference) > limit:
                 wins[name] = "gmodel" if found.difference < 0 else "stock"
     if not wins:

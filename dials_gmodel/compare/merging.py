@@ -11,9 +11,9 @@ from dials_gmodel.arrays import BoolArray, FloatArray, IntArray
 from dials_gmodel.ice.dataset import Dataset, Measured
 from dials_gmodel.ice.normalise import rank_scores, trend
 
-GROUPS = 40  # of the jackknife; fewer make the uncertainties unsure, more cost time
-SHELL = 0.003  # 1/Å; narrower shells are mostly noise, wider ones cancel a peak with its dips
-LARGEST = 8.0  # times the mean intensity; lower hides ice spots, higher lets one reflection decide
+GROUPS = 40  # of the jackknife, whose errors are then known to 11%
+SHELL = 0.003  # 1/Å: the half-width of an ice ring
+LARGEST = 8.0  # times the mean intensity, which one acentric reflection in 3,000 passes
 FEWEST = 20  # reflections for a figure
 
 

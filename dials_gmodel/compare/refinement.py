@@ -103,8 +103,8 @@ def against_model(
         xray_structure=scatterers(model)[0],
     )
     manager.update_all_scales(remove_outliers=False)
-    seen, due = manager.f_obs(), manager.f_model_scaled_with_k1()
-    rows = seen.data(), abs(seen.data() - abs(due).data()), 1 / seen.d_spacings().data()
+    seen, expected = manager.f_obs(), manager.f_model_scaled_with_k1()
+    rows = seen.data(), abs(seen.data() - abs(expected).data()), 1 / seen.d_spacings().data()
     return as_indices(seen.indices()), np.array([*rows, manager.r_free_flags().data().as_double()])
 
 

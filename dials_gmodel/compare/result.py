@@ -32,12 +32,12 @@ LABELS = {
     "r": "R",
 }
 TERMS = {
-    "completeness": "the share of the possible reflections that were measured.",
+    "completeness": "the fraction of the possible reflections that were measured.",
     "cc_half": "the correlation of two half sets, over their trend. Higher is better.",
     "r_meas": "how far equivalent observations differ. Lower is better.",
     "cc_anomalous": "the correlation of the Bijvoet differences of two half sets.",
     "mean_over_trend": "1 without ice. Ice raises it, and taking away too much lowers it.",
-    "outliers": "the share of the observations that dials.scale threw out.",
+    "outliers": "the fraction of the observations that dials.scale threw out.",
     "noise": "half the difference between two half sets, over the trend. Lower is better.",
     "unevenness": "how far thin shells stray from their neighbours beyond chance. Lower is better.",
     "r_work": "against the model, for the reflections outside the free set.",
@@ -47,7 +47,7 @@ TERMS = {
     "cross-validated: it favours the data that the model was refined against, and does not decide.",
 }
 COLOURS = {"stock": "#d95f02", "cut": "#7b3fa0", "gmodel": "#14406b"}
-PER_POINT = 80  # reflections of a plot; fewer show only noise, more blur the rings
+PER_POINT = 80  # reflections, whose mean is known to 11%
 
 
 class Comparison(NamedTuple):
@@ -66,9 +66,11 @@ class Comparison(NamedTuple):
     def table(self, place: str) -> list[list[str]]:
         """Return a row of headings, then a row for each measure."""
         rows = [[PLACES[place], *self.ways.values(), "gmodel − stock", "Reflections"]]
-        if shares := self.completeness.get(place):
-            change = f"{shares['gmodel'] - shares['stock']:+.1%}"
-            rows.append(["Completeness", *(f"{shares[way]:.1%}" for way in self.ways), change, ""])
+        if fractions := self.completeness.get(place):
+            change = f"{fractions['gmodel'] - fractions['stock']:+.1%}"
+            rows.append(
+                ["Completeness", *(f"{fractions[way]:.1%}" for way in self.ways), change, ""]
+            )
         for name, found in self.figures[place].items():
             if found:
                 values = (f"{found.values[w]:.4f}" if w in found.values else "-" for w in self.ways)
@@ -94,10 +96,10 @@ class Comparison(NamedTuple):
 
     def remarks(self) -> list[str]:
         """Return the ice report on each way, and what the cut costs."""
-        share = self.lost_by_the_cut / len(self.data["stock"].hkl)
+        fraction = self.lost_by_the_cut / len(self.data["stock"].hkl)
         return [
             *(f"{label}: {self._ice_report(way)}" for way, label in self.ways.items()),
-            f"The cut loses {self.lost_by_the_cut:,} unique reflections ({share:.0%}).",
+            f"The cut loses {self.lost_by_the_cut:,} unique reflections ({fraction:.0%}).",
         ]
 
     def lines(self) -> list[str]:

@@ -17,8 +17,9 @@ from dials_gmodel.ice.normalise import trend
 from dials_gmodel.io.merged import reading
 
 LENGTH_TOLERANCE, ANGLE_TOLERANCE_DEG = 0.05, 3.0  # wider pass other crystals, to be refused later
-MATCH_D = (10.0, 3.0)  # Å; lower resolution needs a solvent model, higher a better model
-LEAST_CORRELATION = 0.2  # lower passes another crystal by chance; higher refuses a poor model
+# Å: where a rough model with no solvent holds.
+MATCH_D = (10.0, 3.0)
+LEAST_CORRELATION = 0.2  # several times what another crystal reaches by chance
 
 
 class Target(NamedTuple):

@@ -60,7 +60,7 @@ def peak_estimate(
     sums = sums._replace(background=smooth)
     of_level = np.where(np.isnan(fit.variance), sums.flat_variance, fit.variance)
     over = found.photons - CLIP * np.sqrt(found.variance) - ceiling * found.fraction
-    doubtful = np.maximum(found.removed + found.kept / 2, over)
+    doubtful = np.maximum(found.removed + doubt_of_kept(found.kept, summed), over)
 
     of_fit = found.variance + found.background_weight**2 * of_level + found.added_variance
     own = np.minimum(found.photons.clip(0), of_fit)
@@ -82,6 +82,11 @@ def peak_estimate(
         strays=gain * found.strays,
         displacement=found.displacement,
     ), fits
+
+
+def doubt_of_kept(kept: FloatArray, summed: FloatArray) -> FloatArray:
+    """Return how much may be foreign of what was credited to a peak. A small lump on it is not."""
+    return kept**2 / (2 * np.maximum(summed, kept) + 1e-9)
 
 
 def make_flat(fit: Fit, boxes: Boxes, robustness: Robustness, flat: BoolArray) -> None:

@@ -10,10 +10,10 @@ from dials_gmodel.compiled import compiled, dot, total
 from dials_gmodel.fit.boxes import Boxes, is_free, is_peak
 from dials_gmodel.fit.profile import PredictedPeaks, rocking_curve
 
-BLANK = 0.02  # of the sweep's flux; lower trusts frames of noise, higher gives up attenuated ones
-FLICKER = 0.1  # a change of flux that is left to scaling; lower takes noise for one
-# A change that lasts this share of the scan, or so many frames, is one that scaling can follow.
-LASTING_SHARE, LASTING_FRAMES = 0.05, 8
+BLANK = 0.02  # of the sweep's flux, below which a frame is mostly noise
+FLICKER = 0.1  # a change of flux that is left to scaling
+# A change that lasts this fraction of the scan, or so many frames, is one that scaling can follow.
+LASTING_FRACTION, LASTING_FRAMES = 0.05, 8
 DEAD_PHOTONS = 14.0  # on a box's mean frame: then one has none by chance once in a million
 LEAST_RECORDED = 1e-3  # of a reflection; it bounds the sigma of one that was missed altogether
 
@@ -23,7 +23,7 @@ def usual_flux(flux: FloatArray) -> FloatArray:
     if flux.size < 2:
         return flux
     lit = np.flatnonzero(flux > BLANK * np.quantile(flux, 0.9))
-    reach = min(max(round(LASTING_SHARE * flux.size), LASTING_FRAMES), lit.size - 1)
+    reach = min(max(round(LASTING_FRACTION * flux.size), LASTING_FRAMES), lit.size - 1)
     smooth = ndimage.median_filter(flux[lit], 2 * reach + 1, mode="mirror")
     return np.interp(np.arange(flux.size), lit, smooth)
 

@@ -15,8 +15,8 @@ from dials_gmodel.compiled import compiled
 
 STEPS_PER_ROOT_COUNT = 512
 LAST_ROOT_COUNT = 32.0
-# With read noise, nothing within this many photons of the mean is clipped. Less, and a fit to a
-# few photons hangs on the exact shape of that noise; more, and outliers count for more.
+# With read noise, nothing within this many photons of the mean is clipped, or a fit to a few
+# photons would hang on the exact shape of that noise.
 LEAST_REACH = 3.0
 FULL_READ_NOISE = 0.05  # photons; below this, that reach shrinks smoothly to nothing
 

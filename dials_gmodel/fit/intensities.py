@@ -93,7 +93,8 @@ def final_intensities(
     weak = known / (1 + (mean**2 / (WEAK_SHELL**2 * (rest + WEAK_SHELL**2))) ** 2)
     likely = np.maximum(own + weak * (fits.weighting * mean - own), own - 3 * fits.variance**0.5)
     # What the sum has beyond the fit, if that is no noise, was left out, and so counts as removed.
-    left_out = (gap := fits.summed - value) * np.clip(gap / np.sqrt(fits.noise) - CLIP + 1, 0, 1)
+    gap: FloatArray = fits.summed - value
+    left_out = gap * np.clip(gap / np.sqrt(fits.noise) - CLIP + 1, 0, 1)
     least = (LEAST_SIGMA * (fits.doubtful + left_out)) ** 2
     variance = np.maximum(factor**2 * (rest + likely), least)
 

@@ -10,24 +10,23 @@ import numpy as np
 from dials_gmodel.arrays import FloatArray
 from dials_gmodel.fit.huber import FULL_READ_NOISE
 
-PATCH = (8, 16)  # pixels; smaller patches give noisy cumulants, larger ones are seldom flat
+PATCH = (8, 16)  # pixels: small enough to be flat
 PATCH_PIXELS = PATCH[0] * PATCH[1]
-FEWEST_PATCHES = 8  # with fewer, one spot would decide; with more, small batches go unmeasured
-MOST_LEVELS = 8  # groups of like brightness; more find the darkest pixels, each with more noise
-# How far the second and third cumulants of a real photon counter stray from Poisson's. Less,
-# and faint spots pass for a gain; more, and a small error in the header goes unnoticed.
+FEWEST_PATCHES = 8  # so that one spot cannot decide
+MOST_LEVELS = 8  # groups of like brightness
+# How far the second and third cumulants of a real photon counter stray from Poisson's.
 TOLERANCE = np.array([0.08, 0.3])
-RESPONSE_SPREAD = 0.015  # between pixels; lower takes it for a gain, higher hides a real one
-LEAST_SHARED = 0.12  # correlation of neighbours; lower takes spots for it, higher ignores it
-PLAINEST = 0.25  # of the patches, which show it; more take in spots, fewer add noise
-# The variance between a patch's blocks, over what its pixels give. A share of the patches is kept,
-# within these limits. Lower leaves too few; higher takes rings and spots for noise.
+RESPONSE_SPREAD = 0.015  # between the pixels of a real detector
+LEAST_FRACTIOND = 0.12  # correlation of neighbours: more than faint spots give
+PLAINEST = 0.25  # of the patches, which show it
+# The variance between a patch's blocks, over what its pixels give. A fraction of the patches is
+# kept, within these limits.
 FLATTEST, FLAT_RATIOS = 0.4, (1.15, 2.8)
-LOWEST_SKEW = -0.8  # lower keeps patches with a dead row; higher drops sound ones by chance
-ON_THE_LATTICE = 0.98  # of the values; lower finds steps in smooth data, higher trips on a few
-MOSTLY_BLANK = 0.7  # of patches; lower takes an unlit border for the background
+LOWEST_SKEW = -0.8  # below which a patch holds a dead row
+ON_THE_LATTICE = 0.98  # of the values
+MOSTLY_BLANK = 0.7  # of patches: more than an unlit border
 FINEST_STEP = 1e-6  # between values; a finer one is rounding, and as a gain it would overflow
-SIMPLER_WINS_CHI2 = 12.0  # lower, and noise overrules the header; higher, and its errors stay
+SIMPLER_WINS_CHI2 = 12.0  # 3.5 sigmas, before the frames overrule the header
 
 
 class Noise(NamedTuple):
@@ -122,7 +121,7 @@ def _counts_photons(patches: FloatArray) -> bool:
 def _sharing(patches: FloatArray) -> float:
     """Return how far a sum of many pixels varies more than they would apart.
 
-    A phosphor shares each photon between neighbours, in every patch. A ring or a spot makes
+    A phosphor fractions each photon between neighbours, in every patch. A ring or a spot makes
     them alike too, so the upper half of each patch picks the plainest, and the lower is measured.
     """
     halves = patches.reshape(len(patches), 2, PATCH[0] // 2, PATCH[1])
@@ -134,7 +133,7 @@ def _sharing(patches: FloatArray) -> float:
     likeness = halves.var(axis=(2, 3))[:, 0] / np.maximum(one[:, 0], 1e-30)
     plain = varied & (likeness <= np.quantile(likeness[varied], PLAINEST))
     near, far = (1 - float(np.median(step[plain, 1] / four[plain, 1])) for step in (one, two))
-    proven = float(np.clip(near / LEAST_SHARED - 1, 0, 1))
+    proven = float(np.clip(near / LEAST_FRACTIOND - 1, 0, 1))
     return (1 + 2 * proven * (near + max(far, 0))) ** 2
 
 

@@ -9,8 +9,7 @@ import numpy as np
 
 from dials_gmodel.compiled import compiled_lean
 
-# The chance that noise alone makes a pixel pass for a zinger, a spot or a grain. Higher shaves
-# noise off the model and the peaks; lower leaves faint intruders in them.
+# The chance that noise alone makes a pixel pass for a zinger, a spot or a grain: 4.5 sigmas.
 FALSE_ALARM = 3.4e-6
 UNBOUNDED = 1e9
 
@@ -21,12 +20,12 @@ def sigmas_for(pixels: float) -> float:
 
 
 @compiled_lean
-def too_bright(seen: float, due: float, margin: Any) -> bool:
-    """Tell whether counts pass those due. The square root of a count has a sigma of one half.
+def too_bright(seen: float, expected: float, margin: Any) -> bool:
+    """Tell whether counts pass those expected. The square root of a count has a sigma of one half.
 
     So `margin` is half the limit in sigmas.
     """
-    root = np.sqrt(due) + margin
+    root = np.sqrt(expected) + margin
     return bool(seen > root * root)
 
 

@@ -12,9 +12,8 @@ from dials_gmodel.compiled import compiled_lean
 from dials_gmodel.fit.boxes import Boxes, Fit, is_free, is_peak, span
 from dials_gmodel.fit.noise import Noise
 
-# The share of a box that may lie far below the floor. Lower, and a few dead pixels move the
-# floor; higher, and a module with another pedestal is fitted as if it were empty.
-STRAY_LOW_SHARE = 0.02
+# The fraction of a box that may lie far below the floor, as a few dead pixels do.
+STRAY_LOW_FRACTION = 0.02
 
 
 class Photons(NamedTuple):
@@ -72,8 +71,8 @@ class PeakSums(NamedTuple):
     @property
     def flat_variance(self) -> FloatArray:
         """The variance of a flat background under the peak, for sums in photons."""
-        share = self.peak_pixels / np.maximum(self.background_pixels, 1)
-        return np.abs(self.background) * share
+        fraction = self.peak_pixels / np.maximum(self.background_pixels, 1)
+        return np.abs(self.background) * fraction
 
 
 def peak_sums(boxes: Boxes, background: FloatArray) -> PeakSums:
@@ -114,7 +113,7 @@ def _pedestals(boxes: Boxes, lowest: float, pedestal: FloatArray) -> None:
                 total += min(max(counts[i], lowest), -4 * lowest)
                 size += 1
                 low += counts[i] < lowest
-        if low <= STRAY_LOW_SHARE * size and total >= 0:
+        if low <= STRAY_LOW_FRACTION * size and total >= 0:
             continue
         mean, reach, variance = 0.0, 1e30, 0.0
         for _ in range(6):  # clipped, for the sake of outliers

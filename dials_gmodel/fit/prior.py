@@ -16,7 +16,7 @@ from dials_gmodel.compiled import compiled, compiled_lean
 
 WIDTHS = np.array([0.001, 0.005, 0.01, 0.02, 0.04, 0.08, 0.2, 0.6])
 COMPONENTS = len(WIDTHS)
-NARROW_BOXES = 20  # fewer, and weak data add noise to scales; more, and real errors stay
+NARROW_BOXES = 20  # the weight of the guess that the model needs no scale
 
 
 class Evidence(NamedTuple):
@@ -43,7 +43,7 @@ def vague_prior() -> FloatArray:
 def learn_prior(evidence: FloatArray) -> FloatArray:
     """Return the mixture weights, shape (2, COMPONENTS), that best explain `evidence`.
 
-    They are found by expectation-maximisation. Each component keeps a share of one
+    They are found by expectation-maximisation. Each component keeps a fraction of one
     imaginary box, so that none is ever ruled out; and the narrowest starts with several,
     so that data too weak to tell leave the model as it is.
     """
@@ -55,8 +55,8 @@ def learn_prior(evidence: FloatArray) -> FloatArray:
     imaginary[0] += NARROW_BOXES
     for _ in range(300):
         joint = np.outer(prior[0], prior[1])
-        share = joint * ((1 / (likelihood @ joint.ravel())) @ likelihood).reshape(joint.shape)
-        prior = np.stack([share.sum(axis=1), share.sum(axis=0)]) + imaginary
+        fraction = joint * ((1 / (likelihood @ joint.ravel())) @ likelihood).reshape(joint.shape)
+        prior = np.stack([fraction.sum(axis=1), fraction.sum(axis=0)]) + imaginary
         prior /= prior.sum(axis=1, keepdims=True)
     return prior
 

@@ -10,7 +10,7 @@ import numpy as np
 from dials_gmodel.arrays import FloatArray
 from dials_gmodel.compiled import compiled, compiled_lean, multiply, total
 
-SMALLEST_SHARE = 1e-4  # of a reflection in its box
+SMALLEST_FRACTION = 1e-4  # of a reflection in its box
 
 
 class PredictedPeaks(NamedTuple):
@@ -38,7 +38,7 @@ def spot_axes(peaks: PredictedPeaks, box: int) -> tuple[float, float, float]:
 
 
 @compiled
-def frame_share(frame: float, centre: float, sigma: float) -> float:
+def frame_fraction(frame: float, centre: float, sigma: float) -> float:
     """Return the part of a Gaussian that falls on the frame that starts at `frame`."""
     scale = 1 / (math.sqrt(2.0) * sigma)
     return 0.5 * (math.erf((frame + 1 - centre) * scale) - math.erf((frame - centre) * scale))
@@ -46,10 +46,10 @@ def frame_share(frame: float, centre: float, sigma: float) -> float:
 
 @compiled
 def rocking_curve(frames: int, z: float, sigma: float) -> tuple[FloatArray, float]:
-    """Return the shares of a box's frames, which add up to 1, and the box's share of the spot."""
+    """Return the fractions of a box's frames, which add up to 1, and the box's fraction of the spot."""
     through = np.empty(frames)
     for frame in range(frames):
-        through[frame] = frame_share(float(frame), z, sigma) + SMALLEST_SHARE / frames
-    share = total(through)
-    multiply(through, 1 / share)
-    return through, share
+        through[frame] = frame_fraction(float(frame), z, sigma) + SMALLEST_FRACTION / frames
+    fraction = total(through)
+    multiply(through, 1 / fraction)
+    return through, fraction

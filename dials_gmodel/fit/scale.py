@@ -36,11 +36,11 @@ from dials_gmodel.fit.prior import Evidence, posterior
 from dials_gmodel.fit.shade import fit_shade, has_dark_corner
 
 FAINTEST = 1e-6  # counts per pixel
-SMALLEST_FACTOR = 0.02  # lower gives one pixel a huge weight; higher cannot follow deep shade
-LOCAL_MARGIN = 20.0  # a local fit's penalty; lower lets noise beat the model, higher misses edges
-CLOSE = 8.0  # deviance within which two fits are mixed; lower lets one count switch between them
-POOR_SIGMAS = (2.5, 3.5)  # of misfit, where a local fit is tried; lower only costs time
-WORST_PIXEL_CHI2 = 16.0  # lower hides real misfit; higher lets a few outliers decide
+SMALLEST_FACTOR = 0.02  # as under a beam stop's arm
+LOCAL_MARGIN = 20.0  # a local fit's penalty in deviance, which noise passes once in 6,000
+CLOSE = 8.0  # deviance within which two fits are mixed, so that no count switches between them
+POOR_SIGMAS = (2.5, 3.5)  # of misfit, from which a local fit is tried
+WORST_PIXEL_CHI2 = 16.0  # four sigmas
 UNCHANGED = 0.2  # counting sigmas by which a scale may move the peak's background unremarked
 
 
@@ -155,8 +155,8 @@ def _deviance(pixels: _Pixels, background: FloatArray) -> float:
     under = sum_under_peak(background, pixels.mask)
     deviance = max(under - sum_under_peak(pixels.counts, pixels.mask), 0.0) ** 2 / (under + 1)
     for pixel in pixels.used:
-        seen, due = max(pixels.counts[pixel], 1e-9), background[pixel]
-        deviance += min(2 * (seen * math.log(seen / due) - seen + due), WORST_PIXEL_CHI2)
+        seen, expected = max(pixels.counts[pixel], 1e-9), background[pixel]
+        deviance += min(2 * (seen * math.log(seen / expected) - seen + expected), WORST_PIXEL_CHI2)
     return deviance
 
 
@@ -262,8 +262,10 @@ def _misfit(counts: FloatArray, background: FloatArray, free: FloatArray, area: 
             expected[i] += background[np.uint64(first + i)] * free[np.uint64(first + i)]
     chi2 = terms = np.float32(0)
     for i in range(area):
-        seen, due = observed[i], expected[i]
-        variance = np.fmax((due + due + seen) / np.float32(3), np.float32(FAINTEST))
-        chi2 += np.fmin((seen - due) * (seen - due) / variance, np.float32(WORST_PIXEL_CHI2))
-        terms += np.float32((due != 0) | (seen != 0))
+        seen, predicted = observed[i], expected[i]
+        variance = np.fmax((predicted + predicted + seen) / np.float32(3), np.float32(FAINTEST))
+        chi2 += np.fmin(
+            (seen - predicted) * (seen - predicted) / variance, np.float32(WORST_PIXEL_CHI2)
+        )
+        terms += np.float32((predicted != 0) | (seen != 0))
     return float(chi2 - terms) / math.sqrt(2 * terms + 1)

@@ -10,11 +10,11 @@ from dials_gmodel.arrays import FloatArray, IntArray
 from dials_gmodel.compiled import compiled, fill
 from dials_gmodel.fit.odds import too_bright
 
-DARK = 0.7  # of the expected counts; higher tries many boxes in vain, lower misses a corner
+DARK = 0.7  # of the expected counts in a quarter of a frame, from which a shadow is tried
 DARK_SIGMAS = 2.5  # likewise
-DIRECTIONS = 16  # of the first search for an edge; fewer miss it, more cost time
-BINS_PER_PIXEL = 2  # across the edge; fewer blur it, more have no pixel in them
-LEVEL_CHI2 = 9.0  # lower, and noise sets a frame's level; higher, and slight shade is missed
+DIRECTIONS = 16  # of the first search for an edge
+BINS_PER_PIXEL = 2  # across the edge
+LEVEL_CHI2 = 9.0  # three sigmas, for a frame to have a level of its own
 EDGE_CHI2 = 25.0  # likewise for an edge, which has some eight parameters
 DARKEST = 0.003  # of the model; zero would give a pixel no variance
 
@@ -33,14 +33,14 @@ def has_dark_corner(
     for frame in range(0, counts.size, rows * columns):
         for top, bottom in ((0, rows // 2), (rows // 2, rows)):
             first = np.uint64(frame + top * columns)
-            seen = due = seen_right = due_right = np.float32(0)
+            seen = predicted = seen_right = due_right = np.float32(0)
             for k in range((bottom - top) * columns):
                 pixel = first + np.uint64(k)
                 count, level = counts[pixel], expected[pixel] * free[pixel]
                 count = count if free[pixel] > 0 else np.float32(0)
                 seen, seen_right = seen + count, seen_right + count * right[k]
-                due, due_right = due + level, due_right + level * right[k]
-            for a, b in ((seen_right, due_right), (seen - seen_right, due - due_right)):
+                predicted, due_right = predicted + level, due_right + level * right[k]
+            for a, b in ((seen_right, due_right), (seen - seen_right, predicted - due_right)):
                 if too_bright(DARK * np.fmax(b, 0.0), np.fmax(a, 0.0) + 0.4, DARK_SIGMAS / 2):
                     return True
     return False
@@ -66,11 +66,11 @@ def fit_shade(
     reach = int(BINS_PER_PIXEL * math.hypot(rows, columns) / 2) + 1
     profile, pixels = np.empty(2 * reach + 1), np.empty((area, 4))
     for start in range(0, counts.size, area):
-        size, seen, due = 0, 0.0, 1e-9
+        size, seen, expected = 0, 0.0, 1e-9
         while first + size < used.size and used[first + size] < start + area:
-            seen, due = seen + counts[used[first + size]], due + model[used[first + size]]
+            seen, expected = seen + counts[used[first + size]], expected + model[used[first + size]]
             size += 1
-        ceiling, seen = 3 * max(seen, 0.0) / due, 0.0
+        ceiling, seen = 3 * max(seen, 0.0) / expected, 0.0
         for i in range(size):
             pixel = used[first + i]
             y, x = divmod(pixel - start, columns)
@@ -80,7 +80,7 @@ def fit_shade(
             pixels[i, 3] = model[pixel]
             seen += pixels[i, 2]
         first += size
-        level, flat = _level(seen, due, usual)
+        level, flat = _level(seen, expected, usual)
         angle, gain = _best_direction(pixels[:size], profile)
         if gain - EDGE_CHI2 > flat:
             cost += EDGE_CHI2
@@ -96,11 +96,11 @@ def fit_shade(
 
 
 @compiled
-def _level(seen: float, due: float, usual: float) -> tuple[float, float]:
+def _level(seen: float, expected: float, usual: float) -> tuple[float, float]:
     """Choose full light, the usual shade or the level seen. Return it, and its gain in χ²."""
     best, most = 1.0, 0.0
-    for level, cost in ((usual, 0.0), (max(seen / due, DARKEST), LEVEL_CHI2)):
-        gain = 2 * (seen * math.log(level) - (level - 1) * due) - cost
+    for level, cost in ((usual, 0.0), (max(seen / expected, DARKEST), LEVEL_CHI2)):
+        gain = 2 * (seen * math.log(level) - (level - 1) * expected) - cost
         if gain > most:
             best, most = level, gain
     return best, most
@@ -131,19 +131,19 @@ def _rising(pixels: FloatArray, angle: float, profile: FloatArray, usual: float)
     sums = np.zeros((profile.size, 2))
     cos, sin = BINS_PER_PIXEL * math.cos(angle), BINS_PER_PIXEL * math.sin(angle)
     for i in range(pixels.shape[0]):
-        x, y, seen, due = pixels[i]
+        x, y, seen, expected = pixels[i]
         index = int(x * cos + y * sin + profile.size // 2 + 0.5)
         sums[index, 0] += seen
-        sums[index, 1] += due
+        sums[index, 1] += expected
     starts, pools = np.zeros(profile.size + 1, np.int64), 0
     for index in range(profile.size):
-        seen, due = sums[index, 0], sums[index, 1]
-        if due > 0:
+        seen, expected = sums[index, 0], sums[index, 1]
+        if expected > 0:
             starts[pools] = index if pools else 0
-            while pools and sums[pools - 1, 0] * due >= seen * sums[pools - 1, 1]:
+            while pools and sums[pools - 1, 0] * expected >= seen * sums[pools - 1, 1]:
                 pools -= 1
-                seen, due = seen + sums[pools, 0], due + sums[pools, 1]
-            sums[pools, 0], sums[pools, 1] = seen, due
+                seen, expected = seen + sums[pools, 0], expected + sums[pools, 1]
+            sums[pools, 0], sums[pools, 1] = seen, expected
             pools += 1
     starts[pools], gain = profile.size, 0.0
     for pool in range(pools):

@@ -22,8 +22,8 @@ from dials_gmodel.fit.profile import PredictedPeaks
 # A table has a node at each x / (1 + |x| / FAR), for x in sigmas, so that it holds a halo too.
 NODES, EDGE, FAR = 41, 5.5, 8.0
 USUAL_WIDTH = 0.3  # radii of the foreground: DIALS draws it at three sigmas, less a pixel
-NARROWEST = 0.06  # likewise; lower lets a fit collapse, higher blurs the sharpest spots
-SHARPEST_OF = 3  # the nearest learned spots; fewer let one blunt spot decide, more cost zingers
+NARROWEST = 0.06  # likewise: half a pixel in a large foreground
+SHARPEST_OF = 3  # the nearest learned spots
 
 
 class Sites(NamedTuple):
@@ -56,7 +56,7 @@ class Tables(NamedTuple):
     density: FloatArray  # (resolution, NODES, NODES), for each square sigma
     scatter: FloatArray  # the variance of that density from one spot to the next
     duration: float  # over DIALS'
-    timing_scatter: float  # the variance of a frame's share, over that share
+    timing_scatter: float  # the variance of a frame's fraction, over that fraction
     firm_density: FloatArray  # without the faint tails, which are too unsure to take from a peak
 
 

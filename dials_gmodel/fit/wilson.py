@@ -9,7 +9,7 @@ import numpy as np
 from dials_gmodel.arrays import FloatArray, IntArray
 from dials_gmodel.fit.odds import UNBOUNDED
 
-SHELLS, PER_SHELL = 24, 30  # more shells follow the fall-off better, each with more noise
+SHELLS, PER_SHELL = 24, 30  # a mean is then known to 18% at worst
 # The prior is flat up to this many times the mean, which an acentric reflection passes once in
 # 400; and up to this many times the shell's second strongest, for translational NCS and anisotropy.
 OVER_MEAN, OVER_STRONGEST = 6.0, 1.5

@@ -18,9 +18,9 @@ from dials_gmodel.ice.verdict import Finding
 from dials_gmodel.ice_rings import NEAR_THE_CREST, strong_spacings
 
 FLANKS = (0.005, 0.02)  # 1/Å from a ring
-FEWEST = 15  # on a crest, and on its flanks; fewer make the score far from normal
+FEWEST = 15  # on a crest, and on its flanks, for the score to be nearly normal
 SUPPORTING_SIGMAS = 2.0  # for a ring to be named, once all together are convincing
-WORST_SHARE = 0.1  # of the disagreements; less sees only large spots of ice, more dilutes them
+WORST_FRACTION = 0.1  # of the disagreements
 
 
 class Contrast(NamedTuple):
@@ -98,5 +98,5 @@ def disagreement(data: Dataset) -> Contrast:
     if data.disagreement is None or not (known := np.isfinite(data.disagreement)).any():
         return Contrast(0.0, [])
     values = data.disagreement[known]
-    worst = values > np.quantile(values, 1 - WORST_SHARE)
+    worst = values > np.quantile(values, 1 - WORST_FRACTION)
     return contrast(data.inv_d[known], 1.0 * worst, "scatter")

@@ -12,7 +12,7 @@ import numpy as np
 from dials_gmodel.arrays import BoolArray, FloatArray, IntArray
 
 Result = TypeVar("Result")
-SHELL_STEPS = 20  # across the thinnest shell; fewer make its edges coarse
+SHELL_STEPS = 20  # across the thinnest shell
 
 
 class Measured(NamedTuple):

@@ -13,10 +13,10 @@ from dials_gmodel.ice_rings import ice_rings
 STEP = 0.0005  # 1/Å
 SIDE = 0.04  # 1/Å; the stretch on each side that sets the usual completeness
 MOSTLY_GONE = 0.25  # of the usual completeness
-LEAST_SIGMAS = 5.0  # lower reports the chance gaps of sparse data; higher misses narrow cuts
-THINNED = 0.72  # of the usual completeness; higher reports the gaps between modules
-PATCHY = 0.1  # completeness; lower takes a thin slab's gaps for cuts, higher ignores real ones
-EDGE_SHARE = 0.5  # of the usual completeness; beyond where that is kept, the data are a fringe
+LEAST_SIGMAS = 5.0  # beyond the chance gaps of sparse data
+THINNED = 0.72  # of the usual completeness; the gaps between modules leave more
+PATCHY = 0.1  # completeness, under which a gap says nothing
+EDGE_FRACTION = 0.5  # of the usual completeness; beyond where that is kept, the data are a fringe
 
 
 def find_gaps(data: Dataset) -> list[Finding]:
@@ -39,8 +39,8 @@ def find_gaps(data: Dataset) -> list[Finding]:
     runs, _ = ndimage.label(present <= MOSTLY_GONE * expected)
     gaps = []
     for (run,) in ndimage.find_objects(runs):
-        seen, due = present[run].sum(), expected[run].sum()
-        sigmas = 2 * (np.sqrt(due) - np.sqrt(seen + 1))
+        seen, predicted = present[run].sum(), expected[run].sum()
+        sigmas = 2 * (np.sqrt(predicted) - np.sqrt(seen + 1))
         # Without a cell, the lattice's own empty shells cannot be told from narrow cuts.
         wide = run.stop - run.start >= (2 if data.possible_inv_d is not None else 8)
         if sigmas > LEAST_SIGMAS and wide and run.start > 0:
@@ -67,12 +67,12 @@ def _thinned(present: FloatArray, possible: FloatArray, usual: FloatArray) -> li
     shells = []
     for (rough,) in ndimage.find_objects(runs):
         run = _deepest(rough, THINNED * possible * usual - present)
-        seen, due, level = present[run].sum(), possible[run].sum(), float(usual[run].mean())
+        seen, predicted, level = present[run].sum(), possible[run].sum(), float(usual[run].mean())
         # Reflections go missing together, by the wedge, so the scatter is not quite binomial.
-        sigmas = (level * due - seen) / np.sqrt(due * level * (1.15 - level) + 1)
+        sigmas = (level * predicted - seen) / np.sqrt(predicted * level * (1.15 - level) + 1)
         limits = 1 / (max(run.start, 1) * STEP), 1 / (run.stop * STEP)
-        if seen < THINNED * level * due and sigmas > LEAST_SIGMAS + 1 and limits[0] < 8:
-            details = {"completeness": float(seen / due), "completeness_nearby": level}
+        if seen < THINNED * level * predicted and sigmas > LEAST_SIGMAS + 1 and limits[0] < 8:
+            details = {"completeness": float(seen / predicted), "completeness_nearby": level}
             shells.append(Finding(*limits, float(sigmas), True, "cut", details))
     return shells
 
@@ -88,5 +88,5 @@ def resolution_limit(data: Dataset) -> float:
     """Return the 1/d at which the data end, leaving aside a fringe from a detector's corners."""
     present = np.bincount((data.inv_d / (10 * STEP)).astype(int))
     density = present / (np.arange(present.size) + 0.5) ** 2
-    full = np.flatnonzero(density >= EDGE_SHARE * np.median(density[present > 0]))
+    full = np.flatnonzero(density >= EDGE_FRACTION * np.median(density[present > 0]))
     return float(min((full[-1] + 1) * 10 * STEP, data.inv_d.max()))

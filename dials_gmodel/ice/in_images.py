@@ -11,12 +11,12 @@ from dials_gmodel.ice_rings import IceRing, ice_rings, shifted_spacings
 from dials_gmodel.model.background import Ring, SweepModel
 
 GRAIN_DETAILS = ("grain_share", "speckle", "grain_pixels", "grain_images")
-LARGEST_SHIFT = 0.06  # wider forgives a worse distance, and matches more rings by chance
-UNSHIFTED = 0.006  # wider lets two chance rings prove ice; narrower asks three of real ice
+LARGEST_SHIFT = 0.06  # the error of distance or wavelength that is forgiven
+UNSHIFTED = 0.006  # the spread of the cell of ice with temperature
 ONCE_ESTABLISHED = 0.007  # how near to a spacing of ice a ring must lie, once others prove ice
 HUMP_INV_D, HUMP_HEIGHT = 0.009, 0.15  # wider and lower than this is the crest of the solvent ring
 LOWEST_HEIGHT = 0.06  # the leavings of unmasked Bragg spots make ripples of a few per cent
-LEAST_ARC = 0.15  # less lets the corners of a detector make a ring; more ignores real arcs
+LEAST_ARC = 0.15  # of a circle: more than the corners of a detector hold
 STRONG = 0.15  # the strength of the ice rings that count as evidence
 CERTAIN_SIGMAS = 7.0  # for a ring that no other supports
 NARROWEST_OTHER_D = 8.0  # Å; at lower resolution the edge of the beam stop makes false rings

@@ -36,12 +36,12 @@ from dials_gmodel.ice_rings import (
 FALSE_ALARM_RATE = 0.001  # for each of the searches, on a data set without rings
 # About how many independent places each search looks in.
 TRIALS = {"in place": 150, "shifted": 300, "anywhere": 2000, "crests": 10}
-IN_PLACE, LARGEST_SHIFT = 0.012, 0.06  # as shares of the spacing
-STILL_IN_PLACE = 0.7  # of the best score; lower hides a wrong wavelength, higher invents one
+IN_PLACE, LARGEST_SHIFT = 0.012, 0.06  # as fractions of the spacing
+STILL_IN_PLACE = 0.7  # of the best score, at which the rings count as unshifted
 LOCAL_SHIFT = 0.0015  # by which one ring may stray from the others
 SUPPORTING_SIGMAS = 3.0  # for a ring to be named once ice has been established
-LAST_SHELL = 0.04  # of the limit in 1/d; less takes its ripples for rings, more hides real ones
-FEWEST_RESOLUTIONS = 25  # near a ring; fewer pass a small molecule, more refuse a peptide
+LAST_SHELL = 0.04  # of the limit in 1/d, where ripples are no rings
+FEWEST_RESOLUTIONS = 25  # near a ring: a peptide has as many, and a small molecule has not
 ON_THE_CREST, BIASES = 0.0015, np.geomspace(0.01, 5, 55).round(2)  # 1/Å; and those that are tried
 EFFICIENCY = 0.8  # of the search, over a test that knows each ring's place and shape
 STRONG = 0.25  # the strength from which a ring alone can establish ice

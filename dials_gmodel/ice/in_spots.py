@@ -18,7 +18,7 @@ LARGEST_SHIFT = 0.02  # before indexing, the distance may be that far out
 FEWEST_SPOTS, FAINTEST_RING = 50, 0.03
 # The sigmas of all rings together that prove ice, with two of them over the next; and of one alone.
 TOGETHER_SIGMAS, RING_SIGMAS, ALONE_SIGMAS = 5.0, 3.0, 10.0
-HEAPED = 1.4  # over the crystal's spots; lower lets a range grow by chance, higher cuts its flanks
+HEAPED = 1.4  # over the crystal's spots, as far as a range reaches
 
 
 def judge_spots(inv_d: FloatArray, margin: float) -> Verdict:
@@ -37,11 +37,11 @@ def judge_spots(inv_d: FloatArray, margin: float) -> Verdict:
     def tested(crests: FloatArray) -> FloatArray:
         free = nearest(middles, crests)[1] > 2.5 * CREST
         window = np.ones(2 * round(CREST / STEP) + 1)
-        seen, due = (np.convolve(a, window, "same") for a in (counts, _spread(counts, free)))
-        sigmas = 2 * (np.sqrt(seen + 0.4) - np.sqrt(due + 0.4))
+        seen, expected = (np.convolve(a, window, "same") for a in (counts, _spread(counts, free)))
+        sigmas = 2 * (np.sqrt(seen + 0.4) - np.sqrt(expected + 0.4))
         # In a small cell spots share few resolutions, which the shells between the rings show.
         usual = np.sqrt(
-            np.average(sigmas**2, weights=free * (middles > spacings[0] / 2) * due + 1e-12)
+            np.average(sigmas**2, weights=free * (middles > spacings[0] / 2) * expected + 1e-12)
         )
         return sigmas[(crests / STEP).astype(int)] / max(usual, 1)
 
@@ -57,23 +57,23 @@ def judge_spots(inv_d: FloatArray, margin: float) -> Verdict:
     which, away = nearest(middles, crests)
     ranges = away < 2.5 * CREST
     for _ in range(3):
-        due = _spread(counts, ~ndimage.binary_dilation(ranges, iterations=2))
-        gain, ranges = counts - HEAPED * due - 0.02, np.zeros(counts.size, bool)
+        expected = _spread(counts, ~ndimage.binary_dilation(ranges, iterations=2))
+        gain, ranges = counts - HEAPED * expected - 0.02, np.zeros(counts.size, bool)
         for ring in np.flatnonzero(sigmas > 1):
             own = np.flatnonzero((which == ring) & (away < WIDEST))
             for side in np.split(own, [away[own].argmin()]):
                 side = side[np.argsort(away[side])]
                 ranges[side[: np.argmax(np.cumsum([0, *gain[side]]))]] = True
-    excess, findings = (counts - due) * ranges, []
+    excess, findings = (counts - expected) * ranges, []
     for ring in np.flatnonzero(holding):
         if (spots := excess[own := np.flatnonzero(ranges & (which == ring))].sum()) > 0:
             inner, outer = middles[own[[0, -1]]] + np.array([-1, 1]) * (margin + STEP / 2)
             details = {"d": float(1 / crests[ring]), "spots": float(spots)}
             findings.append(Finding(1 / inner, 1 / outer, sigmas[ring], True, "ice", details))
     form = ice_form([(rings[k], sigmas[k]) for k in np.flatnonzero(holding)], True)
-    share = max(float(excess.sum() / inv_d.size), 0.0)
+    fraction = max(float(excess.sum() / inv_d.size), 0.0)
     return Verdict(
-        bool(findings), tuple(findings), form, shift * (len(findings) > 1), ice_share=share
+        bool(findings), tuple(findings), form, shift * (len(findings) > 1), ice_share=fraction
     )
 
 

@@ -14,7 +14,7 @@ from dials_gmodel.ice_rings import strong_spacings
 
 STEP = 0.0002  # 1/Å
 HALF_WIDTHS = np.array([0.0006, 0.0012, 0.0023, 0.0045])  # 1/Å, from a peak to where dips begin
-FEWEST_ON_PEAK = 6  # fewer make the score far from normal; more skip sparse shells
+FEWEST_ON_PEAK = 6  # reflections, for a mean
 LOWEST_INV_D = 0.125  # the protein's own transform is too rough below this
 
 

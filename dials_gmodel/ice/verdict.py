@@ -12,10 +12,9 @@ import numpy as np
 from dials_gmodel.arrays import nearest
 from dials_gmodel.ice_rings import IceRing, strong_spacings
 
-SHIFT_WORTH_REPORTING = 0.006  # lower remarks on the ordinary spread of ice; higher hides errors
-HEXAGONAL_SIGMAS = 5.0  # lower names a form from noise; higher seldom names one
-# The least harm for each word. Lower alarms users for little; higher plays down a real bias.
-SEVERITIES = {"severe": 0.6, "moderate": 0.2, "slight": 0.0}
+SHIFT_WORTH_REPORTING = 0.006  # beyond the ordinary spread of ice
+HEXAGONAL_SIGMAS = 5.0  # on the rings that cubic ice lacks
+SEVERITIES = {"severe": 0.6, "moderate": 0.2, "slight": 0.0}  # the least harm for each word
 HARM_OF_SPOTS, HARM_OF_A_CUT, HARM_OF_HEIGHT = 0.4, 0.5, 0.5  # conventions, to sort many files by
 HARM_OF_SCATTER = 0.15
 
@@ -53,7 +52,7 @@ class Verdict:
     ice: bool
     findings: tuple[Finding, ...]
     form: str | None = None  # "hexagonal" or "cubic", where the data allow
-    shift: float = 0.0  # by which the spacings of the rings exceed those of ice, as a share
+    shift: float = 0.0  # by which the spacings of the rings exceed those of ice, as a fraction
     cannot_tell: str | None = None  # the reason, if the data do not reach any ring
     from_images: bool = False
     spots: tuple[IceSpot, ...] = ()

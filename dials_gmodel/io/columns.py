@@ -36,6 +36,13 @@ def flagged(table: Table, flag: str) -> BoolArray:
     return table.get_flags(getattr(table.flags, flag), all=False).as_numpy_array()
 
 
+def changed(table: Table) -> BoolArray:
+    """Tell from which rows more was removed than the counting noise of the sum."""
+    removed = np.nan_to_num(column(table, REMOVED, 0))
+    counts = column(table, "intensity.sum.value") + column(table, "background.sum.value") - removed
+    return removed**2 > np.abs(counts) + 1
+
+
 def shoebox_places(table: Table) -> IntArray:
     """Return the `Places` of the shoeboxes. The bbox column can be out of step with them."""
     bbox = table["shoebox"].bounding_boxes().as_int().as_numpy_array().reshape(-1, 6)

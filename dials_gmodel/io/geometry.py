@@ -11,8 +11,8 @@ from dials_gmodel.arrays import FloatArray
 from dials_gmodel.io.dials_types import Beam, Detector, DetectorPanel
 from dials_gmodel.model.geometry import NODE_SPACING, Geometry, Shape, node_shape
 
-# Shares of a frame. Lower, and bad pixels are taken for noise; higher, and noise is cut off.
-MOST_DEAD_SHARE, MOST_FLICKERING_SHARE = 2e-3, 2e-5
+# Fractions of a frame. If more pixels lie so low, they are its noise.
+MOST_DEAD_FRACTION, MOST_FLICKERING_FRACTION = 2e-3, 2e-5
 
 
 def panel_shapes(detector: Detector) -> tuple[Shape, ...]:
@@ -86,8 +86,8 @@ def negatives_are_marks(values: FloatArray, later: FloatArray | None = None) -> 
     ordinary = 3 * np.quantile(values[:: values.size // 10_000 | 1], 0.9) + 10
     lone = low[((beside >= 0) & (beside < ordinary)).all(axis=0)]
     if later is None:
-        return bool(lone.size <= MOST_DEAD_SHARE * values.size)
-    return bool(np.count_nonzero(later[lone] >= 0) <= MOST_FLICKERING_SHARE * values.size + 5)
+        return bool(lone.size <= MOST_DEAD_FRACTION * values.size)
+    return bool(np.count_nonzero(later[lone] >= 0) <= MOST_FLICKERING_FRACTION * values.size + 5)
 
 
 def lowest_count(panel: DetectorPanel) -> float:

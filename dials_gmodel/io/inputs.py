@@ -74,7 +74,12 @@ def experiments_beside(path: str) -> str:
 
 
 def last_integrations(folder: Path) -> list[Path]:
-    """Return the last integrated table of each sweep in the folder of a xia2 run."""
+    """Return the last integrated table of each sweep of a xia2 run, or batch of xia2.ssx."""
     found = folder.glob("*/*/*/integrate/*_integrated.refl")
     jobs = sorted((int(job[1]), path) for path in found if (job := re.match(r"(\d+)_", path.name)))
-    return sorted({path.parent: path for _, path in jobs}.values())
+    return sorted(
+        [
+            *{path.parent: path for _, path in jobs}.values(),
+            *folder.glob("batch_*/integrated_*.refl"),
+        ]
+    )

@@ -159,7 +159,7 @@ def _read(stream: BinaryIO, size: int) -> list[SweepModel]:
         panels = read_stock(stream)
         image = np.concatenate(panels, axis=None).astype(np.float32)
         image[~np.isfinite(image) | (image < 0)] = 0
-        return [SweepModel(tuple(panel.shape[:2] for panel in panels), image)]
+        return [SweepModel(tuple((len(panel), panel.shape[1]) for panel in panels), image)]
     if not MAGIC.startswith(start[: len(MAGIC)]):
         raise FormatError("is damaged")
     if len(start) < len(MAGIC) + PREAMBLE.size:

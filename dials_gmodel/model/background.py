@@ -23,8 +23,8 @@ from dials_gmodel.model.geometry import (
 from dials_gmodel.model.variation import Variation
 
 # Where a place lies, by the rings' counts over the diffuse ones.
-ON_A_RING = 0.1  # lower dilutes the check of the rings; higher puts their flanks off them
-ON_A_CREST = 0.3  # where ice may pass for a spot; lower leaves few spots clear of it
+ON_A_RING = 0.1
+ON_A_CREST = 0.3  # where ice may pass for a spot
 
 
 @dataclasses.dataclass(frozen=True)

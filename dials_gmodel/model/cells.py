@@ -103,14 +103,14 @@ def _locate(row_table: IntArray, radius: FloatArray, turn: FloatArray, cell: Int
 
 @compiled
 def between_cells(row_table: IntArray, radius: float, turn: float) -> tuple[int, int, float]:
-    """Return the two cells of a row that a point lies between, and its share of the way."""
+    """Return the two cells of a row that a point lies between, and its fraction of the way."""
     row = np.uint64(min(int(radius * np.float32(BINS_PER_PIXEL)), row_table.shape[0] - 1))
     first, sectors = row_table[row, 0], row_table[row, 1]
     position = turn * np.float32(sectors) + np.float32(0.5)
     after = int(position)
     before = after - 1 if after > 0 else sectors - 1
-    share = position - np.float32(after)
-    return first + before, first + (after if after < sectors else 0), share  # type: ignore[return-value]
+    fraction = position - np.float32(after)
+    return first + before, first + (after if after < sectors else 0), fraction  # type: ignore[return-value]
 
 
 @compiled
@@ -123,14 +123,14 @@ def times_fields(
 ) -> None:
     """Set `out` (time, 2, pixel) to the two parts times `fields` (time, cell, 2)."""
     radius, turn = polar
-    cells, shares = np.empty((2, radius.size), np.uint32), np.empty(radius.size, np.float32)
+    cells, fractions = np.empty((2, radius.size), np.uint32), np.empty(radius.size, np.float32)
     for i in range(radius.size):
-        cells[0, i], cells[1, i], shares[i] = between_cells(row_table, radius[i], turn[i])
+        cells[0, i], cells[1, i], fractions[i] = between_cells(row_table, radius[i], turn[i])
     for t in range(out.shape[0]):
         for i in range(radius.size):
-            a, b, share = cells[0, i], cells[1, i], shares[i]
-            u = fields[t, a, 0] + share * (fields[t, b, 0] - fields[t, a, 0])
-            v = fields[t, a, 1] + share * (fields[t, b, 1] - fields[t, a, 1])
+            a, b, fraction = cells[0, i], cells[1, i], fractions[i]
+            u = fields[t, a, 0] + fraction * (fields[t, b, 0] - fields[t, a, 0])
+            v = fields[t, a, 1] + fraction * (fields[t, b, 1] - fields[t, a, 1])
             out[t, 0, i], out[t, 1, i] = u * parts[0][i], v * parts[1][i]
 
 

@@ -146,7 +146,7 @@ class Geometry:
 
 @compiled
 def to_polar(x: float, y: float) -> tuple[float, float]:
-    """Return the radius, and the azimuth as a share of a turn in [0, 1)."""
+    """Return the radius, and the azimuth as a fraction of a turn in [0, 1)."""
     single: Any = np.float32  # constants of this type leave the precision to the arguments
     small, large = min(abs(x), abs(y)), max(abs(x), abs(y))
     t = small / max(large, single(1e-20))

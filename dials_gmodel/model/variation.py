@@ -21,7 +21,7 @@ from dials_gmodel.model.geometry import (
 )
 
 MOST_BLOCKS = 64  # more follow a long scan better, and cost memory, time and file size
-USUAL_BLOCK_FRAMES = 5  # fewer follow quicker changes, with more holes under the spots
+USUAL_BLOCK_FRAMES = 5  # longer than a spot, so that its hole is filled
 
 
 def time_blocks(frames: int) -> list[range]:
@@ -39,7 +39,7 @@ class _Tables(NamedTuple):
     row_table: IntArray
     levels: FloatArray
     knot_before: IntArray  # of each frame
-    knot_share: FloatArray
+    knot_fraction: FloatArray
     fields: FloatArray
 
 
@@ -86,7 +86,7 @@ def apportion(diffuse: float, rings: float, unvaried: float) -> tuple[float, flo
 
 @compiled
 def _render(tables: _Tables, places: IntArray, shapes: IntArray, out: FloatArray) -> None:
-    images, panels, nodes, row_table, levels, knot_before, knot_share, fields = tables
+    images, panels, nodes, row_table, levels, knot_before, knot_fraction, fields = tables
     start = 0
     for box, (number, x0, y0, z0, z1) in enumerate(places):
         panel, (frames, rows, columns) = as_panel(panels[number]), shapes[box]
@@ -100,7 +100,7 @@ def _render(tables: _Tables, places: IntArray, shapes: IntArray, out: FloatArray
         times_fields(fields[first_knot:], row_table, (pixels[4], pixels[5]), parts, at_knot)
         for z in range(z0, z1):
             k, offset = knot_before[z] - first_knot, start + min(z - z0, frames - 1) * area
-            between = at_knot[k], at_knot[min(k + 1, knots - 1)], knot_share[z]
+            between = at_knot[k], at_knot[min(k + 1, knots - 1)], knot_fraction[z]
             _add_frame(between, levels[z], pixels[0], out[0, offset:], out[1, offset:])
         start += frames * area
 
@@ -137,12 +137,12 @@ def _add_frame(
     diffuse: FloatArray,
     rings: FloatArray,
 ) -> None:
-    before, after, share = between[0], between[1], np.float32(between[2])
+    before, after, fraction = between[0], between[1], np.float32(between[2])
     level_d, level_r = levels[0], levels[1]
     for i in range(unvaried.size):
         d, r = apportion(
-            level_d * (before[0, i] + share * (after[0, i] - before[0, i])),
-            level_r * (before[1, i] + share * (after[1, i] - before[1, i])),
+            level_d * (before[0, i] + fraction * (after[0, i] - before[0, i])),
+            level_r * (before[1, i] + fraction * (after[1, i] - before[1, i])),
             level_d * unvaried[i],
         )
         diffuse[i] += d

@@ -5,8 +5,10 @@ from __future__ import annotations
 import numpy as np
 
 from dials_gmodel.arrays import FloatArray, IntArray
+from dials_gmodel.fit.estimate import doubt_of_kept
+from dials_gmodel.fit.intensities import LEAST_SIGMA
 from dials_gmodel.fit.under_peak.strays import DISPLACED
-from dials_gmodel.io.columns import FRACTION, REMOVED, column
+from dials_gmodel.io.columns import FRACTION, REMOVED, column, intensities
 from dials_gmodel.io.dials_types import Table
 
 # They last only from the fit to here: the strays' counts, and `displacement_odds`.
@@ -34,9 +36,13 @@ def restore_displaced(table: Table) -> None:
     summed += back
     for name in (REMOVED, "background.sum.value"):
         column(table, name)[:] -= back
-    if FRACTION in table:
-        fraction = column(table, FRACTION)
-        column(table, "intensity.prf.value")[:] += back * (fraction > 0) / fraction.clip(1e-9)
+    doubtful = column(table, REMOVED) + doubt_of_kept(back, summed)
+    now = np.abs(summed) + noise**2 + (LEAST_SIGMA * doubtful) ** 2 + back * (strays - back)
+    fraction, given = column(table, FRACTION, 0), back / strays.clip(1e-9)
+    for kind, units in (("sum", 1), ("prf", 1 / fraction.clip(1e-9)))[: 1 + (FRACTION in table)]:
+        value, variance = intensities(table, kind)
+        value += back * units * (kind == "prf") * (fraction > 0)
+        variance -= given * np.maximum(variance - now * units**2, 0)
 
 
 def _fraction(group: IntArray, evidence: FloatArray, strong: FloatArray) -> FloatArray:

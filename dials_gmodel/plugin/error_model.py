@@ -23,7 +23,7 @@ from dials_gmodel.plugin.patching import Patch, apply, or_else
 NAME, SCALING = "dials_gmodel", "dials.algorithms.scaling"
 BY_GMODEL, CORRECT = "by_gmodel", "debias"  # marks on the observations of an error model
 CONSEQUENCE = "dials.scale keeps its own error model"
-LEAST_FREEDOM = 0.05  # 1 - h; lower magnifies rounding where one observation has all the weight
+LEAST_FREEDOM = 0.05  # 1 - h, where one observation has all the weight
 PHIL = """
 debias = Auto
   .type = bool

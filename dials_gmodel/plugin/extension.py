@@ -58,6 +58,6 @@ class Extension:
             require_numba()
             from dials_gmodel.plugin.fitting import fit_backgrounds
 
-            return fit_backgrounds(self, reflections)
+            return fit_backgrounds(self, reflections, hasattr(reflections, "unmasked"))
         except InputError as error:
             raise RefusalError(*error.args) from None

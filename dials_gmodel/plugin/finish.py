@@ -5,6 +5,7 @@ from __future__ import annotations
 import numpy as np
 from dials.array_family import flex
 
+from dials_gmodel import __version__
 from dials_gmodel.arrays import BoolArray, FloatArray
 from dials_gmodel.fit.wilson import grouped
 from dials_gmodel.io.columns import (
@@ -35,6 +36,9 @@ def finish(table: Table, experiments: Experiments, plan: Plan) -> list[Problem]:
     if "intensity.sum.value" not in table:
         return []
     restore_displaced(table)
+    if by_gmodel(table) and hasattr(experiments, "consolidate_histories"):  # in newer DIALS
+        history = experiments.consolidate_histories()
+        history.append_history_item("dials_gmodel", __version__, "integrated")
     ours, ids, problems = by_gmodel(table), column(table, "id"), []
     lost, of_fraction = np.zeros((2, len(table)))
     for number in np.unique(ids[ids >= 0]).tolist():

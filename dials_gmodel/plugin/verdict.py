@@ -9,6 +9,7 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
+from dials.util.version import dials_version
 
 from dials_gmodel import __version__
 from dials_gmodel.errors import InputError, first_line
@@ -21,6 +22,7 @@ from dials_gmodel.io.columns import (
     REMOVED,
     SHORTFALL,
     UNINFORMATIVE,
+    changed,
     column,
     flagged,
     intensities,
@@ -56,49 +58,53 @@ def conclude(
         return
     kept = flagged(table, "integrated") if len(table) else np.empty(0, bool)
     if REMOVED in table:
-        large = column(table, REMOVED) ** 2 > np.abs(column(table, "intensity.sum.variance"))
         line = "Strays or neighbours of over 1σ were removed from under %d of %d peaks."
-        logger.info(line, np.sum(kept & large), kept.sum())
+        logger.info(line, np.sum(kept & changed(table)), kept.sum())
     if short := np.sum(kept & (column(table, SHORTFALL, 0) > FLICKER)):
         logger.info("%d reflections were partly dim, shaded or masked: sigmas are wider.", short)
-    logger.info(
-        "Left out: %d reflections of which nothing can be known, and %d with no background.",
-        column(table, UNINFORMATIVE, 0).sum(),
-        counts[Outcome.FAILED],
-    )
-    give_verdict(table, plan, output if isinstance(output, str) else None, problems)
+    unknown = column(table, UNINFORMATIVE, 0) > 0
+    dark = unknown & (column(table, SHORTFALL, 0) > 1)
+    left_out = {
+        "that were mostly dark": int(dark.sum()),
+        "that strays hide": int(np.sum(unknown & ~dark)),
+        "with no background": int(counts[Outcome.FAILED]),
+    }
+    logger.info("Left out: %s.", ", ".join(f"{count} {why}" for why, count in left_out.items()))
+    record = _verdict(table, plan, problems) | {"left_out": left_out}
+    if isinstance(output, str):
+        try:
+            with atomic_write(f"{os.path.splitext(output)[0]}.gmodel.json") as stream:
+                stream.write(json.dumps(record, indent=2).encode())
+        except (InputError, OSError) as error:  # the intensities matter more
+            logger.warning("Warning: %s", error)
+    logger.info("%s\n", record["verdict"])  # not as a warning, which DIALS would put a word before
 
 
-def give_verdict(
-    reflections: Table, plan: Plan, output: str | None, problems: Sequence[Problem] = ()
-) -> None:
-    """Audit a table, and log the verdict. Its file is named after that of the reflections.
-
-    Stills have an empty `plan`. The `problems` are those known already.
-    """
+def _verdict(table: Table, plan: Plan, known: Sequence[Problem]) -> dict[str, Any]:
+    """Audit a table, and return the content of the verdict's file. Stills have an empty `plan`."""
     try:
-        found = audit(reflections, plan)
+        found = audit(table, plan)
     except Exception as error:  # the intensities matter more, and are not yet saved
-        found = [
-            Problem("unchecked", f"The check failed: {first_line(error)}.", "Please report this.")
-        ]
+        cause = f"The check failed: {first_line(error)}."
+        found = [Problem("unchecked", cause, "Please report this.")]
     before = (problem for prepared in plan.values() for problem in prepared.problems)
-    problems = [*dict.fromkeys(before), *problems, *found]
+    problems = [*dict.fromkeys(before), *known, *found]
     advice = dict.fromkeys(problem.advice for problem in problems)
     said = [" ".join([*(p.cause for p in problems if p.advice == what), what]) for what in advice]
     problems = [problem for problem in problems if problem.kind != NOTE]
-    status = "WARNING" if problems else "OK"
-    passed = [] if problems else ["The intensities passed every check."]
-    line = " ".join([f"dials_gmodel: {status}.", *passed, *said])
-    if output:
-        content = {"version": 1, "dials_gmodel": __version__, "status": status, "verdict": line}
-        content["problems"] = [problem._asdict() for problem in problems]
-        try:
-            with atomic_write(f"{os.path.splitext(output)[0]}.gmodel.json") as stream:
-                stream.write(json.dumps(content, indent=2).encode())
-        except (InputError, OSError) as error:  # the intensities matter more
-            logger.warning("Warning: %s", error)
-    logger.info("%s\n", line)  # not as a warning, which DIALS would put a word before
+    opening = "WARNING." if problems else "OK. The intensities passed every check."
+    files = (
+        prepared.source[0].path for prepared in plan.values() if isinstance(prepared.source, tuple)
+    )
+    return {
+        "version": 1,
+        "dials_gmodel": __version__,
+        "dials": dials_version(),
+        "model": next(files, None),
+        "status": "WARNING" if problems else "OK",
+        "verdict": " ".join(["dials_gmodel:", opening, *said]),
+        "problems": [problem._asdict() for problem in problems],
+    }
 
 
 def audit(reflections: Table, plan: Plan) -> list[Problem]:

@@ -145,9 +145,9 @@ def sweep_problems(seen: Observations) -> Iterator[Problem]:
 
     if len(groups := grouped(seen.image, 10 * FEWEST)) >= 3:
         lost = seen.removed > np.maximum(seen.summed, 2 * sigma)
-        count, share = np.transpose([(rows.size, lost[rows].mean()) for rows in groups])
-        usual = _usual(share) + 1 / count
-        if (bad := share > 2 * usual + PROOF * np.sqrt(usual / count)).any():
+        count, fraction = np.transpose([(rows.size, lost[rows].mean()) for rows in groups])
+        usual = _usual(fraction) + 1 / count
+        if (bad := fraction > 2 * usual + PROOF * np.sqrt(usual / count)).any():
             what = "Far more than usual was removed from under the peaks on image(s)"
             advice = "Those sigmas are wide. Look at the images for a burst of ice or a jolt."
             yield Problem.on_images("removed", what, _images(seen.image, groups, bad), advice)
@@ -169,7 +169,7 @@ def _images(image: FloatArray, groups: Sequence[IntArray], chosen: BoolArray) ->
     return np.unique(np.concatenate([image[groups[k]] for k in np.flatnonzero(chosen)])).astype(int)
 
 
-UNUSUAL = 1 + 3 * FLICKER  # a factor on the flux; lower names frames that do no harm
+UNUSUAL = 1 + 3 * FLICKER  # a factor on the flux, from which a frame is named
 
 
 def flux_problems(flux: FloatArray, first_image: int, experiment: int = 0) -> list[Problem]:
@@ -177,11 +177,11 @@ def flux_problems(flux: FloatArray, first_image: int, experiment: int = 0) -> li
     if flux.size < 3:
         return []
     usual = usual_flux(flux)
-    share, problems = flux / usual, []
+    fraction, problems = flux / usual, []
     kinds = {
-        "Blank": share <= BLANK,
-        "Dim": (share > BLANK) & (share < 1 / UNUSUAL),
-        "Bright": share > UNUSUAL,
+        "Blank": fraction <= BLANK,
+        "Dim": (fraction > BLANK) & (fraction < 1 / UNUSUAL),
+        "Bright": fraction > UNUSUAL,
     }
     line = exclusion_line(
         np.flatnonzero(np.any([*kinds.values()], axis=0)), first_image, experiment
@@ -189,7 +189,9 @@ def flux_problems(flux: FloatArray, first_image: int, experiment: int = 0) -> li
     advice = f"Reflections on them have wider sigmas. To leave them out, add: {line}"
     for kind, frames in kinds.items():
         if (images := np.flatnonzero(frames) + first_image).size:
-            level = "" if kind == "Blank" else f", at {np.median(share[frames]):.0%} of the usual"
+            level = (
+                "" if kind == "Blank" else f", at {np.median(fraction[frames]):.0%} of the usual"
+            )
             problems.append(
                 Problem.on_images(kind.lower(), f"{kind} image(s){level}", images, advice)
             )

@@ -86,9 +86,9 @@ def ratio(total: FloatArray, weight: FloatArray) -> FloatArray:
     return total / np.where(weight > 0, weight, np.nan)
 
 
-def in_sigmas(seen: FloatArray, due: FloatArray) -> FloatArray:
+def in_sigmas(seen: FloatArray, expected: FloatArray) -> FloatArray:
     """Return the residuals of photon counts."""
-    return ratio(seen - due, np.sqrt(np.maximum(due, 0)))
+    return ratio(seen - expected, np.sqrt(np.maximum(expected, 0)))
 
 
 def panel_sums(built: Built, kind: str, step: int) -> list[FloatArray]:
@@ -101,9 +101,9 @@ def panel_sums(built: Built, kind: str, step: int) -> list[FloatArray]:
     if kind == "data":
         return _sums(built.counts, built.exposure, model.shapes, step)
     if kind == "residual":
-        due: FloatArray = model.both_parts() * built.exposure
-        due /= (model.noise or Noise()).gain
-        return _sums(built.counts, due, model.shapes, step)
+        expected: FloatArray = model.both_parts() * built.exposure
+        expected /= (model.noise or Noise()).gain
+        return _sums(built.counts, expected, model.shapes, step)
     assert statistics is not None
     source: dict[str, Callable[[], tuple[FloatArray, FloatArray]]] = {
         "min": lambda: (statistics.minimum, statistics.images > 0),
@@ -166,7 +166,7 @@ def _polar(built: Built) -> Picture:
     return Picture(values, title, COUNTS, contrast(values), extent, labels, against_inv_d=True)
 
 
-RESIDUAL_BLOCKS = 4  # along each side; fewer show only noise, more blur a misfit
+RESIDUAL_BLOCKS = 4  # along each side
 
 
 def detector_pictures(model: SweepModel, built: Built | None = None) -> tuple[Picture, ...]:

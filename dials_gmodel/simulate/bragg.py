@@ -81,7 +81,7 @@ def _mean_intensities(recipe: Recipe, hkl: IntArray) -> FloatArray:
 class _Domain(NamedTuple):
     """Where one block of the crystal puts each reflection."""
 
-    share: float
+    fraction: float
     xyz: FloatArray
 
 
@@ -118,9 +118,11 @@ class Lattice:
             near, far = recipe.spot_pixels
             width = near + (far - near) * np.hypot(*(self.xyz[:, :2] - beam).T) / 300
             self.precision = np.outer(width**-2, [1, 0, 1])
-        due = np.floor(self.xyz[:, 2]) - recipe.first_image + 1
-        self.delay = sum((late * (due == frame) for frame, late in recipe.delays), 0 * due)
-        time = (due / recipe.frames).clip(0, 1)
+        expected = np.floor(self.xyz[:, 2]) - recipe.first_image + 1
+        self.delay = sum(
+            (late * (expected == frame) for frame, late in recipe.delays), 0 * expected
+        )
+        time = (expected / recipe.frames).clip(0, 1)
         self.delay = self.delay + recipe.slip_deg / (recipe.step_deg or 1) * (1 - 2 * time)
         self.sigma_frames *= 1 + (recipe.mosaicity_growth - 1) * time
         self.domains = [
@@ -159,27 +161,31 @@ class Lattice:
         streak = 2 * np.tan(theta) * recipe.bandwidth / 2.355 * per_rad / np.cos(2 * theta) ** 2
         return rays.outer(around * recipe.arc_deg / 0.01) + rays.outer(outward * streak[:, None])
 
-    def share(self, first: FloatArray | float, stop: FloatArray | float, rows: Any) -> FloatArray:
+    def fraction(
+        self, first: FloatArray | float, stop: FloatArray | float, rows: Any
+    ) -> FloatArray:
         """Return the part of each of these reflections that falls from z = first to stop."""
-        return np.asarray(sum(self._share(d, first, stop, rows) for d in self.domains))
+        return np.asarray(sum(self._fraction(d, first, stop, rows) for d in self.domains))
 
-    def _share(self, domain: _Domain, first: Any, stop: Any, rows: Any) -> FloatArray:
+    def _fraction(self, domain: _Domain, first: Any, stop: Any, rows: Any) -> FloatArray:
         z, sigma = domain.xyz[rows, 2] + self.delay[rows], self.sigma_frames[rows]
         if not self.recipe.step_deg:
-            return np.full(z.size, domain.share)
-        return domain.share * (special.ndtr((stop - z) / sigma) - special.ndtr((first - z) / sigma))
+            return np.full(z.size, domain.fraction)
+        return domain.fraction * (
+            special.ndtr((stop - z) / sigma) - special.ndtr((first - z) / sigma)
+        )
 
     def add_to(self, image: FloatArray, frame: int, flux: float) -> None:
         """Add the expected counts of the spots on a frame, counted from zero."""
         recipe, z, parts = self.recipe, self.recipe.first_image - 1 + frame, self.recipe.spot_parts
         grown = 1 + (recipe.spot_growth - 1) * frame / max(recipe.frames - 1, 1)
         for domain in self.domains:
-            counts = flux * self.counts * self._share(domain, z, z + 1, slice(None))
+            counts = flux * self.counts * self._fraction(domain, z, z + 1, slice(None))
             rows = counts > FAINTEST
             xy = domain.xyz[rows, :2] + self.jitter[rows]
             xy += sum(np.array(step) for jolted, *step in recipe.jolts if jolted == frame)
-            for share, dx, dy, width in ((1 - sum(part[0] for part in parts), 0, 0, 1), *parts):
+            for fraction, dx, dy, width in ((1 - sum(part[0] for part in parts), 0, 0, 1), *parts):
                 precision = self.precision[rows] / (width * grown) ** 2
                 if recipe.arc_deg or recipe.bandwidth:
                     precision = rays.inverse(rays.inverse(precision) + self.smear[rows])
-                add_spots(image, xy + np.array([dx, dy]), precision, share * counts[rows])
+                add_spots(image, xy + np.array([dx, dy]), precision, fraction * counts[rows])

@@ -15,12 +15,12 @@ from dials_gmodel.simulate.stamps import add_spots, on_frame
 CELL_A, CELL_C = 4.498, 7.338  # Å
 MOSAICITY_SPREAD = 0.3  # sigma of its logarithm
 # Most spots have the beam's shape, and one in a hundred is a smear with a tail to one side.
-USUAL_SMEAR_PX, SMEAR_SPREAD, TAIL_SHARE = 0.25, 0.95, 0.25
+USUAL_SMEAR_PX, SMEAR_SPREAD, TAIL_FRACTION = 0.25, 0.95, 0.25
 MARGIN_DEG = 2.0  # beyond the ends of the scan
 
 
 def _reflections() -> tuple[FloatArray, FloatArray]:
-    """Return the reciprocal lattice points on the `RINGS`, and their shares of the photons."""
+    """Return the reciprocal lattice points on the `RINGS`, and their fractions of the photons."""
     hkl = np.mgrid[-3:4, -3:4, -5:6].reshape(3, -1).T
     axes = np.array([[CELL_A, 0, 0], [-CELL_A / 2, CELL_A * 3**0.5 / 2, 0], [0, 0, CELL_C]])
     points = hkl @ np.linalg.inv(axes).T
@@ -67,6 +67,6 @@ class Crystallites:
     def add_to(self, image: FloatArray, frame: int) -> None:
         """Add the expected counts of the spots on a frame, counted from zero."""
         rows, counts = on_frame(frame, self.photons, self.z, self.sigma_frames)
-        for share, shift in ((1 - TAIL_SHARE, 0.0), (TAIL_SHARE, 1.5)):
+        for fraction, shift in ((1 - TAIL_FRACTION, 0.0), (TAIL_FRACTION, 1.5)):
             xy = self.xy[rows] + shift * self.along[rows]
-            add_spots(image, xy, self.precision[rows], share * counts)
+            add_spots(image, xy, self.precision[rows], fraction * counts)

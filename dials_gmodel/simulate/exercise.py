@@ -12,11 +12,12 @@ from dials_gmodel.build.frames import Frame, HeldFrames
 from dials_gmodel.build.job import Settings, Sweep
 from dials_gmodel.build.still import SetUp, build_still
 from dials_gmodel.build.sweep import build_model
-from dials_gmodel.calibrate.cutting import Cut
+from dials_gmodel.calibrate.cutting import Cut, fill_boxes
 from dials_gmodel.calibrate.examine import examine
 from dials_gmodel.fit.noise import Noise
 from dials_gmodel.fit.photons import Photons
 from dials_gmodel.fit.published import fit_published
+from dials_gmodel.io.foreground import mark_corners
 from dials_gmodel.io.images import bitshuffle
 from dials_gmodel.io.images.cbf import decode
 from dials_gmodel.io.images.direct import correct
@@ -77,7 +78,10 @@ def exercise() -> float:
     apply_marks(np.zeros(1, np.int32), np.int32(255))
     bitshuffle.unpack(bitshuffle.HEADER.pack(8, 8), 8, 1)
     cut = Cut.around(spots, range(2))
-    cut.fill(sweep.frames.read(0), 0, geometry.panels)
+    fill_boxes(cut.boxes, cut.places, geometry.panels, sweep.frames.read(0), 0)
+    mark_corners(
+        cut.boxes, cut.places, np.ones((len(spots), 5, 3)), np.ones((len(spots), 6)), (0, 2)
+    )
     mark_neighbours(cut.boxes, cut.places, spots, 10)
     Photons.of(cut.boxes._replace(counts=cut.boxes.counts - 9), Noise())
     fit_published(cut.boxes, models[0].render(cut.places, cut.boxes.shape).sum(axis=0), True)

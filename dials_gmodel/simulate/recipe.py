@@ -21,7 +21,7 @@ class Recipe:
     detector: str = "1M"
     distance_mm: float = 150.0
     wavelength: float = 0.98
-    beam_centre: tuple[float, float] = (0.503, 0.492)  # as shares of the width and height
+    beam_centre: tuple[float, float] = (0.503, 0.492)  # as fractions of the width and height
     tilt_deg: float = 0.0  # of the detector, about its fast axis; the headers do not record it
     frames: int = 120
     first_image: int = 1
@@ -45,7 +45,7 @@ class Recipe:
 
     ice: float = 8.0  # the mean height of the strongest ring over the diffuse level under it
     ring_width_pixels: float = 3.0  # full width at half height
-    ring_tails: float = 0.0  # the Lorentzian share of the ring's shape
+    ring_tails: float = 0.0  # the Lorentzian fraction of the ring's shape
     ring_offset_pixels: tuple[float, float] = (0.8, -0.5)
     texture: float = 0.25  # rms variation around a ring
     texture_order: int = 12  # the highest harmonic in it
@@ -56,7 +56,7 @@ class Recipe:
     pixel_response: float = 0.0  # rms difference between pixels
     loop_arcs: float = 0.0  # their height over the diffuse level; they turn with the scan
     head_pixels_per_frame: float = 0.0  # the speed of an unmasked goniometer's shadow
-    head_passes: float = 0.15  # the share of the background in that shadow
+    head_passes: float = 0.15  # the fraction of the background in that shadow
 
     grain_share: float = 0.0  # of each ring's photons; the rest is smooth powder
     grains_per_frame: float = 150.0  # on all the rings together
@@ -65,14 +65,14 @@ class Recipe:
     grain_length_pixels: tuple[float, float] = (1.0, 2.5)  # rms, along it
     grain_deg: float = 1.0  # how long one lasts: its full width at half height
 
-    # Further parts of every Bragg spot, as (share, dx, dy, width over the main part's).
+    # Further parts of every Bragg spot, as (fraction, dx, dy, width over the main part's).
     spot_parts: tuple[tuple[float, float, float, float], ...] = ()
     spot_jitter_pixels: float = 0.0  # rms distance of a spot from its prediction, along x and y
 
     shot_spread: float = 0.0  # for stills: sigma of the logarithm of each shot's ice
     jet: float = 0.0  # the height of a streak through the beam, which turns from shot to shot
 
-    # Further blocks of a cracked crystal, as (share, degrees about the beam, whether that axis
+    # Further blocks of a cracked crystal, as (fraction, degrees about the beam, whether that axis
     # turns with the crystal).
     domains: tuple[tuple[float, float, bool], ...] = ()
     arc_deg: float = 0.0  # rms smear of each spot about the beam
@@ -85,14 +85,14 @@ class Recipe:
     ice_crystals: int = 0
     ice_mosaicity_deg: float = 0.15  # sigma
     sensor_mm: float = 0.32  # dials.scale refines its error model only behind a thick sensor
-    dim_frames: tuple[tuple[int, float], ...] = ()  # (frame from zero, its share of the flux)
+    dim_frames: tuple[tuple[int, float], ...] = ()  # (frame from zero, its fraction of the flux)
     # The pattern jumps on a frame, as (frame from zero, dx, dy in pixels); and the reflections
-    # that are due on a frame come late, as (frame from zero, by so many frames).
+    # that are expected on a frame come late, as (frame from zero, by so many frames).
     jolts: tuple[tuple[int, float, float], ...] = ()
     delays: tuple[tuple[int, float], ...] = ()
     # In place of `divergence_deg`: the rms width of the spots at the beam, and 300 pixels from it.
     spot_pixels: tuple[float, float] | None = None
-    misplaced: tuple[float, float] = (0.0, 0.0)  # a share of the spots lies so many pixels off
+    misplaced: tuple[float, float] = (0.0, 0.0)  # a fraction of the spots lies so many pixels off
     pseudo_translation: float = 0.0  # even h + k are raised by this share, and odd ones lowered
     anisotropy: float = 0.0  # Å²: B is higher by this along a and b, and lower by twice it along c
     grain_power: float = 0.0  # if set, the crystals' volumes have a Pareto law of this index

@@ -44,8 +44,8 @@ class Scatter:
         self.air = (level * response * _air(inv_d)).astype(np.float32)
         self.water = (level * response * _water(inv_d)).astype(np.float32)
         self.flux = 1 + recipe.flicker * random.normal(size=recipe.frames)
-        for frame, share in recipe.dim_frames:
-            self.flux[frame] *= share
+        for frame, fraction in recipe.dim_frames:
+            self.flux[frame] *= fraction
         self.rings: list[tuple[Any, ...]] = []
         if recipe.ice:
             strongest = np.array(1 / next(iter(RINGS)))

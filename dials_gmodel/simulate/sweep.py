@@ -82,7 +82,7 @@ class Simulation:
             self.recipe.beam_centre * np.array(image.shape[::-1]),
         )
         left = round(middle[0] - width / 2)
-        image[: round(middle[1]), left : left + round(width)] *= passes
+        image[: round(middle[1]), left : left + round(width)] *= np.array(passes)
         random = np.random.default_rng([self.recipe.seed, 5, frame])
         counts = random.poisson(image)
         if apart:
@@ -211,7 +211,7 @@ def true_counts(simulation: Simulation, table: Table, offset: IntArray | int = 0
         rows = column(table, "id") % len(simulation.lattices) == number
         nearest = KDTree(lattice.xyz).query(xyz[rows])[1]
         truth[:, rows] = lattice.counts[nearest]
-        truth[0, rows] *= lattice.share(bbox[rows, 4], bbox[rows, 5], nearest)
+        truth[0, rows] *= lattice.fraction(bbox[rows, 4], bbox[rows, 5], nearest)
     return truth
 
 

@@ -7,7 +7,7 @@ import pytest
 
 from dials_gmodel.ice_rings import strong_spacings
 from dials_gmodel.io.inputs import read_reflections
-from dials_gmodel.plugin.verdict import give_verdict
+from dials_gmodel.plugin.verdict import conclude
 from dials_gmodel.report.audit import Observations, ring_problems, sweep_problems
 
 UNIQUE, MATES, SIGMA = 15_000, 4, 4.0
@@ -72,6 +72,6 @@ def test_a_slow_drift_is_no_jolt_and_a_shell_of_bad_fits_is_named(rng):
 def test_a_check_that_breaks_says_so_and_costs_no_data(tiny, tmp_path):
     table = read_reflections(str(tiny / "gmodel.refl"))
     del table["xyzcal.px"]
-    give_verdict(table, None, str(tmp_path / "out.refl"))
+    conclude(table, "gmodel", {}, str(tmp_path / "out.refl"), [])
     verdict = json.loads((tmp_path / "out.gmodel.json").read_text())
     assert (verdict["status"], verdict["problems"][0]["kind"]) == ("WARNING", "unchecked")

@@ -264,7 +264,8 @@ def test_the_wilson_prior_takes_a_grain_for_ice_and_shrinks_no_plausible_peak(rn
     level = tiled(LEVEL, COUNT)
     assert np.median(weak.photons - estimated(weak, counts, level, 20.0)[1].doubtful) < 150
     assert np.array_equal(
-        estimated(strong, counts, level, 900.0)[1].doubtful, strong.removed + strong.kept / 2
+        estimated(strong, counts, level, 900.0)[1].doubtful,
+        estimated(strong, counts, level)[1].doubtful,
     )
     beside = rng.poisson(LEVEL + 400 * spot(0.5, 0.5), (COUNT, *SHAPE))
     flat, weak = (fitted(shapes, beside, ceiling=c, **alike)[0].photons for c in (UNBOUNDED, 20))
@@ -288,8 +289,15 @@ def test_beside_an_empty_place_a_spot_is_the_peak_if_others_moved_too(rng, moved
     table["id"], table["xyzcal.px"] = flex.int(COUNT, 0), flex.vec3_double(COUNT, (0, 0, 0))
     under = LEVEL * PEAK.sum() + found.removed
     for name, values in zip(
-        ("intensity.sum.value", "background.sum.value", REMOVED, STRAYS, EVIDENCE),
-        (summed, under, found.removed, found.strays, found.displacement),
+        (
+            "intensity.sum.value",
+            "intensity.sum.variance",
+            "background.sum.value",
+            REMOVED,
+            STRAYS,
+            EVIDENCE,
+        ),
+        (summed, summed + under, under, found.removed, found.strays, found.displacement),
         strict=True,
     ):
         write(table, name, values)

@@ -28,10 +28,10 @@ from dials_gmodel.model.geometry import (
 )
 from dials_gmodel.model.spots import as_spot, columns_within, rows_within
 
-DIFFUSE_ALLOWANCE, RING_ALLOWANCE = 1.12, 1.35  # lower cuts real texture; higher keeps spots
-HALO = 2  # pixels dropped around a spot; fewer leave its tails, more leave little data
-AT_THE_BEAM = 24  # pixels where only spikes go; less cuts the beam's peak, more keeps spots
-PRIOR_COUNTS = 8.0  # fewer, and empty cells are noisy; more, and weak texture is cut
+DIFFUSE_ALLOWANCE, RING_ALLOWANCE = 1.12, 1.35  # the texture that a rough model may lack
+HALO = 2  # pixels dropped around a spot, for its tails
+AT_THE_BEAM = 24  # pixels, where the beam's own peak looks like a spot and only spikes go
+PRIOR_COUNTS = 8.0  # added to each cell, so that an empty one has a ratio near 1
 
 
 class RoughModel(NamedTuple):

@@ -13,10 +13,10 @@ from dials_gmodel.compiled import compiled, compiled_lean
 from dials_gmodel.fit.odds import sigmas_for, too_bright
 
 SIGMAS = sigmas_for(1)
-LONE_PIXEL_ALLOWANCE = 1.6  # lower, and sharp crests are cut; higher, and warm pixels stay
+LONE_PIXEL_ALLOWANCE = 1.6  # by which one pixel on a sharp crest may pass the rough model
 RIDGE_STEPS = np.array([[0, 7], [3, 6], [5, 5], [6, 3], [7, 0], [6, -3], [5, -5], [3, -6]])
-RIDGE_GOES_ON = 0.5  # of a patch's mean brightness; lower keeps spots, higher cuts rings
-ON_THE_WAY = 0.6  # of a step; less is still on the spot, more already on the next ring
+RIDGE_GOES_ON = 0.5  # of a patch's mean brightness
+ON_THE_WAY = 0.6  # of a step: past a spot, and short of the next ring
 LONE, PATCH, SPARED = 1, 2, 3  # marks: a bright pixel, the centre of a bright 3 × 3, and a ridge
 
 

@@ -13,11 +13,11 @@ from dials_gmodel.build.frames import Frame, FramesView
 from dials_gmodel.build.smoothing.pyramid import block_sums
 from dials_gmodel.model.geometry import Geometry, Shape, split_panels
 
-TILE = 16  # pixels; smaller tiles hold too few photons, larger ones mask more light
-DARK = 0.6  # of a tile's light; higher takes a change of the ice for shade, lower misses shade
-SIGMAS = 2.5  # for each of 3 × 3 tiles; lower finds shade in noise, higher misses it in weak data
-LIT_QUANTILE = 0.9  # of a tile's frames; lower needs it lit for longer, higher picks spots
-SHELL_TILES = 2  # narrower shells have too few tiles to compare; wider ones differ in light
+TILE = 16  # pixels: 25 photons at a background of 0.1
+DARK = 0.6  # of a tile's light; changes of the ice stay above this
+SIGMAS = 2.5  # for each of 3 × 3 tiles, of which noise then darkens none
+LIT_QUANTILE = 0.9  # of a tile's frames: it need be lit on only a tenth
+SHELL_TILES = 2  # the width of the shells within which tiles are compared
 
 
 def tile_means(frame: Frame, shapes: Sequence[Shape]) -> FloatArray:
@@ -61,8 +61,10 @@ class Light:
 
     def shadow(self, means: FloatArray) -> list[BoolArray]:
         """Return the tiles of each panel that are in a shadow, or at its edge."""
-        due = self._usual(means) * self.lit
-        dark = (means < DARK * due) & (means < due - SIGMAS * np.sqrt(np.abs(due)) / TILE)
+        expected = self._usual(means) * self.lit
+        dark = (means < DARK * expected) & (
+            means < expected - SIGMAS * np.sqrt(np.abs(expected)) / TILE
+        )
         found, square = [], np.ones((3, 3), bool)
         grids = _grids(self.shapes)
         for tiles, unknown in zip(

@@ -12,15 +12,14 @@ from dials_gmodel.compiled import compiled
 from dials_gmodel.fit.odds import sigmas_for, too_bright
 from dials_gmodel.model.spots import Spots
 
-TILE = 4  # pixels; smaller tiles cost time, larger ones blur a shadow and dilute a spot
+TILE = 4  # pixels: the size of a spot
 SIGMAS = sigmas_for(TILE**2)
-ALLOWANCE = 1.15  # lower takes the texture of a ring for spots; higher leaves them in
-# Of a disc: in tiles, and more pixels for each doubling. Less leaves tails; more leaves holes.
-RADIUS, TAILS = 1.2, 5.0
-ON_RINGS = 0.5  # of that radius; less leaves the rim of a grain, more cuts gaps in a ring
-RIDGE_STEPS = (3, -3, 5, -5, 7, -7)  # tiles; shorter spares a long spot, longer drops a bent jet
-FADING = 3.0  # of a ridge over those steps; lower cuts holes in a jet, higher keeps long spots
-DIRECTIONS = 24  # fewer miss a narrow ridge; more cost time
+ALLOWANCE = 1.15  # for the texture of a ring
+RADIUS, TAILS = 1.2, 5.0  # of a disc: in tiles, and more pixels for each doubling of the spot
+ON_RINGS = 0.5  # of that radius, so that the discs of grains do not cut the ring apart
+RIDGE_STEPS = (3, -3, 5, -5, 7, -7)  # tiles: beyond a long spot, and within the bend of a jet
+FADING = 3.0  # the factor by which a ridge may fade over those steps
+DIRECTIONS = 24  # a tile apart at the furthest step
 
 
 def bright_spots(
@@ -28,7 +27,7 @@ def bright_spots(
 ) -> FloatArray:
     """Return a disc on frame 0 over each tile that outshines its surroundings.
 
-    `sums` holds the photons seen and due in each tile of a panel. A spot narrower than `smallest`
+    `sums` holds the photons seen and expected in each tile of a panel. A spot narrower than `smallest`
     pixels gets no disc.
     A ring or a jet's streak goes on as brightly in two opposite directions, and is left. As a ring
     is curved and may be off centre, less is asked of the tiles that are `near_ring`.
@@ -47,18 +46,18 @@ def bright_spots(
 
 @compiled
 def _contrasts(sums: FloatArray, short: BoolArray) -> FloatArray:
-    seen, due = sums[0], sums[1]
+    seen, expected = sums[0], sums[1]
     contrast = np.zeros(seen.shape, np.float32)
     for y in range(seen.shape[0]):
         for x in range(seen.shape[1]):
-            if not too_bright(seen[y, x], due[y, x], SIGMAS / 2):
+            if not too_bright(seen[y, x], expected[y, x], SIGMAS / 2):
                 continue
             rival, steps = 1.0, 2 if short[y, x] else len(RIDGE_STEPS)
             for k in range(DIRECTIONS):
                 rival = max(rival, _ridge(sums, y, x, math.pi * k / DIRECTIONS, steps, rival))
             rival = 1 + FADING * (rival - 1)
-            if too_bright(seen[y, x], ALLOWANCE * rival * due[y, x], SIGMAS / 2):
-                contrast[y, x] = seen[y, x] / (rival * due[y, x] + 1e-9)
+            if too_bright(seen[y, x], ALLOWANCE * rival * expected[y, x], SIGMAS / 2):
+                contrast[y, x] = seen[y, x] / (rival * expected[y, x] + 1e-9)
     return contrast
 
 

@@ -17,12 +17,12 @@ from dials_gmodel.compiled import add_times, compiled
 from dials_gmodel.model.geometry import Geometry
 from dials_gmodel.parallel import in_pieces
 
-SECTORS = 72  # fewer blur an off-centre ring; more have too few photons each
+SECTORS = 72  # of 5°, over which an offset of `SEARCH_PIXELS` moves a ring by a pixel
 BINS_PER_PIXEL = 2
 SEARCH_PIXELS = 14  # the time grows as its square; a centre further off is not found
 LOWEST_INV_D = 0.15  # 1/Å; the edge of the beam stop lies inside this, and is no ring
-SIGNIFICANT_CHI2 = 25.0  # lower, and noise moves the centre; higher, and faint rings do not
-CREST_CHI2, CREST_CONTRAST = 9.0, 0.02  # lower aligns noise; higher leaves faint rings unaligned
+SIGNIFICANT_CHI2 = 25.0  # five sigmas
+CREST_CHI2, CREST_CONTRAST = 9.0, 0.02  # three sigmas, and 2% of the background
 STEPS = 5  # each moves up to a pixel, and costs a resampling of the sectors
 PRIOR_PIXELS = np.repeat([2.0, 1.0, 0.5], 4)  # of the constant, linear and quadratic terms
 AZIMUTH = 2 * np.pi * (np.arange(SECTORS) + 0.5) / SECTORS
@@ -51,10 +51,10 @@ def bend_to_rings(
     return dataclasses.replace(geometry, nodes=geometry.nodes * factor[:, None].astype(np.float32))
 
 
-def _basis(azimuth: FloatArray, reach_share: FloatArray) -> FloatArray:
+def _basis(azimuth: FloatArray, reach_fraction: FloatArray) -> FloatArray:
     """Two harmonics of the azimuth, each quadratic in the radius."""
     waves = [f(n * azimuth) for n in (1, 2) for f in (np.cos, np.sin)]
-    return np.stack([w * (2 * reach_share - 1) ** p for p in range(3) for w in waves], axis=-1)
+    return np.stack([w * (2 * reach_fraction - 1) ** p for p in range(3) for w in waves], axis=-1)
 
 
 def sector_sums(

@@ -13,13 +13,12 @@ from dials_gmodel.build.rings.centring import bend_to_rings, move_to_centre, sec
 from dials_gmodel.model.cells import Cells, cell_sums
 from dials_gmodel.model.geometry import BINS_PER_PIXEL, Geometry
 
-FLANK_RATIO = 3.0  # lower drops a ring beside a stronger one; higher takes an edge for a ring
-# Between flanks that differ by more, a ring must top the higher one: to be modelled, and to be
-# reported. Lower drops rings on a slope; higher takes the corner of a lit area for a ring.
+FLANK_RATIO = 3.0  # beyond which two flanks are the sides of an edge
+# Between flanks that differ by more, a ring must top the higher: to be modelled, and reported.
 SLOPE_RATIO, REPORTED_SLOPE_RATIO = 1.15, 1.06
-CLEAR_SIGMAS = 8.0  # lower lets a ripple bend the geometry; higher leaves faint rings off centre
-RISE_SIGMAS = 2.0  # lower passes ripples; higher drops the faintest rings
-RISING_SECTORS = 0.3  # their share; lower takes a few spots for a ring, higher drops a textured one
+CLEAR_SIGMAS = 8.0  # of a ring that may bend the geometry
+RISE_SIGMAS = 2.0  # over each of its flanks
+RISING_SECTORS = 0.3  # their fraction: more than a few spots can raise
 
 
 @dataclasses.dataclass(frozen=True)

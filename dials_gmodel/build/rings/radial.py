@@ -19,13 +19,13 @@ from dials_gmodel.parallel import in_pieces
 
 FAINTEST = 1e-6  # counts per pixel
 RING_SIGMAS = sigmas_for(1)
-RING_CONTRAST = 0.015  # of the diffuse level; lower finds ripples, higher misses weak rings
+RING_CONTRAST = 0.015  # of the diffuse level: above the ripples that modules leave
 WIDEST_RING_INV_D = 0.022  # full width in 1/Å; the water ring is four times this
-BASELINE_INV_D = 0.009  # shorter, and the baseline climbs rings; longer, and it misses water
-BASELINE_SIGMAS, BASELINE_SHARE = 3, 0.03  # lower sinks it into the noise; higher lifts it on rings
-BAND_WIDTHS = 1.7  # to each side of a faint ring; fewer leave its tails to the diffuse part
-CORE_WIDTHS = 1.1  # hidden from the baseline; fewer lift it, more leave it no data between rings
-BRIGHTEST = 4  # a pixel over a rough profile; lower cuts an off-centre ring, higher keeps spots
+BASELINE_INV_D = 0.009  # wider than a ring of ice, and narrower than that of water
+BASELINE_SIGMAS, BASELINE_FRACTION = 3, 0.03  # what lies further above it is a ring
+BAND_WIDTHS = 1.7  # to each side of a faint ring: four sigmas of a Gaussian
+CORE_WIDTHS = 1.1  # hidden from the baseline: 99% of a Gaussian
+BRIGHTEST = 4  # a pixel over a rough profile, as an off-centre ring may be
 MOST_RINGS = 60  # more cost cells and time; beyond it the faintest count as diffuse
 
 
@@ -65,12 +65,16 @@ def _radial_sums(
 ) -> FloatArray:
     (rough, noise), sums = limit, np.zeros((2, bins))
     for i in range(radius.size):
-        index, seen, due = np.uint32(radius[i] * np.float32(BINS_PER_PIXEL)), counts[i], expected[i]
+        index, seen, predicted = (
+            np.uint32(radius[i] * np.float32(BINS_PER_PIXEL)),
+            counts[i],
+            expected[i],
+        )
         if rough.size:
-            sums[0, index] += np.fmin(seen, BRIGHTEST * (due * rough[index] + noise))
+            sums[0, index] += np.fmin(seen, BRIGHTEST * (predicted * rough[index] + noise))
         else:
             sums[0, index] += seen
-        sums[1, index] += due
+        sums[1, index] += predicted
     return sums
 
 
@@ -133,7 +137,7 @@ def _baseline(
         system[0] += weight
         curve = np.maximum(linalg.solveh_banded(system, weight * values, lower=True), FAINTEST)
         noise = np.sqrt(dispersion * curve / np.maximum(exposure, 1))
-        tolerance = BASELINE_SIGMAS * noise + BASELINE_SHARE * curve
+        tolerance = BASELINE_SIGMAS * noise + BASELINE_FRACTION * curve
         weight = trust / (1 + (np.maximum(values - curve, 0) / tolerance) ** 2) + 1e-6
     return np.interp(np.arange(sums.shape[1]), starts + (step - 1) / 2, curve)
 

@@ -18,9 +18,9 @@ from dials_gmodel.model.geometry import Geometry, split_panels
 from dials_gmodel.model.variation import apportion
 from dials_gmodel.parallel import each, in_pieces
 
-CLEAR_OF_RINGS = 0.15  # of the diffuse level; higher takes texture for shade, lower leaves gaps
+CLEAR_OF_RINGS = 0.15  # of the diffuse level, under which a ring's texture cannot pass for shade
 SAMPLED_PIXELS = 1_000_000  # more only cost time
-FOLLOWED_SPREAD = 0.1  # the prior on `_share_followed`; wider lets faint rings leave a shadow
+FOLLOWED_SPREAD = 0.1  # the prior on `_fraction_followed`; wider lets faint rings leave a shadow
 
 
 class Sums(NamedTuple):
@@ -71,7 +71,7 @@ def fit_average(
     diffuse, rings = (radial.from_profile(part, radius) for part in profiles(exposure * shade))
     diffuse *= shade
     np.minimum(shade, np.float32(brightest_response), out=shade)
-    followed = _share_followed(counts, exposure, diffuse, rings, shade)
+    followed = _fraction_followed(counts, exposure, diffuse, rings, shade)
     shade *= followed
     shade += 1 - followed
     rings *= shade
@@ -95,7 +95,7 @@ def fit_average(
     return diffuse, rings
 
 
-def _share_followed(*images: FloatArray) -> float:
+def _fraction_followed(*images: FloatArray) -> float:
     """Return how far the rings follow the light beside them: wholly in a shadow, not in a glow.
 
     The images are the counts, the exposure, the shaded diffuse part, the plain rings and the shade.
@@ -105,9 +105,9 @@ def _share_followed(*images: FloatArray) -> float:
     followed = 1.0
     for _ in range(3):
         slope = exposure * rings * (shade - 1)
-        due = exposure * (diffuse + rings) + followed * slope
-        weight = slope / (np.maximum(due, counts) + 1)
-        step = (weight @ (counts - due) + (1 - followed) / FOLLOWED_SPREAD**2) / (
+        expected = exposure * (diffuse + rings) + followed * slope
+        weight = slope / (np.maximum(expected, counts) + 1)
+        step = (weight @ (counts - expected) + (1 - followed) / FOLLOWED_SPREAD**2) / (
             weight @ slope + FOLLOWED_SPREAD**-2
         )
         followed = float(np.clip(followed + step, 0, 1))
@@ -131,10 +131,10 @@ def fit_ratio(
     image *= ratio
 
     def refine(panel: tuple[FloatArray, ...]) -> None:
-        rough, seen, due = panel
+        rough, seen, expected = panel
         if tile > 1:
-            seen, due = block_sums(seen, due, tile, tile)
-        rough *= enlarged(smooth_ratio(seen, due, dispersion), tile, rough.shape)
+            seen, expected = block_sums(seen, expected, tile, tile)
+        rough *= enlarged(smooth_ratio(seen, expected, dispersion), tile, rough.shape)
 
     panels = (split_panels(array, geometry.shapes) for array in (ratio, counts, image))
     each(refine, zip(*panels, strict=True))

@@ -12,9 +12,9 @@ from dials_gmodel.parallel import each
 
 RING_MODES = 4  # height, position, width and skew
 DIFFUSE_MODES_ON_RING = 4  # fewer miss the arc of a loop beside a ring, and each costs a fit
-DIFFUSE_MODES = 3  # more follow narrower arcs, and each costs a fit
+DIFFUSE_MODES = 3  # level, slope and curvature
 MOST_DIFFUSE_MODES = 10  # for a band whose highest mode is needed, as for the arc of a loop
-NEEDED_CHI2 = 0.5  # for each cell; lower fits more bands twice, higher misses fainter arcs
+NEEDED_CHI2 = 0.5  # for each cell
 
 
 def fit_fields(

@@ -16,7 +16,7 @@ def smooth_ratio(counts: FloatArray, expected: FloatArray, dispersion: float = 1
 
     The image is halved again and again. On the way back, each level adds its detail only
     where the χ² of the 5 × 5 cells around shows that detail to be real, and shrinks it by
-    the share that is noise. So an edge stays as sharp as the counts allow, flat parts are
+    the fraction that is noise. So an edge stays as sharp as the counts allow, flat parts are
     averaged widely, and holes (where `expected` is zero) are filled from the coarser level.
     """
     levels = [(np.asarray(counts, np.float32), np.asarray(expected, np.float32))]

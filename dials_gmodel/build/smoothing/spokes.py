@@ -14,8 +14,8 @@ from dials_gmodel.build.smoothing.pyramid import smooth_ratio
 from dials_gmodel.compiled import compiled
 from dials_gmodel.parallel import in_pieces
 
-LENGTH = 24  # pixels of a cell; shorter ones fall into holes, longer ones blur a line that bends
-WIDTH = 3.0  # pixels, at the detector's corner; narrower cells cost time, wider ones blur an edge
+LENGTH = 24  # pixels of a cell: longer than the hole of a masked spot
+WIDTH = 3.0  # pixels, at the detector's corner
 OVERLAP = 16  # cells on each side of the seam
 
 

@@ -20,9 +20,9 @@ from dials_gmodel.compiled import add_times, compiled, compiled_lean
 from dials_gmodel.model.geometry import Geometry
 from dials_gmodel.parallel import each
 
-SUDDEN = 1.4  # a step in brightness; lower rereads stacks for flicker, higher biases masks
-LEVEL_SAMPLE = 100_000  # pixels; fewer make a frame's level noisy, more cost time
-BRIGHTEST = 64.0  # a stack over the rough model; lower underweights a flash, higher rounds coarsely
+SUDDEN = 1.4  # a step in brightness, well beyond flicker
+LEVEL_SAMPLE = 100_000  # pixels, which give a level to 1% at a background of 0.1
+BRIGHTEST = 64.0  # a stack over the rough model: the range of the weights
 RUN = 64  # pixels that are passed over at once if none is masked
 
 _TALLY = threading.Lock()
@@ -91,7 +91,7 @@ class Tally:
     def exposure(self, cell: IntArray) -> FloatArray:
         """Return the number of average frames that the `counts` of each pixel amount to.
 
-        A pixel that was masked while the ice was thin has seen more than its share.
+        A pixel that was masked while the ice was thin has seen more than its fraction.
         """
         per_weight = (len(self.levels) / self.weighted_frames).astype(np.float32)
         exposure = per_weight[cell]
@@ -121,8 +121,8 @@ class RobustSurvey:
     row_step: int = 1  # of the statistics
 
     @functools.cached_property
-    def _shares(self) -> FloatArray:
-        """The shares of the diffuse part and of the rings in each cell, masked or not."""
+    def _fractions(self) -> FloatArray:
+        """The fractions of the diffuse part and of the rings in each cell, masked or not."""
         layout, images = self.layout, (self.diffuse, self.rings)
         ones = np.ones(self.diffuse.size, np.uint8)
         parts = layout.cell_sums(self.diffuse, ones, *images)
@@ -131,8 +131,8 @@ class RobustSurvey:
 
     @functools.cached_property
     def _crest(self) -> float:
-        """The share of the rings on the crest of a strong one."""
-        return float(np.quantile(self._shares[:, 1], 0.98))
+        """The fraction of the rings on the crest of a strong one."""
+        return float(np.quantile(self._fractions[:, 1], 0.98))
 
     def __call__(self, blocks: dict[int, list[int]], tick: Tick = lambda: None) -> Tally:
         geometry, cell_count = self.layout.geometry, self.layout.cells.count
@@ -140,7 +140,7 @@ class RobustSurvey:
         statistics = None
         if self.with_statistics:
             statistics = PixelStatistics.of_rows(geometry.shapes, self.row_step)
-        stacks, shares = _ThreadStacks(geometry, statistics), self._shares
+        stacks, fractions = _ThreadStacks(geometry, statistics), self._fractions
         totals = np.zeros(size), np.zeros(size, np.int32)
         tally = Tally(*totals, np.zeros(cell_count), {}, {}, statistics)
         # Whole numbers add up alike in any order, and these take half the room of a float64.
@@ -153,7 +153,7 @@ class RobustSurvey:
             parts, stack = [], stacks.own
             for frames, found in self._stacked(blocks[number], stack, sample, tally, tick):
                 parts.append((frames, found.sums))
-                brightness = np.einsum("ck,ck->c", found.factors, shares)
+                brightness = np.einsum("ck,ck->c", found.factors, fractions)
                 weight = (brightness * (heaviest / BRIGHTEST)).clip(1, heaviest).astype(np.int32)
                 with _TALLY:
                     tally.weighted_frames += len(frames) * weight
@@ -284,7 +284,7 @@ def _frame_levels(
     rings: FloatArray,
     dispersion: float,
 ) -> tuple[float, float]:
-    # Pool the pixels by the share of rings in them; two passes over the pools then suffice.
+    # Pool the pixels by the fraction of rings in them; two passes over the pools then suffice.
     pools = np.zeros((17, 3))
     for i in range(values.size):
         if background[i] and diffuse[i] > 0:

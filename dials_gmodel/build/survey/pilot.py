@@ -20,11 +20,11 @@ from dials_gmodel.model import spots as foreground
 from dials_gmodel.model.background import ON_A_CREST
 from dials_gmodel.model.geometry import Geometry, Shape, split_panels
 
-PILOT_FRAMES, PILOT_SHARE = 16, 1 / 10  # fewer miss faint rings; more are read twice
-MOST_PILOT_FRAMES = 48  # fewer make a noisy model for weak data; more only cost time
-PILOT_COVERAGE = 0.8  # of the frames; lower lets growing ice bias a pixel; higher leaves too few
-NEARBY = 48  # pixels; fewer keep a patch of spots, more drop all that a shadow often covers
-GROUP_FRAMES = 8  # for one thread; fewer are each added to the total, more leave cores idle
+PILOT_FRAMES, PILOT_FRACTION = 16, 1 / 10  # these are read a second time
+MOST_PILOT_FRAMES = 48
+PILOT_COVERAGE = 0.8  # of the frames
+NEARBY = 48  # pixels: several spots across
+GROUP_FRAMES = 8  # for one thread
 
 
 @dataclasses.dataclass
@@ -59,7 +59,7 @@ def _sample(
 ) -> tuple[Frames, FloatArray, FloatArray]:
     """Return the frames less any moving shadow, and the counts and exposure of a few of them."""
     included, geometry = sweep.frames.included, sweep.geometry
-    number = min(max(PILOT_FRAMES, math.ceil(PILOT_SHARE * len(included))), MOST_PILOT_FRAMES)
+    number = min(max(PILOT_FRAMES, math.ceil(PILOT_FRACTION * len(included))), MOST_PILOT_FRAMES)
     chosen = spread_out(included, number)
     groups = {k: chosen[k : k + GROUP_FRAMES] for k in range(0, len(chosen), GROUP_FRAMES)}
     watched = _Watched(sweep.frames, geometry.shapes)

@@ -15,11 +15,10 @@ from dials_gmodel.fit.noise import Noise
 from dials_gmodel.model.geometry import Panel, Shape, panel_table
 from dials_gmodel.model.spots import mask_spots, on_frames
 
-MOST_STACKED = 16  # frames, a bit for each; fewer cost more searches for outliers
+MOST_STACKED = 16  # frames: a bit for each, in a uint16
 
-FLAT_SIGMAS = 2.0  # lower leaves few pairs of pixels; higher takes a ring's flank for noise
-# The factor by which steep rings may raise the noise, as no rough model fits them exactly. Lower
-# follows their misfit as if it were real; higher blurs the model of a bright sweep.
+FLAT_SIGMAS = 2.0  # between the pixels on each side of a pair
+# The factor by which steep rings may raise the noise, as no rough model fits them exactly.
 MOST_FROM_RINGS = 1.5
 _STATISTICS = threading.Lock()
 

@@ -36,6 +36,11 @@ def compare() -> None:
     _start("compare")
 
 
+def inspect() -> None:
+    """Run dials_gmodel.inspect."""
+    _start("inspect")
+
+
 def demo() -> None:
     """Run dials_gmodel.demo."""
     _start("demo")

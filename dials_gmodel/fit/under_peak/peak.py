@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -136,11 +136,12 @@ def fit_profile(pixels: Pixels) -> ProfileFit:
     """
     profile, scatter, background, counts = pixels
     covered, under, seen = max(total(profile), 1e-3), total(background), total(counts)
-    photons, zero, size = seen - under, np.float32(0), profile.size
-    bright = rest = zero
+    photons, size = seen - under, profile.size
+    tiny: Any = np.float32(1e-20)
+    bright = rest = tiny
     for _ in range(3):
         bright = np.float32(math.hypot(max(photons, 0.0) / covered, FAINTEST_PEAK))
-        information = score = misfit = of_profile = np.float32(1e-20)
+        information = score = misfit = of_profile = tiny
         for i in range(size):
             own, excess = bright * bright * scatter[i], counts[i] - background[i]
             inverse = np.float32(1) / (background[i] + bright * profile[i] + own)
@@ -153,7 +154,7 @@ def fit_profile(pixels: Pixels) -> ProfileFit:
         rest = (np.float32(covered) - of_profile) / information
         photons = float(misfit + rest * score)
 
-    level = of_level = of_peak = of_shape = xx = xy = yy = np.float32(1e-20)
+    level = of_level = of_peak = of_shape = xx = xy = yy = tiny
     intensity, mean_fit = (
         np.float32(photons / covered),
         np.float32((under + photons) / max(size, 1)),

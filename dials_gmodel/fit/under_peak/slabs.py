@@ -24,7 +24,7 @@ class Slabs(NamedTuple):
     level: FloatArray  # the background
     rings: FloatArray
     valid: FloatArray  # 1 if on every frame, or else 0
-    summed: FloatArray  # the share of its frames on which DIALS sums a pixel
+    summed: FloatArray  # the fraction of its frames on which DIALS sums a pixel
 
 
 @compiled

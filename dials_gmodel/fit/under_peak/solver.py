@@ -74,11 +74,13 @@ def variance_of_sum(solver: Solver, shapes: int, misfit: FloatArray, summed: Flo
 
 
 @compiled_lean
-def _take_out(a: FloatArray, b: FloatArray, share: float, of: FloatArray, out: FloatArray) -> None:
+def _take_out(
+    a: FloatArray, b: FloatArray, fraction: float, of: FloatArray, out: FloatArray
+) -> None:
     on_a = on_b = 0.0
     for i in range(out.size):
         on_a, on_b = on_a + a[i] * of[i], on_b + b[i] * of[i]
-    on_a, on_b = share * on_a, share * on_b
+    on_a, on_b = fraction * on_a, fraction * on_b
     for i in range(out.size):
         out[i] -= on_a * a[i] + on_b * b[i]
 

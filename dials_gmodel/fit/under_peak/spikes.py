@@ -86,6 +86,8 @@ def _spike(
     allowed = peak.profiles.expected.sharpness[peak.number] * (
         most + math.sqrt(8 * level + 2 * most + 1)
     )
-    share = ramp(excess[i] / (allowed + SIGMAS * math.sqrt(level) + PHOTONS), POSSIBLE, CERTAIN)
+    fraction = ramp(excess[i] / (allowed + SIGMAS * math.sqrt(level) + PHOTONS), POSSIBLE, CERTAIN)
     height = excess[i] - around / 4
-    return share * height, share * (1 - share) * height**2 * ((box.mask[z, i] & FOREGROUND) != 0)
+    return fraction * height, fraction * (1 - fraction) * height**2 * (
+        (box.mask[z, i] & FOREGROUND) != 0
+    )

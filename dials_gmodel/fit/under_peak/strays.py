@@ -113,15 +113,15 @@ def add_strays(solver: Solver, patch: Patch, prior: Prior) -> tuple[float, float
     most = _beyond(np.float32(max(peak.photons, 0.0)), np.float32(peak.variance), ceiling)[0] / 2
     for t in range(times):
         for j in range(places):
-            share = overlap[t, j]
-            if share > HIDDEN_OVERLAP[0]:
+            fraction = overlap[t, j]
+            if fraction > HIDDEN_OVERLAP[0]:
                 s = max(information[t, j], 1e-9)
-                odds, size, square = _odds(rates, score[t, j], s, share, peak)
+                odds, size, square = _odds(rates, score[t, j], s, fraction, peak)
                 odds = math.exp(min(odds + math.log(trials.expected[j]), most))
-                odds *= ramp(share, HIDDEN_OVERLAP[0], HIDDEN_OVERLAP[1])
+                odds *= ramp(fraction, HIDDEN_OVERLAP[0], HIDDEN_OVERLAP[1])
                 total += odds
-                mean += odds * size * share
-                variance += odds * square * share * share
+                mean += odds * size * fraction
+                variance += odds * square * fraction * fraction
     return mean / total, of_absence + variance / total - (mean / total) ** 2
 
 
@@ -234,7 +234,7 @@ def _odds(
 
     A stray takes `overlap` times its photons from the peak, whose prior then weighs what is left.
     """
-    q, s, share = np.float32(score), np.float32(information), np.float32(overlap)
+    q, s, fraction = np.float32(score), np.float32(information), np.float32(overlap)
     room, of_peak = np.float32(max(peak.photons, 0.0)), np.float32(peak.variance)
     zero, one, half = np.float32(0), np.float32(1), np.float32(0.5)
     alone, _, span = _beyond(room, of_peak, peak.ceiling)
@@ -242,11 +242,11 @@ def _odds(
         size, precision = table[0, k], table[1, k]
         variance = one / (s + precision)
         fitted = variance * (q + size * precision)
-        spread = of_peak + share * share * variance
-        cost, shift, wider = _beyond(room - share * fitted, spread, peak.ceiling)
+        spread = of_peak + fraction * fraction * variance
+        cost, shift, wider = _beyond(room - fraction * fitted, spread, peak.ceiling)
         gain = fitted * (q + size * precision) - size * size * precision + alone - cost
         table[3, k] = half * gain if table[2, k] > 0 else np.float32(-1e30)
-        table[4, k], table[5, k] = fitted + shift * share * variance, variance
+        table[4, k], table[5, k] = fitted + shift * fraction * variance, variance
         table[6, k] = span / wider
     most = table[3, 0]
     for k in range(table.shape[1]):

@@ -8,7 +8,7 @@ import numpy as np
 
 from dials_gmodel.arrays import FloatArray, IntArray
 from dials_gmodel.compiled import compiled, compiled_lean, copy_into, fill
-from dials_gmodel.fit.profile import frame_share
+from dials_gmodel.fit.profile import frame_fraction
 
 # A trial shape needs this fraction of itself in the patch, and of the highest density under it.
 LEAST_INSIDE, RAREST = 0.35, 0.06
@@ -56,9 +56,9 @@ def project(trials: Trials, weight: FloatArray, vector: FloatArray, out: FloatAr
             slab[i] = weight[np.uint64(z * pixels + i)] * vector[np.uint64(z * pixels + i)]
         _times_rows(trials.space, trials.spans, slab, sums)
         for t in range(out.shape[0]):
-            share, kept = trials.time[t, z], np.float32(z > 0)
+            fraction, kept = trials.time[t, z], np.float32(z > 0)
             for j in range(out.shape[1]):
-                out[t, j] = kept * out[t, j] + share * sums[j]
+                out[t, j] = kept * out[t, j] + fraction * sums[j]
 
 
 @compiled_lean
@@ -107,7 +107,7 @@ def trials_in(patch: Patch, density: FloatArray, shape: StrayShape) -> Trials:
         centre = frames / 2 + (t - (time.shape[0] - 1) / 2) * beat
         for z in range(slabs):
             for frame in range(patch.edges[z], patch.edges[z + 1]):
-                time[t, z] += frame_share(float(frame), centre, shape.sigma_frames)
+                time[t, z] += frame_fraction(float(frame), centre, shape.sigma_frames)
     reach, aside = max(np.abs(patch.along).max() - 0.5, 1.0), max(np.abs(patch.across).max(), 1.0)
     sideways = max(shape.width_px, 2 * aside / MOST_PLACES)
     rows = _bells(patch.across, shape.width_px, aside, sideways)

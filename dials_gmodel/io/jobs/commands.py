@@ -32,7 +32,7 @@ def run_ours(name: str, *arguments: str | Path, cwd: Path) -> str:
 
 def _run(name: str, command: list[str | Path], cwd: Path) -> str:
     result = subprocess.run(command, cwd=cwd, capture_output=True, encoding="utf-8", check=False)
-    if result.returncode:
+    if result.returncode not in ((0, 2) if name == "inspect" else (0,)):  # 2 is its warning
         ending = (result.stdout + result.stderr)[-3000:]
         raise InputError(f"dials.{name} failed in {cwd}:\n{ending}")
     return result.stdout

@@ -18,7 +18,7 @@ from dials_gmodel.parallel import using_threads
 WORKER_BYTES_PER_PIXEL = 160  # a job's sums, and their copies on the way back
 SHARED_BYTES_PER_PIXEL, THREAD_BYTES_PER_PIXEL = 70, 20
 THREAD_BYTES = 100 << 20  # its stack and its allocator's arena, which ulimit -v counts
-MOST_THREADS = 16  # fewer leave a large node idle; more mostly wait, and each costs memory
+MOST_THREADS = 16  # beyond which they wait for memory
 
 
 def thread_count(nproc: Any, pixels: int) -> int:
@@ -74,9 +74,11 @@ class DialsRunner(Runner):
             details.info(" %s in %d thread(s)", label, self.threads)
             return self.run_here(label, survey, blocks)
         details.info(" %s in %d jobs of %d thread(s) (%s)", label, njobs, self.nproc, self.method)
-        shares = [dict(items[i::njobs]) for i in range(njobs)]
+        fractions = [dict(items[i::njobs]) for i in range(njobs)]
         # DIALS books `nproc` slots for a job, and gives it as many items.
-        slots: list[Any] = [item for share in shares for item in (share, *[{}] * (self.nproc - 1))]
+        slots: list[Any] = [
+            item for fraction in fractions for item in (fraction, *[{}] * (self.nproc - 1))
+        ]
         results = parallel_map(_Job(survey, self.nproc), slots, njobs, self.nproc, self.method)
         total = None
         for result in results[:: self.nproc]:

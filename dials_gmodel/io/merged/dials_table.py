@@ -57,11 +57,11 @@ def _corrected(table: dict[str, FloatArray], label: str) -> FloatArray:
     whole = table.get("partial_id", np.arange(ones.size)).astype(np.int64)
     whole += table.get("id", ones).astype(np.int64) << 40
     _, whole = np.unique(whole, return_inverse=True)
-    share = np.bincount(whole, table.get("partiality", ones) * good)[whole]
-    good &= share > SMALLEST_PARTIALITY
+    fraction = np.bincount(whole, table.get("partiality", ones) * good)[whole]
+    good &= fraction > SMALLEST_PARTIALITY
     if kind == "prf":  # a fit to any part stands for the whole reflection
         return np.where(good, values, np.nan)
-    return sum_parts(values, whole, good, is_sigma) / np.maximum(share, 1e-9)
+    return sum_parts(values, whole, good, is_sigma) / np.maximum(fraction, 1e-9)
 
 
 def read_dials_table(path: str, experiment_files: list[str]) -> Observations:

@@ -31,7 +31,7 @@ MTZ_CALCULATED = re.compile(
 MTZ_DIFFERENCE = re.compile(
     r"^(F_?)?ANOM?($|[-_])|DANO|DIFF|DEL[TF]|^D[FI]($|[-_])|^FA$", re.IGNORECASE
 )
-WHOLE = (0.9, 1.1)  # the total share of a set of parts; wider lets incomplete ones bias the sum
+WHOLE = (0.9, 1.1)  # the total fraction of a set of parts; wider lets incomplete ones bias the sum
 SIGMA_TYPES = "QML"
 GMODEL_MARK = "Integrated with background.algorithm=gmodel"  # a line of the history
 SYMMETRY = "M_ISYM"  # as iotbx spells M/ISYM; 256 is added to it for a partial
@@ -67,8 +67,8 @@ def read_mtz(path: Path) -> Observations:
     rows.by_gmodel = GMODEL_MARK in list(map(str.strip, mtz.history()))
     if {SYMMETRY, "BATCH", "FRACTIONCALC"} <= types.keys() and (raw(SYMMETRY) >= 256).any():
         whole = _wholes(hkl, raw(SYMMETRY), raw("BATCH"))
-        share = np.bincount(whole, np.nan_to_num(raw("FRACTIONCALC")))[whole]
-        good = (raw(SYMMETRY) < 256) | ((share > WHOLE[0]) & (share < WHOLE[1]))
+        fraction = np.bincount(whole, np.nan_to_num(raw("FRACTIONCALC")))[whole]
+        good = (raw(SYMMETRY) < 256) | ((fraction > WHOLE[0]) & (fraction < WHOLE[1]))
         if "FLAG" in types:  # Mosflm's mark on a bad spot
             good &= np.bincount(whole, raw("FLAG") != 0)[whole] == 0
         rows.column = lambda label: sum_parts(raw(label), whole, good, types[label] in SIGMA_TYPES)

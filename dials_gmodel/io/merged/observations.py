@@ -23,7 +23,7 @@ FEWEST_REFLECTIONS = 200
 MOST_ROWS = 100_000_000
 MOST_POSSIBLE = 40_000_000  # unique reflections that are listed to find missing shells
 FINEST_D = 0.2  # Å
-UNSCALED = 0.05  # by which sound equivalents differ; less blames strong ones, more hides ice
+UNSCALED = 0.05  # by which sound equivalents differ before scaling
 
 
 class CutShortError(Exception):
@@ -95,7 +95,7 @@ def _unpacked(keys: IntArray) -> IntArray:
 def merge(path: str, rows: Observations, labels: Sequence[str] = ()) -> Dataset:
     """Choose the columns, drop missing values, and average equivalent reflections.
 
-    Equivalents share their resolution and their true intensity, so unmerged they would
+    Equivalents fraction their resolution and their true intensity, so unmerged they would
     count as independent evidence many times over.
     """
     if len(rows.hkl) > MOST_ROWS:

@@ -13,7 +13,7 @@ from dials_gmodel.ice.dataset import index_keys
 
 Cell = Sequence[float]  # a, b and c in Å, then α, β and γ in degrees
 OBLIQUITY_DEG = 5.0  # within which a lattice can twin as if it had a higher symmetry
-MOST_LISTED = 150_000  # reflections; fewer blur the counts of sparse shells, more cost time
+MOST_LISTED = 150_000  # reflections
 
 
 def cell_of(cell: Any) -> tuple[float, ...] | None:

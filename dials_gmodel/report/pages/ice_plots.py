@@ -177,7 +177,7 @@ def _kinds() -> Iterator[tuple[str, str, Draw, bool]]:
     yield "Strong spots", "A crystal spreads them smoothly. Ice heaps them.", _strong_spots, True
     yield (
         "Completeness",
-        "The share of the possible reflections that are there.",
+        "The fraction of the possible reflections that are there.",
         _completeness,
         True,
     )
@@ -306,7 +306,7 @@ def _l_test(axes: Any, subject: Subject) -> bool:
     axes.plot(edges, edges, color="black", lw=1, label="untwinned: <|L|> = 0.500")
     axes.plot(edges, edges * (3 - edges**2) / 2, "k--", lw=1, label="perfect twin: 0.375")
     axes.plot(edges, observed, color=INK, lw=2, label=f"observed: {subject.mean_l:.3f}")
-    axes.set(xlim=(0, 1), ylim=(0, 1), xlabel="|L|", ylabel="Cumulative share")
+    axes.set(xlim=(0, 1), ylim=(0, 1), xlabel="|L|", ylabel="Cumulative fraction")
     axes.legend(loc="lower right")
     return True
 

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 from dials_gmodel.errors import InputError
 from dials_gmodel.report.pages.subject import Subject, report_json
 
-MOST_DRAWN = 12  # of the harmed data sets; more make the page slow to write and to open
+MOST_DRAWN = 12  # of the harmed data sets
 
 
 class Screen(NamedTuple):

@@ -1,0 +1,1 @@
+"""Show a user what gmodel did to their data."""

@@ -1,0 +1,90 @@
+"""Fit a few shoeboxes again, with the code that integrated them, and keep the pictures."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+from dials.array_family import flex
+
+from dials_gmodel.arrays import FloatArray, IntArray
+from dials_gmodel.calibrate.cutting import fill_boxes
+from dials_gmodel.errors import InputError
+from dials_gmodel.fit.boxes import VALID, span, summed_frames
+from dials_gmodel.fit.photons import Photons, peak_sums
+from dials_gmodel.io.columns import column
+from dials_gmodel.io.dials_types import Table
+from dials_gmodel.io.shoeboxes import batches
+from dials_gmodel.io.sweeps import group_sweeps, is_rotation
+from dials_gmodel.plugin.extension import Extension
+from dials_gmodel.plugin.fitting import Fitter
+from dials_gmodel.plugin.plan import plan_sweep
+from dials_gmodel.plugin.saved_model import ModelFile
+from dials_gmodel.plugin.stills import foreground_discs, plan_stills
+
+PANELS = "Pixels", "Background", "Strays and neighbours", "Fitted peak", "Residual"
+
+
+class Refit(NamedTuple):
+    """One shoebox."""
+
+    pictures: FloatArray  # (`PANELS`, y, x) in photons, summed over its frames; NaN if masked
+    summed: float  # as in the table, before the steps that need all of it
+    fitted: float
+
+
+def refit(extension: Extension, table: Table, rows: IntArray) -> dict[int, Refit]:
+    """Return the fits of some rows. Raise InputError if the images or the model have gone."""
+    experiments, ids, found = extension.experiments, column(table, "id"), {}
+    for number in np.unique(ids[rows]).tolist():
+        experiment, wanted = experiments[number], rows[ids[rows] == number]
+        turns = is_rotation(experiment)
+        own = wanted if turns else np.flatnonzero(ids == number)  # a still is modelled whole
+        some = table.select(flex.size_t(own.tolist()))
+        some["shoebox"] = flex.shoebox(some["panel"], some["bbox"], allocate=True)
+        some.compute_mask(experiments)
+        group = next(
+            g
+            for g in group_sweeps(experiments if turns else [experiment])
+            if not turns or number in (m.id for m in g.members)
+        )
+        discs = None if turns else foreground_discs(some)
+        plan = (
+            plan_sweep(extension, ModelFile.at(extension.scope.model), group)
+            if discs is None
+            else plan_stills(extension, some, discs)
+        )
+        fitter, calibration = (
+            Fitter(extension, some, number, plan[number], discs),
+            plan[number].calibration,
+        )
+        assert calibration is not None
+        member = next(m for m in group.members if m.experiment == experiment)
+        frames = group.frames(extension.params.integration.lookup.mask)
+        for batch in batches(some, np.flatnonzero(np.isin(own, wanted)), -np.inf):
+            boxes = batch.boxes
+            for z in sorted({z for z0, z1 in batch.places[:, 3:].tolist() for z in range(z0, z1)}):
+                if (frame := member.frames.take(z - member.first, mode="clip")) in frames.included:
+                    fill_boxes(
+                        boxes, batch.places, calibration.geometry.panels, frames.read(frame), z
+                    )
+            scene, parts = fitter.scene(batch), np.zeros((3, boxes.counts.size), np.float32)
+            estimate = calibration.fit_in_full(scene, parts)[0]
+            counts = Photons.of(
+                boxes, calibration.noise, summed_frames(boxes, batch.places)
+            ).boxes.counts
+            valid = (boxes.mask & VALID) > 0
+            layers = (
+                np.array([counts, *parts, counts - parts.sum(axis=0), np.ones(counts.size)]) * valid
+            )
+            sums = peak_sums(boxes, estimate.fit.background)
+            if estimate.peaks is None:
+                raise InputError("The spots no longer give a profile.")
+            for k, row in enumerate(own[batch.rows].tolist()):
+                *pictures, seen = layers[:, span(boxes, k)].reshape(-1, *boxes.shape[k]).sum(axis=1)
+                found[row] = Refit(
+                    np.where(seen > 0, pictures, np.nan),
+                    sums.counts[k] - sums.background[k],
+                    estimate.peaks.value[k],
+                )
+    return found
