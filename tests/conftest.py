@@ -4,14 +4,21 @@ import time
 
 import numpy as np
 import pytest
-from hypothesis import settings
+from hypothesis import Phase, settings
 from support import COARSE, GMODEL, QUICK, SEED, SHARED_DATA, SMALL, TINY, copy_refined
 
 from dials_gmodel.io.jobs.commands import integrate, run_dials, run_ours
 from dials_gmodel.simulate.sweep import Simulation, simulate_sweep
 from validation import real_recipes, warm_start
 
-settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=60)
+settings.register_profile(  # shrinking a failure of the fit would take minutes
+    "seeded",
+    derandomize=True,
+    deadline=None,
+    database=None,
+    max_examples=60,
+    phases=[Phase.explicit, Phase.generate],
+)
 settings.load_profile("seeded")
 
 
