@@ -35,7 +35,7 @@ from dials_gmodel.simulate.recipe import GRAINY, SMALL, Recipe
 from dials_gmodel.simulate.scatter import RINGS
 from dials_gmodel.simulate.sweep import Simulation
 from validation.agreement import in_common, shifts, summed
-from validation.intensities import with_ice
+from validation.intensities import twin_fraction_from_l, twin_fraction_from_moment, with_ice
 from validation.real_images import with_added_grains, with_added_rings
 from validation.real_recipes import CYSTEINE_OPTIONS
 from validation.scoring import Score, rms
@@ -179,8 +179,8 @@ def weak_data(work: Path) -> None:
         zero = np.mean(column(summed(folder / f"{name}.refl"), "background.mean") == 0)
         data = read_dataset(str(folder / f"{name}.refl"))
         moments = twinning.fourth_moments(data)
-        from_l = twinning.twin_fraction_from_l(twinning.l_values(data).mean())
-        from_moment = twinning.twin_fraction_from_moment(np.median(moments.observed))
+        from_l = twin_fraction_from_l(twinning.l_values(data).mean())
+        from_moment = twin_fraction_from_moment(np.median(moments.observed))
         row(
             "our glm" if name == "glm" else name,
             f"{zero:.1%}",

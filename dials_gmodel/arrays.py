@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 FloatArray = NDArray[Any]
 IntArray = NDArray[Any]
 BoolArray = NDArray[Any]
+Pair = tuple[FloatArray, FloatArray]
 
 
 Record = TypeVar("Record", bound=NamedTuple)

@@ -5,6 +5,7 @@ Those compile far faster than NumPy's forms, and keep to the vector's type.
 
 from __future__ import annotations
 
+import functools
 import importlib
 import sys
 from collections.abc import Callable
@@ -53,14 +54,17 @@ def compiled_lean(function: Function) -> Function:
 
 
 def _compiled(function: Function, options: dict[str, Any]) -> Function:
-    if not function.__module__.startswith("dials_gmodel."):
-        return cast(Function, numba.njit(**options)(function))
+    options["no_cfunc_wrapper"] = True
+    entry = numba.njit(**options)(function)
     try:
-        dispatcher = numba.njit(**options)(function)
-        dispatcher._cache = code_cache.SharedCache(function)
+        entry._cache = code_cache.SharedCache(function)
     except (AttributeError, ImportError, TypeError):  # this numba has changed what that relies on
-        dispatcher = numba.njit(cache=True, **options)(function)
-    return cast(Function, dispatcher)
+        entry.enable_caching()
+    # Unpacking Python's arguments is much of the compiling, and a loop that another calls has none.
+    loop: Any = functools.partial(entry)
+    loop.inner = numba.njit(no_cpython_wrapper=True, **options)(function)
+    loop._numba_type_ = numba.types.Dispatcher(loop.inner)
+    return cast(Function, loop)
 
 
 @compiled_lean

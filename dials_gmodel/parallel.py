@@ -1,4 +1,4 @@
-"""Fraction work among threads, as compiled loops release the GIL; and other work among processes.
+"""Share work among threads, as compiled loops release the GIL; and other work among processes.
 
 No result may depend on the number of threads, so sums are cut into a fixed number of pieces.
 """

@@ -10,7 +10,6 @@ from dials_gmodel.arrays import FloatArray
 from dials_gmodel.build.rings import radial
 from dials_gmodel.build.rings.layout import Layout, find_layout
 from dials_gmodel.build.smoothing.average import fit_average
-from dials_gmodel.build.survey.statistics import noise_dispersion
 from dials_gmodel.model.background import RadialHistory, Ring
 from dials_gmodel.model.geometry import BINS_PER_PIXEL, Geometry
 
@@ -76,7 +75,7 @@ def describe_sum(
 ) -> tuple[tuple[Ring, ...], RadialHistory]:
     """Describe a sweep of which only the sum over its frames is known."""
     counts, exposure = counts.copy(), exposure.copy()
-    layout = find_layout(geometry, counts, exposure, noise_dispersion(counts, exposure))
+    layout = find_layout(geometry, counts, exposure)
     diffuse, rings = fit_average(layout, counts, exposure)
     sums = layout.cell_sums(counts, exposure, diffuse, rings)[None]
     history = radial_history(layout, sums, diffuse + rings, exposure, [0, frames])

@@ -2,7 +2,10 @@
 
 from __future__ import annotations
 
+import dataclasses
+import itertools
 import math
+from collections.abc import Iterator
 
 import numpy as np
 from scipy import ndimage
@@ -15,10 +18,10 @@ from dials_gmodel.compiled import compiled, copy_into
 from dials_gmodel.model import spots as foreground
 from dials_gmodel.model.background import SweepModel
 from dials_gmodel.model.geometry import (
+    NODE_SPACING,
     Geometry,
-    as_panel,
-    position_on,
-    to_polar,
+    node_shape,
+    split_panels,
 )
 
 PIECES = 4  # along each side of a pixel
@@ -31,71 +34,35 @@ class PolarGrid:
     area by clipping polygons; here each pixel is cut into PIECES² equal squares.
     """
 
-    def __init__(self, geometry: Geometry, pieces: int = PIECES):
+    def __init__(self, geometry: Geometry):
         self.geometry = geometry
-        self.pieces = pieces
         self.shape = geometry.reach, max(math.ceil(geometry.size / geometry.reach), 8)
 
-    def to_polar(self, image: FloatArray, valid: BoolArray) -> tuple[FloatArray, FloatArray]:
+    def to_polar(self, image: FloatArray, valid: BoolArray) -> FloatArray:
         """Return the counts of the `valid` pixels in each cell, and the area they cover."""
-        grid = np.zeros((*self.shape, 2))
-        pixels = np.stack([np.where(valid, image, 0), valid]).astype(np.float32)
-        _transfer((self.geometry.panels, self.geometry.nodes), self.pieces, pixels, grid, True)
-        return grid[..., 0], grid[..., 1]
+        grids = np.zeros((2, math.prod(self.shape)))
+        for cell in self._cells():
+            grids += [np.bincount(cell[valid], w, grids.shape[1]) for w in (image[valid], None)]
+        return grids.reshape(2, *self.shape) / PIECES**2
 
     def from_polar(self, density: FloatArray) -> FloatArray:
         """Return the flat image that has these counts per pixel of area in each cell."""
-        pixels = np.zeros((1, self.geometry.size), np.float32)
-        grid = np.ascontiguousarray(density[..., None], float)
-        _transfer((self.geometry.panels, self.geometry.nodes), self.pieces, pixels, grid, False)
-        return pixels[0]
+        return np.asarray(sum(map(density.take, self._cells())) / PIECES**2, np.float32)
 
-
-@compiled
-def _transfer(
-    geometry: tuple[IntArray, FloatArray],
-    pieces: int,
-    pixels: FloatArray,
-    grid: FloatArray,
-    forward: bool,
-) -> None:
-    (panels, nodes), fraction = geometry, 1 / pieces**2
-    for entry in panels:
-        panel = as_panel(entry)
-        columns = panel.columns
-        xs, ys = np.empty((3, columns)), np.empty((3, columns))  # the centre, and its gradient
-        ring, sector = np.empty(columns, np.uint32), np.empty(columns, np.uint32)
-        for y in range(panel.rows):
-            for x in range(columns):
-                xs[0, x], ys[0, x] = position_on(panel, nodes, float(y), float(x))
-                xs[1, x], ys[1, x] = position_on(panel, nodes, float(y), x + 0.5)
-                xs[2, x], ys[2, x] = position_on(panel, nodes, y + 0.5, float(x))
-            start = panel.first_pixel + y * columns
-            for piece in range(pieces * pieces):
-                right = (2 * (piece % pieces) + 1) / pieces - 1
-                down = (2 * (piece // pieces) + 1) / pieces - 1
-                rest = 1 - right - down
-                for x in range(columns):
-                    radius, turn = to_polar(
-                        rest * xs[0, x] + right * xs[1, x] + down * xs[2, x],
-                        rest * ys[0, x] + right * ys[1, x] + down * ys[2, x],
-                    )
-                    ring[x], sector[x] = min(radius, grid.shape[0] - 1), turn * grid.shape[1]
-                for k in range(pixels.shape[0]):
-                    for x in range(columns):
-                        if forward:
-                            grid[ring[x], sector[x], k] += fraction * pixels[k, start + x]
-                        else:
-                            pixels[k, start + x] += fraction * grid[ring[x], sector[x], k]
+    def _cells(self) -> Iterator[IntArray]:
+        """Yield, for one piece of the pixels after another, the cells in which it lies."""
+        nodes = self.geometry.nodes @ [1, 1j]
+        panels = split_panels(nodes, [*map(node_shape, self.geometry.shapes)])
+        slopes = np.hstack([np.reshape(np.gradient(p, NODE_SPACING), (2, -1)) for p in panels])
+        for offset in itertools.product((np.arange(PIECES) + 0.5) / PIECES - 0.5, repeat=2):
+            moved = (nodes + offset @ slopes).astype(np.complex64).view(np.float32).reshape(-1, 2)
+            radius, turn = dataclasses.replace(self.geometry, nodes=moved).polar_maps()
+            cell = radius.astype(int), (turn * self.shape[1]).astype(int)
+            yield np.ravel_multi_index(cell, self.shape, "clip")
 
 
 def smooth_image(
-    grid: PolarGrid,
-    image: FloatArray,
-    valid: BoolArray,
-    filter_type: str = "median",
-    kernel_size: int = 50,
-    niter: int = 100,
+    grid: PolarGrid, image: FloatArray, valid: BoolArray, settings: Settings
 ) -> FloatArray:
     """Filter a flat image along its rings, fill its holes, and return it.
 
@@ -104,9 +71,9 @@ def smooth_image(
     counts, area = grid.to_polar(image, valid)
     known = area > 0
     density = counts / np.where(known, area, 1)
-    if kernel_size > 0:
-        density = filter_along_rings(density, known, filter_type, kernel_size)
-    return grid.from_polar(fill_by_diffusion(density, known, niter))
+    if settings.kernel_size > 0:
+        density = filter_along_rings(density, known, settings.filter_type, settings.kernel_size)
+    return grid.from_polar(fill_by_diffusion(density, known, settings.niter))
 
 
 def filter_along_rings(
@@ -116,8 +83,6 @@ def filter_along_rings(
     reach = min(kernel_size, (density.shape[1] - 1) // 2)
     if filter_type == "median":
         return _running_median(np.ascontiguousarray(density, float), known, reach)
-    if filter_type != "mean":
-        raise ValueError(f"Unknown filter_type {filter_type!r}: choose median or mean.")
     total, number = (
         ndimage.uniform_filter1d(values, 2 * reach + 1, axis=1, mode="wrap")
         for values in (density * known, known.astype(float))
@@ -194,9 +159,7 @@ def build_published(sweep: Sweep, settings: Settings, runner: Runner) -> Built:
     valid = seen_enough(statistics.images, sweep, settings)
     image = statistics.mean() if settings.image_type == "mean" else statistics.minimum
     grid = PolarGrid(sweep.geometry)
-    smooth = smooth_image(
-        grid, image, valid, settings.filter_type, settings.kernel_size, settings.niter
-    )
+    smooth = smooth_image(grid, image, valid, settings)
     counts, exposure = (statistics.total * valid).astype(np.float32), statistics.images * valid
     found, history = description.describe_sum(sweep.geometry, counts, exposure, len(sweep.frames))
     smooth = np.maximum(smooth, 0)

@@ -13,7 +13,7 @@ import threading
 import numpy as np
 from scipy import ndimage
 
-from dials_gmodel.arrays import BoolArray, FloatArray, IntArray
+from dials_gmodel.arrays import BoolArray, FloatArray
 from dials_gmodel.build.controls import place_controls
 from dials_gmodel.build.description import describe_rings
 from dials_gmodel.build.frames import Frame, HeldFrames, InPhotons, frame_noise, inclusive_limits
@@ -22,9 +22,9 @@ from dials_gmodel.build.masks.tiles import TILE, bright_spots
 from dials_gmodel.build.rings import radial
 from dials_gmodel.build.rings.centring import LOWEST_INV_D, bend_to_rings, move_to_centre
 from dials_gmodel.build.rings.layout import Layout
-from dials_gmodel.build.smoothing.average import Sums, fit_average, fit_ratio
+from dials_gmodel.build.smoothing.average import fit_average, fit_ratio
 from dials_gmodel.build.smoothing.pyramid import block_sums
-from dials_gmodel.compiled import compiled
+from dials_gmodel.build.survey.statistics import add_valid
 from dials_gmodel.fit.noise import Noise
 from dials_gmodel.model.background import SweepModel
 from dials_gmodel.model.geometry import BINS_PER_PIXEL, Geometry, split_panels
@@ -131,9 +131,9 @@ def model_shot(
         model = _with_rings(geometry, counts, exposure)
     else:
         sums = radial.radial_sums(radius, counts, exposure, geometry.bins)
-        diffuse = radial.from_profile(radial.smooth_profile(sums, 1.0), radius)
+        diffuse = radial.from_profile(radial.smooth_profile(sums), radius)
         plain = diffuse.copy()
-        diffuse *= fit_ratio(geometry, set_up.polar_maps, Sums(counts, exposure), plain, TILE)
+        diffuse *= fit_ratio(geometry, set_up.polar_maps, counts, exposure, plain, TILE)
         model = SweepModel(geometry.shapes, diffuse)
     for image in (model.diffuse, model.rings):
         if image is not None and (set_up.response is not None or noise.gain != 1):
@@ -151,25 +151,11 @@ def _background_pixels(frame: Frame, spots: FloatArray, set_up: SetUp) -> FloatA
     usable = frame.usable.copy()
     mask_spots(usable, set_up.geometry.panels, spots, 0)
     out = _scratch(usable.size, threading.get_ident())
-    _copy_valid(frame.values, usable, inclusive_limits(frame), *out)
+    out.fill(0)
+    add_valid(frame.values, inclusive_limits(frame), usable, *out)
     if set_up.response is not None:
         out[1] *= set_up.response
     return out
-
-
-@compiled
-def _copy_valid(
-    values: FloatArray,
-    usable: IntArray,
-    limits: FloatArray,
-    counts: FloatArray,
-    exposure: FloatArray,
-) -> None:
-    lowest, highest = limits
-    for i in range(values.size):
-        value = np.float32(values[i])
-        valid = (usable[i] != 0) & (values[i] >= lowest) & (values[i] <= highest)
-        counts[i], exposure[i] = value if valid else np.float32(0), np.float32(valid)
 
 
 def _strong_rings(
@@ -178,21 +164,21 @@ def _strong_rings(
     """Return the rings that get fields of their own, and the `split_profile`."""
     peaks = [
         peak
-        for peak in radial.find_peaks(sums, geometry, 1.0)
+        for peak in radial.find_peaks(sums, geometry)
         if peak.sigmas > RING_SIGMAS
         and geometry.inv_d_at(peak.centre / BINS_PER_PIXEL) > LOWEST_INV_D
     ]
-    diffuse, rings = radial.split_profile(sums, peaks, geometry, 1.0)
+    diffuse, rings = radial.split_profile(sums, peaks, geometry)
     high = rings > RING_HEIGHT * diffuse
     return [peak for peak in peaks if high[int(peak.centre)]], diffuse, rings
 
 
 def _with_rings(geometry: Geometry, counts: FloatArray, exposure: FloatArray) -> SweepModel:
-    geometry = bend_to_rings(move_to_centre(geometry, counts, exposure, 1.0), counts, exposure, 1.0)
+    geometry = bend_to_rings(move_to_centre(geometry, counts, exposure), counts, exposure)
     radius, turn = geometry.polar_maps()
     sums = radial.radial_sums(radius, counts, exposure, geometry.bins)
     peaks = _strong_rings(sums, geometry)[0]
-    layout = Layout.around(geometry, (radius, turn), peaks, 1.0)
+    layout = Layout.around(geometry, (radius, turn), peaks)
     # On one shot, what is brighter than the radial average is a jet. Only shade scales the rings.
     diffuse, rings = fit_average(layout, counts, exposure, TILE, brightest_response=1.0)
     levels, fields = np.ones((1, 2), np.float32), np.ones((1, layout.cells.count, 2), np.float32)

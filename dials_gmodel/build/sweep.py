@@ -12,7 +12,6 @@ from dials_gmodel.build import description
 from dials_gmodel.build.controls import hide_controls
 from dials_gmodel.build.frames import InPhotons, frame_noise
 from dials_gmodel.build.job import Built, Runner, Settings, Sweep, frame_blocks, seen_enough
-from dials_gmodel.build.masks.outliers import mask_outliers
 from dials_gmodel.build.published import build_published
 from dials_gmodel.build.rings.layout import Layout
 from dials_gmodel.build.smoothing.average import fit_average
@@ -22,7 +21,6 @@ from dials_gmodel.build.survey.pilot import plan_survey
 from dials_gmodel.errors import InputError
 from dials_gmodel.model.background import SweepModel
 from dials_gmodel.model.variation import Variation, time_blocks
-from dials_gmodel.parallel import each
 
 
 def build_model(
@@ -86,9 +84,7 @@ def read_totals(survey: RobustSurvey, sweep: Sweep, settings: Settings, runner: 
         enough = seen_enough(tally.statistics.images, sweep, settings)
         counts *= enough
         exposure *= enough
-    # What stays in one place, such as a warm pixel, may stand out only in the whole sum.
-    rough = layout.rough_model(survey.diffuse, survey.rings)
-    sums = mask_outliers(counts, exposure, rough, layout.cells)[0]
+    sums = layout.cell_sums(counts, exposure, survey.diffuse, survey.rings)
     survey.diffuse = survey.rings = np.empty(0)
     return Totals(counts, exposure, tally, sums)
 
@@ -103,7 +99,7 @@ def follow_scan(
     new = layout.cell_sums(totals.counts, totals.exposure, *average)
     change = np.divide(new, old, out=np.ones_like(new), where=(old > 0) & (new[:, 1:2] > 0))
     change[:, 0] = 1
-    sums = _changed_sums(totals.tally, len(blocks), change.astype(np.float32))
+    sums = _changed_sums(totals.tally, len(blocks), change)
     edges = [block.start for block in blocks] + [blocks[-1].stop]
     history = description.radial_history(layout, sums, diffuse + rings, totals.exposure, edges)
     variation, block_levels = _fit_variation(layout, totals.tally, blocks, sums)
@@ -114,14 +110,10 @@ def follow_scan(
 
 def _changed_sums(tally: Tally, block_count: int, change: FloatArray) -> FloatArray:
     """Take the survey's sums out of the tally, times `change`, as (block, cell, 3)."""
-    least = np.tile(np.array([-np.inf, 0, 0], np.float32), (len(change), 1))
-    sums = np.empty((block_count, *change.shape), np.float32)
-
-    def move(number: int) -> None:
-        np.multiply(tally.block_sums.pop(number, np.float32(0)), change, out=sums[number])
-        np.maximum(sums[number], least, out=sums[number])
-
-    each(move, range(block_count))
+    sums = np.zeros((block_count, *change.shape), np.float32)
+    while tally.block_sums:
+        number, block = tally.block_sums.popitem()
+        sums[number] = np.maximum(block * change, [-np.inf, 0, 0])
     return sums
 
 
@@ -141,6 +133,6 @@ def _fit_variation(
             block_levels[number] = measured[inside].mean(axis=0)
             # A block tells most about the frames in which the rings were brightest.
             knots[number] = np.average(seen[inside], weights=measured[inside, 1])
-    fields = fit_fields(layout.cells, sums, layout.dispersion, block_levels)
+    fields = fit_fields(layout.cells, sums, block_levels)
     variation = Variation(layout.geometry, layout.cells, levels.astype(np.float32), knots, fields)
     return variation, block_levels

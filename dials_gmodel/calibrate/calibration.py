@@ -103,7 +103,6 @@ class Calibration:
     prior: FloatArray
     settings: FitSettings
     strays: Strays = dataclasses.field(default_factory=Strays)
-    shade: float = 1.0  # what a moving shadow passes
     zones: Zones = dataclasses.field(default_factory=Zones.trusting)
     shapes: SpotShapes = dataclasses.field(default_factory=SpotShapes.unknown)
     # The fraction of the model's rings that is grains, which the search would remove a second time.
@@ -164,7 +163,7 @@ class Calibration:
         placed, zones = self.place(scene), self.zones
         zone = placed.on_ring * 1, np.searchsorted(zones.edges, placed.inv_d)
         parts = photons.parts(*scene.parts)
-        fit = scale_to_photons(photons.boxes, parts, self.prior, self.robustness, self.shade)[0]
+        fit = scale_to_photons(photons.boxes, parts, self.prior, self.robustness)[0]
         make_flat(fit, photons.boxes, self.robustness, zones.flat[zone])
         widening = zones.summed_widening[zone], zones.fitted_widening[zone]
         lacking = scene.peaks and self.shortfall(scene)

@@ -35,7 +35,6 @@ from dials_gmodel.calibrate.probe import (
     learn_intensities,
     prior_of,
     probe_spots,
-    usual_shade,
 )
 from dials_gmodel.calibrate.trial import Recovered, Tried, try_controls, try_peaks
 from dials_gmodel.calibrate.under_peaks import spare_peaks
@@ -85,14 +84,12 @@ def examine(
     samples = _read(model, sweep, controls, noise, settings.min_pixels)
     censuses = [run.census for run in samples if run.census]
     strays, rings = strays_from(model.found_rings, censuses, _may_have_strays(sweep))
-    shade = usual_shade(model, [run.controls for run in samples if run.controls], noise)
     calibration = Calibration(
         geometry,
         noise,
         model.prior,
         settings,
         strays=strays,
-        shade=shade,
         flux=np.array([model.flux, usual_flux(model.flux)]),
     )
 

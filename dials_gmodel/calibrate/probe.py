@@ -10,24 +10,19 @@ import numpy as np
 
 from dials_gmodel.arrays import FloatArray, rows_of
 from dials_gmodel.calibrate.calibration import BESIDE_ICE, Calibration, Scene, sites_of
-from dials_gmodel.calibrate.cutting import Cut
 from dials_gmodel.calibrate.spot_samples import Samples
 from dials_gmodel.calibrate.strays import near_ice
-from dials_gmodel.fit.boxes import OVERLAPPED, VALID
+from dials_gmodel.fit.boxes import OVERLAPPED
 from dials_gmodel.fit.exposure import FLICKER
 from dials_gmodel.fit.intensities import Measured, SumCheck
-from dials_gmodel.fit.noise import Noise
 from dials_gmodel.fit.photons import Photons, peak_sums
 from dials_gmodel.fit.prior import learn_prior, vague_prior
 from dials_gmodel.fit.scale import scale_to_photons
-from dials_gmodel.fit.shade import DARK, DARKEST
 from dials_gmodel.fit.wilson import Wilson
-from dials_gmodel.model.background import ON_A_CREST, SweepModel
+from dials_gmodel.model.background import ON_A_CREST
 from dials_gmodel.parallel import each
 
 PROBES = 3000  # boxes, of which the strong ones fill five tables
-FEWEST_DARK_BOXES = 15
-DARK_SIGMAS, ALIKE_SIGMAS = 4.0, 2.5  # below the light, and from the usual shade
 
 
 LEARNED_SIGMAS = 5.0  # of a spot whose shape is learned
@@ -102,27 +97,3 @@ def learn_intensities(calibration: Calibration, scenes: Sequence[Scene]) -> Cali
         mean = np.nan_to_num(wilson.mean(inv_d, sigma_z)) * fraction
         check = SumCheck.learn(rows_of(fits, clear), inv_d[clear], mean[clear])
     return dataclasses.replace(calibration, wilson=wilson, sum_check=check)
-
-
-def usual_shade(model: SweepModel, cuts: Sequence[Cut], noise: Noise) -> float:
-    """Return the fraction of the model that is seen in a moving shadow, or 1 if there is none."""
-
-    def of_run(cut: Cut) -> FloatArray:
-        photons = Photons.of(cut.boxes, noise)
-        expected = sum(photons.parts(*model.render(cut.places, cut.boxes.shape)))
-        free = (cut.boxes.mask & (VALID | OVERLAPPED)) == VALID
-        seen = np.minimum(photons.boxes.counts, expected + 3 * np.sqrt(expected) + 2)
-        starts = cut.boxes.start[:-1]
-        return np.array([np.add.reduceat(a * free, starts) for a in (seen, expected)], float)
-
-    seen, expected = np.concatenate([np.empty((2, 0)), *each(of_run, cuts)], axis=1)
-    if (dark := seen + DARK_SIGMAS * np.sqrt(expected) < DARK * expected).sum() < FEWEST_DARK_BOXES:
-        return 1.0
-    seen, expected = seen[dark], expected[dark]
-    shade = float(np.quantile(seen / expected, 0.3))  # a box that is partly lit reads higher
-    for _ in range(5):
-        alike = np.abs(seen - shade * expected) < ALIKE_SIGMAS * np.sqrt(shade * expected + 1)
-        if not alike.any():
-            return 1.0
-        shade = float(seen[alike].sum() / expected[alike].sum())
-    return max(shade, DARKEST)

@@ -12,7 +12,7 @@ from dials_gmodel.ice_rings import strong_spacings
 from dials_gmodel.model.geometry import Geometry
 
 SHELLS = 4  # of equal width on the detector: a second crystal's spots weaken outwards
-# A crystal of ice puts its spot within so many pixels of a spacing, and this fraction of the radius.
+# A spot of ice lies within so many pixels of a spacing, and this fraction of the radius.
 ICE_PIXELS, ICE_SPREAD = 3.0, 0.003
 ICE_SPACINGS = strong_spacings(0.05)
 

@@ -8,11 +8,9 @@ from __future__ import annotations
 
 import argparse
 import compileall
-import contextlib
 import os
 import subprocess
 import sys
-import time
 from collections.abc import Sequence
 
 from dials_gmodel import code_cache
@@ -20,24 +18,8 @@ from dials_gmodel.errors import InputError, short_errors
 from dials_gmodel.io.jobs.resources import available_cores
 from dials_gmodel.requirements import require_numba
 
-REPORT_SECONDS, LOOPS = 15, 210
 CODE = "from dials_gmodel.simulate.exercise import exercise; exercise()"
 FIT = "from dials_gmodel.simulate.exercise import exercise_the_fit; exercise_the_fit()"
-
-
-def _wait_for(jobs: Sequence[subprocess.Popen[bytes]]) -> list[int]:
-    """Count the loops as they are saved, until the jobs end. Return their statuses."""
-    started = time.time()
-    for job in jobs:
-        while True:
-            with contextlib.suppress(subprocess.TimeoutExpired):
-                job.wait(REPORT_SECONDS)
-                break
-            files = (file for folder in code_cache.folders() for file in folder.glob("*.nbi"))
-            saved = {file.name for file in files if file.stat().st_mtime > started}
-            elapsed = time.time() - started
-            print(f" {len(saved)} of at most {LOOPS} loops, after {elapsed:.0f} s", flush=True)
-    return [job.returncode for job in jobs]
 
 
 @short_errors()
@@ -50,7 +32,7 @@ def run(args: Sequence[str] | None = None) -> None:
     targets = code_cache.targets()[: 1 if here else None]
     parts = (CODE, FIT) if available_cores() >= 2 * len(targets) else (CODE,)
     home = code_cache.PACKAGE.parent
-    print("Compiling what is not compiled yet. That can take five minutes...", flush=True)
+    print("Compiling what is not compiled yet. That takes a minute or two...", flush=True)
     # Python puts its working folder first on the path, and that may be a checkout.
     jobs = [
         subprocess.Popen(
@@ -61,7 +43,7 @@ def run(args: Sequence[str] | None = None) -> None:
         for part in parts
     ]
     compileall.compile_dir(code_cache.PACKAGE, quiet=2)  # pip leaves this out of editable installs
-    if any(_wait_for(jobs)):
+    if {job.wait() for job in jobs} != {0}:
         raise InputError("Compiling failed. dials_gmodel.check may say why.")
     shared, own = code_cache.folders()
     if any(shared.glob("*.nbi")):

@@ -1,6 +1,6 @@
 """Remove dials_gmodel, and give DIALS its own dials.model_background back.
 
-Where both fraction an environment, pip writes our script over DIALS', and deletes it again.
+Where both share an environment, pip writes our script over DIALS', and deletes it again.
 """
 
 from __future__ import annotations

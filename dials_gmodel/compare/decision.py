@@ -7,8 +7,8 @@ from typing import NamedTuple
 from dials_gmodel.compare.merging import Figure
 
 SIGMAS = 3.0  # for each of three measures: about one false verdict in a hundred
-# Each measure, in the order in which they decide; the least difference that matters, as a fraction of
-# stock's or outright; and what a lower one means. A bias comes before noise, as merging keeps it.
+# Each measure, in the order in which they decide; the least difference that matters, as a fraction
+# of stock's or outright; and what a lower one means. A bias comes before noise: merging keeps it.
 CRITERIA = {
     "r_free": (0.01, 0.0, "a lower R_free"),
     "unevenness": (0.0, 0.002, "intensities that follow their trend more closely"),

@@ -21,7 +21,7 @@ from dials_gmodel.io.merged.symmetry import Symmetry
 from dials_gmodel.parallel import each, using_threads
 
 WAYS = {"stock": "stock glm", "cut": "stock, rings cut", "gmodel": "gmodel"}
-ALGORITHMS = {"gmodel": "gmodel", "stock": "stock_glm"}  # the cut fractions stock's integration
+ALGORITHMS = {"gmodel": "gmodel", "stock": "stock_glm"}  # the cut shares stock's integration
 FEWEST_REFLECTIONS = 500  # beside the rings, for scaling
 FEWEST_SPOTS = 150  # indexed; with fewer, dials.integrate has no profiles to fit
 

@@ -18,7 +18,7 @@ from dials_gmodel.ice.icefinder import in_ice_ranges
 from dials_gmodel.io.columns import column
 from dials_gmodel.io.dials_types import Experiment, Experiments, Table
 from dials_gmodel.io.inputs import read_experiments, read_reflections
-from dials_gmodel.io.merged.symmetry import Symmetry
+from dials_gmodel.io.merged.symmetry import Symmetry, as_miller
 
 # What DIALS reads of a reference. Any other column would be copied over the new results.
 REFERENCE_COLUMNS = (
@@ -112,8 +112,10 @@ def reindexed(table: Table, before: Experiments, after: Experiments) -> Table:
         moved = hkl[ids == old] @ _nearest_basis(np.linalg.solve(*settings)).T
         whole = (np.abs(moved - np.rint(moved)) < 0.01).all(axis=1)
         part = table.select(flex.size_t(np.flatnonzero(ids == old)[whole].tolist()))
-        columns = (flex.int(np.rint(index).astype(np.int32)) for index in moved[whole].T)
-        part["miller_index"], part["id"] = flex.miller_index(*columns), flex.int(len(part), number)
+        part["miller_index"], part["id"] = (
+            as_miller(np.rint(moved[whole])),
+            flex.int(len(part), number),
+        )
         for key in list(part.experiment_identifiers().keys()):
             del part.experiment_identifiers()[key]
         part.experiment_identifiers()[number] = experiment.identifier

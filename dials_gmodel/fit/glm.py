@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from dials_gmodel.arrays import FloatArray, IntArray
-from dials_gmodel.compiled import add_times, compiled, compiled_lean, fill, multiply
+from dials_gmodel.compiled import add_times, compiled, compiled_lean, dot, fill, multiply
 from dials_gmodel.fit.boxes import (
     Boxes,
     Fit,
@@ -72,7 +72,8 @@ def _fit_boxes(
             fit.outcome[box] = Outcome.FAILED.value
             continue
         mark_used(mask, used)
-        if _all_zero(gather(counts, used, scratch)):
+        values = gather(counts, used, scratch)
+        if dot(values, values) < 1e-6:
             fill(out, EMPTY_BOX_PHOTONS / used.size)
             fit.outcome[box] = Outcome.ALL_ZERO.value
             continue
@@ -110,14 +111,6 @@ def fit_pixels(
     fill(out, level)
     enough = level * used.size >= FEWEST_PLANE_PHOTONS
     return not sloped or (enough and _fit_plane(counts, used, shape, robustness, out))
-
-
-@compiled
-def _all_zero(values: FloatArray) -> bool:
-    for i in range(values.size):  # noqa: SIM110 (numba has no generators here)
-        if abs(values[i]) > 1e-3:
-            return False
-    return True
 
 
 @compiled_lean

@@ -17,7 +17,7 @@ MOST_LEVELS = 8  # groups of like brightness
 # How far the second and third cumulants of a real photon counter stray from Poisson's.
 TOLERANCE = np.array([0.08, 0.3])
 RESPONSE_SPREAD = 0.015  # between the pixels of a real detector
-LEAST_FRACTIOND = 0.12  # correlation of neighbours: more than faint spots give
+LEAST_SHARED = 0.12  # correlation of neighbours: more than faint spots give
 PLAINEST = 0.25  # of the patches, which show it
 # The variance between a patch's blocks, over what its pixels give. A fraction of the patches is
 # kept, within these limits.
@@ -121,7 +121,7 @@ def _counts_photons(patches: FloatArray) -> bool:
 def _sharing(patches: FloatArray) -> float:
     """Return how far a sum of many pixels varies more than they would apart.
 
-    A phosphor fractions each photon between neighbours, in every patch. A ring or a spot makes
+    A phosphor shares each photon between neighbours, in every patch. A ring or a spot makes
     them alike too, so the upper half of each patch picks the plainest, and the lower is measured.
     """
     halves = patches.reshape(len(patches), 2, PATCH[0] // 2, PATCH[1])
@@ -133,7 +133,7 @@ def _sharing(patches: FloatArray) -> float:
     likeness = halves.var(axis=(2, 3))[:, 0] / np.maximum(one[:, 0], 1e-30)
     plain = varied & (likeness <= np.quantile(likeness[varied], PLAINEST))
     near, far = (1 - float(np.median(step[plain, 1] / four[plain, 1])) for step in (one, two))
-    proven = float(np.clip(near / LEAST_FRACTIOND - 1, 0, 1))
+    proven = float(np.clip(near / LEAST_SHARED - 1, 0, 1))
     return (1 + 2 * proven * (near + max(far, 0))) ** 2
 
 

@@ -46,7 +46,7 @@ def frame_fraction(frame: float, centre: float, sigma: float) -> float:
 
 @compiled
 def rocking_curve(frames: int, z: float, sigma: float) -> tuple[FloatArray, float]:
-    """Return the fractions of a box's frames, which add up to 1, and the box's fraction of the spot."""
+    """Return the fractions of a box's frames, which add up to 1, and the box's own of the spot."""
     through = np.empty(frames)
     for frame in range(frames):
         through[frame] = frame_fraction(float(frame), z, sigma) + SMALLEST_FRACTION / frames

@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dials_gmodel.arrays import FloatArray, IntArray
+from dials_gmodel.arrays import FloatArray, IntArray, Pair
 from dials_gmodel.compiled import add_times, compiled, compiled_lean, fill, total
 from dials_gmodel.fit.boxes import (
     BACKGROUND_USED,
@@ -44,15 +44,6 @@ WORST_PIXEL_CHI2 = 16.0  # four sigmas
 UNCHANGED = 0.2  # counting sigmas by which a scale may move the peak's background unremarked
 
 
-class _Model(NamedTuple):
-    """The arguments of `scale_to_photons`."""
-
-    diffuse: FloatArray
-    rings: FloatArray
-    prior: FloatArray
-    shade: float
-
-
 class _Pixels(NamedTuple):
     """Of one box."""
 
@@ -66,27 +57,28 @@ def scale_to_photons(
     parts: tuple[FloatArray, FloatArray],
     prior: FloatArray,
     robustness: Robustness,
-    shade: float = 1.0,
 ) -> tuple[Fit, FloatArray]:
     """Scale the model's diffuse part and its rings to each box, all in photons.
 
     The two factors solve the robust Poisson equation of Parkhurst et al. (2016), and are shrunk
-    towards 1 by `prior`. `shade` is what the sweep's moving shadow passes, if that is known.
+    towards 1 by `prior`.
     Returns each box's `Evidence` too.
     """
     fit = Fit.blank(boxes)
-    return fit, _fit_boxes(boxes, _Model(*parts, prior, float(shade)), robustness, fit)
+    return fit, _fit_boxes(boxes, parts, prior, robustness, fit)
 
 
 @compiled
-def _fit_boxes(boxes: Boxes, model: _Model, robustness: Robustness, fit: Fit) -> FloatArray:
+def _fit_boxes(
+    boxes: Boxes, parts: Pair, prior: FloatArray, robustness: Robustness, fit: Fit
+) -> FloatArray:
     evidence, room = np.zeros((len(boxes.shape), 5)), largest(boxes)
     where = np.empty(room, np.int32)
     scratch, terms = np.empty((7, room), np.float32), np.empty((4, room), np.float32)
     for box, (frames, rows, columns) in enumerate(boxes.shape):
         own, shape, size = span(boxes, box), (rows, columns), frames * rows * columns
         counts, mask, out = boxes.counts[own], boxes.mask[own], fit.background[own]
-        diffuse, rings = model.diffuse[own], model.rings[own]
+        diffuse, rings = parts[0][own], parts[1][own]
         free, seen = scratch[0, :size], scratch[1, :size]
         free_d, free_r = scratch[2, :size], scratch[3, :size]
         unscaled, rival = scratch[4, :size], scratch[5, :size]
@@ -103,7 +95,7 @@ def _fit_boxes(boxes: Boxes, model: _Model, robustness: Robustness, fit: Fit) ->
         for i, value in enumerate(found):
             evidence[box, i] = value
         peak_d, peak_r = sum_under_peak(diffuse, mask), sum_under_peak(rings, mask)
-        factor_d, factor_r, variance = posterior(evidence[box], model.prior, peak_d, peak_r)
+        factor_d, factor_r, variance = posterior(evidence[box], prior, peak_d, peak_r)
         factor_d, factor_r = max(factor_d, SMALLEST_FACTOR), max(factor_r, 0.0)
         _combine(diffuse, rings, factor_d, factor_r, out)
         _combine(diffuse, rings, 1.0, 1.0, unscaled)
@@ -115,7 +107,7 @@ def _fit_boxes(boxes: Boxes, model: _Model, robustness: Robustness, fit: Fit) ->
             has_dark_corner(seen, unscaled, free, shape) or has_dark_corner(seen, out, free, shape)
         ):
             pixels = _Pixels(counts, mask, where[: background_pixels(mask, where)])
-            penalty = fit_shade(counts, unscaled, pixels.used, shape, model.shade, rival)
+            penalty = fit_shade(counts, unscaled, pixels.used, shape, rival)
             shaded = _weight(pixels, out, rival, penalty)
             variance = _blend(pixels, out, variance, rival, shaded)
         pulled = abs(min(unshrunk, photons) - shrunk) / math.sqrt(shrunk + 1)

@@ -33,14 +33,17 @@ def has_dark_corner(
     for frame in range(0, counts.size, rows * columns):
         for top, bottom in ((0, rows // 2), (rows // 2, rows)):
             first = np.uint64(frame + top * columns)
-            seen = predicted = seen_right = due_right = np.float32(0)
+            seen = predicted = seen_right = predicted_right = np.float32(0)
             for k in range((bottom - top) * columns):
                 pixel = first + np.uint64(k)
                 count, level = counts[pixel], expected[pixel] * free[pixel]
                 count = count if free[pixel] > 0 else np.float32(0)
                 seen, seen_right = seen + count, seen_right + count * right[k]
-                predicted, due_right = predicted + level, due_right + level * right[k]
-            for a, b in ((seen_right, due_right), (seen - seen_right, predicted - due_right)):
+                predicted, predicted_right = predicted + level, predicted_right + level * right[k]
+            for a, b in (
+                (seen_right, predicted_right),
+                (seen - seen_right, predicted - predicted_right),
+            ):
                 if too_bright(DARK * np.fmax(b, 0.0), np.fmax(a, 0.0) + 0.4, DARK_SIGMAS / 2):
                     return True
     return False
@@ -52,14 +55,12 @@ def fit_shade(
     model: FloatArray,
     used: IntArray,
     shape: tuple[int, int],
-    usual: float,
     out: FloatArray,
 ) -> float:
     """Fill `out` with the model times a shade, and return the χ² that its freedom is worth.
 
     On each frame the shade is 1, a constant, or a profile that rises in one direction. That
     covers an edge of any sharpness, which the pixels on both sides of the peak locate.
-    `usual` is what this sweep's shadow is known to pass, or 1.
     """
     rows, columns = shape
     area, cost, first = rows * columns, 0.0, 0
@@ -80,13 +81,13 @@ def fit_shade(
             pixels[i, 3] = model[pixel]
             seen += pixels[i, 2]
         first += size
-        level, flat = _level(seen, expected, usual)
+        level, flat = _level(seen, expected, LEVEL_CHI2)
         angle, gain = _best_direction(pixels[:size], profile)
         if gain - EDGE_CHI2 > flat:
             cost += EDGE_CHI2
-            _rising(pixels[:size], angle, profile, usual)
+            _rising(pixels[:size], angle, profile, LEVEL_CHI2)
         else:
-            cost += LEVEL_CHI2 * (level != 1 and level != usual)
+            cost += LEVEL_CHI2 * (level != 1)
             fill(profile, level)
         cos, sin = BINS_PER_PIXEL * math.cos(angle), BINS_PER_PIXEL * math.sin(angle)
         for i in range(area):
@@ -96,14 +97,11 @@ def fit_shade(
 
 
 @compiled
-def _level(seen: float, expected: float, usual: float) -> tuple[float, float]:
-    """Choose full light, the usual shade or the level seen. Return it, and its gain in χ²."""
-    best, most = 1.0, 0.0
-    for level, cost in ((usual, 0.0), (max(seen / expected, DARKEST), LEVEL_CHI2)):
-        gain = 2 * (seen * math.log(level) - (level - 1) * expected) - cost
-        if gain > most:
-            best, most = level, gain
-    return best, most
+def _level(seen: float, expected: float, cost: float) -> tuple[float, float]:
+    """Choose full light, or the level seen if that is worth its cost. Return its gain in χ² too."""
+    level = max(seen / expected, DARKEST)
+    gain = 2 * (seen * math.log(level) - (level - 1) * expected) - cost
+    return (level, gain) if gain > 0 else (1.0, 0.0)
 
 
 @compiled
@@ -123,10 +121,10 @@ def _best_direction(pixels: FloatArray, profile: FloatArray) -> tuple[float, flo
 
 
 @compiled
-def _rising(pixels: FloatArray, angle: float, profile: FloatArray, usual: float) -> float:
+def _rising(pixels: FloatArray, angle: float, profile: FloatArray, cost: float) -> float:
     """Fit a rising profile by pooling adjacent violators; return its gain in χ² over 1.
 
-    With a `usual` shade, each pool takes that or full light unless it clearly differs.
+    Each pool has full light, unless its own level is worth a `cost`.
     """
     sums = np.zeros((profile.size, 2))
     cos, sin = BINS_PER_PIXEL * math.cos(angle), BINS_PER_PIXEL * math.sin(angle)
@@ -147,9 +145,7 @@ def _rising(pixels: FloatArray, angle: float, profile: FloatArray, usual: float)
             pools += 1
     starts[pools], gain = profile.size, 0.0
     for pool in range(pools):
-        level = max(sums[pool, 0] / sums[pool, 1], DARKEST)
-        if usual:
-            level = _level(sums[pool, 0], sums[pool, 1], usual)[0]
-        gain += 2 * (sums[pool, 0] * math.log(level) - (level - 1) * sums[pool, 1])
+        level, own = _level(sums[pool, 0], sums[pool, 1], cost)
+        gain += own
         fill(profile[starts[pool] : starts[pool + 1]], level)
     return gain

@@ -5,13 +5,14 @@ from __future__ import annotations
 import dataclasses
 import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple, TypeVar, cast
+from typing import NamedTuple
 
 import numpy as np
 
 from dials_gmodel.arrays import BoolArray, FloatArray, IntArray
 
-Result = TypeVar("Result")
+# The verdict and several plots ask for the same work, on one data set or a pair.
+remembered = functools.lru_cache(maxsize=2)
 SHELL_STEPS = 20  # across the thinnest shell
 
 
@@ -22,7 +23,7 @@ class Measured(NamedTuple):
     sigma: FloatArray
 
 
-@dataclasses.dataclass(frozen=True)
+@dataclasses.dataclass(frozen=True, eq=False)
 class Dataset:
     """One entry for each unique reflection, with Friedel mates merged."""
 
@@ -41,7 +42,6 @@ class Dataset:
     # Of unmerged data: χ² of each reflection's observations over their number less one, or NaN.
     disagreement: FloatArray | None = None
     by_gmodel: bool = False  # whether the file says that gmodel integrated it
-    memo: dict[str, Any] = dataclasses.field(default_factory=dict, init=False, repr=False)
 
     def best_intensity(self) -> Measured:
         """Return the intensities, or the squares of the amplitudes for want of them."""
@@ -49,18 +49,6 @@ class Dataset:
             return self.intensity
         assert self.amplitude is not None
         return Measured(self.amplitude.value**2, 2 * self.amplitude.value * self.amplitude.sigma)
-
-
-def remembered(function: Callable[[Dataset], Result]) -> Callable[[Dataset], Result]:
-    """Work out a function once for each data set. The verdict and several plots ask for it."""
-
-    @functools.wraps(function)
-    def recall(data: Dataset) -> Result:
-        if function.__name__ not in data.memo:
-            data.memo[function.__name__] = function(data)
-        return cast(Result, data.memo[function.__name__])
-
-    return recall
 
 
 def in_shells(inv_d: FloatArray, width: float, fewest: int) -> Callable[[FloatArray], FloatArray]:

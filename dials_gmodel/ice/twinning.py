@@ -56,17 +56,3 @@ def l_values(data: Dataset) -> FloatArray:
         a, b = value[first[paired]], value[second[paired]]
         values.append(np.abs(a - b) / (a + b))
     return np.concatenate(values)
-
-
-def twin_fraction_from_l(mean_l: float) -> float:
-    """Invert <|L|>, which falls from 1/2 without twinning to 3/8 for a perfect twin."""
-    alpha = np.linspace(1e-6, 0.49, 500)
-    mixed = alpha * (1 - alpha)
-    numerator = (1 - 2 * alpha) ** 2 * (1 - 6 * mixed) - 8 * mixed**2 * np.log(4 * mixed)
-    curve = numerator / (2 * (1 - 2 * alpha) ** 4)
-    return float(np.interp(-mean_l, -curve, alpha, left=0.0, right=0.5))
-
-
-def twin_fraction_from_moment(moment: float) -> float:
-    """Invert <E⁴> = 2 - 2α(1 - α)."""
-    return float(0.5 - 0.5 * np.sqrt(np.clip(2 * moment - 3, 0, 1)))

@@ -53,9 +53,7 @@ class Inspected:
         """Raise InputError unless gmodel's own fit made the table."""
         table, missing = read_reflections(str(path)), ""
         if not len(table) or not by_gmodel(table) or REMOVED not in table:
-            raise InputError(
-                f"{path} has no column {REMOVED}: gmodel removed nothing from it, or did not integrate it."
-            )
+            raise InputError(f"{path} has no column {REMOVED}: gmodel did not fit its peaks.")
         try:
             experiments = read_experiments(experiments_path)
         except InputError as error:

@@ -57,7 +57,7 @@ def write(table: Table, name: str, values: FloatArray) -> None:
 
 
 def by_gmodel(columns: Any) -> bool:
-    """Tell whether our gmodel made a table. Our glm lacks one column, and DIALS' gmodel the other."""
+    """Tell whether our gmodel made a table. Our glm and DIALS' gmodel each lack a column."""
     names = "background.scale", OUTCOME
     if not all(name in columns for name in names):
         return False

@@ -18,6 +18,7 @@ from dxtbx.model import Experiment as Models
 from dials_gmodel.arrays import FloatArray, IntArray
 from dials_gmodel.io.columns import column
 from dials_gmodel.io.dials_types import Detector, Experiment
+from dials_gmodel.io.merged.symmetry import as_miller
 
 EDGE_PIXELS = 5
 
@@ -43,9 +44,8 @@ def predict_rotation(
     if not found:
         return np.empty(0, int), np.empty((0, 3))
     hkl, angle, branch = map(np.concatenate, zip(*found, strict=True))
-    indices = flex.miller_index(*(flex.int(np.ascontiguousarray(c, np.int32)) for c in hkl.T))
     lattice = crystal.get_space_group().build_derived_reflection_intensity_group(True)
-    present = ~lattice.is_sys_absent(indices).as_numpy_array()
+    present = ~lattice.is_sys_absent(as_miller(hkl)).as_numpy_array()
     hkl, angle, branch = hkl[present], angle[present], branch[present]
 
     for _ in range(2 if crystal.num_scan_points else 1):  # the models depend on the angle

@@ -46,7 +46,7 @@ def skip_stock(stream: BinaryIO) -> None:
             pass
     except (ValueError, MemoryError, OverflowError):
         stream.seek(0)
-        is_model = MODEL_CLASS[1].encode() in stream.read(128)
+        is_model = stream.read(1) == pickle.PROTO
         raise FormatError("is cut short" if is_model else "is not a background model") from None
 
 

@@ -147,9 +147,9 @@ def cell_sums(
     sums = np.zeros((cell_count, 3))
     for i in range(cell.size):
         own, frames = cell[i], np.float32(exposure[i])
-        seen, due_d, due_r = counts[i], frames * diffuse[i], frames * rings[i]
+        seen, expected_d, expected_r = counts[i], frames * diffuse[i], frames * rings[i]
         sums[own, 0] += seen
-        sums[own, 1] += due_d
-        sums[own, 2] += due_r
+        sums[own, 1] += expected_d
+        sums[own, 2] += expected_r
 
     return sums

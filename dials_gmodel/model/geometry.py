@@ -15,7 +15,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from dials_gmodel.arrays import FloatArray, IntArray
+from dials_gmodel.arrays import FloatArray, IntArray, Pair
 from dials_gmodel.compiled import compiled, compiled_lean
 from dials_gmodel.parallel import PIECES, each
 
@@ -130,11 +130,18 @@ class Geometry:
         index = int(np.clip(np.searchsorted(self.inv_d, 0.27), 1, self.inv_d.size - 1))
         return 1 / float(self.inv_d[index] - self.inv_d[index - 1])
 
-    def locate(self, panel: IntArray, x: FloatArray, y: FloatArray) -> FloatArray:
+    def locate(self, panel: IntArray, x: FloatArray, y: FloatArray) -> Pair:
         """Return the radius at some positions in pixels, and the direction in which it grows."""
-        out = np.empty((2, len(panel)))
-        _locate(self.panels, self.nodes, np.column_stack([panel, x, y]).astype(float), out)
-        return out
+        at = Panel(*self.panels[panel].T)
+        row, down = np.divmod(np.clip(y - 0.5, 0, at.rows - 1) / NODE_SPACING, 1)
+        column, right = np.divmod(np.clip(x - 0.5, 0, at.columns - 1) / NODE_SPACING, 1)
+        above = (at.first_node + row * at.node_columns + column).astype(int)
+        below = above + at.node_columns
+        a, b, c, d = self.nodes[[above, above + 1, below, below + 1], :] @ [1, 1j]
+        by_x = b - a + down * (d - c - b + a)
+        by_y = c - a + right * (d - c - b + a)
+        place = a + right * (b - a) + down * by_y
+        return np.abs(place), np.arctan2((by_y * place.conj()).real, (by_x * place.conj()).real)
 
     def polar_maps(self) -> tuple[FloatArray, FloatArray]:
         """Return the radius, and the azimuth in turns, of the centre of every pixel."""
@@ -185,20 +192,6 @@ def row_positions(panel: Panel, nodes: FloatArray, y: int, first: int, out: Floa
 
 
 @compiled
-def position_on(panel: Panel, nodes: FloatArray, y: float, x: float) -> tuple[float, float]:
-    """Interpolate the nodes at a position counted from the centre of the first pixel."""
-    j, i = int(y / NODE_SPACING), int(x / NODE_SPACING)
-    down, right = y / NODE_SPACING - j, x / NODE_SPACING - i
-    a = panel.first_node + j * panel.node_columns + i
-    b = a + panel.node_columns
-    wa, wb, wc, wd = (1 - down) * (1 - right), (1 - down) * right, down * (1 - right), down * right
-    return (
-        wa * nodes[a, 0] + wb * nodes[a + 1, 0] + wc * nodes[b, 0] + wd * nodes[b + 1, 0],
-        wa * nodes[a, 1] + wb * nodes[a + 1, 1] + wc * nodes[b, 1] + wd * nodes[b + 1, 1],
-    )
-
-
-@compiled
 def _polar_maps(
     panels: IntArray, nodes: FloatArray, piece: int, radius: FloatArray, turn: FloatArray
 ) -> None:
@@ -210,17 +203,3 @@ def _polar_maps(
             row_positions(panel, nodes, y, 0, line)
             row = slice(panel.first_pixel + y * columns, panel.first_pixel + (y + 1) * columns)
             all_to_polar(line[0], line[1], radius[row], turn[row])
-
-
-@compiled
-def _locate(panels: IntArray, nodes: FloatArray, places: FloatArray, out: FloatArray) -> None:
-    for i, (number, across, down) in enumerate(places):
-        panel = as_panel(panels[int(number)])
-        x, y = (
-            min(max(across - 0.5, 0.0), panel.columns - 1.0),
-            min(max(down - 0.5, 0.0), panel.rows - 1.0),
-        )
-        radius = to_polar(*position_on(panel, nodes, y, x))[0]
-        right = to_polar(*position_on(panel, nodes, y, x + 0.5))[0]
-        below = to_polar(*position_on(panel, nodes, y + 0.5, x))[0]
-        out[0, i], out[1, i] = radius, math.atan2(below - radius, right - radius)

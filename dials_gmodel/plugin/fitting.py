@@ -20,7 +20,6 @@ from dials_gmodel.fit.profile import PredictedPeaks
 from dials_gmodel.fit.published import fit_published
 from dials_gmodel.io.columns import column, shoebox_places
 from dials_gmodel.io.dials_types import Experiment, Table, option
-from dials_gmodel.io.foreground import mark_foreground
 from dials_gmodel.io.geometry import ring_geometry
 from dials_gmodel.io.images.readout import Readout
 from dials_gmodel.io.shoeboxes import Batch, batches
@@ -34,11 +33,8 @@ from dials_gmodel.plugin.saved_model import ModelFile
 from dials_gmodel.plugin.stills import foreground_discs, only_strong, plan_stills
 
 
-def fit_backgrounds(extension: Extension, table: Table, unmasked: bool = False) -> Any:
-    """Fill in the backgrounds and their columns, and return which fits succeeded.
-
-    The foregrounds of `unmasked` shoeboxes are marked on the way.
-    """
+def fit_backgrounds(extension: Extension, table: Table) -> Any:
+    """Fill in the backgrounds and their columns, and return which fits succeeded."""
     ids, plan, discs = column(table, "id", 0).clip(0), extension.plan, None
     if len(table) and models_each_still(extension) and not only_strong(table):
         plan = plan_stills(extension, table, discs := foreground_discs(table))
@@ -47,9 +43,6 @@ def fit_backgrounds(extension: Extension, table: Table, unmasked: bool = False) 
         prepared = plan.get(number) or _without_a_plan(extension, number)
         fitter = Fitter(extension, table, number, prepared, discs)
         for batch in batches(table, np.flatnonzero(ids == number), prepared.readout.lowest):
-            if unmasked:
-                s1, xyz = (column(table, name)[batch.rows] for name in ("s1", "xyzcal.px"))
-                mark_foreground(extension.experiments[number], batch.boxes, batch.places, s1, xyz)
             estimate = fitter.estimate(batch)
             batch.write_back(estimate.fit)
             for name, values in fitter.columns(estimate).items():

@@ -1,7 +1,6 @@
 """The extension behind background.algorithm=glm."""
 
-from dials_gmodel.plugin.extension import Extension
-from dials_gmodel.plugin.takeover import claim_name
+from dials_gmodel.plugin.takeover import BackgroundExtension, claim_name
 
 PHIL = """
 robust {
@@ -21,7 +20,7 @@ min_pixels = 10
 
 
 @claim_name
-class GLMExtension(Extension):
+class GLMExtension(BackgroundExtension):
     """A robust Poisson fit to each shoebox, from dials_gmodel."""
 
     name = algorithm = "glm"

@@ -1,7 +1,6 @@
 """The extension behind background.algorithm=gmodel."""
 
-from dials_gmodel.plugin.extension import Extension
-from dials_gmodel.plugin.takeover import claim_name
+from dials_gmodel.plugin.takeover import BackgroundExtension, claim_name
 
 PHIL = """
 robust {
@@ -33,7 +32,7 @@ plain = False
 
 
 @claim_name
-class GModelExtension(Extension):
+class GModelExtension(BackgroundExtension):
     """A global background model scaled to each shoebox, from dials_gmodel."""
 
     name = algorithm = "gmodel"

@@ -1,4 +1,4 @@
-"""Change how DIALS reads a sweep while we integrate it."""
+"""Change how DIALS reads and masks pixels while we integrate them."""
 
 from __future__ import annotations
 
@@ -8,9 +8,12 @@ from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
+from dials.algorithms.profile_model.gaussian_rs import Model
 from dxtbx import flumpy
 
-from dials_gmodel.io.dials_types import Experiments, ImageSet
+from dials_gmodel.io.columns import column
+from dials_gmodel.io.dials_types import Experiments, ImageSet, Table
+from dials_gmodel.io.foreground import can_mark, mark_foreground
 from dials_gmodel.io.geometry import panel_shapes
 from dials_gmodel.io.images.direct import direct_reader
 from dials_gmodel.io.sweeps import group_sweeps, images_of, is_rotation
@@ -79,3 +82,18 @@ def marks_masked(experiments: Experiments) -> Iterator[None]:
     finally:
         for panel, limits in before:
             panel.set_trusted_range(limits)
+
+
+def quick_masks() -> contextlib.AbstractContextManager[None]:
+    """Have the Gaussian profile model use `mark_foreground`, for a while."""
+    stock = Model.compute_mask
+
+    def compute_mask(model: Any, table: Table, *models: Any, **options: Any) -> Any:
+        _, _, detector, _, scan = models
+        if options.get("image_volume") or not (len(table) and can_mark(detector)):
+            return stock(model, table, *models, **options)
+        frame = column(table, "xyzcal.px")[:, 2] - (scan.get_array_range()[0] if scan else 0)
+        divergence = np.take(model.delta_b(deg=False), frame.astype(int), mode="clip")
+        return mark_foreground(table, detector, divergence)
+
+    return replaced(Model, compute_mask=compute_mask)

@@ -127,36 +127,12 @@ class Task:
     choice: functools.partial[Any]
 
     def __call__(self) -> Any:
-        pass
-        pass
-        from dials_gmodel.io.foreground import can_mark
-        from dials_gmodel.plugin.images import read_directly
+        from dials_gmodel.plugin.images import quick_masks, read_directly
 
         choose(self.choice)
-        task, executor = self.stock, self.stock.executor
-        own = [task.experiments[number] for number in set(task.reflections["id"])]
-
-        def process(executor: Any, frame: int, table: Table) -> None:
-            def mask_and_fit(experiments: Experiments) -> None:
-                table.unmasked = True
-                type(table).compute_background(table, experiments)
-
-            table.compute_mask, table.compute_background = mask_and_fit, lambda _: None
-            type(executor).process(executor, frame, table)
-            del table.compute_mask  # a cycle would keep its shoeboxes alive
-
-        # One pass over the pixels then does the work of two.
-        if (
-            self.choice.keywords["plan"]
-            and not task.params.shoebox.flatten
-            and all(map(can_mark, own))
-        ):
-            executor.process = types.MethodType(process, executor)
-        try:
-            with read_directly(own[0].imageset):
-                return task()
-        finally:
-            executor.__dict__.pop("process", None)
+        imageset = self.stock.experiments[self.stock.reflections["id"][0]].imageset
+        with read_directly(imageset), quick_masks():
+            return self.stock()
 
 
 def _plain(scope: Params) -> Any:

@@ -68,6 +68,7 @@ def _integrate_batch(extension: Extension, number: int, as_dials_does: Callable[
     require_numba()
     from dials_gmodel.io.sweeps import lattices_beside
     from dials_gmodel.plugin.finish import finish
+    from dials_gmodel.plugin.images import quick_masks
     from dials_gmodel.plugin.plan import log_switches
     from dials_gmodel.plugin.stills import OTHER_LATTICES
     from dials_gmodel.plugin.verdict import conclude
@@ -80,7 +81,8 @@ def _integrate_batch(extension: Extension, number: int, as_dials_does: Callable[
         ]
         # The parameters are all that reaches a worker beside its one crystal.
         extension.params.__dict__[OTHER_LATTICES] = lattices_beside(extension.experiments, given)
-    experiments, reflections = as_dials_does()
+    with quick_masks():
+        experiments, reflections = as_dials_does()
     problems = finish(reflections, experiments, {})
     conclude(reflections, extension.algorithm, {}, f"integrated_{number}.refl", problems)
     return experiments, reflections

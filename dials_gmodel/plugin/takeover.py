@@ -12,12 +12,17 @@ import inspect
 from collections.abc import Callable
 from typing import Any
 
+from dials.util import Sorry
+
+from dials_gmodel.errors import InputError
+from dials_gmodel.io.dials_types import Table
 from dials_gmodel.log import logger
+from dials_gmodel.plugin.extension import Extension
 from dials_gmodel.plugin.integrator import NAMES, hook_integrator
 from dials_gmodel.plugin.patching import AfterImport, or_else, require
 from dials_gmodel.plugin.ssx import SSX, hook_ssx
 from dials_gmodel.plugin.threaded import hook_threaded
-from dials_gmodel.requirements import numba_problem
+from dials_gmodel.requirements import numba_problem, require_numba
 
 BUILT_INS = {
     "glm": ("dials.extensions.glm_background_ext", "GLMBackgroundExt"),
@@ -83,3 +88,23 @@ def _can_compile() -> bool:
     if problem := numba_problem():
         logger.warning("Warning: DIALS' own glm is used, not that of dials_gmodel, as %s", problem)
     return not problem
+
+
+class RefusalError(InputError, Sorry):
+    """Bad input, in the one form that all of DIALS' programs print without a traceback."""
+
+
+class BackgroundExtension(Extension):
+    """What DIALS calls."""
+
+    def compute_background(self, reflections: Table, image_volume: Any = None) -> Any:
+        """Fill in the background of each shoebox, and return which fits succeeded."""
+        try:
+            if image_volume is not None:  # no DIALS command passes one
+                raise InputError(f"For an image volume, use stock_{self.name}.")
+            require_numba()
+            from dials_gmodel.plugin.fitting import fit_backgrounds
+
+            return fit_backgrounds(self, reflections)
+        except InputError as error:
+            raise RefusalError(*error.args) from None

@@ -16,8 +16,7 @@ from dials_gmodel.calibrate.cutting import Cut, fill_boxes
 from dials_gmodel.calibrate.examine import examine
 from dials_gmodel.fit.noise import Noise
 from dials_gmodel.fit.photons import Photons
-from dials_gmodel.fit.published import fit_published
-from dials_gmodel.io.foreground import mark_corners
+from dials_gmodel.io.foreground import mark_box
 from dials_gmodel.io.images import bitshuffle
 from dials_gmodel.io.images.cbf import decode
 from dials_gmodel.io.images.direct import correct
@@ -79,10 +78,8 @@ def exercise() -> float:
     bitshuffle.unpack(bitshuffle.HEADER.pack(8, 8), 8, 1)
     cut = Cut.around(spots, range(2))
     fill_boxes(cut.boxes, cut.places, geometry.panels, sweep.frames.read(0), 0)
-    mark_corners(
-        cut.boxes, cut.places, np.ones((len(spots), 5, 3)), np.ones((len(spots), 6)), (0, 2)
-    )
+    for bits in (np.int32, np.uint8):  # by the version of DIALS
+        mark_box(np.zeros((1, 1, 1), bits), np.ones(7), np.ones(6))
     mark_neighbours(cut.boxes, cut.places, spots, 10)
     Photons.of(cut.boxes._replace(counts=cut.boxes.counts - 9), Noise())
-    fit_published(cut.boxes, models[0].render(cut.places, cut.boxes.shape).sum(axis=0), True)
     return max(float(np.abs(model.frame(0) / truth - 1).mean()) for model in models)

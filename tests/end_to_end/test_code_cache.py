@@ -12,7 +12,7 @@ from dials_gmodel import code_cache
 USE = """
 from dials_gmodel.fit.spot_shapes import node_at
 node_at(0.5)
-print(len(node_at.stats.cache_hits))
+print(len(node_at.func.stats.cache_hits))
 """
 
 
@@ -48,7 +48,9 @@ def test_a_constant_changed_in_another_file_is_noticed(tmp_path):
         "from dials_gmodel.fit.limit import LIMIT\n"
         "@compiled\ndef limit(): return LIMIT\n"
     )
-    code = "from dials_gmodel.fit.loop import limit; print(limit(), len(limit.stats.cache_hits))"
+    code = (
+        "from dials_gmodel.fit.loop import limit; print(limit(), len(limit.func.stats.cache_hits))"
+    )
     for value, hits in (("1", "0"), ("1", "1"), ("22", "0")):
         (package / "fit" / "limit.py").write_text(f"LIMIT = {value}\n")
         assert python(code, tmp_path) == [value, hits]
@@ -57,7 +59,8 @@ def test_a_constant_changed_in_another_file_is_noticed(tmp_path):
 def test_an_upgrade_replaces_code_that_names_a_class_that_is_gone(tmp_path):
     package = tmp_path / "dials_gmodel"
     shutil.copytree(code_cache.PACKAGE, package, ignore=shutil.ignore_patterns("__pycache__"))
-    code = "from dials_gmodel.fit.loop import *; print(first(Pair(1)), len(first.stats.cache_hits))"
+    code = "from dials_gmodel.fit.loop import *\n"
+    code += "print(first(Pair(1)), len(first.func.stats.cache_hits))"
     for name, hits in (("Old", "0"), ("Newer", "0"), ("Newer", "1")):
         (package / "fit" / "loop.py").write_text(
             "from collections import namedtuple\n"

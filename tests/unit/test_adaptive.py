@@ -4,7 +4,6 @@ from array_sweep import COLUMN, ROW, SIDE, ArrayFrames, flat_geometry, ring
 from scipy import ndimage
 
 from dials_gmodel.build.job import Settings, Sweep
-from dials_gmodel.build.survey.statistics import noise_dispersion
 from dials_gmodel.build.sweep import build_model
 from dials_gmodel.calibrate.examine import examine
 from dials_gmodel.errors import InputError
@@ -48,14 +47,6 @@ def test_steady_rings_are_resolved(rng, level, shape):
     error = errors(build(rng.poisson(truth, (FRAMES, SIDE, SIDE))), truth)
     assert rms(error[:, profile > 0.1]) < 0.35
     assert rms(error[:, profile < 0.01]) < 0.15
-
-
-@pytest.mark.parametrize("response", [0.0, 0.03])
-def test_bright_rings_are_not_taken_for_noise(rng, response):
-    truth = 1000 * (1 + 8 * sum(ring(radius)[0] for radius in range(40, 220, 30)))
-    counts = rng.poisson(truth * rng.normal(1, response, truth.shape)).ravel()
-    found = noise_dispersion(counts, np.ones(counts.size))
-    assert 0.9 < found / (1 + np.median(truth) * response**2) < 2
 
 
 def test_ice_that_grows_drifts_and_moves_is_followed(rng):
@@ -221,3 +212,10 @@ def test_an_arc_that_turns_is_followed_though_it_is_no_ring(rng):
     truth = 20 * (1 + 0.3 * across * np.cos(2 * np.angle(z) - 2 * np.pi * TIME))
     model = build(rng.poisson(truth))
     assert rms(errors(model, truth)[:, across > 0.1]) < 0.7
+
+
+def test_uneven_pixels_on_bright_frames_cost_nothing(rng):
+    truth = 200 * (1 + 8 * ring(90)[0]) * rng.normal(1, 0.03, (SIDE, SIDE))
+    model = build(rng.poisson(truth, (FRAMES, SIDE, SIDE)))
+    assert rms(errors(model, truth)) < 0.5
+    assert len(model.found_rings) == 1

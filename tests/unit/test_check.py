@@ -109,7 +109,6 @@ def test_a_moving_shadow_stays_out_of_the_model(rng):
     lit = np.where(170 - 20 * abs(frame - 12) > COLUMN + 0.3 * ROW, 0.15, 1)
     examined = examine(*(lambda s: (checked(s).model, s))(sweep_of(rng.poisson(TRUTH * lit))))
     assert np.abs(examined.model.frame(12) / TRUTH - 1).mean() < 0.015
-    assert examined.calibration.shade == pytest.approx(0.15, abs=0.005)
     assert examined.model.check["on_rings"]["gmodel"]["scatter"] < 1.2
 
 

@@ -20,6 +20,7 @@ from shoebox_maker import (
 
 from dials_gmodel.fit.boxes import BACKGROUND_USED, FOREGROUND, OVERLAPPED, VALID, Outcome
 from dials_gmodel.fit.huber import moment_table, moments
+from dials_gmodel.fit.noise import Noise
 
 LEVELS = [0.01, 0.1, 1, 10, 100, 1000]
 
@@ -74,7 +75,9 @@ def test_planes_recover_a_slope(rng, model):
 
 def test_loglinear3d_works_on_a_single_frame(rng):
     truth = 20 * np.exp(0.05 * (X[:1] - 8))
-    fit = fit_glm(pack(rng.poisson(truth, (50, *truth.shape)), MASK[:1]), "loglinear3d")
+    fit = fit_glm(
+        pack(rng.poisson(truth, (50, *truth.shape)), MASK[:1]), "loglinear3d", noise=Noise()
+    )
     assert (fit.outcome == Outcome.FITTED).all()
     np.testing.assert_allclose(fit.background.reshape(50, -1).mean(0), truth.ravel(), rtol=0.03)
 

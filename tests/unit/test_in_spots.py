@@ -38,7 +38,7 @@ def test_the_share_of_ice_beside_two_lattices(rng, share, width, shift):
 )
 def test_bare_real_sweeps_have_none(request, sweep, stage):
     folder = request.getfixturevalue(sweep)
-    verdict = judge_spots(*read_strong(str(folder / stage[1]), [str(folder / stage[0])]))
+    verdict = judge_spots(*read_strong(str(folder / stage[1]), [str(folder / stage[0])])[:2])
     assert (verdict.headline, verdict.ice_share) == ("No ice found.", 0)
 
 

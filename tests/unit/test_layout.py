@@ -11,8 +11,8 @@ from support import ROOT
 
 PACKAGE = ROOT / "dials_gmodel"
 LAYERS = [
-    "api", "command_line", "simulate", "compare", "plugin", "report", "io", "ice", "calibrate",
-    "build", "model", "fit",
+    "api", "command_line", "simulate", "compare", "inspection", "plugin", "report", "io", "ice",
+    "calibrate", "build", "model", "fit",
 ]  # fmt: skip
 FREE_OF_DIALS = LAYERS[LAYERS.index("ice") :]
 HOST = {"dials", "dxtbx", "cctbx", "scitbx", "libtbx", "iotbx"}

@@ -18,7 +18,13 @@ from dials_gmodel.io.merged.datasets import read_dataset
 from dials_gmodel.io.merged.observations import Choice, Observations, merge
 from dials_gmodel.model.background import Ring
 from dials_gmodel.simulate.scatter import RINGS
-from validation.intensities import ring_bias, wilson_mtz, with_ice
+from validation.intensities import (
+    ring_bias,
+    twin_fraction_from_l,
+    twin_fraction_from_moment,
+    wilson_mtz,
+    with_ice,
+)
 from validation.merged import from_rings
 
 # Model-labelled, from plots of intensity against resolution.
@@ -175,9 +181,9 @@ def test_twinning_statistics(clean, rng, alpha):
     data = dataclasses.replace(clean, intensity=Measured((1 - alpha) * a + alpha * b, 0 * a))
     tolerance = 0.02 if alpha < 0.5 else 0.12  # both statistics are flat about a perfect twin
     moment = twinning.fourth_moments(data).observed.mean()
-    assert twinning.twin_fraction_from_moment(moment) == pytest.approx(alpha, abs=tolerance)
+    assert twin_fraction_from_moment(moment) == pytest.approx(alpha, abs=tolerance)
     mean_l = twinning.l_values(data).mean()
-    assert twinning.twin_fraction_from_l(mean_l) == pytest.approx(alpha, abs=tolerance)
+    assert twin_fraction_from_l(mean_l) == pytest.approx(alpha, abs=tolerance)
 
 
 def test_noise_raises_the_fourth_moment_as_expected(clean, rng):

@@ -5,28 +5,26 @@ from __future__ import annotations
 from typing import NamedTuple
 
 import numpy as np
+from scipy import ndimage
 
 from dials_gmodel.arrays import FloatArray, IntArray
 from dials_gmodel.build.masks.pixels import (
-    LONE,
     PATCH,
     SIGMAS,
+    SPARED,
     Images,
     mark_bright,
     spare_ridges,
 )
-from dials_gmodel.build.masks.tiles import TILE, bright_spots
-from dials_gmodel.compiled import compiled, compiled_lean, fill
+from dials_gmodel.compiled import compiled, compiled_lean
 from dials_gmodel.fit.boxes import SIDES, pixel_at
 from dials_gmodel.fit.odds import too_bright
-from dials_gmodel.model.background import ON_A_RING
 from dials_gmodel.model.cells import Cells, cell_sums
 from dials_gmodel.model.geometry import (
     BINS_PER_PIXEL,
-    Panel,
+    Shape,
     split_panels,
 )
-from dials_gmodel.model.spots import as_spot, columns_within, rows_within
 
 DIFFUSE_ALLOWANCE, RING_ALLOWANCE = 1.12, 1.35  # the texture that a rough model may lack
 HALO = 2  # pixels dropped around a spot, for its tails
@@ -40,43 +38,37 @@ class RoughModel(NamedTuple):
     diffuse: FloatArray
     rings: FloatArray
     cell: IntArray  # of each pixel
-    panels: IntArray
-    dispersion: float
+    shapes: tuple[Shape, ...]
 
 
 def mask_outliers(
-    counts: FloatArray, exposure: FloatArray, rough: RoughModel, cells: Cells, broad: bool = True
+    counts: FloatArray, exposure: FloatArray, rough: RoughModel, cells: Cells
 ) -> tuple[FloatArray, FloatArray]:
     """Set `counts` and `exposure` to zero wherever the counts are far above a rough model.
 
     That is first matched to the data, overall and then along each row of cells, so that growing or
-    drifting ice is not taken for spots. `broad` also seeks wide, faint spots, which takes a model
-    that knows the rings. Returns the `cell_sums` of the pixels that are left, and for each cell the
-    factors that matched the model's two parts.
+    drifting ice is not taken for spots. Returns the `cell_sums` of the pixels that are left, and
+    for each cell the factors that matched the model's two parts.
     """
-    diffuse, rings, cell, panels, dispersion = rough._replace(dispersion=float(rough.dispersion))
+    diffuse, rings, cell, shapes = rough
     sums, levels = cell_sums(cell, cells.count, counts, exposure, diffuse, rings), (1.0, 1.0)
     for _ in range(5):
-        levels = refit_levels(sums, *levels, dispersion, True)
-    ratio = _local_ratio(sums, *levels, cells.row_table, dispersion)
+        levels = refit_levels(sums, *levels, True)
+    ratio = _local_ratio(sums, levels, cells)
     weights = DIFFUSE_ALLOWANCE * levels[0], RING_ALLOWANCE * levels[1]
     marks, raised = np.empty(counts.size, np.uint8), np.maximum(ratio, 1)
     beam_cells = cells.row_table[min(AT_THE_BEAM * BINS_PER_PIXEL, len(cells.row_table) - 1), 0]
-    shapes = [(panel.rows, panel.columns) for panel in map(Panel._make, panels)]
     by_panel = (split_panels(a, shapes) for a in (counts, exposure, diffuse, rings, cell, marks))
-    for number, own in enumerate(map(Images, *by_panel)):
-        tiles = mark_bright(own, raised, weights, dispersion) / np.float32(dispersion)
-        spare_ridges(own, np.flatnonzero(own.marks != 0))
-        if broad:
-            near_ring = own.rings[::TILE, ::TILE] > ON_A_RING * own.diffuse[::TILE, ::TILE]
-            _mark_discs(bright_spots(number, tiles, near_ring, 2 * TILE), own.marks)
-        _drop(own, np.flatnonzero(own.marks != 0), beam_cells, sums)
-    return sums, np.outer(levels, ratio).T
+    for own in map(Images, *by_panel):
+        mark_bright(own, raised, weights)
+        spare_ridges(own, marked := np.flatnonzero(own.marks != 0))
+        _drop(own, marked[own.marks.ravel()[marked] != SPARED], beam_cells, sums)
+    return sums, np.outer(ratio, levels)
 
 
 @compiled
 def refit_levels(
-    sums: FloatArray, level_d: float, level_r: float, dispersion: float, clip: bool
+    sums: FloatArray, level_d: float, level_r: float, clip: bool
 ) -> tuple[float, float]:
     """Improve the two factors in counts ≈ level_d × diffuse + level_r × rings.
 
@@ -87,8 +79,8 @@ def refit_levels(
         counts, d, r = sums[i, 0], sums[i, 1], sums[i, 2]
         expected = level_d * d + level_r * r
         if clip:
-            counts = min(counts, 2 * expected + 3 * dispersion)
-        weight = 1 / (max(expected, 1e-9) * dispersion)
+            counts = min(counts, 2 * expected + 3)
+        weight = 1 / max(expected, 1e-9)
         dd += weight * d * d
         dr += weight * d * r
         rr += weight * r * r
@@ -101,26 +93,14 @@ def refit_levels(
     return max((cd - dr * new_r) / dd, 1e-3), new_r
 
 
-@compiled
-def _local_ratio(
-    sums: FloatArray, level_d: float, level_r: float, row_table: IntArray, dispersion: float
-) -> FloatArray:
+def _local_ratio(sums: FloatArray, levels: tuple[float, float], cells: Cells) -> FloatArray:
     """Return observed over expected counts, as a median of seven cells along each row."""
-    result = np.empty(sums.shape[0], np.float32)
-    prior = PRIOR_COUNTS * dispersion
-    ratio = np.empty(row_table[:, 1].max() + 6, np.float32)
-    for row in range(row_table.shape[0]):
-        first, sectors = row_table[row, 0], row_table[row, 1]
-        if row > 0 and first == row_table[row - 1, 0]:
-            continue
-        for sector in range(sectors):
-            i = first + sector
-            expected = level_d * sums[i, 1] + level_r * sums[i, 2]
-            ratio[sector + 3] = max(sums[i, 0] + prior, 0.01 * prior) / (expected + prior)
-        for k in range(3):
-            ratio[k], ratio[sectors + 3 + k] = ratio[sectors + k], ratio[3 + k]
-        _running_median(ratio, 7, result[first : first + sectors])
-    return result
+    ratio = (sums[:, 0] + PRIOR_COUNTS).clip(0.1) / (sums[:, 1:] @ levels + PRIOR_COUNTS)
+    bands = (ratio[span].reshape(band.rows, -1) for band, span in cells.spans())
+    medians = [
+        ndimage.median_filter(band, (1, 7), output=np.float32, mode="wrap") for band in bands
+    ]
+    return np.concatenate(medians, axis=None)
 
 
 @compiled_lean
@@ -132,15 +112,6 @@ def _is_spike(counts: FloatArray, exposure: FloatArray, pixel: int, columns: int
         if other >= 0 and exposure[other] > 0:
             around += counts[other] * exposure[pixel] / exposure[other]
     return too_bright(counts[pixel], max(around, 0.0), 0.5 * SIGMAS)
-
-
-@compiled_lean
-def _mark_discs(discs: FloatArray, marks: IntArray) -> None:
-    for entry in discs:
-        disc = as_spot(entry)
-        for y in rows_within(disc, 0, marks.shape[0]):
-            for x in columns_within(disc, y, 0, marks.shape[1]):
-                marks[y, x] = LONE
 
 
 @compiled
@@ -160,18 +131,3 @@ def _drop(images: Images, marked: IntArray, beam_cells: int, sums: FloatArray) -
                     sums[own, 1] -= frames * diffuse[j, i]
                     sums[own, 2] -= frames * rings[j, i]
                     counts[j, i] = exposure[j, i] = 0
-
-
-@compiled
-def _running_median(values: FloatArray, width: int, out: FloatArray) -> None:
-    """Set each of `out` to the median of an odd number of float32 values, from there on."""
-    not_above = np.empty(out.size, np.int32)
-    fill(out, np.inf)
-    for j in range(width):
-        fill(not_above, 0)
-        for k in range(width):
-            for i in range(out.size):
-                not_above[i] += np.int32(values[np.uint64(i + k)] <= values[np.uint64(i + j)])
-        for i in range(out.size):
-            value = values[np.uint64(i + j)]
-            out[i] = np.fmin(out[i], value if not_above[i] > width // 2 else np.float32(np.inf))

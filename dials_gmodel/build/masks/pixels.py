@@ -2,13 +2,11 @@
 
 from __future__ import annotations
 
-import math
 from typing import NamedTuple
 
 import numpy as np
 
 from dials_gmodel.arrays import FloatArray, IntArray
-from dials_gmodel.build.masks.tiles import TILE
 from dials_gmodel.compiled import compiled, compiled_lean
 from dials_gmodel.fit.odds import sigmas_for, too_bright
 
@@ -32,21 +30,15 @@ class Images(NamedTuple):
 
 
 @compiled
-def mark_bright(
-    images: Images, ratio: FloatArray, weights: tuple[float, float], dispersion: float
-) -> FloatArray:
-    """Set the marks `LONE` and `PATCH`, given the factors on the model's cells and its two parts.
-
-    Returns the counts and the limits of the other pixels, summed over tiles.
-    """
-    (rows, columns), (counts, exposure, diffuse, rings, cell, marks) = images.counts.shape, images
-    margin = 0.5 * SIGMAS * math.sqrt(dispersion)  # on the square root of a count
+def mark_bright(images: Images, ratio: FloatArray, weights: tuple[float, float]) -> None:
+    """Set the marks `LONE` and `PATCH`, given the factors on the model's cells and its parts."""
+    counts, exposure, diffuse, rings, cell, marks = images
+    rows, columns = counts.shape
     on_d, on_r = np.float32(weights[0]), np.float32(weights[1])
-    tiles = np.zeros((2, -(-rows // TILE), -(-columns // TILE)), np.float32)
-    unmarked = np.zeros((2, tiles.shape[2] * TILE), np.float32)
     # The last three rows of counts and of limits, with an empty column at each end.
-    seen, limit = np.zeros((3, columns + 2), np.float32), np.zeros((3, columns + 2), np.float32)
-    tall = np.empty((2, columns + 2), np.float32)
+    seen = np.zeros((3, columns + 2), np.float32)
+    limit = np.zeros_like(seen)
+    tall = np.empty_like(seen)
     for y in range(rows + 1):
         row, inside = min(y, rows - 1), np.float32(y < rows)
         new_seen, new_limit = seen[y % 3, 1:], limit[y % 3, 1:]
@@ -57,40 +49,19 @@ def mark_bright(
         for x in range(columns):
             new_limit[x] *= ratio[k[x]]
         if y > 0:
-            _mark_row((seen, limit), (y - 1) % 3, margin, tall, marks[y - 1])
-            for j, values in enumerate((seen, limit)):
-                _add_unmarked(values[(y - 1) % 3, 1:], marks[y - 1], unmarked[j])
-                if y % TILE == 0 or y == rows:
-                    _fold(unmarked[j], tiles[j, (y - 1) // TILE])
-    return tiles
-
-
-@compiled_lean
-def _add_unmarked(values: FloatArray, marks: IntArray, line: FloatArray) -> None:
-    for x in range(marks.size):
-        line[x] += values[x] * np.float32(marks[x] == 0)
-
-
-@compiled_lean
-def _fold(line: FloatArray, tiles: FloatArray) -> None:
-    """Move a line's values into its tiles."""
-    for x in range(tiles.size):
-        for i in range(TILE):
-            tiles[x] += line[TILE * x + i]
-            line[TILE * x + i] = 0
+            _mark_row(seen, limit, (y - 1) % 3, tall, marks[y - 1])
 
 
 @compiled_lean
 def _mark_row(
-    rows: tuple[FloatArray, FloatArray], middle: int, margin: float, tall: FloatArray, out: IntArray
+    seen: FloatArray, limit: FloatArray, middle: int, tall: FloatArray, out: IntArray
 ) -> None:
     """Mark the middle one of three rows. `tall` is room for their sums."""
-    seen, limit = rows
     for x in range(seen.shape[1]):
         tall[0, x] = seen[0, x] + seen[1, x] + seen[2, x]
     for x in range(seen.shape[1]):
         tall[1, x] = limit[0, x] + limit[1, x] + limit[2, x]
-    row, lone, more = np.uint64(middle), np.float32(LONE_PIXEL_ALLOWANCE), np.float32(margin)
+    row, lone, more = np.uint64(middle), np.float32(LONE_PIXEL_ALLOWANCE), np.float32(SIGMAS / 2)
     for x in range(seen.shape[1] - 2):
         seen_around = tall[0, x] + tall[0, x + 1] + tall[0, x + 2]
         is_patch = too_bright(seen_around, tall[1, x] + tall[1, x + 1] + tall[1, x + 2], more)
@@ -100,23 +71,19 @@ def _mark_row(
 
 @compiled_lean
 def spare_ridges(images: Images, marked: IntArray) -> None:
-    """Unmark what goes on as brightly in two opposite directions: a ring that the model lacks."""
+    """Mark as `SPARED` what goes on as brightly in opposite directions, as a ring does."""
     marks = images.marks
     for pixel in marked:
         y, x = divmod(pixel, marks.shape[1])
         if marks[y, x] != PATCH:
             continue
         least = RIDGE_GOES_ON * _patch_rate(images.counts, images.exposure, y, x)
-        for k in range(RIDGE_STEPS.shape[0]):
-            down, right = RIDGE_STEPS[k, 0], RIDGE_STEPS[k, 1]
+        for down, right in RIDGE_STEPS:
             if _unbroken(images, (y, x), (down, right), least) and _unbroken(
                 images, (y, x), (-down, -right), least
             ):
                 marks[y, x] = SPARED
                 break
-    for pixel in marked:
-        y, x = divmod(pixel, marks.shape[1])
-        marks[y, x] = 0 if marks[y, x] == SPARED else marks[y, x]
 
 
 @compiled_lean

@@ -1,4 +1,4 @@
-"""Find spots that nobody predicted, on a still or a stack of frames, from sums over tiles."""
+"""Find spots that nobody predicted, on a still, from sums over tiles."""
 
 from __future__ import annotations
 
@@ -22,13 +22,10 @@ FADING = 3.0  # the factor by which a ridge may fade over those steps
 DIRECTIONS = 24  # a tile apart at the furthest step
 
 
-def bright_spots(
-    panel: int, sums: FloatArray, near_ring: BoolArray, smallest: int = TILE
-) -> FloatArray:
+def bright_spots(panel: int, sums: FloatArray, near_ring: BoolArray) -> FloatArray:
     """Return a disc on frame 0 over each tile that outshines its surroundings.
 
-    `sums` holds the photons seen and expected in each tile of a panel. A spot narrower than `smallest`
-    pixels gets no disc.
+    `sums` holds the photons seen and expected in each tile of a panel.
     A ring or a jet's streak goes on as brightly in two opposite directions, and is left. As a ring
     is curved and may be off centre, less is asked of the tiles that are `near_ring`.
     """
@@ -36,7 +33,7 @@ def bright_spots(
     for side in (TILE, 2 * TILE):  # the larger find wide, faint spots
         near = near_ring[:: side // TILE, :: side // TILE].copy()
         contrast = _contrasts(sums, near | (side > TILE)) * ~(near & (side > TILE))
-        y, x = np.nonzero(contrast * (side >= smallest))
+        y, x = np.nonzero(contrast)
         radius = RADIUS * side + TAILS * np.log2(contrast[y, x]).clip(0, 4)
         inverse = 1 / np.where(near[y, x], ON_RINGS * radius, radius) ** 2
         found.append(Spots(panel, side * (x + 0.5), side * (y + 0.5), 0, 1, inverse, 0, inverse))

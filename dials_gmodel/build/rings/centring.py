@@ -12,10 +12,10 @@ import dataclasses
 import numpy as np
 from scipy import ndimage
 
-from dials_gmodel.arrays import BoolArray, FloatArray, IntArray
+from dials_gmodel.arrays import BoolArray, FloatArray, IntArray, Pair
+from dials_gmodel.build.rings.radial import polar_sums
 from dials_gmodel.compiled import add_times, compiled
 from dials_gmodel.model.geometry import Geometry
-from dials_gmodel.parallel import in_pieces
 
 SECTORS = 72  # of 5°, over which an offset of `SEARCH_PIXELS` moves a ring by a pixel
 BINS_PER_PIXEL = 2
@@ -28,22 +28,18 @@ PRIOR_PIXELS = np.repeat([2.0, 1.0, 0.5], 4)  # of the constant, linear and quad
 AZIMUTH = 2 * np.pi * (np.arange(SECTORS) + 0.5) / SECTORS
 
 
-def move_to_centre(
-    geometry: Geometry, counts: FloatArray, exposure: FloatArray, dispersion: float
-) -> Geometry:
+def move_to_centre(geometry: Geometry, counts: FloatArray, exposure: FloatArray) -> Geometry:
     """Return the geometry moved by whole pixels to the centre of the rings of this image."""
-    seen, area, span = _sectors(geometry, counts, exposure, dispersion)
+    seen, area, span = _sectors(geometry, counts, exposure)
     smooth = _baseline(seen, area, span)
     outside = _outside(geometry)
     offset = _search_offset((seen - smooth) * outside, smooth * outside)
     return dataclasses.replace(geometry, nodes=geometry.nodes - offset)
 
 
-def bend_to_rings(
-    geometry: Geometry, counts: FloatArray, exposure: FloatArray, dispersion: float
-) -> Geometry:
+def bend_to_rings(geometry: Geometry, counts: FloatArray, exposure: FloatArray) -> Geometry:
     """Return the geometry in which the rings, already roughly centred, are sharpest."""
-    terms = _fit_distortion(*_sectors(geometry, counts, exposure, dispersion), _outside(geometry))
+    terms = _fit_distortion(*_sectors(geometry, counts, exposure), _outside(geometry))
     x, y = geometry.nodes.T
     radius = np.hypot(x, y)
     shift = _basis(np.arctan2(y, x), radius / geometry.reach) @ terms
@@ -58,36 +54,20 @@ def _basis(azimuth: FloatArray, reach_fraction: FloatArray) -> FloatArray:
 
 
 def sector_sums(
-    radius: FloatArray, turn: FloatArray, counts: FloatArray, exposure: FloatArray, bins: int
+    polar_maps: Pair, counts: FloatArray, exposure: FloatArray, reach: int
 ) -> FloatArray:
     """Sum the counts and the exposure by sector and radius."""
-    parts = in_pieces(
-        lambda p: _sector_sums(radius[p], turn[p], counts[p], exposure[p], bins), radius.size
-    )
-    return np.asarray(sum(parts))
-
-
-@compiled
-def _sector_sums(
-    radius: FloatArray, turn: FloatArray, counts: FloatArray, exposure: FloatArray, bins: int
-) -> FloatArray:
-    sums = np.zeros((2, SECTORS, bins))
-    for i in range(radius.size):
-        sector, ring = np.uint32(turn[i] * SECTORS), np.uint32(radius[i] * BINS_PER_PIXEL)
-        seen, frames = counts[i], exposure[i]
-        sums[0, sector, ring] += seen
-        sums[1, sector, ring] += frames
-    return sums
+    shape = reach * BINS_PER_PIXEL, SECTORS
+    return polar_sums(polar_maps, counts, exposure, shape, BINS_PER_PIXEL).swapaxes(1, 2)
 
 
 def _sectors(
-    geometry: Geometry, counts: FloatArray, exposure: FloatArray, dispersion: float
+    geometry: Geometry, counts: FloatArray, exposure: FloatArray
 ) -> tuple[FloatArray, FloatArray, int]:
     """Return the photons and the exposure by sector and radius, and a span wider than a ring."""
-    bins = geometry.reach * BINS_PER_PIXEL
-    seen, area = sector_sums(*geometry.polar_maps(), counts, exposure, bins)
+    seen, area = sector_sums(geometry.polar_maps(), counts, exposure, geometry.reach)
     span = 2 * int(max(0.008 * geometry.pixels_per_inv_d, 5) * BINS_PER_PIXEL) + 1
-    return seen / dispersion, area, span
+    return seen, area, span
 
 
 def _outside(geometry: Geometry) -> BoolArray:
@@ -116,7 +96,7 @@ def _search_offset(excess: FloatArray, smooth: FloatArray) -> FloatArray:
     shifts = np.rint(moves @ np.stack([np.cos(AZIMUTH), np.sin(AZIMUTH)])).astype(np.int64)
     margin = 2 * SEARCH_PIXELS
     by_pixel = np.stack([excess, smooth]).reshape(2, SECTORS, -1, BINS_PER_PIXEL).sum(axis=3)
-    padded = np.pad(by_pixel, ((0, 0), (0, 0), (margin, margin))).astype(np.float32)
+    padded = np.pad(by_pixel, ((0, 0), (0, 0), (margin, margin))).astype(np.float32, "C")
     distance2 = (moves**2).sum(axis=1)
     # With rings on one side of the beam only, many centres do as well: prefer the nearest.
     sharpness = _sharpness(padded, shifts + margin, by_pixel.shape[2]) * (1 - 5e-4 * distance2)

@@ -29,7 +29,6 @@ class Layout:
     peaks: list[radial.RingPeak]
     cells: Cells
     cell: IntArray  # of each pixel
-    dispersion: float
 
     @classmethod
     def around(
@@ -37,11 +36,10 @@ class Layout:
         geometry: Geometry,
         polar_maps: tuple[FloatArray, FloatArray],
         peaks: list[radial.RingPeak],
-        dispersion: float,
     ) -> Layout:
         """Make the cells for some rings."""
         cells = Cells.around([peak.band for peak in peaks], geometry.reach)
-        return cls(geometry, peaks, cells, cells.of_pixels(*polar_maps), dispersion)
+        return cls(geometry, peaks, cells, cells.of_pixels(*polar_maps))
 
     def cell_sums(self, counts: FloatArray, exposure: FloatArray, *parts: FloatArray) -> FloatArray:
         """Sum over each cell the counts, and those expected of the diffuse part and the rings."""
@@ -49,34 +47,32 @@ class Layout:
 
     def rough_model(self, diffuse: FloatArray, rings: FloatArray) -> RoughModel:
         """Return these two images in the form in which outliers are sought against them."""
-        return RoughModel(diffuse, rings, self.cell, self.geometry.panels, self.dispersion)
+        return RoughModel(diffuse, rings, self.cell, self.geometry.shapes)
 
 
-def find_layout(
-    geometry: Geometry, counts: FloatArray, exposure: FloatArray, dispersion: float
-) -> Layout:
+def find_layout(geometry: Geometry, counts: FloatArray, exposure: FloatArray) -> Layout:
     """Find the rings in summed frames. Outliers are dropped from the arrays given."""
-    declared, image = geometry, _rough_image(geometry, counts, exposure, dispersion)
-    tamed = np.minimum(counts, radial.BRIGHTEST * (exposure * image + np.float32(dispersion)))
-    centred = move_to_centre(geometry, tamed, exposure, dispersion)
+    declared, image = geometry, _rough_image(geometry, counts, exposure)
+    tamed = np.minimum(counts, radial.BRIGHTEST * (exposure * image + 1))
+    centred = move_to_centre(geometry, tamed, exposure)
     del tamed
     if (centred.nodes != geometry.nodes).any():
-        geometry, image = centred, _rough_image(centred, counts, exposure, dispersion)
+        geometry, image = centred, _rough_image(centred, counts, exposure)
     # Any part of this image may be a ring, so half of it gets a ring's allowance.
     image *= 0.5
     rows = Cells.around([], geometry.reach, row_bins=BINS_PER_PIXEL, arc=10)
     cell = rows.of_pixels(*geometry.polar_maps())
-    rough = RoughModel(image, image, cell, geometry.panels, dispersion)
-    mask_outliers(counts, exposure, rough, rows, broad=False)
+    rough = RoughModel(image, image, cell, geometry.shapes)
+    mask_outliers(counts, exposure, rough, rows)
     del image, cell, rough
-    bent = bend_to_rings(geometry, counts, exposure, dispersion)
+    bent = bend_to_rings(geometry, counts, exposure)
     for geometry in (bent, declared):
         radius, turn = geometry.polar_maps()
-        sums, peaks = _find_rings(geometry, (radius, turn), counts, exposure, dispersion)
+        sums, peaks = _find_rings(geometry, (radius, turn), counts, exposure)
         if any(_fixes_geometry(peak, geometry) for peak in peaks):  # or only noise has moved it
             break
-    layout = Layout.around(geometry, (radius, turn), peaks, dispersion)
-    profiles = radial.split_profile(sums, peaks, geometry, dispersion)
+    layout = Layout.around(geometry, (radius, turn), peaks)
+    profiles = radial.split_profile(sums, peaks, geometry)
     rough = layout.rough_model(*(radial.from_profile(profile, radius) for profile in profiles))
     mask_outliers(counts, exposure, rough, layout.cells)
     return layout
@@ -87,15 +83,14 @@ def _find_rings(
     polar_maps: tuple[FloatArray, FloatArray],
     counts: FloatArray,
     exposure: FloatArray,
-    dispersion: float,
 ) -> tuple[FloatArray, list[radial.RingPeak]]:
     """Return the radial sums, and those of their peaks that are worth modelling as rings."""
     sums = radial.radial_sums(polar_maps[0], counts, exposure, geometry.bins)
-    by_sector = sector_sums(*polar_maps, counts, exposure, geometry.reach * centring.BINS_PER_PIXEL)
+    by_sector = sector_sums(polar_maps, counts, exposure, geometry.reach)
     peaks = [
-        peak._replace(arc=_arc(peak, by_sector, dispersion, REPORTED_SLOPE_RATIO))
-        for peak in radial.find_peaks(sums, geometry, dispersion)
-        if _arc(peak, by_sector, dispersion, SLOPE_RATIO)
+        peak._replace(arc=_arc(peak, by_sector, REPORTED_SLOPE_RATIO))
+        for peak in radial.find_peaks(sums, geometry)
+        if _arc(peak, by_sector, SLOPE_RATIO)
     ]
     return sums, [peak for peak in peaks if peak.arc or peak.sigmas > CLEAR_SIGMAS]
 
@@ -105,7 +100,7 @@ def _fixes_geometry(peak: radial.RingPeak, geometry: Geometry) -> bool:
     return peak.sigmas > CLEAR_SIGMAS and inv_d > centring.LOWEST_INV_D
 
 
-def _arc(peak: radial.RingPeak, by_sector: FloatArray, dispersion: float, slope: float) -> float:
+def _arc(peak: radial.RingPeak, by_sector: FloatArray, slope: float) -> float:
     """Return a ring's arc over the longest on the detector; zero for the ripple of an edge.
 
     Sector by sector, a ring stands above the pixels on both sides of it, and those are alike.
@@ -124,24 +119,20 @@ def _arc(peak: radial.RingPeak, by_sector: FloatArray, dispersion: float, slope:
         [by_sector[..., max(round(a), 0) : round(b) + 1].sum(axis=2) for a, b in windows], axis=1
     )
     mean = counts / np.maximum(exposure, 1e-9)
-    margin = 2 * np.sqrt(dispersion * (np.abs(counts) + dispersion)) / np.maximum(exposure, 1e-9)
+    margin = 2 * np.sqrt(np.abs(counts) + 1) / np.maximum(exposure, 1e-9)
     higher, lower = (mean - margin)[::2].max(axis=0), (mean + margin)[::2].min(axis=0)
     kept = (higher < FLANK_RATIO * lower) & (exposure > 0).all(axis=0)
     beside = counts[::2].sum(axis=0)[kept] / exposure[::2].sum(axis=0)[kept]
     beside = np.where((higher > slope * lower)[kept], mean[::2].max(axis=0)[kept], beside)
     excess = counts[1, kept] - exposure[1, kept] * beside
-    variance = dispersion * (np.abs(counts[1, kept]).sum() + dispersion)
+    variance = np.abs(counts[1, kept]).sum() + 1
     enough = 2 * kept.sum() > (exposure[1] > 0).sum()
     rises = enough and excess.sum() > RISE_SIGMAS * np.sqrt(variance)
     rises = rises and np.mean(excess > 0) > RISING_SECTORS
     return float(rises * kept.sum() / max((by_sector[1] > 0).sum(axis=0).max(), 1))
 
 
-def _rough_image(
-    geometry: Geometry, counts: FloatArray, exposure: FloatArray, dispersion: float
-) -> FloatArray:
+def _rough_image(geometry: Geometry, counts: FloatArray, exposure: FloatArray) -> FloatArray:
     """Return an image of the radial average, with the brightest pixels cut down."""
     radius, bins = geometry.polar_maps()[0], geometry.bins
-    return radial.from_profile(
-        radial.rough_profile(radius, counts, exposure, bins, dispersion), radius
-    )
+    return radial.from_profile(radial.rough_profile(radius, counts, exposure, bins), radius)

@@ -4,17 +4,17 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import linalg, ndimage
 
-from dials_gmodel.arrays import BoolArray, FloatArray
+from dials_gmodel.arrays import BoolArray, FloatArray, Pair
 from dials_gmodel.build.smoothing.pyramid import smooth_ratio
 from dials_gmodel.compiled import compiled
 from dials_gmodel.fit.odds import sigmas_for
 from dials_gmodel.model.cells import RING_ARC, Band, make_band
-from dials_gmodel.model.geometry import BINS_PER_PIXEL, Geometry
+from dials_gmodel.model.geometry import BINS_PER_PIXEL, Geometry, Shape
 from dials_gmodel.parallel import in_pieces
 
 FAINTEST = 1e-6  # counts per pixel
@@ -45,10 +45,9 @@ def radial_sums(
     expected: FloatArray,
     bins: int,
     rough: FloatArray | None = None,
-    dispersion: float = 1.0,
 ) -> FloatArray:
     """Sum `counts` and `expected` over each radial bin. Cut what is far over a `rough` profile."""
-    limit = np.empty(0) if rough is None else rough, float(dispersion)
+    limit = np.empty(0) if rough is None else rough
     parts = in_pieces(
         lambda p: _radial_sums(radius[p], counts[p], expected[p], bins, limit), radius.size
     )
@@ -57,21 +56,15 @@ def radial_sums(
 
 @compiled
 def _radial_sums(
-    radius: FloatArray,
-    counts: FloatArray,
-    expected: FloatArray,
-    bins: int,
-    limit: tuple[FloatArray, float],
+    radius: FloatArray, counts: FloatArray, expected: FloatArray, bins: int, rough: FloatArray
 ) -> FloatArray:
-    (rough, noise), sums = limit, np.zeros((2, bins))
+    sums = np.zeros((2, bins))
     for i in range(radius.size):
-        index, seen, predicted = (
-            np.uint32(radius[i] * np.float32(BINS_PER_PIXEL)),
-            counts[i],
-            expected[i],
-        )
+        index = np.uint32(radius[i] * np.float32(BINS_PER_PIXEL))
+        seen = counts[i]
+        predicted = expected[i]
         if rough.size:
-            sums[0, index] += np.fmin(seen, BRIGHTEST * (predicted * rough[index] + noise))
+            sums[0, index] += np.fmin(seen, BRIGHTEST * (predicted * rough[index] + 1))
         else:
             sums[0, index] += seen
         sums[1, index] += predicted
@@ -97,33 +90,31 @@ def _from_profile(profile: FloatArray, radius: FloatArray, image: FloatArray) ->
         image[i] = below + (position - np.float32(index)) * (profile[index + np.uint32(1)] - below)
 
 
-def smooth_profile(sums: FloatArray, dispersion: float) -> FloatArray:
+def smooth_profile(sums: FloatArray) -> FloatArray:
     """Return the ratio of the two `radial_sums`, with its noise taken out."""
     level = max(sums[0].sum() / max(sums[1].sum(), 1e-30), FAINTEST)
-    return level * smooth_ratio(sums[:1], level * sums[1:], dispersion)[0].astype(float)
+    return level * smooth_ratio(sums[:1], level * sums[1:])[0].astype(float)
 
 
 def rough_profile(
-    radius: FloatArray, counts: FloatArray, exposure: FloatArray, bins: int, dispersion: float = 1.0
+    radius: FloatArray, counts: FloatArray, exposure: FloatArray, bins: int
 ) -> FloatArray:
     """Return the radial average, with the brightest pixels cut down."""
     profile = None
     for _ in range(4):
-        sums = radial_sums(radius, counts, exposure, bins, profile, dispersion)
-        profile = smooth_profile(sums, dispersion)
+        sums = radial_sums(radius, counts, exposure, bins, profile)
+        profile = smooth_profile(sums)
     return np.asarray(profile)
 
 
-def _baseline(
-    sums: FloatArray, geometry: Geometry, dispersion: float, skip: BoolArray | None = None
-) -> FloatArray:
+def _baseline(sums: FloatArray, geometry: Geometry, skip: BoolArray | None = None) -> FloatArray:
     """Fit a stiff curve to the profile that passes under its peaks: Whittaker's smoother."""
     stiffness = max(BASELINE_INV_D * geometry.pixels_per_inv_d, 4) * BINS_PER_PIXEL
     starts = np.arange(0, sums.shape[1], step := max(int(stiffness / 6), 1))
     counts, exposure = np.add.reduceat(sums if skip is None else sums * ~skip, starts, axis=1)
     seen = exposure > 0
     if seen.sum() < 8:
-        return smooth_profile(sums, dispersion)
+        return smooth_profile(sums)
     values = np.interp(starts, starts[seen], counts[seen] / exposure[seen])
     trust = np.where(seen, np.minimum(3 * exposure / np.median(exposure[seen]), 1), 0) + 1e-4
     penalty = np.zeros((4, starts.size))  # of third differences, in banded form
@@ -136,24 +127,24 @@ def _baseline(
         system = penalty.copy()
         system[0] += weight
         curve = np.maximum(linalg.solveh_banded(system, weight * values, lower=True), FAINTEST)
-        noise = np.sqrt(dispersion * curve / np.maximum(exposure, 1))
+        noise = np.sqrt(curve / np.maximum(exposure, 1))
         tolerance = BASELINE_SIGMAS * noise + BASELINE_FRACTION * curve
         weight = trust / (1 + (np.maximum(values - curve, 0) / tolerance) ** 2) + 1e-6
     return np.interp(np.arange(sums.shape[1]), starts + (step - 1) / 2, curve)
 
 
-def find_peaks(sums: FloatArray, geometry: Geometry, dispersion: float) -> list[RingPeak]:
+def find_peaks(sums: FloatArray, geometry: Geometry) -> list[RingPeak]:
     """Find the rings in the `radial_sums` of counts and exposure, from the centre outwards."""
-    baseline = _baseline(sums, geometry, dispersion)
+    baseline = _baseline(sums, geometry)
     bins_per_inv_d = geometry.pixels_per_inv_d * BINS_PER_PIXEL
     widest = max(WIDEST_RING_INV_D * bins_per_inv_d, 8 * BINS_PER_PIXEL)
     found: list[tuple[float, float, float]] = []
     blur = 0.5 * BINS_PER_PIXEL
     while blur < widest / 3:
         counts, expected = ndimage.gaussian_filter1d(sums * [baseline**0, baseline], blur)
-        expected += dispersion
-        contrast = (counts + dispersion) / expected - 1
-        noise = np.sqrt(dispersion / (expected * 2 * math.sqrt(math.pi) * blur))
+        expected += 1
+        contrast = (counts + 1) / expected - 1
+        noise = (expected * 2 * math.sqrt(math.pi) * blur) ** -0.5
         tops = np.flatnonzero(contrast == ndimage.maximum_filter1d(contrast, 2 * int(blur) + 1))
         for top in tops[contrast[tops] > np.maximum(RING_SIGMAS * noise[tops], RING_CONTRAST)]:
             shape = _measure(contrast, int(top), RING_SIGMAS * noise[top], int(widest))
@@ -162,7 +153,7 @@ def find_peaks(sums: FloatArray, geometry: Geometry, dispersion: float) -> list[
                 found.append((shape[0], width, float(contrast[top] / noise[top])))
         blur *= 2
     strongest = sorted(found, key=lambda peak: -peak[2])[:MOST_RINGS]
-    return _with_bands(sorted(strongest), smooth_profile(sums, dispersion) / baseline - 1)
+    return _with_bands(sorted(strongest), smooth_profile(sums) / baseline - 1)
 
 
 def _measure(
@@ -204,7 +195,7 @@ def _with_bands(
 
 
 def split_profile(
-    sums: FloatArray, peaks: Sequence[RingPeak], geometry: Geometry, dispersion: float
+    sums: FloatArray, peaks: Sequence[RingPeak], geometry: Geometry
 ) -> tuple[FloatArray, FloatArray]:
     """Return the diffuse profile and that of the rings, which is zero outside their bands."""
     bins = np.arange(sums.shape[1])
@@ -212,7 +203,37 @@ def split_profile(
     for peak in peaks:
         core |= np.abs(bins - peak.centre) < CORE_WIDTHS * peak.width
         inside[peak.band.start + 1 : peak.band.stop - 1] = True
-    baseline = _baseline(sums, geometry, dispersion, core)
-    profile = smooth_profile(sums, dispersion)
+    baseline = _baseline(sums, geometry, core)
+    profile = smooth_profile(sums)
     rings = inside * np.clip(profile - baseline, 1e-3 * profile, 0.999 * profile)
     return profile - rings, rings
+
+
+def polar_sums(
+    polar_maps: Pair, counts: FloatArray, expected: FloatArray, shape: Shape, rows_per_pixel: float
+) -> FloatArray:
+    """Sum `counts` and `expected` over an even grid of radius and azimuth."""
+
+    def of_piece(piece: slice) -> FloatArray:
+        sums = np.zeros((2, *shape))
+        images = (image[piece] for image in (*polar_maps, counts, expected))
+        _polar_sums(np.float32(rows_per_pixel), sums, *images)
+        return sums
+
+    return np.sum(in_pieces(of_piece, counts.size), axis=0)
+
+
+@compiled
+def _polar_sums(
+    rows_per_pixel: Any,
+    sums: FloatArray,
+    radius: FloatArray,
+    turn: FloatArray,
+    counts: FloatArray,
+    expected: FloatArray,
+) -> None:
+    for i in range(radius.size):
+        row = np.uint32(radius[i] * rows_per_pixel)
+        sector = np.uint32(turn[i] * sums.shape[2])
+        sums[0, row, sector] += counts[i]
+        sums[1, row, sector] += expected[i]

@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-from typing import NamedTuple
-
 import numpy as np
 
 from dials_gmodel.arrays import FloatArray, IntArray
@@ -19,16 +17,6 @@ from dials_gmodel.model.variation import apportion
 from dials_gmodel.parallel import each, in_pieces
 
 CLEAR_OF_RINGS = 0.15  # of the diffuse level, under which a ring's texture cannot pass for shade
-SAMPLED_PIXELS = 1_000_000  # more only cost time
-FOLLOWED_SPREAD = 0.1  # the prior on `_fraction_followed`; wider lets faint rings leave a shadow
-
-
-class Sums(NamedTuple):
-    """Of each pixel, over some frames."""
-
-    counts: FloatArray
-    exposure: FloatArray
-    dispersion: float = 1  # the variance of a count over its mean
 
 
 def fit_average(
@@ -51,16 +39,16 @@ def fit_average(
         tile: The pixels across the smallest detail that is sought, a power of two.
         brightest_response: The most by which the light beside a ring may multiply it.
     """
-    geometry, cells, dispersion = layout.geometry, layout.cells, layout.dispersion
+    geometry, cells = layout.geometry, layout.cells
     radius, turn = geometry.polar_maps()
     bins = geometry.bins
 
     def profiles(effective_exposure: FloatArray) -> tuple[FloatArray, FloatArray]:
         sums = radial.radial_sums(radius, counts, effective_exposure, bins)
-        return radial.split_profile(sums, layout.peaks, geometry, dispersion)
+        return radial.split_profile(sums, layout.peaks, geometry)
 
     def ratio(seen: FloatArray, image: FloatArray) -> FloatArray:
-        return fit_ratio(geometry, (radius, turn), Sums(seen, exposure, dispersion), image, tile)
+        return fit_ratio(geometry, (radius, turn), seen, exposure, image, tile)
 
     between, rings = (radial.from_profile(part, radius) for part in profiles(exposure))
     clear = rings < CLEAR_OF_RINGS * between
@@ -71,14 +59,11 @@ def fit_average(
     diffuse, rings = (radial.from_profile(part, radius) for part in profiles(exposure * shade))
     diffuse *= shade
     np.minimum(shade, np.float32(brightest_response), out=shade)
-    followed = _fraction_followed(counts, exposure, diffuse, rings, shade)
-    shade *= followed
-    shade += 1 - followed
     rings *= shade
     del shade
 
     sums = layout.cell_sums(counts, exposure, diffuse, rings)
-    fields = fit_fields(cells, sums[None].astype(np.float32), dispersion)
+    fields = fit_fields(cells, sums[None].astype(np.float32))
     table = cells.row_table
     in_pieces(
         lambda p: apply_fields(fields[0], table, radius[p], turn[p], diffuse[p], rings[p]),
@@ -86,7 +71,7 @@ def fit_average(
     )
 
     sums = radial.radial_sums(radius, counts, (diffuse + rings) * exposure, bins)
-    rest = radial.from_profile(radial.smooth_profile(sums, dispersion), radius)
+    rest = radial.from_profile(radial.smooth_profile(sums), radius)
     diffuse *= rest
     rings *= rest
     rest = ratio(counts, np.add(diffuse, rings, out=rest))
@@ -95,29 +80,11 @@ def fit_average(
     return diffuse, rings
 
 
-def _fraction_followed(*images: FloatArray) -> float:
-    """Return how far the rings follow the light beside them: wholly in a shadow, not in a glow.
-
-    The images are the counts, the exposure, the shaded diffuse part, the plain rings and the shade.
-    """
-    every = slice(None, None, images[0].size // SAMPLED_PIXELS | 1)
-    counts, exposure, diffuse, rings, shade = (image[every].astype(float) for image in images)
-    followed = 1.0
-    for _ in range(3):
-        slope = exposure * rings * (shade - 1)
-        expected = exposure * (diffuse + rings) + followed * slope
-        weight = slope / (np.maximum(expected, counts) + 1)
-        step = (weight @ (counts - expected) + (1 - followed) / FOLLOWED_SPREAD**2) / (
-            weight @ slope + FOLLOWED_SPREAD**-2
-        )
-        followed = float(np.clip(followed + step, 0, 1))
-    return followed
-
-
 def fit_ratio(
     geometry: Geometry,
     polar_maps: tuple[FloatArray, FloatArray],
-    sums: Sums,
+    counts: FloatArray,
+    exposure: FloatArray,
     image: FloatArray,
     tile: int,
 ) -> FloatArray:
@@ -125,16 +92,15 @@ def fit_ratio(
 
     What runs outwards from the beam is followed first, then whatever else is significant.
     """
-    counts, exposure, dispersion = sums
-    ratio = spoke_ratio(polar_maps, geometry.reach, counts, exposure, image, dispersion)
     image *= exposure
+    ratio = spoke_ratio(polar_maps, geometry.reach, counts, image)
     image *= ratio
 
     def refine(panel: tuple[FloatArray, ...]) -> None:
         rough, seen, expected = panel
         if tile > 1:
             seen, expected = block_sums(seen, expected, tile, tile)
-        rough *= enlarged(smooth_ratio(seen, expected, dispersion), tile, rough.shape)
+        rough *= enlarged(smooth_ratio(seen, expected), tile, rough.shape)
 
     panels = (split_panels(array, geometry.shapes) for array in (ratio, counts, image))
     each(refine, zip(*panels, strict=True))

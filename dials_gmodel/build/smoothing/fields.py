@@ -17,9 +17,7 @@ MOST_DIFFUSE_MODES = 10  # for a band whose highest mode is needed, as for the a
 NEEDED_CHI2 = 0.5  # for each cell
 
 
-def fit_fields(
-    cells: Cells, sums: FloatArray, dispersion: float, levels: FloatArray | None = None
-) -> FloatArray:
+def fit_fields(cells: Cells, sums: FloatArray, levels: FloatArray | None = None) -> FloatArray:
     """Fit counts ≈ u × diffuse + v × rings, given those three in `sums` (time, cell, 3).
 
     Returns u and v as (time, cell, 2), to be interpolated linearly. Across a band they
@@ -35,7 +33,7 @@ def fit_fields(
         by_row = sums[:, span].reshape(len(sums), band.rows, band.sectors, 3).transpose(3, 1, 0, 2)
         counts, d, r = np.ascontiguousarray(by_row, np.float32)
         d, r = d * factors[0], r * factors[1]
-        weight = (d + r > 1e-6) / (np.maximum(d + r, 1e-6) * np.float32(dispersion))
+        weight = (d + r > 1e-6) / np.maximum(d + r, 1e-6)
         if weight.any():
             products, scores = weight * [d * d, d * r, r * r], weight * (counts - d - r) * [d, r]
             count = DIFFUSE_MODES_ON_RING if band.is_ring else DIFFUSE_MODES

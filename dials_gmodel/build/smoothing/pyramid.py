@@ -11,7 +11,7 @@ KEEP_ABOVE_CHI2 = 1.6  # per cell; between the break-even of Stein's rule (1) an
 SMALLEST_RATIO = 1e-3
 
 
-def smooth_ratio(counts: FloatArray, expected: FloatArray, dispersion: float = 1.0) -> FloatArray:
+def smooth_ratio(counts: FloatArray, expected: FloatArray) -> FloatArray:
     """Estimate the true ratio of `counts` to `expected` at each pixel of an image.
 
     The image is halved again and again. On the way back, each level adds its detail only
@@ -25,7 +25,7 @@ def smooth_ratio(counts: FloatArray, expected: FloatArray, dispersion: float = 1
     ratio = np.ones((1, 1), np.float32)
     for level_counts, level_expected in reversed(levels):
         ratio = _doubled(ratio, level_counts.shape)
-        _add_detail(ratio, level_counts, level_expected, float(dispersion))
+        _add_detail(ratio, level_counts, level_expected)
     return ratio
 
 
@@ -76,11 +76,9 @@ def _interpolate(image: FloatArray, result: FloatArray) -> None:
 
 
 @compiled
-def _add_detail(
-    ratio: FloatArray, counts: FloatArray, expected: FloatArray, dispersion: float
-) -> None:
+def _add_detail(ratio: FloatArray, counts: FloatArray, expected: FloatArray) -> None:
     rows, columns = ratio.shape
-    zero, half, noise = np.float32(0), np.float32(0.5), np.float32(dispersion)
+    zero, half, one = np.float32(0), np.float32(0.5), np.float32(1)
     keep, smallest = np.float32(KEEP_ABOVE_CHI2), np.float32(SMALLEST_RATIO)
     # The last five rows of χ² and of its expectation, with two empty columns at each end.
     chi2, terms = np.zeros((5, columns + 4), np.float32), np.zeros((5, columns + 4), np.float32)
@@ -92,7 +90,7 @@ def _add_detail(
         c, e, f = counts[source], expected[source], ratio[source]
         for x in range(columns):
             mean = e[x] * f[x]
-            variance = noise * (half * (mean + max(c[x], zero)) + half * noise)
+            variance = half * (mean + max(c[x], zero) + one)
             new_chi2[x] = inside * (c[x] - mean) ** 2 / variance
             new_terms[x] = inside * np.float32(e[x] > 0)
         if y < 2:
@@ -106,9 +104,9 @@ def _add_detail(
             for i in range(5):
                 found += tall_chi2[x + i]
                 allowed += tall_terms[x + i]
-            gain = max(np.float32(1) - keep * allowed / found, zero)
+            gain = max(one - keep * allowed / found, zero)
             # A cell with hardly any exposure cannot say much, whatever its neighbours do.
-            f[x] = max(f[x] + gain * (c[x] - e[x] * f[x]) / (e[x] + noise), smallest)
+            f[x] = max(f[x] + gain * (c[x] - e[x] * f[x]) / (e[x] + one), smallest)
 
 
 @compiled

@@ -9,7 +9,8 @@ import math
 
 import numpy as np
 
-from dials_gmodel.arrays import FloatArray
+from dials_gmodel.arrays import FloatArray, Pair
+from dials_gmodel.build.rings.radial import polar_sums
 from dials_gmodel.build.smoothing.pyramid import smooth_ratio
 from dials_gmodel.compiled import compiled
 from dials_gmodel.parallel import in_pieces
@@ -20,42 +21,16 @@ OVERLAP = 16  # cells on each side of the seam
 
 
 def spoke_ratio(
-    polar_maps: tuple[FloatArray, FloatArray],
-    reach: int,
-    counts: FloatArray,
-    exposure: FloatArray,
-    image: FloatArray,
-    dispersion: float = 1.0,
+    polar_maps: Pair, reach: int, counts: FloatArray, expected: FloatArray
 ) -> FloatArray:
-    """Return the smooth ratio of the counts to `image`, judged where that is above zero."""
+    """Return the smooth ratio of the counts to those expected."""
     radius, turn = polar_maps
-
-    def of_piece(p: slice) -> FloatArray:
-        sums = np.zeros((2, reach // LENGTH + 2, int(2 * math.pi * reach / WIDTH) + 1), np.float32)
-        _polar_sums((radius[p], turn[p]), counts[p], exposure[p], image[p], sums)
-        return sums
-
-    sums = np.asarray(sum(in_pieces(of_piece, radius.size)))
-    wrapped = np.pad(sums, ((0, 0), (0, 0), (OVERLAP, OVERLAP)), "wrap")
-    table, ratio = smooth_ratio(wrapped[0], wrapped[1], dispersion), np.empty_like(radius)
+    sectors = int(2 * math.pi * reach / WIDTH) + 1
+    sums = polar_sums(polar_maps, counts, expected, (reach // LENGTH + 2, sectors), 1 / LENGTH)
+    table = smooth_ratio(*np.pad(sums, ((0, 0), (0, 0), (OVERLAP, OVERLAP)), "wrap"))
+    ratio = np.empty_like(radius)
     in_pieces(lambda p: _at_pixels(table, radius[p], turn[p], ratio[p]), radius.size)
     return ratio
-
-
-@compiled
-def _polar_sums(
-    polar: tuple[FloatArray, FloatArray],
-    counts: FloatArray,
-    exposure: FloatArray,
-    image: FloatArray,
-    sums: FloatArray,
-) -> None:
-    (radius, turn), sectors = polar, sums.shape[2]
-    for i in range(radius.size):
-        row = np.uint32(radius[i] * np.float32(1 / LENGTH))
-        sector = np.uint32(min(int(turn[i] * np.float32(sectors)), sectors - 1))
-        sums[0, row, sector] += counts[i] if image[i] > 0 else np.float32(0)
-        sums[1, row, sector] += exposure[i] * image[i]
 
 
 @compiled

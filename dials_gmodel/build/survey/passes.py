@@ -7,23 +7,21 @@ import functools
 import math
 import threading
 from collections.abc import Callable, Iterator, Sequence
-from typing import NamedTuple
 
 import numpy as np
 
-from dials_gmodel.arrays import FloatArray, IntArray
+from dials_gmodel.arrays import FloatArray, IntArray, Pair
 from dials_gmodel.build.frames import Frames
-from dials_gmodel.build.masks.outliers import RoughModel, mask_outliers, refit_levels
+from dials_gmodel.build.masks.outliers import mask_outliers, refit_levels
 from dials_gmodel.build.rings.layout import Layout
 from dials_gmodel.build.survey.statistics import MOST_STACKED, PixelStatistics, ShortStack
-from dials_gmodel.compiled import add_times, compiled, compiled_lean
+from dials_gmodel.compiled import add_times, compiled
 from dials_gmodel.model.geometry import Geometry
 from dials_gmodel.parallel import each
 
 SUDDEN = 1.4  # a step in brightness, well beyond flicker
 LEVEL_SAMPLE = 100_000  # pixels, which give a level to 1% at a background of 0.1
 BRIGHTEST = 64.0  # a stack over the rough model: the range of the weights
-RUN = 64  # pixels that are passed over at once if none is masked
 
 _TALLY = threading.Lock()
 
@@ -91,21 +89,12 @@ class Tally:
     def exposure(self, cell: IntArray) -> FloatArray:
         """Return the number of average frames that the `counts` of each pixel amount to.
 
-        A pixel that was masked while the ice was thin has seen more than its fraction.
+        A pixel that was masked while the ice was thin has seen more than its share.
         """
         per_weight = (len(self.levels) / self.weighted_frames).astype(np.float32)
         exposure = per_weight[cell]
         exposure *= self.weighted_exposure
         return exposure
-
-
-class _Cleaned(NamedTuple):
-    """What is known of a stack once its outliers are gone."""
-
-    sums: FloatArray  # as `mask_outliers` returns them
-    factors: FloatArray
-    masked: IntArray  # the pixels that were masked on some frames only
-    more_exposure: FloatArray  # of those, for the brightness of the other frames
 
 
 @dataclasses.dataclass
@@ -151,13 +140,15 @@ class RobustSurvey:
 
         def read_block(number: int) -> None:
             parts, stack = [], stacks.own
-            for frames, found in self._stacked(blocks[number], stack, sample, tally, tick):
-                parts.append((frames, found.sums))
-                brightness = np.einsum("ck,ck->c", found.factors, fractions)
+            for frames, (sums, factors) in self._stacked(
+                blocks[number], stack, sample, tally, tick
+            ):
+                parts.append((frames, sums))
+                brightness = np.einsum("ck,ck->c", factors, fractions)
                 weight = (brightness * (heaviest / BRIGHTEST)).clip(1, heaviest).astype(np.int32)
                 with _TALLY:
                     tally.weighted_frames += len(frames) * weight
-                    _keep((stack.counts, stack.exposure), found, cell, weight, totals)
+                    _keep(stack.counts, stack.exposure, cell, weight, totals)
             tally.block_sums[number] = _block_sums(parts, tally.levels)
 
         each(read_block, blocks)
@@ -165,7 +156,7 @@ class RobustSurvey:
 
     def _stacked(
         self, block: Sequence[int], stack: ShortStack, sample: IntArray, tally: Tally, tick: Tick
-    ) -> Iterator[tuple[Sequence[int], _Cleaned]]:
+    ) -> Iterator[tuple[Sequence[int], Pair]]:
         """Yield each group of alike frames, and its `_read`, while it is in the stack."""
         for batch in _stacks(block):
             whole = self._read(batch, stack, sample, tally, tick)
@@ -193,8 +184,8 @@ class RobustSurvey:
 
     def _read(
         self, batch: Sequence[int], stack: ShortStack, sample: IntArray, tally: Tally, tick: Tick
-    ) -> _Cleaned:
-        """Fill the stack, drop its outliers, and note the frames' levels."""
+    ) -> Pair:
+        """Fill the stack, note the frames' levels, and return the result of `mask_outliers`."""
         layout = self.layout
         sampled = []
 
@@ -204,15 +195,11 @@ class RobustSurvey:
 
         stack.fill(self.frames, batch, self.spots, take_sample)
         rough = layout.rough_model(self.diffuse, self.rings)
-        sums, factors = mask_outliers(stack.counts, stack.exposure, rough, layout.cells)
+        found = mask_outliers(stack.counts, stack.exposure, rough, layout.cells)
         clean = stack.exposure.take(sample) > 0
         parts = self.diffuse.take(sample) * clean, self.rings.take(sample) * clean
         for index, (values, background) in zip(batch, sampled, strict=True):
-            tally.levels[index] = _frame_levels(values, background, *parts, layout.dispersion)
-        masked = _partly_seen(stack.seen, np.uint16((1 << len(batch)) - 1))
-        found = _Cleaned(sums, factors, masked, np.empty(masked.size, np.float32))
-        levels = _by_pattern(np.array([tally.levels[index] for index in batch]))
-        _weigh_frames(levels, stack.seen, stack.exposure, rough, found)
+            tally.levels[index] = _frame_levels(values, background, *parts)
         return found
 
 
@@ -228,61 +215,12 @@ def _block_sums(
     return np.asarray(sum(weighted), np.float32)
 
 
-def _by_pattern(levels: FloatArray) -> tuple[FloatArray, FloatArray]:
-    """Return the frames' two mean levels, and what each pattern of `ShortStack.seen` adds."""
-    mean, totals = levels.mean(axis=0), np.zeros((1, 3))
-    for level in levels:
-        totals = np.concatenate([totals, totals + np.append(level - mean, 1)])
-    more = totals[:, :2] / np.maximum(totals[:, 2:], 1)
-    return mean.astype(np.float32), more.astype(np.float32)
-
-
-@compiled
-def _partly_seen(seen: IntArray, every: np.uint16) -> IntArray:
-    """List the pixels that were background on some frames of a stack, but not on all."""
-    found, count = np.empty(_count_partial(seen, every) + 1, np.uint32), 0
-    for first in range(0, seen.size, RUN):
-        run = seen[first : first + RUN]
-        for i in range(run.size if _count_partial(run, every) else 0):
-            found[np.uint64(count)] = first + i
-            count += (run[i] != 0) & (run[i] != every)
-    return found[:count]
-
-
-@compiled_lean
-def _count_partial(seen: IntArray, every: np.uint16) -> int:
-    count = np.int32(0)
-    for i in range(seen.size):
-        count = np.int32(count + np.int32((seen[i] != 0) & (seen[i] != every)))
-    return int(count)
-
-
-@compiled
-def _weigh_frames(
-    by_pattern: tuple[FloatArray, FloatArray],
-    seen: IntArray,
-    exposure: IntArray,
-    rough: RoughModel,
-    found: _Cleaned,
-) -> None:
-    """Give a pixel that was masked on some frames the exposure of the others, by brightness."""
-    ((level_d, level_r), levels), (sums, _, masked, more) = by_pattern, found
-    for k in range(masked.size):
-        i = np.uint64(masked[k])
-        d, r, frames = rough.diffuse[i], rough.rings[i], np.float32(exposure[i])
-        more_d, more_r = frames * d * levels[seen[i], 0], frames * r * levels[seen[i], 1]
-        sums[rough.cell[i], 1] += more_d / level_d
-        sums[rough.cell[i], 2] += more_r / level_r
-        more[k] = (more_d + more_r) / (level_d * d + level_r * r + np.float32(1e-30))
-
-
 @compiled
 def _frame_levels(
     values: FloatArray,
     background: IntArray,
     diffuse: FloatArray,
     rings: FloatArray,
-    dispersion: float,
 ) -> tuple[float, float]:
     # Pool the pixels by the fraction of rings in them; two passes over the pools then suffice.
     pools = np.zeros((17, 3))
@@ -292,23 +230,16 @@ def _frame_levels(
             pools[pool, 0] += values[i]
             pools[pool, 1] += diffuse[i]
             pools[pool, 2] += rings[i]
-    level_d, level_r = refit_levels(pools, 1.0, 1.0, dispersion, False)
-    return refit_levels(pools, level_d, level_r, dispersion, False)
+    level_d, level_r = refit_levels(pools, 1.0, 1.0, False)
+    return refit_levels(pools, level_d, level_r, False)
 
 
 @compiled
 def _keep(
-    stack: tuple[FloatArray, IntArray],
-    found: _Cleaned,
-    cell: IntArray,
-    weight: IntArray,
-    totals: tuple[FloatArray, IntArray],
+    counts: FloatArray, exposure: IntArray, cell: IntArray, weight: IntArray, totals: Pair
 ) -> None:
     """Add a stack's counts and exposure to those of a `Tally`."""
-    (counts, exposure), (all_counts, weighted_exposure) = stack, totals
+    all_counts, weighted_exposure = totals
     add_times(all_counts, 1.0, counts)
     for i in range(counts.size):
         weighted_exposure[i] += exposure[i] * weight[cell[i]]
-    for k in range(found.masked.size):
-        pixel = np.uint64(found.masked[k])
-        weighted_exposure[pixel] += int(found.more_exposure[k] * weight[cell[pixel]])

@@ -14,7 +14,6 @@ from dials_gmodel.build.masks.shadows import Light, Unshadowed, tile_means
 from dials_gmodel.build.rings.layout import find_layout
 from dials_gmodel.build.smoothing.average import fit_average
 from dials_gmodel.build.survey.passes import PlainSurvey, RobustSurvey
-from dials_gmodel.build.survey.statistics import noise_dispersion
 from dials_gmodel.log import details
 from dials_gmodel.model import spots as foreground
 from dials_gmodel.model.background import ON_A_CREST
@@ -46,7 +45,7 @@ def plan_survey(
     """Find the rings, and a rough model for the survey, from a sample of the frames."""
     spots = foreground.widened(sweep.spots)
     frames, counts, exposure = _sample(sweep, spots, runner)
-    layout = find_layout(sweep.geometry, counts, exposure, noise_dispersion(counts, exposure))
+    layout = find_layout(sweep.geometry, counts, exposure)
     diffuse, rings = fit_average(layout, counts, exposure)
     stray = sweep.unindexed_spots
     pixel = foreground.centre_pixels(stray, layout.geometry.panels)

@@ -8,18 +8,15 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from dials_gmodel.arrays import BoolArray, FloatArray, IntArray
+from dials_gmodel.arrays import FloatArray, IntArray
 from dials_gmodel.build.frames import Frames, inclusive_limits
 from dials_gmodel.compiled import add_times, compiled
 from dials_gmodel.fit.noise import Noise
 from dials_gmodel.model.geometry import Panel, Shape, panel_table
 from dials_gmodel.model.spots import mask_spots, on_frames
 
-MOST_STACKED = 16  # frames: a bit for each, in a uint16
+MOST_STACKED = 16  # frames: in more, a spot on one of them would be lost in the noise
 
-FLAT_SIGMAS = 2.0  # between the pixels on each side of a pair
-# The factor by which steep rings may raise the noise, as no rough model fits them exactly.
-MOST_FROM_RINGS = 1.5
 _STATISTICS = threading.Lock()
 
 
@@ -103,7 +100,7 @@ class ShortStack:
         self.statistics = statistics  # the stacks of other threads may share it
         self.counts = np.empty(size, np.float32)
         self.exposure = np.empty(size, np.uint8)
-        self.seen = np.empty(size, np.uint16)  # a bit for each frame
+        self.background = np.empty(size, np.uint8)  # of the last frame
 
     def fill(
         self,
@@ -117,19 +114,19 @@ class ShortStack:
         `after_each` is given each frame's values, and which of them were added.
         """
         spots, kept = on_frames(spots, indices[0], indices[-1] + 1), self.statistics
-        background = self.exposure  # which is not needed until the end
-        for bit, index in enumerate(indices):
+        background = self.background
+        self.counts[:] = self.exposure[:] = 0
+        for index in indices:
             frame = frames.read(index)
             np.copyto(background, frame.usable)
             mask_spots(background, self.panels, spots, index)
-            _add(frame.values, inclusive_limits(frame), background, (self.counts, self.seen), bit)
+            add_valid(frame.values, inclusive_limits(frame), background, self.counts, self.exposure)
             if kept is not None and kept.squares.size:
                 spread = kept.squares, kept.minimum, kept.maximum
                 with _STATISTICS:
                     _add_spread(frame.values, background, kept.stretches(background.size), spread)
             after_each(frame.values, background)
             del frame  # before the next is read
-        _count_bits(self.seen, self.exposure)
         if kept is not None:
             with _STATISTICS:
                 stretches = kept.stretches(self.counts.size)
@@ -137,31 +134,20 @@ class ShortStack:
 
 
 @compiled
-def _add(
+def add_valid(
     values: FloatArray,
     limits: FloatArray,
-    background: IntArray,
-    sums: tuple[FloatArray, IntArray],
-    bit: int,
+    usable: IntArray,
+    counts: FloatArray,
+    exposure: FloatArray,
 ) -> None:
-    own, (lowest, highest), (counts, seen) = np.uint16(1 << bit), limits, sums
+    """Add a frame to `counts` and `exposure`, and clear `usable` where it is beyond its limits."""
+    lowest, highest = limits
     for i in range(values.size):
-        valid = (background[i] != 0) & (values[i] >= lowest) & (values[i] <= highest)
-        value, mark = np.float32(values[i]) if valid else np.float32(0), own * valid
-        background[i] = valid
-        if bit:
-            counts[i], seen[i] = counts[i] + value, seen[i] | mark
-        else:
-            counts[i], seen[i] = value, mark
-
-
-@compiled
-def _count_bits(seen: IntArray, exposure: IntArray) -> None:
-    for i in range(seen.size):
-        bits = np.uint16(seen[i] - ((seen[i] >> 1) & 0x5555))
-        bits = np.uint16((bits & 0x3333) + ((bits >> 2) & 0x3333))
-        bits = np.uint16((bits + (bits >> 4)) & 0x0F0F)
-        exposure[i] = np.uint16((bits + (bits >> 8)) & 0x1F)
+        valid = (usable[i] != 0) & (values[i] >= lowest) & (values[i] <= highest)
+        counts[i] += np.float32(values[i]) if valid else np.float32(0)
+        exposure[i] += valid
+        usable[i] = valid
 
 
 @compiled
@@ -191,33 +177,3 @@ def _add_spread(
             value = np.float32(values[i])
             minimum[i] = np.fmin(minimum[i], value if background[i] else np.float32(np.inf))
             maximum[i] = np.fmax(maximum[i], value if background[i] else np.float32(-np.inf))
-
-
-def noise_dispersion(counts: FloatArray, exposure: FloatArray) -> float:
-    """Return the variance of a pixel over its mean, from differences between neighbours.
-
-    This is 1 for frames in photons, unless the pixels differ in their response or rings are
-    steep. Every test of significance in the modeller is scaled by it.
-    """
-    run = 256
-    usable = counts.size // run * run
-    stride = max(1, usable // run // 2000)
-    c = counts[:usable].reshape(-1, run)[::stride].astype(float)
-    e = exposure[:usable].reshape(-1, run)[::stride]
-    before, left, right, after = c[:, :-3], c[:, 1:-2], c[:, 2:-1], c[:, 3:]
-    # The pixels on each side tell whether a pair lies on the flank of a ring, whatever its noise.
-    flat = (before - after) ** 2 <= FLAT_SIGMAS**2 * (before + after)
-    alike = (e[:, 1:-2] == e[:, 2:-1]) & (e[:, 1:-2] > 0)
-    everywhere, off_flanks = (_of_pairs(left, right, used) for used in (alike, alike & flat))
-    return min(everywhere, MOST_FROM_RINGS * off_flanks)
-
-
-def _of_pairs(left: FloatArray, right: FloatArray, used: BoolArray) -> float:
-    scatter = ((left - right) ** 2 * used).sum(axis=1)
-    level = ((left + right) * used).sum(axis=1)
-    if not (seen := scatter > 0).any():
-        return 1.0
-    ratio = scatter[seen] / np.maximum(level[seen], 1e-3 * scatter[seen])
-    # Spots only ever add to the scatter, so trust the quieter runs.
-    estimate = 1.1 * float(np.quantile(ratio, 0.25))
-    return max(min(2 * estimate - 1.3, estimate), 1.0)  # the estimate itself strays up to 1.15

@@ -74,11 +74,9 @@ class DialsRunner(Runner):
             details.info(" %s in %d thread(s)", label, self.threads)
             return self.run_here(label, survey, blocks)
         details.info(" %s in %d jobs of %d thread(s) (%s)", label, njobs, self.nproc, self.method)
-        fractions = [dict(items[i::njobs]) for i in range(njobs)]
+        parts = [dict(items[i::njobs]) for i in range(njobs)]
         # DIALS books `nproc` slots for a job, and gives it as many items.
-        slots: list[Any] = [
-            item for fraction in fractions for item in (fraction, *[{}] * (self.nproc - 1))
-        ]
+        slots: list[Any] = [item for part in parts for item in (part, *[{}] * (self.nproc - 1))]
         results = parallel_map(_Job(survey, self.nproc), slots, njobs, self.nproc, self.method)
         total = None
         for result in results[:: self.nproc]:

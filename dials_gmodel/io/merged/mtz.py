@@ -21,7 +21,7 @@ from dials_gmodel.io.merged.observations import (
     Observations,
     sum_parts,
 )
-from dials_gmodel.io.merged.symmetry import Symmetry, as_indices, cell_of
+from dials_gmodel.io.merged.symmetry import Symmetry, as_indices, as_miller, cell_of
 
 MTZ_SIGMA_TYPES = {"J": "Q", "K": "M", "F": "Q", "G": "L"}  # by the type of the value
 MTZ_CALCULATED = re.compile(
@@ -116,8 +116,7 @@ def without(source: Path | None, data: Dataset, dropped: IntArray) -> Any:
         mtz = iotbx_mtz.object(str(source))
     else:
         assert data.cell is not None
-        indices = flex.miller_index(*(flex.int(np.ascontiguousarray(c)) for c in data.hkl.T))
-        unique = miller.set(symmetry.crystal(data.cell), indices, False).map_to_asu()
+        unique = miller.set(symmetry.crystal(data.cell), as_miller(data.hkl), False).map_to_asu()
         mtz = iotbx_mtz.object().set_space_group_info(unique.space_group_info())
         mtz.set_hkl_base(unique.unit_cell())
         dataset = mtz.add_crystal("crystal", "project", unique.unit_cell()).add_dataset("merged", 0)

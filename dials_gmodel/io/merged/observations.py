@@ -95,7 +95,7 @@ def _unpacked(keys: IntArray) -> IntArray:
 def merge(path: str, rows: Observations, labels: Sequence[str] = ()) -> Dataset:
     """Choose the columns, drop missing values, and average equivalent reflections.
 
-    Equivalents fraction their resolution and their true intensity, so unmerged they would
+    Equivalents share their resolution and their true intensity, so unmerged they would
     count as independent evidence many times over.
     """
     if len(rows.hkl) > MOST_ROWS:

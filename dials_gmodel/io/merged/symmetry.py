@@ -7,8 +7,9 @@ from typing import Any
 
 import numpy as np
 from cctbx import crystal, miller, sgtbx, uctbx
+from dials.array_family import flex
 
-from dials_gmodel.arrays import BoolArray, FloatArray, IntArray
+from dials_gmodel.arrays import FloatArray, IntArray
 from dials_gmodel.ice.dataset import index_keys
 
 Cell = Sequence[float]  # a, b and c in Å, then α, β and γ in degrees
@@ -77,16 +78,8 @@ class Symmetry:
 
     def __init__(self, group: Any = None):
         self.group = sgtbx.space_group(group or "P 1")
-        operations = [
-            self.group(0, i, j)
-            for i in range(self.group.f_inv())
-            for j in range(self.group.n_smx())
-        ]
-        self.rotations = [np.reshape(op.r().as_double(), (3, 3)).astype(int) for op in operations]
-        self.shifts = [np.array(op.t().as_double()) for op in operations]
-        self.centring = [
-            np.array(self.group(i, 0, 0).t().as_double()) for i in range(1, self.group.n_ltr())
-        ]
+        operations = self.group.build_derived_point_group().all_ops()
+        self.rotations = [np.reshape(op.r().num(), (3, 3)) for op in operations]
 
     def keys(self, hkl: IntArray) -> IntArray:
         """Return for each index one key, shared by all its symmetry and Friedel mates."""
@@ -95,19 +88,11 @@ class Symmetry:
             np.maximum(keys, np.abs(wide @ index_keys(rotation)), out=keys)
         return keys
 
-    def classify(self, hkl: IntArray) -> tuple[IntArray, BoolArray, BoolArray]:
+    def classify(self, hkl: IntArray) -> list[IntArray]:
         """Return each index's ε, whether it is centric, and whether it is absent."""
-        wide = hkl.astype(np.int64)
-        own, epsilon = index_keys(wide), np.zeros(len(hkl), np.int32)
-        centric, absent = np.zeros((2, len(hkl)), bool)
-        for rotation, shift in zip(self.rotations, self.shifts, strict=True):
-            mate = wide @ index_keys(rotation)
-            centric |= mate == -own
-            epsilon += (fixed := mate == own)
-            absent[fixed] |= np.abs(np.sin(np.pi * (hkl[fixed] @ shift))) > 0.01
-        for shift in self.centring:
-            absent |= np.abs(np.sin(np.pi * (hkl @ shift))) > 0.01
-        return epsilon, centric, absent
+        indices, group = as_miller(hkl), self.group
+        tests = group.epsilon, group.is_centric, group.is_sys_absent
+        return [test(indices).as_numpy_array() for test in tests]
 
     def crystal(self, cell: Cell) -> Any:
         """Return cctbx's crystal symmetry, whether or not the cell quite fits the group."""
@@ -139,3 +124,8 @@ def as_indices(indices: Any) -> IntArray:
     return np.asarray(
         indices.as_vec3_double().as_double().as_numpy_array().reshape(-1, 3), np.int32
     )
+
+
+def as_miller(hkl: IntArray) -> Any:
+    """Undo `as_indices`."""
+    return flex.miller_index(*(flex.int(np.ascontiguousarray(index, np.int32)) for index in hkl.T))

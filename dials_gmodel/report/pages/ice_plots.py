@@ -2,22 +2,17 @@
 
 from __future__ import annotations
 
-import functools
-import itertools
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.patches import Patch
-from matplotlib.ticker import MaxNLocator
 
 from dials_gmodel.arrays import FloatArray, IntArray
 from dials_gmodel.ice import icefinder, twinning
 from dials_gmodel.ice.dataset import Dataset, in_shells
-from dials_gmodel.ice.in_intensities import threshold
 from dials_gmodel.ice.normalise import normalised
-from dials_gmodel.ice.scan import scan_for_rings
 from dials_gmodel.ice_rings import AUSPEX_RANGES
 from dials_gmodel.parallel import each_in_processes
 from dials_gmodel.report.drawing import as_png, resolution_ticks
@@ -29,7 +24,6 @@ COLOURS |= {"deficit": "#1f77b4", "scatter": "#e377c2"}
 INK, MEAN = "#14406b", "#f28e00"
 KEY = {"ice": "ice found", "other": "other ring", "cut": "missing data"}
 KEY |= {"deficit": "deficit", "scatter": "equivalents disagree"}
-CLOSE_UP, MOST_CLOSE_UPS = 0.014, 9  # 1/Å to each side of a ring
 HIGHEST_RELATIVE = 5.0
 QUANTITIES = {"intensity": "I", "amplitude": "F"}
 
@@ -44,14 +38,11 @@ class Plot(NamedTuple):
     images: list[bytes | None]
 
 
-def all_plots(subjects: Sequence[Subject], processes: int) -> tuple[list[Plot], list[list[bytes]]]:
-    """Draw, in so many processes, each kind of plot that has data, and each subject's rings."""
-    kinds, rings = list(_kinds()), _flagged_rings(subjects)
-    tasks: list[Callable[[], Any]] = [functools.partial(_plot, subjects, *kind) for kind in kinds]
-    tasks += [functools.partial(_close_up, s, d) for s in subjects if s.data for d in rings]
-    drawn = iter(each_in_processes(lambda k: tasks[k](), range(len(tasks)), processes))
-    plots = [plot for plot in itertools.islice(drawn, len(kinds)) if plot]
-    return plots, [[next(drawn) for _ in rings if subject.data] for subject in subjects]
+def all_plots(subjects: Sequence[Subject], processes: int) -> list[Plot]:
+    """Draw each kind of plot that has data, in so many processes."""
+    kinds = list(_kinds())
+    drawn = each_in_processes(lambda k: _plot(subjects, *kinds[k]), range(len(kinds)), processes)
+    return [plot for plot in drawn if plot]
 
 
 def _plot(
@@ -73,69 +64,27 @@ def _plot(
     return Plot(title, caption, [own and as_png(own.figure) for own in axes])
 
 
-def new_axes(size: tuple[float, float] = (7.5, 3.7)) -> Any:
-    """Return the axes of a figure of this size, in inches."""
-    axes = Figure(figsize=size, dpi=128).add_axes(
-        (0.85 / size[0], 0.58 / size[1], 1 - 0.97 / size[0], 1 - 1.45 / size[1])
-    )
-    axes.tick_params(labelsize=11)
-    for label in (axes.xaxis.label, axes.yaxis.label):
-        label.set_size(12)
-    return axes
-
-
-def leading_plot(subject: Subject) -> bytes | None:
-    """Draw the one plot that shows a subject's ice best."""
-    if not (_normalised(axes := new_axes(), subject) or _profile(axes, subject)):
-        return None
-    resolution_axis(axes, subject, _reach(subject))
-    return as_png(axes.figure)
-
-
-def _flagged_rings(subjects: Sequence[Subject]) -> list[float]:
-    rings: list[float] = []
-    for verdict in (subject.verdict for subject in subjects if subject.data):
-        flagged = [f.details["d"] for f in verdict.findings if f.flagged and f.kind != "cut"]
-        for d in [*flagged, *(spot.d for spot in verdict.spots)]:
-            rings += [d] * all(abs(1 / d - 1 / other) > CLOSE_UP / 3 for other in rings)
-    return sorted(rings[:MOST_CLOSE_UPS], reverse=True)
+def new_axes() -> Any:
+    """Return the axes of a new figure, with room for a key above them."""
+    return Figure(figsize=(7.5, 3.7), dpi=128).add_axes((0.11, 0.15, 0.87, 0.62))
 
 
 def _sample(size: int) -> IntArray:
     return np.random.default_rng(0).choice(size, min(size, MOST_POINTS), replace=False)
 
 
-def _close_up(subject: Subject, d: float) -> bytes:
-    axes = new_axes((3.8, 3.0))
-    axes.set_position((0.17, 0.19, 0.8, 0.68))
-    _normalised(axes, subject, (1 / d - CLOSE_UP, 1 / d + CLOSE_UP))
-    ticks = MaxNLocator(4, steps=[1, 2, 5, 10]).tick_values(
-        1 / (1 / d + CLOSE_UP), 1 / (1 / d - CLOSE_UP)
-    )
-    axes.set_xticks(ticks**-2.0, [f"{tick:g}" for tick in ticks])
-    axes.axvline(d**-2, color=COLOURS["ice"], lw=0.8, ls=":")
-    axes.set(
-        xlim=((1 / d - CLOSE_UP) ** 2, (1 / d + CLOSE_UP) ** 2),
-        xlabel="Resolution (Å)",
-        title=f"{d:.2f} Å",
-    )
-    return as_png(axes.figure)
-
-
-def _normalised(axes: Any, subject: Subject, span: tuple[float, float] = (0, np.inf)) -> bool:
+def _normalised(axes: Any, subject: Subject) -> bool:
     if (data := subject.data) is None:
         return False
-    inside = (data.inv_d > span[0]) & (data.inv_d < span[1])
-    inv_d, relative = data.inv_d[inside], normalised(data)[inside]
+    inv_d, relative = data.inv_d, normalised(data)
     rows = _sample(inv_d.size)
-    alpha = float(np.clip(4000 / max(rows.size, 1), 0.15, 0.6))
+    alpha = float(np.clip(4000 / rows.size, 0.15, 0.6))
     axes.plot(inv_d[rows] ** 2, relative[rows], ".", color=INK, ms=2.4, mew=0, alpha=alpha)
-    if inv_d.size:  # shells of a ring's width, or wider where the mean would be all noise
-        averaged = in_shells(inv_d, 0.001, 40 if span[0] else 100)
-        mean = averaged(np.minimum(relative, 20))
-        axes.plot(averaged(inv_d) ** 2, mean, color=MEAN, lw=1.5, label="mean of each shell")
+    averaged = in_shells(inv_d, 0.001, 100)  # a ring's width, unless the mean would be all noise
+    mean = averaged(np.minimum(relative, 20))
+    axes.plot(averaged(inv_d) ** 2, mean, color=MEAN, lw=1.5, label="mean of each shell")
     axes.axhline(1, color="black", lw=0.6)
-    low = np.quantile(np.append(relative, 0), 0.005)
+    low = np.quantile(relative, 0.005)
     axes.set(ylim=(float(np.clip(low, -2.5, 0)) - 0.15, HIGHEST_RELATIVE), ylabel="I / <I>")
     _off_scale(axes, inv_d[rows][relative[rows] > HIGHEST_RELATIVE] ** 2, subject)
     return True
@@ -182,7 +131,6 @@ def _kinds() -> Iterator[tuple[str, str, Draw, bool]]:
         True,
     )
     yield "Radial profile", "The mean background of a pixel.", _profile, True
-    yield "Ring score", "Evidence for a peak with dips beside it.", _scan, True
     sample = f"One dot for each reflection, or a sample of {MOST_POINTS:,}."
     for attribute, symbol in QUANTITIES.items():
         for label in (symbol, f"σ({symbol})", f"{symbol}/σ({symbol})"):
@@ -259,22 +207,6 @@ def _scatter(attribute: str, label: str) -> Draw:
     return draw
 
 
-def _limits(axes: Any, *levels: float) -> None:
-    for level in levels:
-        axes.axhline(level, color=COLOURS["ice"], lw=0.8, ls="--", label="limit" * (level > 0))
-
-
-def _scan(axes: Any, subject: Subject) -> bool:
-    if subject.data is None:
-        return False
-    scan = scan_for_rings(subject.data)
-    best = np.where(scan.tested.any(axis=0), scan.sigmas.max(axis=0), np.nan)
-    axes.plot(scan.inv_d**2, best, color=INK, lw=0.8)
-    _limits(axes, threshold("in place"))
-    axes.set_ylabel("Score (σ)")
-    return True
-
-
 def _score(axes: Any, subject: Subject) -> bool:
     if (data := subject.data) is None:
         return False
@@ -282,7 +214,8 @@ def _score(axes: Any, subject: Subject) -> bool:
         if measured := getattr(data, attribute):
             result = icefinder.icefinder(data.inv_d, measured.value)
             axes.plot(result.inv_d**2, result.score, color=colour, lw=0.8, label=f"on {symbol}")
-    _limits(axes, -icefinder.THRESHOLD, icefinder.THRESHOLD)
+    for sign in (-1, 1):
+        axes.axhline(sign * icefinder.THRESHOLD, color=COLOURS["ice"], lw=0.8, ls="--")
     axes.set_ylabel("Icefinder score")
     return True
 

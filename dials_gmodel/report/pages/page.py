@@ -12,11 +12,9 @@ import jinja2
 from dials_gmodel import __version__
 from dials_gmodel.fit.noise import Noise
 from dials_gmodel.ice.comparison import Change, changes_table
-from dials_gmodel.ice.icefinder import THRESHOLD
-from dials_gmodel.ice.verdict import Verdict
 from dials_gmodel.report.check_text import check_remarks, check_table
 from dials_gmodel.report.drawing import draw
-from dials_gmodel.report.pages.ice_plots import all_plots, leading_plot
+from dials_gmodel.report.pages.ice_plots import all_plots
 from dials_gmodel.report.pages.screen import Screen
 from dials_gmodel.report.pages.subject import Subject, advice_lines
 from dials_gmodel.report.pictures import detector_pictures, history_picture
@@ -35,7 +33,6 @@ def render(template: str, **values: Any) -> str:
         "spots_table": spots_table,
         "check_table": check_table,
         "check_remarks": check_remarks,
-        "icefinder_remark": _icefinder_remark,
         "model_images": _model_images,
         "Noise": Noise,
         "version": __version__,
@@ -52,40 +49,11 @@ def _model_images(subject: Subject) -> list[tuple[str, bytes]]:
     return [(picture.title, draw(picture)) for picture in pictures if picture]
 
 
-def _icefinder_remark(verdict: Verdict) -> str:
-    """Say where that score and the verdict disagree, and why they can."""
-    scored = [found for found in verdict.findings if "icefinder" in found.details]
-    remarks = []
-    for flagged, reason in (
-        (
-            False,
-            "Icefinder passes its limit at {} Å, where no ring is flagged. It also "
-            "answers to a few strong reflections, to the last shell, and to any slow "
-            "change in the spread of the intensities.",
-        ),
-        (
-            True,
-            "Icefinder stays under its limit at {} Å, where a ring is flagged. It judges each "
-            "thin shell alone, and misses a narrow or weak ring that its neighbours give away.",
-        ),
-    ):
-        places = [
-            f
-            for f in scored
-            if f.flagged == flagged and (f.details["icefinder"] > THRESHOLD) != flagged
-        ]
-        if places:
-            remarks.append(
-                reason.format(", ".join(f"{found.details['d']:.2f}" for found in places))
-            )
-    return " ".join(remarks)
-
-
 def render_page(
     subjects: Sequence[Subject], changes: list[Change] | None, processes: int = 1
 ) -> str:
     """Return the page of dials.ice_report for one data set, or two."""
-    plots, close_ups = all_plots(subjects, processes)
+    plots = all_plots(subjects, processes)
     has_data = any(subject.data or subject.spot_inv_d is not None for subject in subjects)
     return render(
         "page.html",
@@ -94,14 +62,13 @@ def render_page(
         advice=advice_lines(subjects, changes is not None),
         changes=changes_table(changes) if changes else None,
         leading_plots=plots[:has_data],
-        close_ups=close_ups,
         plots=plots[has_data:],
     )
 
 
 def render_models(subjects: Sequence[Subject], advice: str) -> str:
     """Return the page of dials.model_background."""
-    nothing: dict[str, Any] = dict.fromkeys(("changes", "leading_plots", "close_ups", "plots"), ())
+    nothing: dict[str, Any] = dict.fromkeys(("changes", "leading_plots", "plots"), ())
     return render(
         "page.html",
         title="Background model",
@@ -113,5 +80,4 @@ def render_models(subjects: Sequence[Subject], advice: str) -> str:
 
 def render_screen(screen: Screen) -> str:
     """Return the page of dials.ice_report for many data sets."""
-    drawn = [(s, leading_plot(s)) for s in screen.subjects if s.data or s.model]
-    return render("screen.html", title="Ice report", screen=screen, drawn=drawn)
+    return render("screen.html", title="Ice report", screen=screen)

@@ -8,13 +8,11 @@ from typing import Any, NamedTuple
 from dials_gmodel.errors import InputError
 from dials_gmodel.report.pages.subject import Subject, report_json
 
-MOST_DRAWN = 12  # of the harmed data sets
-
 
 class Screen(NamedTuple):
     """The data sets, worst first, and the files that could not be read."""
 
-    subjects: list[Subject]  # only those that are drawn keep their data
+    subjects: list[Subject]  # without their data
     errors: dict[str, str]
 
     @classmethod
@@ -24,20 +22,14 @@ class Screen(NamedTuple):
         errors = {}
         for path in paths:
             try:
-                subjects += read(path)
+                subjects += [subject.without_data() for subject in read(path)]
             except InputError as error:
                 errors[path] = str(error)
-            subjects.sort(key=lambda subject: -subject.verdict.harm)
-            for rank, subject in enumerate(subjects):
-                if (subject.data or subject.model) and (
-                    rank >= MOST_DRAWN or not subject.verdict.harm
-                ):
-                    subjects[rank] = subject.without_data()
         if not subjects:
             raise InputError(
                 f"None of the {len(errors)} files can be read. {next(iter(errors.values()))}"
             )
-        return cls(subjects, errors)
+        return cls(sorted(subjects, key=lambda subject: -subject.verdict.harm), errors)
 
     @property
     def headline(self) -> str:
