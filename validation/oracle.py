@@ -41,7 +41,7 @@ def tell_the_truth(truth: Simulation) -> None:
         scene.parts[0], scene.parts[1] = np.concatenate(true, axis=None), 0
         known = self.prepared.calibration
         blank = calibrating.Calibration(known.geometry, known.noise, known.prior, known.settings)
-        kept = {name: getattr(known, name) for name in ("shapes", "wilson", "sum_check", "flux")}
+        kept = {name: getattr(known, name) for name in ("shapes", "wilson", "flux")}
         return dataclasses.replace(blank, **kept).fit(scene)
 
     Fitter.estimate = estimate

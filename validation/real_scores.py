@@ -20,7 +20,7 @@ from validation.merged import (
     weighted_means,
 )
 
-STRENGTHS = (3, 10, 30, np.inf)  # the edges of the classes, in I/σ of the sums
+STRENGTHS = (3, 10, 30, np.inf)  # the edges of the classes, in I/σ of the fits
 WEAK_SIGMAS, OUTER_D = 2.0, 1.2
 
 
@@ -30,8 +30,9 @@ def fitted_over_summed(path: Path, least_partiality: float = 0.9) -> list[float]
     table = table.select(
         table.get_flags(table.flags.integrated) & (table["partiality"] > least_partiality)
     )
-    summed, fitted = (column(table, f"intensity.{kind}.value") for kind in ("sum", "prf"))
-    strength = np.searchsorted(STRENGTHS, summed / column(table, "intensity.sum.variance") ** 0.5)
+    summed, (fitted, variance) = column(table, "intensity.sum.value"), intensities(table, "prf")
+    # The noise of a sum less its fit is independent of the fit. Classes of sums would select it.
+    strength = np.searchsorted(STRENGTHS, fitted / variance**0.5)
     classes = [strength == k for k in range(1, len(STRENGTHS))]
     fitted = fitted * column(table, "partiality")
     return [np.median(fitted[c] / summed[c]) if c.sum() >= 10 else np.nan for c in classes]

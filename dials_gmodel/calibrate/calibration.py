@@ -18,7 +18,7 @@ from dials_gmodel.fit.estimate import (
 )
 from dials_gmodel.fit.exposure import shortfall
 from dials_gmodel.fit.glm import MIN_PIXELS, TUNING_CONSTANT, Robustness
-from dials_gmodel.fit.intensities import Measured, SumCheck, final_intensities
+from dials_gmodel.fit.intensities import final_intensities
 from dials_gmodel.fit.noise import Noise
 from dials_gmodel.fit.odds import UNBOUNDED
 from dials_gmodel.fit.photons import Photons, peak_sums
@@ -109,7 +109,6 @@ class Calibration:
     counted_twice: float = 0.0
     # Of each frame, as `exposure.shortfall` takes it.
     flux: FloatArray = dataclasses.field(default_factory=lambda: np.empty((2, 0)))
-    sum_check: SumCheck = dataclasses.field(default_factory=SumCheck)
     wilson: Wilson = dataclasses.field(default_factory=Wilson.unknown)
 
     @property
@@ -157,8 +156,8 @@ class Calibration:
 
     def fit_in_full(
         self, scene: Scene, pictures: FloatArray | None = None
-    ) -> tuple[Estimate, PeakFits | None, Measured | None]:
-        """Do as `fit`, and return the steps on the way. `pictures` is as for `fit_peaks`."""
+    ) -> tuple[Estimate, PeakFits | None]:
+        """Do as `fit`, and return the fits of the peaks too. `pictures` is as for `fit_peaks`."""
         photons = Photons.of(scene.boxes, self.noise, summed_frames(scene.boxes, scene.places))
         placed, zones = self.place(scene), self.zones
         zone = placed.on_ring * 1, np.searchsorted(zones.edges, placed.inv_d)
@@ -169,7 +168,7 @@ class Calibration:
         lacking = scene.peaks and self.shortfall(scene)
         if not (scene.peaks and self.shapes.spots):
             estimate = background_estimate(photons, fit, widening[0])
-            return estimate._replace(shortfall=lacking), None, None
+            return estimate._replace(shortfall=lacking), None
 
         nearby, profiles = (
             self._nearby(scene, placed, zones.flat[zone]),
@@ -179,12 +178,11 @@ class Calibration:
         ceiling = np.where(nearby.icy, nearby.ceiling, UNBOUNDED)
         estimate, fits = peak_estimate(photons, fit, found, ceiling, widening)
         mean = self.wilson.mean(placed.inv_d, scene.peaks.sigma_z)
-        factor = self.sum_check.factor(fits, placed.inv_d)
-        peaks = final_intensities(fits, found, factor, mean, self.noise.gain)
+        peaks = final_intensities(fits, found, mean, self.noise.gain)
         middle = (Places.of(scene.places).z0 + scene.peaks.z).astype(int)
         flux = self.flux[1].take(middle, mode="clip") if self.flux.size else 1
         light = np.where(found.fraction > 0, found.light / flux, np.nan)
-        return estimate._replace(shortfall=lacking, light=light, peaks=peaks), found, fits
+        return estimate._replace(shortfall=lacking, light=light, peaks=peaks), found
 
     def grainy_ring(self, placed: Placed) -> IntArray:
         """Return the ring whose grains lie in each box, or -1."""

@@ -32,10 +32,11 @@ from dials_gmodel.calibrate.cutting import Cut, fill_boxes
 from dials_gmodel.calibrate.learn_shapes import learn_shapes
 from dials_gmodel.calibrate.probe import (
     PROBES,
-    learn_intensities,
+    learn_wilson,
     prior_of,
     probe_spots,
 )
+from dials_gmodel.calibrate.strays import Strays
 from dials_gmodel.calibrate.trial import Recovered, Tried, try_controls, try_peaks
 from dials_gmodel.calibrate.under_peaks import spare_peaks
 from dials_gmodel.fit.boxes import OVERLAPPED, Places
@@ -115,7 +116,7 @@ def examine(
         scenes_of([r.controls for r in samples]),
     )
     if shapes.spots and spots and (calibration.removes_strays or len(sweep.frames) > 1):
-        calibration = learn_intensities(calibration, spots)
+        calibration = dataclasses.replace(calibration, wilson=learn_wilson(calibration, spots))
     if calibration.removes_strays and strays.on_rings.any():
         calibration = judge.centre_search(
             calibration, trying(scenes_of([r.tuning for r in samples]))
@@ -123,11 +124,16 @@ def examine(
     calibration, harm = spare_peaks(calibration, spots, scenes)
     calibration, runs = judge.calibrate(calibration, trying(scenes))
 
+    # With no spots to learn from, the added peaks are round, and nothing is taken from them.
+    unlearned = dataclasses.replace(calibration, shapes=shapes._replace(spots=1), strays=Strays())
+
     def with_peaks(number: int) -> Recovered:
         some = scenes[number].select(np.flatnonzero(runs[number].usable)[::PEAK_STRIDE])
-        return try_peaks(calibration, some, np.random.default_rng(number))
+        return try_peaks(
+            calibration if shapes.spots else unlearned, some, np.random.default_rng(number)
+        )
 
-    peaks = each(with_peaks, [k for k, run in enumerate(runs) if shapes.spots and run.usable.any()])
+    peaks = each(with_peaks, [k for k, run in enumerate(runs) if under_peak and run.usable.any()])
     recovered = joined(*peaks) if peaks else None
     check = judge.report(calibration, runs, recovered, hidden, harm if under_peak else None)
     model = dataclasses.replace(model, prior=calibration.prior, found_rings=rings, check=check)

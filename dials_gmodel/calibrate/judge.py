@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from dials_gmodel.arrays import BoolArray, FloatArray, joined
+from dials_gmodel.arrays import BoolArray, FloatArray, joined, rows_of
 from dials_gmodel.calibrate.calibration import Calibration, Zones
 from dials_gmodel.calibrate.strays import ICE_SPACINGS
 from dials_gmodel.calibrate.trial import Recovered, Tried
@@ -114,7 +114,7 @@ def _removal_warnings(real_spots: dict[str, Any] | None) -> list[str]:
 def _joined(parts: Sequence[Tried]) -> Tried:
     nothing = Tried._make((np.empty(0, bool), *np.empty((7, 0)), np.empty(0, bool)))
     every = joined(nothing, *parts)
-    return every.rows(every.usable)
+    return rows_of(every, every.usable)
 
 
 def _zones(tried: Tried, edges: FloatArray) -> Iterator[tuple[tuple[int, int], BoolArray]]:
@@ -181,7 +181,7 @@ def _summarise(tried: Tried, zones: Zones, peaks: Recovered | None) -> dict[str,
     sigma, halves = tried.model_sigma.copy(), np.arange(tried.inv_d.size) % 2 == 0
     for half in (halves, ~halves):  # each is judged with the sigmas that the other would set
         tuned = Zones.trusting(zones.edges)
-        _widen_sigmas(tried.rows(~half), tuned)
+        _widen_sigmas(rows_of(tried, ~half), tuned)
         zone = tried.on_ring[half] * 1, np.searchsorted(zones.edges, tried.inv_d[half])
         sigma[half] *= np.sqrt(tuned.summed_widening[zone])
     summary: dict[str, Any] = {}

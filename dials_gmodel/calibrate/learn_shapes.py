@@ -41,7 +41,6 @@ LIKE_SPOTS = 0.03  # relative noise, below which all spots count alike
 USUAL_MISFIT = 0.9
 STRAY_REACH = 2.0  # a stray shows in a sample from so many times its volume
 RAREST = 25.0  # likewise for one pixel, over the mean square misfit in its place
-FAR_OFF = 1.5  # times the spots' median distance from their places, for the tail of that
 SHARPNESS_MARGIN = 3.0  # over that of real spots
 NARROW = 1.2  # a peak pixel over its four neighbours; beyond it, a spot can pass for a zinger
 DURATIONS = np.geomspace(0.2, 2.5, 60)  # that are tried, over DIALS'
@@ -133,7 +132,7 @@ def _fit_moments(shapes: SpotShapes, samples: Samples) -> tuple[SpotShapes, Floa
         shrink, root = WINDOW / (WINDOW + 1), np.linalg.inv(whitening(now))
         first, second = first / shrink, (second - shrink * np.eye(2)) / shrink**2
         # The mean profile is as wide as a spot and the scatter of its place together.
-        of_place = _place_noise(window, x, y, samples) / (shrink * total) ** 2
+        of_place = per_spot(window**2 * (x * x + y * y) / 2 * variance) / (shrink * total) ** 2
         aside = first[:, :, None] * first[:, None] - np.multiply.outer(of_place, np.eye(2))
         covariance = root @ (np.eye(2) + second + aside.clip(-1, 1) * (step > 0)) @ root
         centre = now[:, :2] + (root @ first[..., None])[..., 0]
@@ -151,11 +150,6 @@ def _fit_moments(shapes: SpotShapes, samples: Samples) -> tuple[SpotShapes, Floa
         parts = (_ridge(terms, part, weight, widths) for part in np.split(measured, [2], axis=1))
         moments, now = map(np.hstack, zip(*parts, strict=True))
     return shapes._replace(moments=moments), now
-
-
-def _place_noise(window: FloatArray, x: FloatArray, y: FloatArray, samples: Samples) -> FloatArray:
-    """Return the counting variance of each spot's first moment under a window, along one axis."""
-    return samples.per_spot(window**2 * (x * x + y * y) / 2 * samples.variance)
 
 
 def _ridge(
@@ -233,8 +227,7 @@ def _fit_tables(
         size = per_spot(pixels.window * samples.excess) / (per_spot(pixels.window * mean) + 1e-9)
         size = np.maximum(size, 0.3 * samples.photons * pixels.area)[spot]
         rest, noise = samples.excess / size - mean, (samples.level / size + np.abs(mean)) / size
-        # A spot may also differ between its early and its late frames, as when it walks.
-        square = rest**2 + (samples.late / size) ** 2 - noise * (1 + samples.late_noise[spot])
+        square = rest**2 - noise
         misfit = per_spot(square) * pixels.area
         chance = np.sqrt(per_spot(4 * noise**2)) * pixels.area
         most = 2 * max(np.quantile(misfit - chance, usual), 0) + 3 * chance
@@ -250,26 +243,10 @@ def _fit_tables(
     for _ in range(3):
         scatter = np.maximum(smoother.mean(square, weight, 1.5, 3 * float(weight.mean())), 0)
         square = np.minimum(square, RAREST * (smoother.at_pixels(scatter) + noise))
-    scatter = np.maximum(scatter, _scatter_of_places(samples, pixels))
     of_mean = 1 / (smoother.sums(1 / noise, 0.8) + 10 / alike)
     broad = BELL + ndimage.gaussian_filter(density - BELL, (0, 2, 2))
     detail = density - broad  # kept where it is beyond the noise
     return broad + detail**3 / (detail**2 + 4 * of_mean), scatter + of_mean
-
-
-def _scatter_of_places(samples: Samples, pixels: _Whitened) -> FloatArray:
-    """Return the variance of the density that comes of spots lying beside their expected places.
-
-    The clipped mean loses the few that lie far off, so it follows from the median distance.
-    """
-    seen, per_spot = pixels.window * samples.excess, samples.per_spot
-    square = per_spot(seen * pixels.x) ** 2 + per_spot(seen * pixels.y) ** 2
-    square -= 2 * _place_noise(pixels.window, pixels.x, pixels.y, samples)
-    total = np.maximum(per_spot(seen), 1.0) * WINDOW / (WINDOW + 1)
-    jitter = FAR_OFF**2 * max(float(np.median(square / total**2)), 0.0) / np.log(4)
-    x, y = nodes()
-    mean, second = (gaussian(x / v**0.5, y / v**0.5) / v for v in (1 + jitter, 0.5 + jitter))
-    return second / (4 * np.pi) - mean**2
 
 
 def _fit_timing(samples: Samples, quantile: float) -> tuple[float, float]:

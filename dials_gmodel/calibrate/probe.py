@@ -2,19 +2,17 @@
 
 from __future__ import annotations
 
-import dataclasses
 from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
-from dials_gmodel.arrays import FloatArray, rows_of
+from dials_gmodel.arrays import FloatArray
 from dials_gmodel.calibrate.calibration import BESIDE_ICE, Calibration, Scene, sites_of
 from dials_gmodel.calibrate.spot_samples import Samples
 from dials_gmodel.calibrate.strays import near_ice
 from dials_gmodel.fit.boxes import OVERLAPPED
 from dials_gmodel.fit.exposure import FLICKER
-from dials_gmodel.fit.intensities import Measured, SumCheck
 from dials_gmodel.fit.photons import Photons, peak_sums
 from dials_gmodel.fit.prior import learn_prior, vague_prior
 from dials_gmodel.fit.scale import scale_to_photons
@@ -72,28 +70,19 @@ def prior_of(probed: Sequence[Probed]) -> FloatArray:
     return learn_prior(np.concatenate([np.empty((0, 5)), *(run.evidence for run in probed)]))
 
 
-def learn_intensities(calibration: Calibration, scenes: Sequence[Scene]) -> Calibration:
-    """Learn how strong the reflections are, and how their fits compare with their sums.
-
-    That is learned from real spots that lie clear of ice.
-    """
-    strays = calibration.strays
+def learn_wilson(calibration: Calibration, scenes: Sequence[Scene]) -> Wilson:
+    """Learn how strong the reflections are, from real spots that lie clear of ice."""
+    specks = calibration.strays.specks.any() and not calibration.strays.grainy.any()
 
     def of_run(scene: Scene) -> FloatArray:
-        placed, specks = calibration.place(scene), strays.specks.any() and not strays.grainy.any()
+        placed = calibration.place(scene)
         icy = placed.on_ring | near_ice(calibration.geometry, placed.radius, BESIDE_ICE) & specks
         if not (rows := np.flatnonzero(~icy)).size:
-            return np.empty((4 + len(Measured._fields), 0))
-        _, found, fits = calibration.fit_in_full(scene := scene.select(rows))
-        assert found and fits and scene.peaks  # noqa: PT018
-        untouched = (calibration.grainy_ring(placed)[rows] < 0) & (found.strays + found.kept == 0)
-        columns = placed.inv_d[rows], scene.peaks.sigma_z, found.fraction, untouched
-        return np.array([*columns, *fits])[:, found.fraction > 1 / 2]
+            return np.empty((4, 0))
+        peaks = calibration.fit(scene := scene.select(rows)).peaks
+        assert peaks and scene.peaks  # noqa: PT018
+        gain = calibration.noise.gain
+        columns = placed.inv_d[rows], peaks.value / gain, peaks.variance / gain**2
+        return np.array([*columns, scene.peaks.sigma_z])[:, peaks.fraction > 1 / 2]
 
-    inv_d, sigma_z, fraction, untouched, *columns = np.hstack(each(of_run, scenes))
-    fits, check = Measured(*columns), SumCheck()
-    wilson = Wilson.learn(inv_d, fits.fitted / fraction, fits.variance / fraction**2, sigma_z)
-    if (clear := untouched > 0).any():
-        mean = np.nan_to_num(wilson.mean(inv_d, sigma_z)) * fraction
-        check = SumCheck.learn(rows_of(fits, clear), inv_d[clear], mean[clear])
-    return dataclasses.replace(calibration, wilson=wilson, sum_check=check)
+    return Wilson.learn(*np.hstack(each(of_run, scenes)))

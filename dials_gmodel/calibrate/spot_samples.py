@@ -35,11 +35,9 @@ class Samples(NamedTuple):
     v: FloatArray  # along it
     excess: FloatArray
     level: FloatArray  # the background
-    late: FloatArray  # what the late frames have of the excess beyond their fraction, twice
     # For each spot:
     photons: FloatArray
     pixel_area: FloatArray  # in the units of u and v
-    late_noise: FloatArray  # the variance of `late`, over that of `excess`
     sharpness: FloatArray  # the brightest pixel, over twice its fainter pair of neighbours
     brightest: FloatArray  # (spot, 2): u and v of that pixel
     course: FloatArray  # (spot, LONGEST): the excess on each frame
@@ -64,13 +62,13 @@ class Samples(NamedTuple):
         axes, centres = ring_axes(peaks, sites.ring_angle), np.column_stack(peaks[:2])
         room = boxes.shape[rows, 1:].prod(axis=1).sum()
         pixels, spots, courses = out = _Taken(
-            np.empty((6, room)), np.zeros((6, len(rows))), np.zeros((2, len(rows), LONGEST))
+            np.empty((5, room)), np.zeros((5, len(rows))), np.zeros((2, len(rows), LONGEST))
         )
         size = _take(boxes, background, (centres, axes), rows, out)
         whole = spots[0] > 0
         spot = (np.cumsum(whole) - 1)[pixels[0, :size].astype(int)]
         known = (column[rows[whole]] for column in (peaks.z, peaks.sigma_z, *sites))
-        own = *spots[:4, whole], spots[4:, whole].T, *courses[:, whole]
+        own = *spots[:3, whole], spots[3:, whole].T, *courses[:, whole]
         return cls._make((spot, *pixels[1:, :size], *own, *known))
 
     @classmethod
@@ -144,21 +142,6 @@ def _take(
             size = begun
             continue
 
-        split, early = 0, 0.0  # where the frames are cut most evenly
-        for z in range(1, min(frames, LONGEST)):
-            fraction = courses[0, number, :z].sum() / total
-            if abs(fraction - 0.5) < abs(early - 0.5):
-                split, early = z, fraction
-        for k in range(begun, size):
-            late = -early * pixels[3, k]
-            for at in range(first + listed[k - begun], first + split * area, area):
-                late += boxes.counts[at] - background[at]
-            pixels[5, k] = 2 * late
-        before = (1 - early) ** 2 * courses[1, number, :split].sum()
-        noise = (
-            4 * (before + early**2 * courses[1, number, split:].sum()) / courses[1, number].sum()
-        )
-
         i = listed[top - begun]
         around = 2 * min(
             image[i - 1] + image[(i + 1) % area], image[i - columns] + image[(i + columns) % area]
@@ -168,7 +151,7 @@ def _take(
             image[i] / max(around, 1e-3 * image[i], 1e-9),
         )
         for k, value in enumerate(
-            (total, area_of_pixel, noise, sharpness, pixels[1, top], pixels[2, top])
+            (total, area_of_pixel, sharpness, pixels[1, top], pixels[2, top])
         ):
             spots[k, number] = value
     return size

@@ -6,15 +6,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dials_gmodel.arrays import BoolArray, FloatArray, rows_of
+from dials_gmodel.arrays import BoolArray, FloatArray
 from dials_gmodel.calibrate.calibration import Calibration, Scene
-from dials_gmodel.compiled import add_times, compiled
+from dials_gmodel.compiled import compiled
 from dials_gmodel.fit.boxes import FOREGROUND, VALID, Boxes, Outcome, pixel_at
 from dials_gmodel.fit.estimate import background_estimate
 from dials_gmodel.fit.glm import fit_glm
 from dials_gmodel.fit.odds import sigmas_for
 from dials_gmodel.fit.photons import Photons, peak_sums
-from dials_gmodel.fit.under_peak.peak import Profiles, expected_peak
 
 SPOT_SIGMAS = sigmas_for(9)  # of 2 × 2 pixels, in a foreground of about nine such
 ADDED_SIGMAS = (2.0, 30.0)  # the range of the added peaks, in the counting noise of their boxes
@@ -32,10 +31,6 @@ class Tried(NamedTuple):
     fitted: FloatArray  # by the profile; NaN if nothing is sought under the peaks
     fitted_sigma: FloatArray
     usable: BoolArray
-
-    def rows(self, chosen: BoolArray) -> Tried:
-        """Return some of the boxes."""
-        return rows_of(self, chosen)
 
 
 def try_controls(calibration: Calibration, scene: Scene, spots_known: bool) -> Tried:
@@ -117,22 +112,15 @@ def try_peaks(calibration: Calibration, scene: Scene, random: np.random.Generato
     level = peak_sums(boxes, noise.to_photons(scene.parts.sum(axis=0))).background
     weakest, strongest = np.log(ADDED_SIGMAS)
     photons = np.sqrt(np.abs(level) + 1) * np.exp(random.uniform(weakest, strongest, level.size))
-    expected = np.zeros(boxes.counts.size)
-    placed = calibration.place(scene)
-    _draw(boxes, calibration.profiles(scene, placed), expected)
-    expected = np.maximum(expected, 0) * np.repeat(photons, np.diff(boxes.start))
+    pictures = np.zeros((3, boxes.counts.size), np.float32)
+    calibration.fit_in_full(scene, pictures)
+    expected = pictures[2].clip(0) * np.repeat(photons, np.diff(boxes.start))
     counts = (boxes.counts + noise.gain * random.poisson(expected)).astype(np.float32)
     result = calibration.fit(scene._replace(boxes=boxes._replace(counts=counts)))
     assert result.peaks is not None
     return Recovered(
-        placed.on_ring, noise.gain * photons, result.peaks.value, np.sqrt(result.peaks.variance)
+        calibration.place(scene).on_ring,
+        noise.gain * photons,
+        result.peaks.value,
+        np.sqrt(result.peaks.variance),
     )
-
-
-@compiled
-def _draw(boxes: Boxes, profiles: Profiles, out: FloatArray) -> None:
-    for number in range(len(boxes.shape)):
-        peak = expected_peak(boxes, profiles, number)
-        for z, fraction in enumerate(peak.through):
-            first = boxes.start[number] + z * peak.across.size
-            add_times(out[first : first + peak.across.size], peak.recorded * fraction, peak.across)

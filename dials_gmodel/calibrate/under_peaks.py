@@ -66,7 +66,7 @@ def _removed(calibration: Calibration, scenes: Sequence[Scene]) -> _Removed:
         chosen = np.where(ring >= 0, placed.on_ring, calibration.strays.in_shells.any())
         if not (rows := np.flatnonzero(chosen)).size:
             return np.empty((4, 0))
-        result, found, _ = calibration.fit_in_full(scene := scene.select(rows))
+        result, found = calibration.fit_in_full(scene := scene.select(rows))
         assert found is not None
         ice = found.strays * result.gain
         sums, smooth = (peak_sums(scene.boxes, a) for a in (result.fit.background, scene.parts[1]))

@@ -6,14 +6,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dials_gmodel.arrays import BoolArray, FloatArray
+from dials_gmodel.arrays import BoolArray, FloatArray, Pair
 from dials_gmodel.fit.under_peak.likelihood import PeakFits
 
 # No removal is certain: a sigma is at least this fraction of it. So a real spot that was taken for
 # something else is within 3σ of the truth, and its equivalents overrule it.
 LEAST_SIGMA = 1 / 3
-CLIP = 3.5  # sigmas, beyond which a difference is not noise
 USUAL_BIAS, USUAL_MISFIT = 0.2, 0.1  # of the profile, and of one spot, until the sums say more
+CLIP = 3.5  # sigmas, beyond which a difference is not noise
 # Where a shell's mean is under this many sigmas, a variance is that of the mean. One that followed
 # its own noise would bias a weighted average.
 WEAK_SHELL = 2.5
@@ -50,42 +50,11 @@ class Intensities(NamedTuple):
     fraction: FloatArray  # of the reflection that the fit saw
 
 
-class SumCheck(NamedTuple):
-    """The bias of the run's fits against their sums, which assume no profile."""
-
-    bias: tuple[float, ...] = (0, 0, 0)  # for each of the `terms`
-    inv_d: float = 0.3
-
-    def terms(self, fits: Measured, inv_d: FloatArray) -> FloatArray:
-        """Return what a bias may follow: most of all, how far a fit depends on the profile."""
-        uneven = np.sqrt(np.maximum(fits.weighting - 1, 0))
-        return np.array([np.ones(inv_d.size), uneven, uneven * (inv_d / self.inv_d - 1)])
-
-    @classmethod
-    def learn(cls, fits: Measured, inv_d: FloatArray, mean: FloatArray) -> SumCheck:
-        """Regress sums on fits, given the mean photons of reflections like them."""
-        terms, bias = cls(inv_d=inv_d.mean()).terms(fits, inv_d), np.zeros(3)
-        size = fits.fitted.clip(0)
-        sigma = np.sqrt(fits.noise + (USUAL_MISFIT * size * (0.1 + terms[1])) ** 2)
-        # The noise of a weak reflection would draw the bias after it, so it counts as its shell.
-        weak = np.minimum(mean, np.sqrt(fits.noise))
-        slopes = np.where(size > CLIP * np.sqrt(fits.variance), size, weak) * terms / sigma
-        normal = slopes @ slopes.T + np.eye(3) / USUAL_BIAS**2
-        for _ in range(8):
-            gap = (fits.summed - fits.fitted * (1 + bias @ terms)) / sigma
-            bias += np.linalg.solve(normal, slopes @ gap.clip(-CLIP, CLIP) - bias / USUAL_BIAS**2)
-        return cls(tuple(bias), inv_d.mean())
-
-    def factor(self, fits: Measured, inv_d: FloatArray) -> FloatArray:
-        """Return what takes that bias out of each fit."""
-        return np.clip(1 + np.array(self.bias) @ self.terms(fits, inv_d), 1 / 2, 2)
-
-
 def final_intensities(
-    fits: Measured, found: PeakFits, factor: FloatArray, mean: FloatArray, gain: float
+    fits: Measured, found: PeakFits, mean: FloatArray, gain: float
 ) -> Intensities:
-    """Scale fits by a `SumCheck.factor`, given the mean photons of reflections like them."""
-    fraction, value = found.fraction.clip(1e-9, 1), factor * fits.fitted
+    """Give the fits their sigmas, from the mean photons of reflections like them."""
+    fraction, value = found.fraction.clip(1e-9, 1), fits.fitted
     known, mean = np.isfinite(mean), np.nan_to_num(mean) * fraction
 
     own = fits.weighting * fits.fitted.clip(0)
@@ -96,9 +65,30 @@ def final_intensities(
     gap: FloatArray = fits.summed - value
     left_out = gap * np.clip(gap / np.sqrt(fits.noise) - CLIP + 1, 0, 1)
     least = (LEAST_SIGMA * (fits.doubtful + left_out)) ** 2
-    variance = np.maximum(factor**2 * (rest + likely), least)
+    variance = np.maximum(rest + likely, least)
 
     unknown = known & (variance > NO_INFORMATION * (mean**2 + mean + fits.background))
     unknown &= (value**2 < CLIP**2 * variance) & (least + found.added_variance > variance / 2)
     units = gain / fraction
     return Intensities(value * units, variance * units**2, unknown, found.correlation, fraction)
+
+
+def profile_bias(fitted: Pair, summed: Pair, inv_d: FloatArray, clear: BoolArray) -> FloatArray:
+    """Return the factor by which the run's sums, which assume no profile, exceed fits like these.
+
+    Each is a value and its variance. The factor is learned from the `clear` reflections, by
+    equation (7) of docs/method.md.
+    """
+    (fit, of_fit), (total, of_total) = fitted, summed
+    noise = np.maximum(of_total - of_fit, 0)  # of their difference
+    gain = np.sqrt(noise / of_total.clip(1e-9)).clip(0, 1)
+    terms = np.array([np.ones(gain.size), gain, gain * (inv_d / inv_d.mean() - 1)])
+    # The noise of a weaker fit would draw the factor after it.
+    weight = clear * (fit > CLIP * np.sqrt(np.abs(of_fit)))
+    weight = weight / np.sqrt(noise + 1 + (USUAL_MISFIT * fit * (gain + 0.1)) ** 2)
+    slopes, bias = terms * fit * weight, np.zeros(3)
+    normal = slopes @ slopes.T + np.eye(3) / USUAL_BIAS**2
+    for _ in range(8):
+        gap = np.clip((total - fit) * weight - bias @ slopes, -CLIP, CLIP)
+        bias += np.linalg.solve(normal, slopes @ gap - bias / USUAL_BIAS**2)
+    return np.clip(1 + bias @ terms, 1 / 2, 2)

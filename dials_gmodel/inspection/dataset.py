@@ -160,8 +160,12 @@ class Inspected:
         except InputError as error:
             self.missing = str(error)
 
+    def refitted(self, row: int) -> float:
+        """Return the value of a picture, in the units of the table."""
+        refit, table = self.refits[row], self.table
+        return refit.fitted / table[FRACTION][row] if FRACTION in table else refit.summed
+
     def reproduces(self, row: int) -> bool:
         """Tell whether a refit gives the table's value, to a tenth of its sigma."""
         value, variance = intensities(self.table, "prf" if FRACTION in self.table else "sum")
-        again = self.refits[row].fitted if FRACTION in self.table else self.refits[row].summed
-        return bool((again - value[row]) ** 2 < variance[row] / 100)
+        return bool((self.refitted(row) - value[row]) ** 2 < variance[row] / 100)

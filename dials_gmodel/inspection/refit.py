@@ -30,7 +30,7 @@ class Refit(NamedTuple):
 
     pictures: FloatArray  # (`PANELS`, y, x) in photons, summed over its frames; NaN if masked
     summed: float  # as in the table, before the steps that need all of it
-    fitted: float
+    fitted: float  # on the foreground
 
 
 def refit(extension: Extension, table: Table, rows: IntArray) -> dict[int, Refit]:
@@ -69,7 +69,10 @@ def refit(extension: Extension, table: Table, rows: IntArray) -> dict[int, Refit
                         boxes, batch.places, calibration.geometry.panels, frames.read(frame), z
                     )
             scene, parts = fitter.scene(batch), np.zeros((3, boxes.counts.size), np.float32)
-            estimate = calibration.fit_in_full(scene, parts)[0]
+            estimate, fits = calibration.fit_in_full(scene, parts)
+            if not (fits and estimate.peaks):
+                raise InputError("The spots no longer give a profile.")
+            parts[2] *= np.repeat(fits.photons / fits.fraction.clip(1e-9), np.diff(boxes.start))
             counts = Photons.of(
                 boxes, calibration.noise, summed_frames(boxes, batch.places)
             ).boxes.counts
@@ -78,13 +81,11 @@ def refit(extension: Extension, table: Table, rows: IntArray) -> dict[int, Refit
                 np.array([counts, *parts, counts - parts.sum(axis=0), np.ones(counts.size)]) * valid
             )
             sums = peak_sums(boxes, estimate.fit.background)
-            if estimate.peaks is None:
-                raise InputError("The spots no longer give a profile.")
             for k, row in enumerate(own[batch.rows].tolist()):
                 *pictures, seen = layers[:, span(boxes, k)].reshape(-1, *boxes.shape[k]).sum(axis=1)
                 found[row] = Refit(
                     np.where(seen > 0, pictures, np.nan),
                     sums.counts[k] - sums.background[k],
-                    estimate.peaks.value[k],
+                    estimate.peaks.value[k] * estimate.peaks.fraction[k],
                 )
     return found

@@ -15,13 +15,13 @@ from typing import Any
 import numpy as np
 from libtbx import phil
 
-from dials_gmodel.io.columns import by_gmodel
+from dials_gmodel.io.columns import FRACTION, by_gmodel
 from dials_gmodel.io.dials_types import option
 from dials_gmodel.log import logger
 from dials_gmodel.plugin.patching import Patch, apply, or_else
 
 NAME, SCALING = "dials_gmodel", "dials.algorithms.scaling"
-BY_GMODEL, CORRECT = "by_gmodel", "debias"  # marks on the observations of an error model
+BY_GMODEL, OWN_FIT, CORRECT = "by_gmodel", "own_fit", "debias"  # marks on the observations
 CONSEQUENCE = "dials.scale keeps its own error model"
 LEAST_FREEDOM = 0.05  # 1 - h, where one observation has all the weight
 PHIL = """
@@ -29,6 +29,7 @@ debias = Auto
   .type = bool
   .help = "Correct the error model for the degree of freedom that each merged mean uses up."
           "Auto: if background.algorithm=gmodel integrated any of the data."
+          "False also lets intensity_choice=combine take gmodel's sums in place of its fits."
 """
 
 
@@ -76,8 +77,9 @@ def _noting_the_source(initialise: Callable[..., Any]) -> Callable[..., Any]:
     def wrapper(self: Any, reflection_tables: Any, *args: Any, **kwargs: Any) -> None:
         initialise(self, reflection_tables, *args, **kwargs)
         ours = any(map(by_gmodel, reflection_tables))
+        own_fit = any(FRACTION in table for table in reflection_tables)
         for block in self.blocked_data_list:
-            setattr(block, BY_GMODEL, ours)
+            vars(block).update({BY_GMODEL: ours, OWN_FIT: own_fit})
 
     return wrapper
 
@@ -87,10 +89,9 @@ def _deciding(configure: Callable[..., Any]) -> Callable[..., Any]:
         params = self.params
         while option(params, "__phil_parent__") is not None:
             params = params.__phil_parent__
-        wanted = option(params, f"{NAME}.debias")
-        if (
-            wanted if isinstance(wanted, bool) else getattr(table, BY_GMODEL, False)
-        ) and _install():
+        if not isinstance(wanted := option(params, f"{NAME}.debias"), bool):
+            wanted = option(table, BY_GMODEL)
+        if wanted and _install():
             table.Ih_table[CORRECT] = 1.0  # a column goes with every selection of the rows
             if not vars(params).get("_debias_logged"):
                 vars(params)["_debias_logged"] = True
@@ -98,6 +99,11 @@ def _deciding(configure: Callable[..., Any]) -> Callable[..., Any]:
                     "dials_gmodel: the error model is corrected for multiplicity. "
                     "In dials.scale, dials_gmodel.debias=False turns that off."
                 )
+        # Our fit of a strong spot is nearly its sum, so DIALS would choose between them by chance.
+        choice = option(params, "reflection_selection.intensity_choice")
+        if wanted and option(table, OWN_FIT) and choice == "combine":
+            params.reflection_selection.intensity_choice = "profile"
+            logger.info("dials_gmodel: intensity_choice=profile, as its fit takes in the sum.")
         return configure(self, table, *args, **kwargs)
 
     return wrapper

@@ -7,9 +7,11 @@ from dials.array_family import flex
 
 from dials_gmodel import __version__
 from dials_gmodel.arrays import BoolArray, FloatArray
+from dials_gmodel.fit.intensities import profile_bias
 from dials_gmodel.fit.wilson import grouped
 from dials_gmodel.io.columns import (
     FRACTION,
+    REMOVED,
     SHORTFALL,
     UNINFORMATIVE,
     by_gmodel,
@@ -47,6 +49,7 @@ def finish(table: Table, experiments: Experiments, plan: Plan) -> list[Problem]:
         lost[rows] = light_lost(own, experiment, DARK if ours else DEAD)
         if number in plan and plan[number].own_fit:
             of_fraction[rows] = fraction_errors(own, experiment)
+            _check_by_sums(table, rows)
         if ours and number in plan and "lp" in table and is_rotation(experiment):
             factor, steps = _flux_steps(own, plan[number], lost[rows] == 0)
             column(table, "lp")[rows] /= factor
@@ -65,6 +68,23 @@ def finish(table: Table, experiments: Experiments, plan: Plan) -> list[Problem]:
     if ours:
         table[UNINFORMATIVE] = rows
     return problems + shadow_problems(table, lost)
+
+
+def _check_by_sums(table: Table, rows: BoolArray) -> None:
+    """Take the profile's bias out of the fits of one sweep, as if out of their fractions."""
+    value, variance = intensities(table, "prf")
+    fraction = column(table, FRACTION)
+    if not (rows := rows & (fraction > 0)).any():
+        return
+    clear = flagged(table, "integrated_sum") & (fraction > 1 / 2) & (column(table, REMOVED) == 0)
+    fitted = (value * fraction)[rows], (variance * fraction**2)[rows]
+    summed, of_sum = intensities(table, "sum")
+    factor = profile_bias(
+        fitted, (summed[rows], of_sum[rows]), 1 / column(table, "d")[rows], clear[rows]
+    )
+    value[rows] *= factor
+    variance[rows] *= factor**2
+    fraction[rows] /= factor
 
 
 def _widen(table: Table, kind: str, lacking: FloatArray, of_fraction: FloatArray) -> None:

@@ -6,6 +6,8 @@ for another reason, as at the edge of a loop's scatter, so the spots around must
 
 from __future__ import annotations
 
+from typing import Any
+
 import numpy as np
 from scipy import special
 from scipy.spatial import KDTree
@@ -25,7 +27,7 @@ WITNESSES = 30  # the nearest dark reflections. Each gives a log likelihood rati
 PROOF = 5.0  # their sum, which lit reflections reach at one place in a thousand
 SURELY_LIT = -10.0  # the most that one of them can say for the light: it may be a stray
 MOSTLY = 0.6  # of its light: a reflection that has lost more is not integrated
-MANY = 0.01  # of the reflections; a beam stop and its arm hide fewer
+MANY = 0.025  # of the reflections; the beam stop and its arm hide 0.019 on the insulin frames
 
 
 def light_lost(table: Table, experiment: Experiment, darkest: float) -> FloatArray:
@@ -43,10 +45,15 @@ def light_lost(table: Table, experiment: Experiment, darkest: float) -> FloatArr
         return lost
     light = light[rows] / _polarisation(experiment, column(table, "s1")[rows])
     shells = grouped(np.floor(inv_d * SHELLS / inv_d.max()), PER_SHELL)
-    middles = [inv_d[shell].mean() for shell in shells]
+    edges = np.transpose([(inv_d[shell].min(), inv_d[shell].max()) for shell in shells])
+
+    def trend(of_shells: Any) -> FloatArray:
+        """Interpolate on the low side, so that a steep slope passes for no shadow."""
+        logarithm = np.log(np.maximum(of_shells, 1e-3))
+        return np.exp(np.min([np.interp(inv_d, edge, logarithm) for edge in edges], axis=0))
+
     usual = np.array([np.quantile(light[shell], LIT_QUANTILE) for shell in shells])
-    usual = np.maximum(usual, INWARDS * np.maximum.accumulate(usual[::-1])[::-1])
-    passed = light / np.interp(inv_d, middles, usual).clip(1e-9)
+    passed = light / trend(np.maximum(usual, INWARDS * np.maximum.accumulate(usual[::-1])[::-1]))
     if not (dark := passed < darkest).any():
         return lost
 
@@ -56,23 +63,16 @@ def light_lost(table: Table, experiment: Experiment, darkest: float) -> FloatArr
     ]
     value, variance = (values[rows] for values in intensities(table, "sum"))
     lit = [shell[~dark[shell]] if not dark[shell].all() else shell for shell in shells]
-    means = [max(value[shell].sum() / response[shell].sum(), 1e-3) for shell in lit]
-    mean = (np.exp(np.interp(inv_d, middles, np.log(means))) * response)[dark].clip(1e-3)
+    means = [value[shell].sum() / response[shell].sum() for shell in lit]
+    mean = (trend(means) * response)[dark].clip(1e-3)
     seen, passed = (value[dark], np.sqrt(np.abs(variance[dark]) + 1)), passed[dark].clip(0)
     votes = _log_wilson(*seen, mean * passed.clip(0.1)) - _log_wilson(*seen, mean)
 
     rows = rows[dark]
-    x, y, z = column(table, "xyzcal.px")[rows].T
-    width = max(np.ptp(column(table, "xyzcal.px"), axis=0)[:2].max(), 1)
-    frames = max(np.ptp(column(table, "xyzcal.px")[:, 2]), 1)
+    xyz = column(table, "xyzcal.px")
+    places = xyz[rows] / np.ptp(xyz, axis=0).clip(1)
     points = np.column_stack(
-        [
-            x / width,
-            y / width,
-            z / frames,
-            np.log(passed.clip(0.1)) / 4,
-            column(table, "panel")[rows] / 10,
-        ]
+        [places, np.log(passed.clip(0.1)) / 4, column(table, "panel")[rows] / 10]
     )
     near = KDTree(points).query(points, list(range(1, min(WITNESSES, rows.size) + 1)))[1]
     lost[rows] = (1 - passed) * (votes.clip(SURELY_LIT)[near].sum(axis=1) > PROOF)
@@ -97,19 +97,14 @@ def shadow_problems(table: Table, lost: FloatArray) -> list[Problem]:
     """Name the place of the reflections that were mostly dark."""
     if not (dark := lost > MOSTLY).any():
         return []
-    (x0, y0, z0), (x1, y1, z1) = np.quantile(column(table, "xyzcal.px")[dark], [0.01, 0.99], axis=0)
-    panels = np.unique(column(table, "panel")[dark])
+    (x0, y0, _), (x1, y1, _) = np.quantile(column(table, "xyzcal.px")[dark], [0.01, 0.99], axis=0)
     place = f"x = {x0:.0f}-{x1:.0f}, y = {y0:.0f}-{y1:.0f}"
-    place += f" of panel(s) {', '.join(map(str, panels[:8]))}" * bool(column(table, "panel").any())
-    place += f" on images {int(max(z0, 0)) + 1}-{int(max(z1, 0)) + 1}" * bool(z1 > z0)
-    dead = np.mean(lost[dark] > 1 - DEAD / 4) > 1 / 2
-    what = "on a dead module or a blank image" if dead else "in a shadow"
-    cause = f"{dark.sum()} reflections lie {what}, within {place}."
-    kind = "unexposed" if dead else "shadow"
-    return [
-        Problem(
-            kind if dead or dark.mean() > MANY else NOTE,
-            cause,
-            "They are flagged as not integrated.",
-        )
-    ]
+    if (panel := column(table, "panel")).any():
+        place += f" of panel(s) {', '.join(map(str, np.unique(panel[dark])[:8]))}"
+    if np.ptp(frames := column(table, "bbox")[dark, 4:]) > 1:
+        place += f" on images {frames.min() + 1}-{frames.max()}"
+    kind, what = "shadow" if dark.mean() > MANY else NOTE, "in a shadow"
+    if np.median(lost[dark]) > 1 - DEAD / 4:
+        kind, what = "unexposed", "on a dead module or a blank image"
+    cause = f"{dark.sum()} reflection(s) lie {what}, within {place}."
+    return [Problem(kind, cause, "They are flagged as not integrated.")]

@@ -19,22 +19,11 @@ WORTH_SAYING = 1.05  # a factor on the sigmas
 def check_table(check: dict[str, Any]) -> list[list[str]]:
     """Return a row of headings, then a row for each place and background."""
     rows = [["Boxes", "Mean", "Scatter", "rms I/σ", "Beyond 4σ", "Background"]]
+    figures = "{mean:+.2f} {scatter:.2f} {rms_i_over_sigma:.2f} {beyond_4_sigma:.1%}"
     for kind, place in PLACES.items():
         for name in ("flat", "gmodel") if check[kind] else ():
-            found = check[kind][name]
-            figures = (
-                f"{found['mean']:+.2f}",
-                f"{found['scatter']:.2f}",
-                f"{found['rms_i_over_sigma']:.2f}",
-            )
-            rows.append(
-                [
-                    str(check[kind]["boxes"]),
-                    *figures,
-                    f"{found['beyond_4_sigma']:.1%}",
-                    f"{name}, {place}",
-                ]
-            )
+            cells = figures.format(**check[kind][name]).split()
+            rows.append([str(check[kind]["boxes"]), *cells, f"{name}, {place}"])
     return rows
 
 

@@ -75,7 +75,7 @@ def as_png(figure: Any) -> bytes:
     """Return a figure as a small PNG file."""
     raw, small = io.BytesIO(), io.BytesIO()
     figure.savefig(raw, format="rgba")
-    size = tuple(int(side) for side in figure.bbox.size)
-    picture = Image.frombytes("RGBA", (size[0], size[1]), raw.getvalue()).convert("RGB")
+    size = figure.canvas.get_width_height()
+    picture = Image.frombytes("RGBA", size, raw.getvalue()).convert("RGB")
     picture.quantize(128, method=Image.Quantize.FASTOCTREE).save(small, "png")
     return small.getvalue()

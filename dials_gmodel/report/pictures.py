@@ -2,8 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator, Sequence
-from typing import Any
+from collections.abc import Callable, Sequence
 
 import numpy as np
 from scipy import ndimage
@@ -28,17 +27,19 @@ from dials_gmodel.report.drawing import SIDE, Picture, contrast, draw
 LARGEST_SIDE = 700  # values across a picture; larger images are averaged down
 AZIMUTH_STEPS = 240
 COUNTS = "Counts per pixel"
-WHOLE_DETECTOR = ("polar_model", "radial")  # the others have one picture for each panel
 TITLES = {
     "min": ("Minimum over the images", COUNTS),
     "max": ("Maximum over the images", COUNTS),
     "mean": ("Mean over the images", COUNTS),
     "variance": ("Variance over the images", "Counts²"),
     "dispersion": ("Index of dispersion (1 for steady counts)", "Variance / mean"),
-    "mask": ("Pixels that went into the model", "Share used"),
+    "mask": ("Pixels that went into the model", "Fraction used"),
+    "data": ("Data, without the spots", COUNTS),
     "model": ("Model, averaged over the scan", COUNTS),
     "residual": ("Residual of the data from the model", "(Data − model) / σ"),
 }
+RESIDUAL_BLOCKS = 4  # values along each side are pooled, to show faint misfits
+COLOURS = {"mask": "gray", "residual": "RdBu_r"}
 LIMITS = {"mask": (0.0, 1.0), "dispersion": (0.0, 3.0), "residual": (-5.0, 5.0)}
 
 
@@ -63,22 +64,29 @@ def save_diagnostics(
     return [name for names in each_in_processes(save, prefixes, processes) for name in names]
 
 
-def _pictures(built: Built, kind: str) -> Iterator[Picture]:
-    if kind in WHOLE_DETECTOR:
-        picture = _polar(built) if kind == "polar_model" else history_picture(built.model)
-        yield from [picture] if picture else []
-        return
-    title, units = TITLES[kind]
-    step = picture_step(built.model.shapes) * (4 if kind == "residual" else 1)
-    images = [
-        in_sigmas(*s) if kind == "residual" else ratio(*s) for s in panel_sums(built, kind, step)
+def _pictures(built: Built, kind: str) -> list[Picture]:
+    if kind == "polar_model":
+        return [_polar(built)]
+    if kind == "radial":
+        return history_picture(built.model)
+    step = picture_step(built.model.shapes) * (RESIDUAL_BLOCKS if kind == "residual" else 1)
+    panels = [_picture(kind, sums, step) for sums in panel_sums(built, kind, step)]
+    limits = LIMITS.get(kind) or contrast(np.concatenate([p.values for p in panels], axis=None))
+    return [
+        picture._replace(title=picture.title + f", panel {k}" * (len(panels) > 1), limits=limits)
+        for k, picture in enumerate(panels)
     ]
-    limits = LIMITS.get(kind) or contrast(np.concatenate(images, axis=None))
-    colours = {"mask": "gray", "residual": "RdBu_r"}.get(kind, "viridis")
-    for panel, image in enumerate(images):
-        extent = (0, image.shape[1] * step, image.shape[0] * step, 0)
-        named = f"{title}, panel {panel}" if len(images) > 1 else title
-        yield Picture(image, named, units, limits, extent, colours=colours)
+
+
+def _picture(kind: str, sums: FloatArray, step: int) -> Picture:
+    """Make a picture from the `panel_sums` of blocks of so many pixels."""
+    total, weight = sums
+    if kind == "residual":
+        total, weight = total - weight, np.sqrt(weight.clip(0))
+    values = ratio(total, weight)
+    limits = LIMITS.get(kind) or contrast(values)
+    extent = 0, values.shape[1] * step, values.shape[0] * step, 0
+    return Picture(values, *TITLES[kind], limits, extent, colours=COLOURS.get(kind, "viridis"))
 
 
 def ratio(total: FloatArray, weight: FloatArray) -> FloatArray:
@@ -86,23 +94,20 @@ def ratio(total: FloatArray, weight: FloatArray) -> FloatArray:
     return total / np.where(weight > 0, weight, np.nan)
 
 
-def in_sigmas(seen: FloatArray, expected: FloatArray) -> FloatArray:
-    """Return the residuals of photon counts."""
-    return ratio(seen - expected, np.sqrt(np.maximum(expected, 0)))
-
-
 def panel_sums(built: Built, kind: str, step: int) -> list[FloatArray]:
     """Return for each panel the sums and the weights of a kind of picture, in square blocks."""
     model, statistics = built.model, built.statistics
+    noise = model.noise or Noise()
     if kind == "model":
         return model_sums(model, step)
     if kind == "mask":
         return _sums(built.exposure > 0, np.ones(built.exposure.size, bool), model.shapes, step)
     if kind == "data":
-        return _sums(built.counts, built.exposure, model.shapes, step)
+        counts = built.counts * noise.gain + built.exposure * noise.floor
+        return _sums(counts, built.exposure, model.shapes, step)
     if kind == "residual":
         expected: FloatArray = model.both_parts() * built.exposure
-        expected /= (model.noise or Noise()).gain
+        expected /= noise.gain
         return _sums(built.counts, expected, model.shapes, step)
     assert statistics is not None
     source: dict[str, Callable[[], tuple[FloatArray, FloatArray]]] = {
@@ -132,17 +137,17 @@ def _sums(
     return [block_sums(a, b, row_step or step, step) for a, b in pairs]
 
 
-def history_picture(model: SweepModel) -> Picture | None:
+def history_picture(model: SweepModel) -> list[Picture]:
     """Return the radial profile against image number, if the model has it."""
     if (history := model.history) is None:
-        return None
+        return []
     even = np.linspace(history.inv_d[0], history.inv_d[-1], 3 * SIDE)
     values = np.array([np.interp(even, history.inv_d, row) for row in history.counts])
     values = np.fmax.reduce(values.reshape(len(values), SIDE, 3), axis=2)  # keeps each crest
     first = model.origin.get("first_image", 1) - 0.5
     extent = (even[0], even[-1], first + history.frames[-1], first)
     title, labels = "Radial profile through the scan", ("Resolution (Å)", "Image")
-    return Picture(values, title, COUNTS, contrast(values), extent, labels, against_inv_d=True)
+    return [Picture(values, title, COUNTS, contrast(values), extent, labels, against_inv_d=True)]
 
 
 def _polar(built: Built) -> Picture:
@@ -156,56 +161,30 @@ def _polar(built: Built) -> Picture:
     cell = (turn[every] * AZIMUTH_STEPS).astype(int) * steps + column[radius[every].astype(int)]
     sums = (np.bincount(cell, w, AZIMUTH_STEPS * steps) for w in (model.both_parts()[every], None))
     values = ratio(*sums).reshape(-1, steps) + model.floor
-    # Next to the beam there are fewer pixels than azimuths.
-    sparse = np.flatnonzero(np.isfinite(values).any(axis=0))
-    for i in sparse[sparse < column[: AZIMUTH_STEPS // 4].max()]:
-        known = np.flatnonzero(np.isfinite(values[:, i]))
-        values[:, i] = np.interp(np.arange(AZIMUTH_STEPS), known, values[known, i])
     labels = "Resolution (Å)", "Azimuth (°)"
     title, extent = "Model on the polar grid", (low, high, 360, 0)
     return Picture(values, title, COUNTS, contrast(values), extent, labels, against_inv_d=True)
 
 
-RESIDUAL_BLOCKS = 4  # along each side
-
-
-def detector_pictures(model: SweepModel, built: Built | None = None) -> tuple[Picture, ...]:
+def detector_pictures(model: SweepModel, built: Built | None = None) -> list[Picture]:
     """Return the data, the model and the residual; or the model alone, without `built`."""
     geometry = built.geometry if built else model.geometry
     if geometry is None and len(model.shapes) > 1:
-        return ()
-    step = picture_step(model.shapes)
+        return []
+    pictures, step = [], picture_step(model.shapes)
     if geometry and len(model.shapes) > 1:
         step = int(np.ptp(geometry.nodes, axis=0).max()) // SIDE + 1
-
-    def picture(panels: list[FloatArray], size: int, title: str, units: str) -> Picture:
-        if geometry is None or len(panels) == 1:
-            sums, extent = panels[0], (0, panels[0].shape[2] * size, panels[0].shape[1] * size, 0)
-            return Picture(sums, title, units, (0, 1), extent)
-        labels = "x from the beam (pixels)", "y from the beam (pixels)"
-        sums, extent = _assembled(geometry, panels, size)
-        return Picture(sums, title, units, (0, 1), extent, labels)
-
-    fitted = picture(model_sums(model, step), step, "Model, averaged over the scan", COUNTS)
-    fitted = fitted._replace(values=(values := ratio(*fitted.values)), limits=contrast(values))
-    if built is None:
-        return (fitted,)
-    data = picture(panel_sums(built, "data", step), step, "Data, without the spots", COUNTS)
-    data = data._replace(
-        values=(model.noise or Noise()).from_photons(ratio(*data.values)), limits=fitted.limits
-    )
-    size = RESIDUAL_BLOCKS * step
-    residual = picture(panel_sums(built, "residual", size), size, "Residual", "(Data − model) / σ")
-    return (
-        data,
-        fitted,
-        residual._replace(
-            values=in_sigmas(*residual.values), limits=LIMITS["residual"], colours="RdBu_r"
-        ),
-    )
+    for kind in ("data", "model", "residual") if built else ("model",):
+        size = step * (RESIDUAL_BLOCKS if kind == "residual" else 1)
+        panels = panel_sums(built, kind, size) if built else model_sums(model, size)
+        sums = _assembled(geometry, panels, size) if geometry and len(panels) > 1 else panels[0]
+        pictures.append(_picture(kind, sums, size))
+    if built:
+        pictures[0] = pictures[0]._replace(limits=pictures[1].limits)
+    return pictures
 
 
-def _assembled(geometry: Geometry, panels: list[FloatArray], step: int) -> tuple[FloatArray, Any]:
+def _assembled(geometry: Geometry, panels: list[FloatArray], step: int) -> FloatArray:
     """Add the blocks of each panel to the cells of one image, in the plane of the rings."""
     low, cell = geometry.nodes.min(axis=0), 1.3 * step
     columns, rows = (np.ptp(geometry.nodes, axis=0) / cell).astype(int) + 1
@@ -226,4 +205,4 @@ def _assembled(geometry: Geometry, panels: list[FloatArray], step: int) -> tuple
     for view in (image, image.swapaxes(1, 2)):  # where the plane stretches a panel, it has holes
         hole = ~view[:, 1:-1].any(axis=0) & view[:, :-2].any(axis=0) & view[:, 2:].any(axis=0)
         view[:, 1:-1] += hole * view[:, :-2]
-    return image, (low[0], low[0] + columns * cell, low[1] + rows * cell, low[1])
+    return image

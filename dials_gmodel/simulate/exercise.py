@@ -64,7 +64,7 @@ def exercise() -> float:
     with tempfile.TemporaryDirectory() as folder:
         for sweep, published in ((sweeps[0], False), (sweeps[1], False), (sweeps[0], True)):
             built = build_model(sweep, Settings(published), diagnostics=True)
-            for kind in (*TITLES, "data"):
+            for kind in TITLES:
                 panel_sums(built, kind, 2)
             shot = build_still(SetUp(geometry), sweep.frames.read(0), still)
             unchecked += [(built.model, sweep), shot]

@@ -99,7 +99,9 @@ def test_huge_sizes_are_refused_without_reading(tmp_path):
     assert "cut short" in refused(tmp_path, b"\x80\x04\x8e" + struct.pack("<Q", 1 << 60))
     assert "limit" in refused(tmp_path, FORMAT_1[:PAYLOAD] + PREAMBLE.pack(1, 10, 1 << 60, 0))
     side = b"J" + struct.pack("<i", 48)
-    assert "not a background" in refused(tmp_path, FORMAT_1.replace(side, b"J\xff\xff\xff\x7f", 4))
+    assert "not a background" in refused(
+        tmp_path, FORMAT_1[: PAYLOAD - len(model_file.MAGIC)].replace(side, b"J\xff\xff\xff\x7f", 4)
+    )
     with open(tmp_path / "sparse", "wb") as stream:
         stream.truncate(model_file.LARGEST_FILE + 1)
     with pytest.raises(InputError, match="larger than the limit"):

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from dials_gmodel.fit.intensities import Measured, SumCheck, final_intensities
+from dials_gmodel.fit.intensities import Measured, final_intensities, profile_bias
 from dials_gmodel.fit.under_peak.likelihood import PeakFits
 from dials_gmodel.fit.wilson import Wilson
 
@@ -29,8 +29,9 @@ def finished(rng, true, level, spots, profile):
     fits = Measured(fitted, variance, summed, under + np.abs(summed), under, zeros, weighting)
     mean = Wilson.learn(INV_D, fitted, variance, ones).mean(INV_D, ones)
     found = PeakFits(*[zeros] * len(PeakFits._fields))._replace(fraction=ones)
-    factor = SumCheck.learn(fits, INV_D, mean).factor(fits, INV_D)
-    return fitted, *final_intensities(fits, found, factor, mean, 1.0)[:2]
+    value, variance = final_intensities(fits, found, mean, 1.0)[:2]
+    factor = profile_bias((value, variance), (summed, fits.summed_variance), INV_D, ones > 0)
+    return fitted, factor * value, factor**2 * variance
 
 
 def test_the_sums_correct_a_profile_that_is_too_narrow(rng):

@@ -87,7 +87,7 @@ def estimated(found, counts, level, ceiling=UNBOUNDED):
     return (
         estimate,
         fits,
-        final_intensities(fits, found, np.ones(COUNT), np.full(COUNT, np.nan), 1.0),
+        final_intensities(fits, found, np.full(COUNT, np.nan), 1.0),
     )
 
 

@@ -123,14 +123,7 @@ def fit_jointly(
         prior.dense * max(residual - SURE_SIGMAS * math.sqrt(under), 0.0),
     )
     added = (1 - chance) * (max(variance - fit.variance, 0.0) + kept * taken) + kept
-    fit = ProfileFit(
-        fit.photons + kept,
-        fit.variance,
-        fit.covered,
-        fit.background_weight,
-        fit.weighting,
-        fit.correlation,
-    )
+    fit = ProfileFit(fit.photons + kept, *fit[1:])
     return fit, Removal(
         dot(of_neighbours, summed), taken - kept + beyond_noise, kept, added, evidence * is_clear
     )

@@ -57,8 +57,9 @@ class PeakFits(NamedTuple):
     correlation: FloatArray
     fraction: FloatArray  # of the whole reflection
     light: FloatArray  # see `foreground_of`
-    spikes: FloatArray  # this and the rest are as in `Removal`
-    neighbours: FloatArray
+    net: FloatArray  # all that was added to the background
+    spikes: FloatArray
+    neighbours: FloatArray  # this and the rest are as in `Removal`
     strays: FloatArray
     kept: FloatArray
     added_variance: FloatArray
@@ -67,7 +68,9 @@ class PeakFits(NamedTuple):
     @property
     def removed(self) -> FloatArray:
         """All that was taken from under each peak, beyond the smooth background."""
-        return self.spikes.clip(0) + self.neighbours.clip(0) + self.strays.clip(0)
+        return np.maximum(
+            np.clip([self.spikes, self.neighbours, self.strays], 0, None).sum(axis=0), self.net
+        )
 
 
 FIELDS = len(PeakFits._fields)
@@ -83,7 +86,7 @@ def fit_peaks(
 ) -> PeakFits:
     """Fit the peaks, and add all else in their foregrounds to `background`. All is in photons.
 
-    `pictures` (3, pixel) is given the smooth background, what was removed, and the fitted profile.
+    `pictures` (3, pixel) is given the smooth background, what was removed, and the profile.
     """
     pictures = np.empty((3, 0), np.float32) if pictures is None else pictures
     return PeakFits._make(_fit_peaks(boxes, background, parts, profiles, nearby, pictures))
@@ -128,7 +131,7 @@ def _fit_peaks(
             z, at = divmod(i, shape[1])
             pixel, profile = boxes.start[n] + i, peak.across[at] * peak.through[z]
             pictures[0, pixel], pictures[1, pixel] = smooth[i], whole[i] - smooth[i]
-            pictures[2, pixel] = profile * row[0] * peak.recorded / row[5]
+            pictures[2, pixel] = profile * peak.recorded
         for i in range(mask.size):  # DIALS' `background.mean` stays that of the smooth part
             both = whole[i], smooth[i]
             smooth[i] = both[0] if np.uint8(mask[i] & FOREGROUND) else both[1]
@@ -139,16 +142,15 @@ def _fit_peaks(
 def _fit_box(box: Box, peak: Peak, spots: FloatArray, prior: Prior) -> tuple[float, ...]:
     """Return a row of `PeakFits`."""
     pixels, light = foreground_of(box, peak)
-    image, under = (
-        np.empty((2, peak.across.size), np.float32),
-        sum_under_peak(box.background.ravel(), box.mask.ravel()),
-    )
+    image = np.empty((2, peak.across.size), np.float32)
+    background, mask = box.background.ravel(), box.mask.ravel()
+    under = sum_under_peak(background, mask)
     spikes_variance = remove_spikes(box, peak, image)
-    spikes = sum_under_peak(box.background.ravel(), box.mask.ravel()) - under
+    spikes = sum_under_peak(background, mask) - under
     if spikes != 0:
         pixels = foreground_of(box, peak)[0]
     fit, removal = fit_profile(pixels), Removal(0.0, 0.0, 0.0, 0.0, 0.0)
-    fraction, intensity = fit.covered * peak.recorded, fit.photons / fit.covered
+    covered, intensity = fit.covered, fit.photons / fit.covered
 
     near = peak.radius2 <= peak.reach2
     neighbours = neighbours_of(peak, box.columns, image, spots, near)
@@ -161,13 +163,14 @@ def _fit_box(box: Box, peak: Peak, spots: FloatArray, prior: Prior) -> tuple[flo
     if is_sought or len(neighbours):
         fit, removal = fit_jointly(box, peak, np.flatnonzero(near), neighbours, prior)
     return (
-        fit.photons * fraction / (fit.covered * peak.recorded),
-        fit.variance * (fraction / (fit.covered * peak.recorded)) ** 2,
+        fit.photons * covered / fit.covered,  # the joint fit may have had fewer pixels
+        fit.variance * (covered / fit.covered) ** 2,
         fit.background_weight * (not prior.dense),  # there its level was fitted with the peak
         fit.weighting,
         fit.correlation,
-        fraction,
+        covered * peak.recorded,
         light,
+        sum_under_peak(background, mask) - under,
         spikes,
         removal.neighbours,
         removal.strays,

@@ -42,11 +42,8 @@ def render(template: str, **values: Any) -> str:
 
 def _model_images(subject: Subject) -> list[tuple[str, bytes]]:
     assert subject.model is not None
-    pictures = [
-        *(subject.pictures or detector_pictures(subject.model)),
-        history_picture(subject.model),
-    ]
-    return [(picture.title, draw(picture)) for picture in pictures if picture]
+    pictures = subject.pictures or detector_pictures(subject.model)
+    return [(p.title, draw(p)) for p in (*pictures, *history_picture(subject.model))]
 
 
 def render_page(

@@ -35,7 +35,7 @@ class Subject:
     history: RadialHistory | None = None
     first_image: int = 1
     model: SweepModel | None = None
-    pictures: tuple[Picture, ...] = ()  # of the detector, if more is known than the model
+    pictures: Sequence[Picture] = ()  # of the detector, if more is known than the model
     counts: tuple[int, int] | None = None  # of reflections and skipped rows, once `data` is gone
     spot_inv_d: FloatArray | None = None  # of the spots that the spot finder found
     limits: Limits | None = None
