@@ -1,7 +1,5 @@
 """What other programs are offered; docs/api.md has examples. Other modules are internal."""
 
-from __future__ import annotations
-
 import os
 from collections.abc import Sequence
 

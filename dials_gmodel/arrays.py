@@ -1,7 +1,5 @@
 """Names for the array types, and what is often done with arrays and with records of them."""
 
-from __future__ import annotations
-
 from typing import Any, NamedTuple, TypeVar
 
 import numpy as np

@@ -6,8 +6,6 @@ user two minutes of compiling. It is the only code that relies on numba's privat
 those change, numba's own cache takes over. It changes none of numba's settings.
 """
 
-from __future__ import annotations
-
 import contextlib
 import functools
 import hashlib
@@ -52,7 +50,8 @@ def folders() -> tuple[Path, Path]:
 @functools.cache
 def _source(module: Path) -> tuple[bytes, list[Path]]:
     """Return a digest of a file, and the package's files that it imports."""
-    text, imported = module.read_bytes(), []
+    text = module.read_bytes()
+    imported = []
     for home, names in IMPORT.findall(text):
         place = PACKAGE.joinpath(*home.decode().split("."))
         if place.is_dir():
@@ -97,11 +96,9 @@ class SharedCache:
         from numba.core.compiler import CompileResult
         from numba.core.runtime import rtsys
 
-        self._file, self._rebuild, self._run_time = (
-            IndexDataCacheFile,
-            CompileResult._rebuild,
-            rtsys,
-        )
+        self._file = IndexDataCacheFile
+        self._rebuild = CompileResult._rebuild
+        self._run_time = rtsys
         self._module = PACKAGE.joinpath(*function.__module__.split(".")[1:]).with_suffix(".py")
         self._name = f"{function.__module__}.{function.__qualname__}.{sys.implementation.cache_tag}"
         self.cache_path = str(folders()[0])

@@ -3,8 +3,6 @@
 Those compile far faster than NumPy's forms, and keep to the vector's type.
 """
 
-from __future__ import annotations
-
 import functools
 import importlib
 import sys

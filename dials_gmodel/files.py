@@ -1,7 +1,5 @@
 """Checks on files before work starts, and writing so that a failure loses nothing."""
 
-from __future__ import annotations
-
 import contextlib
 import os
 import tempfile

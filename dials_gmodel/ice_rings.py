@@ -1,7 +1,5 @@
 """Where ice diffracts."""
 
-from __future__ import annotations
-
 import functools
 import itertools
 from collections.abc import Sequence
@@ -9,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dials_gmodel.arrays import FloatArray
+from dials_gmodel.arrays import FloatArray, Pair
 
 # Ice Ih near 100 K: P6₃/mmc, with oxygen at (1/3, 2/3, z).
 CELL_A, CELL_C, OXYGEN_Z = 4.497, 7.322, 0.0625
@@ -62,9 +60,7 @@ def strong_spacings(least: float = 0.1) -> FloatArray:
     return np.array([1 / ring.d for ring in ice_rings() if ring.strength > least])
 
 
-def shifted_spacings(
-    rings: Sequence[IceRing], largest: float, step: float
-) -> tuple[FloatArray, FloatArray]:
+def shifted_spacings(rings: Sequence[IceRing], largest: float, step: float) -> Pair:
     """Return the errors of scale that a search tries, smallest first, and 1/d as (error, ring).
 
     A wrong wavelength or distance makes all the spacings too large by one fraction.

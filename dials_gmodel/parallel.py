@@ -3,8 +3,6 @@
 No result may depend on the number of threads, so sums are cut into a fixed number of pieces.
 """
 
-from __future__ import annotations
-
 import concurrent.futures
 import contextlib
 import contextvars
@@ -75,7 +73,8 @@ def in_processes(work: Callable[[Item], Result], number: int) -> Iterator[Callab
     if number < 2 or sys.platform != "linux" or multiprocessing.current_process().daemon:
         yield work
         return
-    context, owner = multiprocessing.get_context("fork"), os.getpid()
+    context = multiprocessing.get_context("fork")
+    owner = os.getpid()
     with concurrent.futures.ProcessPoolExecutor(number, context, _start_process, (work,)) as pool:
         pool.submit(int).result()
         yield lambda item: pool.submit(_call, item).result() if os.getpid() == owner else work(item)

@@ -3,8 +3,6 @@
 None of it is a declared requirement: up to DIALS 3.23, one that is unmet stops every command.
 """
 
-from __future__ import annotations
-
 import functools
 import importlib
 import sys

@@ -4,6 +4,7 @@ import argparse
 import dataclasses
 import os
 import shutil
+import subprocess
 from pathlib import Path
 
 import numpy as np
@@ -86,3 +87,16 @@ def real_still(shared, number=1):
     crystal.set_half_mosaicity_deg(0.05)
     crystal.set_domain_size_ang(3000)
     return experiments
+
+
+def in_chromium(page, *options):
+    if not (browser := shutil.which("chromium")):
+        pytest.skip("Chromium is not installed")
+    off = ("gpu", "quic", "sync", "background-networking", "component-update")
+    flags = ["--headless", "--no-first-run", "--window-size=1000,1600"]
+    flags += [f"--disable-{feature}" for feature in off]
+    flags += ["--no-sandbox"] * (os.geteuid() == 0) + [f"--user-data-dir={page.parent / 'profile'}"]
+    command = [browser, *flags, *options, page.as_uri()]
+    return subprocess.run(
+        command, capture_output=True, encoding="utf-8", check=True, timeout=120
+    ).stdout

@@ -9,8 +9,7 @@ from typing import Any
 import numpy as np
 
 from dials_gmodel.arrays import FloatArray
-from dials_gmodel.ice.dataset import Dataset, Measured
-from dials_gmodel.ice.normalise import trend
+from dials_gmodel.ice.dataset import Dataset, Measured, trend
 from dials_gmodel.simulate.scatter import RINGS
 
 

@@ -1,20 +1,26 @@
 """Place control boxes where no reflection lies, so that their true intensity is zero."""
 
-from __future__ import annotations
-
 import dataclasses
 from collections.abc import Sequence
 
 import numpy as np
 from scipy.spatial import KDTree
 
-from dials_gmodel.arrays import BoolArray, FloatArray, IntArray, unbroken_runs
+from dials_gmodel.arrays import BoolArray, FloatArray, IntArray, Pair, unbroken_runs
 from dials_gmodel.build.job import Sweep
 from dials_gmodel.build.survey.passes import RobustSurvey
 from dials_gmodel.compiled import compiled
-from dials_gmodel.model import spots as foreground
 from dials_gmodel.model.geometry import Geometry, Panel, as_panel
-from dials_gmodel.model.spots import Spots, as_spot, spot_columns, spot_rows
+from dials_gmodel.model.spots import (
+    Spots,
+    as_spot,
+    half_widths,
+    mask_spots,
+    on_frames,
+    spot_columns,
+    spot_rows,
+    widened,
+)
 from dials_gmodel.parallel import each
 
 CONTROLS = 3600  # twelve zones of 300, in which a variance is known to 8%
@@ -37,7 +43,8 @@ def check_runs(included: Sequence[int], spots: FloatArray) -> list[range]:
     # A sparse pattern needs more frames to show its spots, and a long sweep can spare them.
     sparse = min(ENOUGH_SPOTS / max(len(spots), 1), MOST_REREAD) * len(included) / MOST_FRAMES
     more = min(max(sparse, 1), MOST_SPARSE) if len(spots) else 1
-    runs, count = [], int(more * min(MOST_RUNS, MOST_FRAMES // depth))
+    runs = []
+    count = int(more * min(MOST_RUNS, MOST_FRAMES // depth))
     for part in np.array_split(included, min(count, len(included) // depth)):
         stretch = max(unbroken_runs(part), key=len)
         first = int(stretch[max(len(stretch) - depth, 0) // 2])
@@ -48,15 +55,12 @@ def check_runs(included: Sequence[int], spots: FloatArray) -> list[range]:
 def hide_controls(survey: RobustSurvey, sweep: Sweep) -> FloatArray:
     """Place the controls, and mask their peaks in the survey as those of real spots are."""
     controls = place_controls(sweep, survey.layout.geometry, (survey.diffuse, survey.rings))
-    survey.spots = np.concatenate([survey.spots, foreground.widened(controls)])
+    survey.spots = np.concatenate([survey.spots, widened(controls)])
     return controls
 
 
 def place_controls(
-    sweep: Sweep,
-    geometry: Geometry,
-    parts: tuple[FloatArray, FloatArray] | None,
-    number: int = CONTROLS,
+    sweep: Sweep, geometry: Geometry, parts: Pair | None, number: int = CONTROLS
 ) -> FloatArray:
     """Return the controls' peaks as spots, each shaped like the real spot nearest to it.
 
@@ -64,20 +68,18 @@ def place_controls(
     """
     runs = check_runs(sweep.frames.included, sweep.spots)
 
-    sweep, wanted = dataclasses.replace(sweep, geometry=geometry), number // len(runs)
+    sweep = dataclasses.replace(sweep, geometry=geometry)
+    wanted = number // len(runs)
     return np.concatenate(each(lambda run: place_in_run(sweep, parts, run, wanted), runs))
 
 
 def place_in_run(
-    sweep: Sweep,
-    parts: tuple[FloatArray, FloatArray] | None,
-    run: range,
-    wanted: int,
-    on_rings: float = ON_RINGS,
+    sweep: Sweep, parts: Pair | None, run: range, wanted: int, on_rings: float = ON_RINGS
 ) -> FloatArray:
     """Do as `place_controls` in one run of frames, with that fraction aimed at the rings."""
-    geometry, random = sweep.geometry, np.random.default_rng([1 + int(on_rings), run.start])
-    present = foreground.on_frames(sweep.spots, run.start, run.stop)
+    geometry = sweep.geometry
+    random = np.random.default_rng([1 + int(on_rings), run.start])
+    present = on_frames(sweep.spots, run.start, run.stop)
     pixels = random.integers(geometry.size, size=TRIES * wanted)
     if parts is not None:  # each box has its own throws, so a slight change moves few boxes
         aimed = np.flatnonzero(random.uniform(size=pixels.size) < on_rings)
@@ -85,7 +87,7 @@ def place_in_run(
         heights = np.minimum(parts[1][throws] / (parts[0][throws] + 1e-9), HIT_HEIGHT)
         pixels[aimed] = throws[np.arange(aimed.size), heights.argmax(axis=1)]
     trials = _shaped(geometry.panels, pixels, present, run, random)
-    area = np.pi * np.median(np.prod(foreground.half_widths(foreground.widened(trials)), axis=0))
+    area = np.pi * np.median(np.prod(half_widths(widened(trials)), axis=0))
     wanted = min(wanted, int(MOST_HIDDEN * geometry.size / area))
     clear = are_clear(trials, sweep, run, wanted)
     if clear.sum() < wanted / 2:  # in so crowded a pattern, real foregrounds overlap too
@@ -99,7 +101,8 @@ def _shaped(
     named = Panel(*panels.T)
     panel = np.searchsorted(named.first_pixel, pixels, "right") - 1
     y, x = np.divmod(pixels - named.first_pixel[panel], named.columns[panel])
-    x, y = x + random.uniform(-2, 3, x.size), y + random.uniform(-2, 3, y.size)
+    x = x + random.uniform(-2, 3, x.size)
+    y = y + random.uniform(-2, 3, y.size)
     if not len(spots):
         return Spots(
             panel, x, y, run.start, run.stop, USUAL_RADIUS**-2, 0, USUAL_RADIUS**-2
@@ -120,12 +123,13 @@ def are_clear(
     """
     controls = controls.copy()
     controls[:, -3:] /= inner**2
-    spots = np.concatenate([foreground.widened(sweep.spots), sweep.unindexed_spots])
-    spots = foreground.on_frames(spots, run.start, run.stop)
+    spots = np.concatenate([widened(sweep.spots), sweep.unindexed_spots])
+    spots = on_frames(spots, run.start, run.stop)
     spots = Spots.of(spots)._replace(z0=0, z1=1).table()
-    free, chosen = np.ones(sweep.geometry.size, np.uint8), np.zeros(len(controls), bool)
-    foreground.mask_spots(free, sweep.geometry.panels, spots, 0)
-    _claim(free, sweep.geometry.panels, foreground.widened(controls), most, chosen)
+    free = np.ones(sweep.geometry.size, np.uint8)
+    chosen = np.zeros(len(controls), bool)
+    mask_spots(free, sweep.geometry.panels, spots, 0)
+    _claim(free, sweep.geometry.panels, widened(controls), most, chosen)
     return chosen
 
 
@@ -135,7 +139,8 @@ def _claim(
 ) -> None:
     for number in range(len(controls)):
         spot = as_spot(controls[number])
-        panel, (top, bottom) = as_panel(panels[spot.panel]), spot_rows(spot)
+        panel = as_panel(panels[spot.panel])
+        top, bottom = spot_rows(spot)
         clear = most > 0 and top >= 0 and bottom <= panel.rows
         for claiming in (False, True):
             for row in range(top, bottom if clear else top):

@@ -1,7 +1,5 @@
 """What the images showed, for people: the rings, and the radial profile through the scan."""
 
-from __future__ import annotations
-
 import dataclasses
 
 import numpy as np
@@ -26,7 +24,8 @@ def describe_rings(
     rings = []
     for peak, span in zip(layout.peaks, spans, strict=True):
         band = peak.band
-        diffuse, ring = sums[:, span, 1], sums[:, span, 2]
+        diffuse = sums[:, span, 1]
+        ring = sums[:, span, 2]
         if not ring.sum() > 0:
             continue
         by_cell_d, by_cell_r = (a.sum(axis=0).reshape(band.rows, -1) for a in (diffuse, ring))
@@ -43,7 +42,8 @@ def describe_rings(
         strength = (ring * fields[:, span, 1]).sum(axis=1)[exposed] / ring.sum(axis=1)[exposed]
         strength *= levels[exposed, 1]
         strength = np.maximum(strength, 0.01 * abs(strength).max())
-        radius, width = (peak.centre + 0.5) / BINS_PER_PIXEL, peak.width / BINS_PER_PIXEL
+        radius = (peak.centre + 0.5) / BINS_PER_PIXEL
+        width = peak.width / BINS_PER_PIXEL
         inner, centre, outer = layout.geometry.inv_d_at(radius + width * np.array([-0.5, 0, 0.5]))
         measures = outer - inner, width, contrast.max(), texture, strength[-1] / strength[0]
         found = Ring(*map(float, (1 / centre, *measures, peak.sigmas)))
@@ -74,7 +74,8 @@ def describe_sum(
     geometry: Geometry, counts: FloatArray, exposure: FloatArray, frames: int
 ) -> tuple[tuple[Ring, ...], RadialHistory]:
     """Describe a sweep of which only the sum over its frames is known."""
-    counts, exposure = counts.copy(), exposure.copy()
+    counts = counts.copy()
+    exposure = exposure.copy()
     layout = find_layout(geometry, counts, exposure)
     diffuse, rings = fit_average(layout, counts, exposure)
     sums = layout.cell_sums(counts, exposure, diffuse, rings)[None]

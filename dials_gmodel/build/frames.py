@@ -1,7 +1,5 @@
 """Images, as every step of the modeller takes them."""
 
-from __future__ import annotations
-
 import dataclasses
 from collections.abc import Sequence
 from typing import NamedTuple, Protocol
@@ -40,7 +38,8 @@ def inclusive_limits(frame: Frame) -> FloatArray:
 
 @compiled_lean
 def _valid(values: FloatArray, usable: IntArray, limits: FloatArray, out: BoolArray) -> None:
-    lowest, highest = limits[0], limits[1]
+    lowest = limits[0]
+    highest = limits[1]
     for i in range(values.size):
         out[i] = (usable[i] != 0) & (values[i] >= lowest) & (values[i] <= highest)
 
@@ -103,7 +102,8 @@ class InPhotons(FramesView):
 
     def read(self, index: int) -> Frame:
         """Return a frame."""
-        frame, lowest = self.source.read(index), self.noise.lowest_photons
+        frame = self.source.read(index)
+        lowest = self.noise.lowest_photons
         if self.noise == Noise():
             return frame._replace(lowest=max(frame.lowest, lowest))
         return Frame(self.noise.to_photons(frame.values), frame.valid().view(np.uint8), lowest)
@@ -129,7 +129,8 @@ def frame_noise(
     stride = on_a_frame // patches_wanted + 1
     # A blank or dropped frame says nothing, so then others are tried.
     spare = [k for k in spread_out(frames.included, SPARE_FRAMES) if k not in chosen]
-    lit, blank = list[FloatArray](), [np.empty((0, PATCH_PIXELS))]
+    lit = list[FloatArray]()
+    blank = [np.empty((0, PATCH_PIXELS))]
     for index in (*chosen, *spare):
         patches = _valid_patches(frames.read(index), shapes, stride)
         (lit if (patches != patches[:1, :1]).any() else blank).append(patches)

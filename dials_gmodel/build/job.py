@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-import dataclasses
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 from dials_gmodel.arrays import BoolArray, FloatArray
@@ -10,13 +10,13 @@ from dials_gmodel.build.frames import Frames
 from dials_gmodel.build.survey.statistics import PixelStatistics
 from dials_gmodel.errors import InputError
 from dials_gmodel.fit.noise import Noise
-from dials_gmodel.model import spots as foreground
 from dials_gmodel.model.background import SweepModel
 from dials_gmodel.model.geometry import Geometry
+from dials_gmodel.model.spots import no_spots
 from dials_gmodel.model.variation import time_blocks
 
 
-@dataclasses.dataclass(frozen=True)
+@dataclass(frozen=True)
 class Settings:
     """The choices of `dials.model_background`; see docs/parameters.md."""
 
@@ -26,19 +26,19 @@ class Settings:
     kernel_size: int = 50
     niter: int = 100
     image_type: str = "mean"
-    row_step: int = 1  # the statistics for the pictures may keep one row in so many
+    step: int = 1  # the statistics for the pictures may keep one pixel in so many, along each side
 
 
-@dataclasses.dataclass(frozen=True)
+@dataclass(frozen=True)
 class Sweep:
     """Everything that the modeller needs to know about a sweep."""
 
     frames: Frames
     geometry: Geometry
-    spots: FloatArray = dataclasses.field(default_factory=foreground.no_spots)
+    spots: FloatArray = field(default_factory=no_spots)
     # A spot finder also fires on the crest of a sharp ring, and masking that would cut the
     # ring out of the model. So on a ring these are left to the test for outliers.
-    unindexed_spots: FloatArray = dataclasses.field(default_factory=foreground.no_spots)
+    unindexed_spots: FloatArray = field(default_factory=no_spots)
     noise: Noise | None = None  # if it is known already
     all_predicted: bool = True  # whether `spots` are all the reflections, as on stills they are not
     # For each of `spots`, the centre and the sigma of its rocking curve, in frames. It is NaN for
@@ -46,7 +46,7 @@ class Sweep:
     timing: FloatArray | None = None
 
 
-@dataclasses.dataclass(frozen=True)
+@dataclass(frozen=True)
 class Built:
     """A model, with what the diagnostic pictures need if they were asked for."""
 
@@ -67,18 +67,14 @@ class Built:
             model.history.counts[...] += noise.floor
         if self.statistics:
             self.statistics.restore(noise)
-        return dataclasses.replace(self, model=dataclasses.replace(model, noise=noise))
+        return replace(self, model=replace(model, noise=noise))
 
 
 class Runner:
     """Runs a survey over blocks of frames, in this process. The host can spread it instead."""
 
-    def run(self, label: str, survey: Any, blocks: dict[int, list[int]]) -> Any:
-        """Return the findings of `survey` on all the `blocks`."""
-        return survey(blocks)
-
-    def run_here(self, label: str, survey: Any, blocks: dict[int, list[int]]) -> Any:
-        """Do as `run`, but never in another process."""
+    def run(self, label: str, survey: Any, blocks: dict[int, list[int]], here: bool = False) -> Any:
+        """Return the findings of `survey` on all the `blocks`, in this process if `here`."""
         return survey(blocks)
 
 

@@ -1,7 +1,5 @@
 """The static model of Parkhurst et al. (2017), section 2.1."""
 
-from __future__ import annotations
-
 import dataclasses
 import itertools
 import math
@@ -15,14 +13,9 @@ from dials_gmodel.build import description
 from dials_gmodel.build.job import Built, Runner, Settings, Sweep, frame_blocks, seen_enough
 from dials_gmodel.build.survey.passes import PlainSurvey
 from dials_gmodel.compiled import compiled, copy_into
-from dials_gmodel.model import spots as foreground
 from dials_gmodel.model.background import SweepModel
-from dials_gmodel.model.geometry import (
-    NODE_SPACING,
-    Geometry,
-    node_shape,
-    split_panels,
-)
+from dials_gmodel.model.geometry import NODE_SPACING, Geometry, node_shape, split_panels
+from dials_gmodel.model.spots import widened
 
 PIECES = 4  # along each side of a pixel
 
@@ -143,7 +136,8 @@ def _relax(values: FloatArray, known: BoolArray, niter: int) -> None:
     for _ in range(niter):
         for row in range(rows):
             own, fixed = values[row], known[row]
-            inner, outer = values[max(row - 1, 0)], values[min(row + 1, rows - 1)]
+            inner = values[max(row - 1, 0)]
+            outer = values[min(row + 1, rows - 1)]
             line[0], line[-1] = own[-1], own[0]
             copy_into(line[1:], own)
             for i in range(sectors):
@@ -153,14 +147,15 @@ def _relax(values: FloatArray, known: BoolArray, niter: int) -> None:
 
 def build_published(sweep: Sweep, settings: Settings, runner: Runner) -> Built:
     """Average the frames, filter along the rings and fill the holes."""
-    spots = np.concatenate([foreground.widened(sweep.spots), sweep.unindexed_spots])
+    spots = np.concatenate([widened(sweep.spots), sweep.unindexed_spots])
     survey = PlainSurvey(sweep.frames, spots, sweep.geometry, True)
     statistics = runner.run("Reading", survey, frame_blocks(sweep.frames))
     valid = seen_enough(statistics.images, sweep, settings)
     image = statistics.mean() if settings.image_type == "mean" else statistics.minimum
     grid = PolarGrid(sweep.geometry)
     smooth = smooth_image(grid, image, valid, settings)
-    counts, exposure = (statistics.total * valid).astype(np.float32), statistics.images * valid
+    counts = (statistics.total * valid).astype(np.float32)
+    exposure = statistics.images * valid
     found, history = description.describe_sum(sweep.geometry, counts, exposure, len(sweep.frames))
     smooth = np.maximum(smooth, 0)
     model = SweepModel(sweep.geometry.shapes, smooth, found_rings=found, history=history)

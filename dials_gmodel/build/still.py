@@ -13,7 +13,7 @@ import threading
 import numpy as np
 from scipy import ndimage
 
-from dials_gmodel.arrays import BoolArray, FloatArray
+from dials_gmodel.arrays import BoolArray, FloatArray, Pair
 from dials_gmodel.build.controls import place_controls
 from dials_gmodel.build.description import describe_rings
 from dials_gmodel.build.frames import Frame, HeldFrames, InPhotons, frame_noise, inclusive_limits
@@ -52,7 +52,8 @@ class SetUp:
     @classmethod
     def with_model(cls, geometry: Geometry, model: SweepModel) -> SetUp:
         """Take the response from a model of many shots: its departure from its radial profile."""
-        radius, ones = geometry.polar_maps()[0], np.ones_like(model.diffuse)
+        radius = geometry.polar_maps()[0]
+        ones = np.ones_like(model.diffuse)
         sums = radial.radial_sums(radius, model.diffuse, ones, geometry.bins)
         profile = radial.from_profile((sums[0] + 1e-9) / (sums[1] + 1e-9), radius)
         change = np.clip(model.diffuse / profile, 0.01, BRIGHTEST_RESPONSE) - 1
@@ -61,7 +62,7 @@ class SetUp:
         return cls(geometry, change + 1)
 
     @functools.cached_property
-    def polar_maps(self) -> tuple[FloatArray, FloatArray]:
+    def polar_maps(self) -> Pair:
         """As `Geometry.polar_maps`."""
         return self.geometry.polar_maps()
 
@@ -75,7 +76,8 @@ def build_still(
     that is measured. Spots that nobody predicted join the sweep's, but for those on rings, which
     are grains.
     """
-    geometry, frames = set_up.geometry, HeldFrames([frame])
+    geometry = set_up.geometry
+    frames = HeldFrames([frame])
     noise = noise or frame_noise(frames, geometry.shapes, NOISE_PATCHES)
     in_photons = InPhotons(frames, noise).read(0)
     strays, on_ring, parts = _first_look(set_up, in_photons, widened(spots))
@@ -90,24 +92,23 @@ def build_still(
 
 def _first_look(
     set_up: SetUp, frame: Frame, spots: FloatArray
-) -> tuple[FloatArray, BoolArray, tuple[FloatArray, FloatArray] | None]:
+) -> tuple[FloatArray, BoolArray, Pair | None]:
     """Return discs over the spots not in `spots`, which lie on rings, and a rough model of any."""
-    geometry, radius = set_up.geometry, set_up.polar_maps[0]
+    geometry = set_up.geometry
+    radius = set_up.polar_maps[0]
     counts, exposure = _background_pixels(frame, spots, set_up)
     every = slice(None, None, radius.size // FIRST_LOOK_PIXELS | 1)
     where, seen, frames = (image[every].copy() for image in (radius, counts, exposure))
     profile = radial.rough_profile(where, seen, frames, geometry.bins)
     sums = radial.radial_sums(where, seen, frames, geometry.bins, profile)
     peaks, diffuse, rings = _strong_rings(sums, geometry)
-    near_ring, found = (
-        ndimage.maximum_filter1d(rings > CREST * diffuse, 2 * RING_REACH * BINS_PER_PIXEL),
-        [],
-    )
+    near_ring = ndimage.maximum_filter1d(rings > CREST * diffuse, 2 * RING_REACH * BINS_PER_PIXEL)
+    found = []
     exposure *= radial.from_profile(profile, radius)
     panels = (split_panels(image, geometry.shapes) for image in (counts, exposure, radius))
     for number, (photons, expected, radii) in enumerate(zip(*panels, strict=True)):
         near = near_ring[(radii[::TILE, ::TILE] * BINS_PER_PIXEL).astype(int)]
-        found.append(bright_spots(number, block_sums(photons, expected, TILE, TILE), near))
+        found.append(bright_spots(number, block_sums(photons, expected, TILE), near))
     strays = np.concatenate(found)
     on_ring = near_ring[
         (radius[centre_pixels(strays, geometry.panels)] * BINS_PER_PIXEL).astype(int)
@@ -125,7 +126,8 @@ def model_shot(
     set_up: SetUp, frame: Frame, spots: FloatArray, noise: Noise, has_rings: bool
 ) -> SweepModel:
     """Model a frame that is in photons, with these spots of frame 0 masked."""
-    geometry, radius = set_up.geometry, set_up.polar_maps[0]
+    geometry = set_up.geometry
+    radius = set_up.polar_maps[0]
     counts, exposure = _background_pixels(frame, spots, set_up)
     if has_rings:
         model = _with_rings(geometry, counts, exposure)
@@ -181,7 +183,8 @@ def _with_rings(geometry: Geometry, counts: FloatArray, exposure: FloatArray) ->
     layout = Layout.around(geometry, (radius, turn), peaks)
     # On one shot, what is brighter than the radial average is a jet. Only shade scales the rings.
     diffuse, rings = fit_average(layout, counts, exposure, TILE, brightest_response=1.0)
-    levels, fields = np.ones((1, 2), np.float32), np.ones((1, layout.cells.count, 2), np.float32)
+    levels = np.ones((1, 2), np.float32)
+    fields = np.ones((1, layout.cells.count, 2), np.float32)
     by_cell = layout.cell_sums(counts, exposure, diffuse, rings)
     found = describe_rings(layout, by_cell[None], fields, levels)
     variation = Variation(geometry, layout.cells, levels, np.zeros(1), fields)

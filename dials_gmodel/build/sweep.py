@@ -1,13 +1,11 @@
 """Build the model of one sweep from its frames."""
 
-from __future__ import annotations
-
 import dataclasses
 from typing import NamedTuple
 
 import numpy as np
 
-from dials_gmodel.arrays import FloatArray
+from dials_gmodel.arrays import FloatArray, Pair
 from dials_gmodel.build import description
 from dials_gmodel.build.controls import hide_controls
 from dials_gmodel.build.frames import InPhotons, frame_noise
@@ -37,7 +35,8 @@ def build_model(
         runner: Where the frames are read. Unset: in this process.
         diagnostics: Whether to keep the statistics of each pixel, for pictures.
     """
-    settings, runner = settings or Settings(), runner or Runner()
+    settings = settings or Settings()
+    runner = runner or Runner()
     if not sweep.frames.included:
         raise InputError("Every image of the sweep is excluded, so there is nothing to model.")
     noise = sweep.noise or frame_noise(sweep.frames, sweep.geometry.shapes)
@@ -51,10 +50,7 @@ def build_model(
 
 def _build_adaptive(sweep: Sweep, settings: Settings, runner: Runner, diagnostics: bool) -> Built:
     survey = plan_survey(
-        sweep,
-        runner,
-        diagnostics or settings.min_images > 1,
-        settings.row_step if settings.min_images <= 1 else 1,
+        sweep, runner, 1 if settings.min_images > 1 else diagnostics * settings.step
     )
     controls = hide_controls(survey, sweep)
     totals = read_totals(survey, sweep, settings, runner)
@@ -79,7 +75,8 @@ def read_totals(survey: RobustSurvey, sweep: Sweep, settings: Settings, runner: 
     tally = runner.run("Reading", survey, frame_blocks(sweep.frames))
     layout = survey.layout
     counts, tally.counts = tally.counts.astype(np.float32), np.empty(0)  # these are large
-    exposure, tally.weighted_exposure = tally.exposure(layout.cell), np.empty(0)
+    exposure = tally.exposure(layout.cell)
+    tally.weighted_exposure = np.empty(0)
     if tally.statistics and settings.min_images > 1:
         enough = seen_enough(tally.statistics.images, sweep, settings)
         counts *= enough
@@ -89,11 +86,10 @@ def read_totals(survey: RobustSurvey, sweep: Sweep, settings: Settings, runner: 
     return Totals(counts, exposure, tally, sums)
 
 
-def follow_scan(
-    survey: RobustSurvey, totals: Totals, average: tuple[FloatArray, FloatArray]
-) -> SweepModel:
+def follow_scan(survey: RobustSurvey, totals: Totals, average: Pair) -> SweepModel:
     """Return the model that varies the `average` diffuse part and rings as the blocks do."""
-    layout, (diffuse, rings) = survey.layout, average
+    layout = survey.layout
+    diffuse, rings = average
     blocks = time_blocks(len(survey.frames))
     old = totals.rough_sums
     new = layout.cell_sums(totals.counts, totals.exposure, *average)

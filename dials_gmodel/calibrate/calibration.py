@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-import dataclasses
+from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -10,21 +10,20 @@ import numpy as np
 from dials_gmodel.arrays import BoolArray, FloatArray, IntArray, rows_of
 from dials_gmodel.calibrate.strays import Strays, near_ice, shell_at
 from dials_gmodel.fit.boxes import Boxes, Places, Predicted, summed_frames
-from dials_gmodel.fit.estimate import (
+from dials_gmodel.fit.exposure import shortfall
+from dials_gmodel.fit.glm import MIN_PIXELS, TUNING_CONSTANT, Robustness
+from dials_gmodel.fit.intensities import (
     Estimate,
     background_estimate,
+    final_intensities,
     make_flat,
     peak_estimate,
 )
-from dials_gmodel.fit.exposure import shortfall
-from dials_gmodel.fit.glm import MIN_PIXELS, TUNING_CONSTANT, Robustness
-from dials_gmodel.fit.intensities import final_intensities
 from dials_gmodel.fit.noise import Noise
 from dials_gmodel.fit.odds import UNBOUNDED
 from dials_gmodel.fit.photons import Photons, peak_sums
-from dials_gmodel.fit.profile import PredictedPeaks
 from dials_gmodel.fit.scale import scale_to_photons
-from dials_gmodel.fit.spot_shapes import Sites, SpotShapes, recorded_lag
+from dials_gmodel.fit.spot_shapes import PredictedPeaks, Sites, SpotShapes, recorded_lag
 from dials_gmodel.fit.under_peak.likelihood import Nearby, PeakFits, fit_peaks
 from dials_gmodel.fit.under_peak.peak import Profiles
 from dials_gmodel.fit.under_peak.trial_strays import SIZES
@@ -94,7 +93,7 @@ class Placed(NamedTuple):
         return self.ring_fraction > ON_A_RING
 
 
-@dataclasses.dataclass(frozen=True)
+@dataclass(frozen=True)
 class Calibration:
     """All that the default fit needs apart from the model itself."""
 
@@ -102,14 +101,14 @@ class Calibration:
     noise: Noise
     prior: FloatArray
     settings: FitSettings
-    strays: Strays = dataclasses.field(default_factory=Strays)
-    zones: Zones = dataclasses.field(default_factory=Zones.trusting)
-    shapes: SpotShapes = dataclasses.field(default_factory=SpotShapes.unknown)
+    strays: Strays = field(default_factory=Strays)
+    zones: Zones = field(default_factory=Zones.trusting)
+    shapes: SpotShapes = field(default_factory=SpotShapes.unknown)
     # The fraction of the model's rings that is grains, which the search would remove a second time.
     counted_twice: float = 0.0
     # Of each frame, as `exposure.shortfall` takes it.
-    flux: FloatArray = dataclasses.field(default_factory=lambda: np.empty((2, 0)))
-    wilson: Wilson = dataclasses.field(default_factory=Wilson.unknown)
+    flux: FloatArray = field(default_factory=lambda: np.empty((2, 0)))
+    wilson: Wilson = field(default_factory=Wilson.unknown)
 
     @property
     def robustness(self) -> Robustness:
@@ -124,7 +123,8 @@ class Calibration:
 
     def place(self, scene: Scene) -> Placed:
         """Locate the boxes of a scene."""
-        boxes, places = scene.boxes, scene.places
+        boxes = scene.boxes
+        places = scene.places
         panel, x0, y0, *_ = places.T
         radius, angle = self.geometry.locate(
             panel, x0 + boxes.shape[:, 2] / 2, y0 + boxes.shape[:, 1] / 2
@@ -141,7 +141,7 @@ class Calibration:
         """Return what each reflection may lack, over what was recorded. `peaks` must be known."""
         assert scene.peaks is not None
         duration = self.shapes.tables.duration
-        return shortfall(scene.boxes, scene.places, scene.peaks, duration, self.flux)
+        return shortfall(scene.boxes, scene.places, scene.peaks.contiguous(), duration, self.flux)
 
     def profiles(self, scene: Scene, placed: Placed) -> Profiles:
         """Return what the peaks of a scene are expected to look like."""
@@ -159,7 +159,8 @@ class Calibration:
     ) -> tuple[Estimate, PeakFits | None]:
         """Do as `fit`, and return the fits of the peaks too. `pictures` is as for `fit_peaks`."""
         photons = Photons.of(scene.boxes, self.noise, summed_frames(scene.boxes, scene.places))
-        placed, zones = self.place(scene), self.zones
+        placed = self.place(scene)
+        zones = self.zones
         zone = placed.on_ring * 1, np.searchsorted(zones.edges, placed.inv_d)
         parts = photons.parts(*scene.parts)
         fit = scale_to_photons(photons.boxes, parts, self.prior, self.robustness)[0]
@@ -170,10 +171,8 @@ class Calibration:
             estimate = background_estimate(photons, fit, widening[0])
             return estimate._replace(shortfall=lacking), None
 
-        nearby, profiles = (
-            self._nearby(scene, placed, zones.flat[zone]),
-            self.profiles(scene, placed),
-        )
+        nearby = self._nearby(scene, placed, zones.flat[zone])
+        profiles = self.profiles(scene, placed)
         found = fit_peaks(photons.boxes, fit.background, parts, profiles, nearby, pictures)
         ceiling = np.where(nearby.icy, nearby.ceiling, UNBOUNDED)
         estimate, fits = peak_estimate(photons, fit, found, ceiling, widening)
@@ -191,7 +190,8 @@ class Calibration:
 
     def _nearby(self, scene: Scene, placed: Placed, flat: BoolArray) -> Nearby:
         assert scene.peaks is not None
-        strays, removes = self.strays, self.settings.removes
+        strays = self.strays
+        removes = self.settings.removes
         ring = np.where(removes & ~flat, self.grainy_ring(placed), -1)
         # Once a run shows ice at some spacings, the others are suspect too.
         has_ice = removes and bool(strays.ring_inv_d.size or strays.specks.any())
@@ -215,5 +215,6 @@ class Calibration:
 def sites_of(scene: Scene, placed: Placed) -> Sites:
     """Return where the spots of a scene lie."""
     assert scene.peaks is not None
-    lag, at = recorded_lag(scene.peaks, scene.boxes.shape[:, 0]), Places.of(scene.places)
+    lag = recorded_lag(scene.peaks, scene.boxes.shape[:, 0])
+    at = Places.of(scene.places)
     return Sites(placed.inv_d, placed.ring_angle, (at.z0 + at.z1) / 2, lag)

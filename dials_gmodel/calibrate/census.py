@@ -1,7 +1,5 @@
 """Count and measure the strays on tiles of the frames, where no reflection is predicted."""
 
-from __future__ import annotations
-
 import dataclasses
 from collections.abc import Sequence
 from typing import Any, NamedTuple
@@ -9,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import ndimage, special
 
-from dials_gmodel.arrays import BoolArray, FloatArray, IntArray, nearest
+from dials_gmodel.arrays import BoolArray, FloatArray, IntArray, Pair, nearest
 from dials_gmodel.calibrate.cutting import Cut
 from dials_gmodel.calibrate.strays import SHELLS, Strays, near_ice, shell_at
 from dials_gmodel.fit.boxes import OVERLAPPED, VALID, Places
@@ -18,8 +16,8 @@ from dials_gmodel.fit.noise import Noise
 from dials_gmodel.fit.odds import sigmas_for
 from dials_gmodel.fit.photons import Photons
 from dials_gmodel.fit.prior import vague_prior
-from dials_gmodel.fit.profile import PredictedPeaks
 from dials_gmodel.fit.scale import scale_to_photons
+from dials_gmodel.fit.spot_shapes import PredictedPeaks
 from dials_gmodel.fit.under_peak.trial_strays import SIZES, StrayShape
 from dials_gmodel.model.background import ON_A_RING, Ring, SweepModel
 from dials_gmodel.model.geometry import Geometry, split_panels
@@ -65,7 +63,8 @@ def tile_corners(model: SweepModel, geometry: Geometry, anywhere: bool) -> list[
 
 def tiles_of(corners: Sequence[IntArray], run: range, all_frames: int) -> Cut | None:
     """Make empty boxes at a sample of the `tile_corners`, for a run among so many frames."""
-    side, random = INNER + 2 * RIM, np.random.default_rng(run.start)
+    side = INNER + 2 * RIM
+    random = np.random.default_rng(run.start)
     most = (pixels // (side**2 * max(all_frames, 3)) for pixels in (RING_PIXELS, OTHER_PIXELS))
     chosen = np.concatenate([random.permutation(c)[:n] for c, n in zip(corners, most, strict=True)])
     places = np.column_stack([chosen, np.tile([run.start, run.stop], (len(chosen), 1))])
@@ -99,7 +98,8 @@ def count_strays(
 
     Away from ice, only what is `far` from those counts: their tails are no strays.
     """
-    shape, photons = (len(cut.places), *cut.boxes.shape[0]), Photons.of(cut.boxes, noise)
+    shape = (len(cut.places), *cut.boxes.shape[0])
+    photons = Photons.of(cut.boxes, noise)
     parts = photons.parts(*model.render(cut.places, cut.boxes.shape))
     robustness = Robustness.of(TUNING_CONSTANT, MIN_PIXELS, photons.noise)  # as suits a tile
     fit = scale_to_photons(photons.boxes, parts, vague_prior(), robustness)[0]
@@ -107,15 +107,19 @@ def count_strays(
     free[~fit.follows_model] = False  # as in a shadow
     excess = (photons.boxes.counts - fit.background).reshape(shape) * free
     diffuse, rings = (np.einsum("tzyx,tzyx->tyx", part.reshape(shape), free) for part in parts)
-    image, level, frames = excess.sum(axis=1), diffuse + rings, free.sum(axis=1, dtype=np.float32)
+    image = excess.sum(axis=1)
+    level = diffuse + rings
+    frames = free.sum(axis=1, dtype=np.float32)
 
     pair = np.minimum(*(np.roll(image, 1, axis) + np.roll(image, -1, axis) for axis in (1, 2)))
     spike = image > SPIKE_RATIO * np.abs(pair) + SPIKE_SIGMAS * np.sqrt(level) + 5
-    area, inner = 4 * np.pi * BLUR**2, np.s_[:, RIM:-RIM, RIM:-RIM]
+    area = 4 * np.pi * BLUR**2
+    inner = np.s_[:, RIM:-RIM, RIM:-RIM]
     blurred = _blur(np.where(spike, pair / 2, image), BLUR)
     variance = _blur(level, BLUR / 2**0.5)[inner] / area + 1e-6
     radius, angle = _radii(geometry, cut.places)
-    count, on_ring = len(model.found_rings), (rings > ON_A_RING * diffuse)[inner]
+    count = len(model.found_rings)
+    on_ring = (rings > ON_A_RING * diffuse)[inner]
     zone = np.where(near_ice(geometry, radius), count, count + 1 + shell_at(geometry, radius))
     if count:
         spacings = np.array([1 / ring.d for ring in model.found_rings])
@@ -136,7 +140,8 @@ def count_strays(
     tops = blurred[tile, y, x] >= around.max(axis=(1, 2), initial=0)
     found = tile, y, x = tile[tops], y[tops], x[tops]
 
-    quiet, rings = searched & ~ndimage.maximum_filter(clear, (1, 5, 5)), rings[inner]
+    quiet = searched & ~ndimage.maximum_filter(clear, (1, 5, 5))
+    rings = rings[inner]
     terms = (
         frames[inner] * searched,
         rings * searched,
@@ -163,7 +168,7 @@ def _blur(tiles: FloatArray, sigma: float) -> FloatArray:
     return kernel.T @ tiles @ kernel  # for many small images, several times as fast as a filter
 
 
-def _radii(geometry: Geometry, places: IntArray) -> tuple[FloatArray, FloatArray]:
+def _radii(geometry: Geometry, places: IntArray) -> Pair:
     """Return the radius of each searched pixel, and each tile's direction across the rings."""
     at = Places.of(places)
     radius, angle = geometry.locate(at.panel, at.x0 + INNER / 2 + RIM, at.y0 + INNER / 2 + RIM)
@@ -177,7 +182,9 @@ def _measure(excess: FloatArray, angle: float) -> list[float]:
     offsets = np.array(
         [_X * np.cos(angle) + _Y * np.sin(angle), _Y * np.cos(angle) - _X * np.sin(angle)]
     )
-    image, centre, sigma = excess.sum(axis=0), np.zeros((2, 1, 1)), np.full((2, 1, 1), 1.5)
+    image = excess.sum(axis=0)
+    centre = np.zeros((2, 1, 1))
+    sigma = np.full((2, 1, 1), 1.5)
     for _ in range(6):  # under a window of its own shape, a Gaussian has half its variance
         window = np.exp(-0.5 * (((offsets - centre) / sigma) ** 2).sum(axis=0))
         weight = image * window / max((image * window).sum(), 1e-9)
@@ -202,23 +209,28 @@ def strays_from(
 
     Unless all reflections are predicted, what lies `anywhere` may be one, and is no stray.
     """
-    count, inv_d = len(rings), np.array([1 / ring.d for ring in rings])
+    count = len(rings)
+    inv_d = np.array([1 / ring.d for ring in rings])
     if not censuses:
         return Strays(inv_d, np.zeros((count, SIZES.size)), np.zeros(count)), tuple(rings)
     totals = _Totals(*np.sum([census.totals for census in censuses], axis=0).T)
     zone, photons, shapes = (np.concatenate([census[k] for census in censuses]) for k in (1, 2, 3))
-    seen, exposure = np.zeros((count + 1 + SHELLS, SIZES.size)), totals.exposure + 1
+    seen = np.zeros((count + 1 + SHELLS, SIZES.size))
+    exposure = totals.exposure + 1
     np.add.at(
         seen, (zone, np.rint(np.log2(photons / SIZES[0])).astype(int).clip(0, SIZES.size - 1)), 1
     )
-    found, ring, shell = seen.sum(axis=1), np.s_[:count], np.s_[count + 1 :]
+    found = seen.sum(axis=1)
+    ring = np.s_[:count]
+    shell = np.s_[count + 1 :]
     chance = found[shell].sum() * exposure / exposure[shell].sum()
 
     def gather(zones: Any) -> bool:
         return bool(found[zones].sum() > OVER_CHANCE * chance[zones].sum() + FEWEST_GRAINS)
 
     grainy = np.array([gather(k) or gather(ring) for k in range(count)], bool)
-    smooth, at_ice = totals.ring_photons[ring] + 1e-9, np.append(np.flatnonzero(~grainy), count)
+    smooth = totals.ring_photons[ring] + 1e-9
+    at_ice = np.append(np.flatnonzero(~grainy), count)
     in_shells = _rates(seen[shell], exposure[shell]) * (
         anywhere and found[shell].sum() >= FEWEST_STRAYS
     )

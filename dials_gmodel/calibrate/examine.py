@@ -1,21 +1,13 @@
 """The self-check: try a model on a few runs of its frames, and calibrate the fit."""
 
-from __future__ import annotations
-
-import dataclasses
 from collections.abc import Callable
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
-from dials_gmodel.arrays import BoolArray, FloatArray, joined
-from dials_gmodel.build.controls import (
-    CROWDED,
-    are_clear,
-    check_runs,
-    place_controls,
-    place_in_run,
-)
+from dials_gmodel.arrays import BoolArray, FloatArray, Pair, joined
+from dials_gmodel.build.controls import CROWDED, are_clear, check_runs, place_controls, place_in_run
 from dials_gmodel.build.frames import frame_noise
 from dials_gmodel.build.job import Sweep
 from dials_gmodel.calibrate import judge
@@ -30,21 +22,15 @@ from dials_gmodel.calibrate.census import (
 )
 from dials_gmodel.calibrate.cutting import Cut, fill_boxes
 from dials_gmodel.calibrate.learn_shapes import learn_shapes
-from dials_gmodel.calibrate.probe import (
-    PROBES,
-    learn_wilson,
-    prior_of,
-    probe_spots,
-)
+from dials_gmodel.calibrate.probe import PROBES, learn_wilson, prior_of, probe_spots
 from dials_gmodel.calibrate.strays import Strays
 from dials_gmodel.calibrate.trial import Recovered, Tried, try_controls, try_peaks
 from dials_gmodel.calibrate.under_peaks import spare_peaks
 from dials_gmodel.fit.boxes import OVERLAPPED, Places
 from dials_gmodel.fit.exposure import usual_flux
 from dials_gmodel.fit.noise import Noise
-from dials_gmodel.model import spots as foreground
 from dials_gmodel.model.background import SweepModel
-from dials_gmodel.model.spots import Spots
+from dials_gmodel.model.spots import Neighbours, Spots, no_spots, on_frames, rough_timing, widened
 from dials_gmodel.parallel import each
 
 FEWEST_CONTROLS = 100  # of the model's own; with fewer on these frames, new ones are placed
@@ -71,11 +57,7 @@ class _Samples(NamedTuple):
     census: Census | None
 
 
-def examine(
-    model: SweepModel,
-    sweep: Sweep,
-    settings: FitSettings | None = None,
-) -> Examined:
+def examine(model: SweepModel, sweep: Sweep, settings: FitSettings | None = None) -> Examined:
     """Check a model against a sweep, or a still, whose frames are numbered as its own."""
     settings = settings or FitSettings()
     under_peak = not settings.plain
@@ -110,13 +92,11 @@ def examine(
     shapes = learn_shapes(
         [run.samples for run in probed if under_peak], strays.in_shells.sum(axis=1).mean()
     )
-    calibration = dataclasses.replace(calibration, prior=prior_of(probed), shapes=shapes)
-    spots, scenes = (
-        [run.real for run in probed if run.real],
-        scenes_of([r.controls for r in samples]),
-    )
+    calibration = replace(calibration, prior=prior_of(probed), shapes=shapes)
+    spots = [run.real for run in probed if run.real]
+    scenes = scenes_of([r.controls for r in samples])
     if shapes.spots and spots and (calibration.removes_strays or len(sweep.frames) > 1):
-        calibration = dataclasses.replace(calibration, wilson=learn_wilson(calibration, spots))
+        calibration = replace(calibration, wilson=learn_wilson(calibration, spots))
     if calibration.removes_strays and strays.on_rings.any():
         calibration = judge.centre_search(
             calibration, trying(scenes_of([r.tuning for r in samples]))
@@ -125,7 +105,7 @@ def examine(
     calibration, runs = judge.calibrate(calibration, trying(scenes))
 
     # With no spots to learn from, the added peaks are round, and nothing is taken from them.
-    unlearned = dataclasses.replace(calibration, shapes=shapes._replace(spots=1), strays=Strays())
+    unlearned = replace(calibration, shapes=shapes._replace(spots=1), strays=Strays())
 
     def with_peaks(number: int) -> Recovered:
         some = scenes[number].select(np.flatnonzero(runs[number].usable)[::PEAK_STRIDE])
@@ -136,7 +116,7 @@ def examine(
     peaks = each(with_peaks, [k for k, run in enumerate(runs) if under_peak and run.usable.any()])
     recovered = joined(*peaks) if peaks else None
     check = judge.report(calibration, runs, recovered, hidden, harm if under_peak else None)
-    model = dataclasses.replace(model, prior=calibration.prior, found_rings=rings, check=check)
+    model = replace(model, prior=calibration.prior, found_rings=rings, check=check)
     return Examined(model, calibration)
 
 
@@ -150,16 +130,16 @@ def _may_have_strays(sweep: Sweep) -> bool:
 def _scene(model: SweepModel, sweep: Sweep, cut: Cut) -> Scene:
     boxes, places, peaks = cut
     predicted = _predictions(sweep, Places.of(places).frames)[0]
-    neighbours = foreground.Neighbours.of(predicted).around(boxes, places)
+    neighbours = Neighbours.of(predicted).around(boxes, places)
     return Scene(boxes, places, model.render(places, boxes.shape), peaks, neighbours=neighbours)
 
 
-def _predictions(sweep: Sweep, run: range) -> tuple[FloatArray, FloatArray]:
+def _predictions(sweep: Sweep, run: range) -> Pair:
     """Return the predicted spots that touch a run of frames, and their timing."""
     named = Spots.of(sweep.spots)
     rows = (named.z0 < run.stop) & (named.z1 > run.start)
     spots = sweep.spots[rows]
-    timing = foreground.rough_timing(spots) if sweep.timing is None else sweep.timing[rows]
+    timing = rough_timing(spots) if sweep.timing is None else sweep.timing[rows]
     return spots[np.isfinite(timing[:, 0])], timing[np.isfinite(timing[:, 0])]
 
 
@@ -170,10 +150,11 @@ def _runs_of(controls: FloatArray) -> list[range]:
 
 def _controls(model: SweepModel, sweep: Sweep) -> tuple[FloatArray, bool]:
     """Return controls for these frames and spots, and whether the modeller was blind to them."""
-    kept, included = [foreground.no_spots()], set(sweep.frames.included)
+    kept = [no_spots()]
+    included = set(sweep.frames.included)
     if model.controls is not None:
         for run in filter(included.issuperset, _runs_of(model.controls)):
-            own = foreground.on_frames(model.controls, run.start, run.stop)
+            own = on_frames(model.controls, run.start, run.stop)
             kept.append(own[are_clear(own, sweep, run, len(own), CROWDED)])
     if sum(map(len, kept)) >= FEWEST_CONTROLS:
         return np.concatenate(kept), True
@@ -186,16 +167,18 @@ def _read(
 ) -> list[_Samples]:
     runs = _runs_of(controls) or check_runs(sweep.frames.included, sweep.spots)
     geometry = model.geometry or sweep.geometry
-    corners, frames = tile_corners(model, geometry, _may_have_strays(sweep)), sum(map(len, runs))
+    corners = tile_corners(model, geometry, _may_have_strays(sweep))
+    frames = sum(map(len, runs))
 
     def read_run(run: range) -> _Samples:
-        present = foreground.on_frames(sweep.spots, run.start, run.stop)
-        own = foreground.on_frames(controls, run.start, run.stop)
+        present = on_frames(sweep.spots, run.start, run.stop)
+        own = on_frames(controls, run.start, run.stop)
         probes, timing = _probes(sweep, run, PROBES // len(runs))
         if (real := len(probes)) < FEWEST_PROBES:
             probes = np.concatenate([probes, own])
-            timing = np.concatenate([timing, foreground.rough_timing(own)])
-        tuning, tiles = foreground.no_spots(), tiles_of(corners, run, frames)
+            timing = np.concatenate([timing, rough_timing(own)])
+        tuning = no_spots()
+        tiles = tiles_of(corners, run, frames)
         if model.found_rings and model.rings is not None:
             tuning = place_in_run(sweep, (model.diffuse, model.rings), run, TUNING // len(runs), 1)
         boxes = [
@@ -207,9 +190,7 @@ def _read(
             for cut in filter(None, [*boxes, tiles]):
                 fill_boxes(cut.boxes, cut.places, geometry.panels, frame, index)
         for cut in filter(None, boxes):
-            foreground.mark_neighbours(
-                cut.boxes, cut.places, foreground.widened(present), min_pixels
-            )
+            Neighbours.of(widened(present)).mark(cut.boxes, cut.places, min_pixels)
         census = tiles and count_strays(
             model, geometry, tiles, _mark_spots(tiles, sweep, run), noise
         )
@@ -220,24 +201,25 @@ def _read(
 
 def _mark_spots(tiles: Cut, sweep: Sweep, run: range) -> BoolArray:
     """Mark the predicted spots. Return which pixels are clear of their tails too."""
-    spots = foreground.on_frames(sweep.spots, run.start - 1, run.stop + 1)
+    spots = on_frames(sweep.spots, run.start - 1, run.stop + 1)
     if len(sweep.frames) == 1:  # a still lists its strays as well
         spots = _predictions(sweep, run)[0]
-    wide, boxes = Spots.of(foreground.widened(spots, TAIL_PIXELS)), tiles.boxes
+    wide = Spots.of(widened(spots, TAIL_PIXELS))
+    boxes = tiles.boxes
     tails = boxes._replace(mask=boxes.mask.copy())
-    foreground.mark_neighbours(
-        tails, tiles.places, wide._replace(z0=wide.z0 - 1, z1=wide.z1 + 1).table(), 0
+    Neighbours.of(wide._replace(z0=wide.z0 - 1, z1=wide.z1 + 1).table()).mark(
+        tails, tiles.places, 0
     )
-    foreground.mark_neighbours(boxes, tiles.places, foreground.widened(spots), 0)
+    Neighbours.of(widened(spots)).mark(boxes, tiles.places, 0)
     return (tails.mask & OVERLAPPED) == 0
 
 
-def _probes(sweep: Sweep, run: range, most: int) -> tuple[FloatArray, FloatArray]:
+def _probes(sweep: Sweep, run: range, most: int) -> Pair:
     """Return spots whose rocking curves peak within a sigma of a run, and their timing."""
     spots, timing = _predictions(sweep, run)
     if not len(spots):
-        spots = foreground.on_frames(sweep.spots, run.start, run.stop)
-        timing = foreground.rough_timing(spots)
+        spots = on_frames(sweep.spots, run.start, run.stop)
+        timing = rough_timing(spots)
     rows = np.flatnonzero(
         np.abs(timing[:, 0] - (run.start + run.stop) / 2) <= len(run) / 2 + timing[:, 1]
     )

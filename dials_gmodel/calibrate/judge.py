@@ -1,7 +1,5 @@
 """Decide from the control boxes where the model is used, and how far sigmas are raised."""
 
-from __future__ import annotations
-
 import dataclasses
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
@@ -37,7 +35,8 @@ def centre_search(
     before, after = (np.clip(t.fitted / t.fitted_sigma, -CAP, CAP) for t in tried)
     if before.size < FEWEST_BOXES or not (slope := np.nanmean(after - before) / TRIAL_FRACTION) > 0:
         return calibration
-    bias, error = np.nanmean(before), np.nanstd(before) / np.sqrt(before.size)
+    bias = np.nanmean(before)
+    error = np.nanstd(before) / np.sqrt(before.size)
     fraction = -bias / slope * bias**2 / (bias**2 + error**2)
     return dataclasses.replace(
         calibration, counted_twice=float(np.clip(fraction, 0, 3 * TRIAL_FRACTION))
@@ -45,8 +44,7 @@ def centre_search(
 
 
 def calibrate(
-    calibration: Calibration,
-    try_with: Callable[[Calibration], list[Tried]],
+    calibration: Calibration, try_with: Callable[[Calibration], list[Tried]]
 ) -> tuple[Calibration, list[Tried]]:
     """Return the calibration with its zones decided, and the controls as it integrates them."""
     runs = try_with(calibration)
@@ -65,7 +63,8 @@ def report(
     real_spots: dict[str, Any] | None = None,
 ) -> dict[str, Any]:
     """Return the result of the check; docs/self-check.md describes it."""
-    tried, strays = _joined(runs), calibration.strays
+    tried = _joined(runs)
+    strays = calibration.strays
     check = _summarise(tried, calibration.zones, peaks)
     check |= {"noise": calibration.noise._asdict(), "hidden_from_model": hidden}
     check |= {"real_spots": real_spots, "unjudged_rings": _unjudged_rings(calibration, tried)}
@@ -161,7 +160,8 @@ def _widen_sigmas(tried: Tried, zones: Zones) -> None:
         ):
             if (known := rows & np.isfinite(sigma)).any():
                 squares = _capped_squares(value[known] / sigma[known])
-                excess, error = squares.mean() - 1, _error_of_mean(squares)
+                excess = squares.mean() - 1
+                error = _error_of_mean(squares)
                 if excess > WIDER_PROOF * error:
                     widening[zone] = 1 + excess - (WIDER_PROOF * error) ** 2 / excess
 
@@ -178,7 +178,8 @@ def _statistics(value: FloatArray, sigma: FloatArray) -> dict[str, float]:
 
 def _summarise(tried: Tried, zones: Zones, peaks: Recovered | None) -> dict[str, Any]:
     """Return the tables of the check."""
-    sigma, halves = tried.model_sigma.copy(), np.arange(tried.inv_d.size) % 2 == 0
+    sigma = tried.model_sigma.copy()
+    halves = np.arange(tried.inv_d.size) % 2 == 0
     for half in (halves, ~halves):  # each is judged with the sigmas that the other would set
         tuned = Zones.trusting(zones.edges)
         _widen_sigmas(rows_of(tried, ~half), tuned)
@@ -222,7 +223,8 @@ def _summarise(tried: Tried, zones: Zones, peaks: Recovered | None) -> dict[str,
 def _recovery(peaks: Recovered, rows: BoolArray) -> dict[str, float] | None:
     if (rows := rows & np.isfinite(peaks.sigma)).sum() < FEWEST_BOXES:
         return None
-    added, fitted = peaks.added[rows], peaks.fitted[rows]
+    added = peaks.added[rows]
+    fitted = peaks.fitted[rows]
     z = (fitted - added) / peaks.sigma[rows]
     recovered = float(np.median(fitted / added))
     return {

@@ -1,7 +1,5 @@
 """Learn `SpotShapes` from strong spots that lie off the rings."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -9,7 +7,7 @@ import numpy as np
 from scipy import ndimage, special
 from scipy.spatial import KDTree
 
-from dials_gmodel.arrays import FloatArray
+from dials_gmodel.arrays import FloatArray, Pair
 from dials_gmodel.calibrate.spot_samples import Samples
 from dials_gmodel.compiled import compiled_lean
 from dials_gmodel.fit.odds import UNBOUNDED
@@ -65,7 +63,8 @@ def learn_shapes(parts: Sequence[Samples], stray_rate: float = 0.0) -> SpotShape
     """
     if (count := sum(len(part.photons) for part in parts)) < FEWEST_SPOTS:
         return SpotShapes.unknown()
-    samples, held_out = Samples.joined(parts), np.arange(count) % HELD_OUT == 0
+    samples = Samples.joined(parts)
+    held_out = np.arange(count) % HELD_OUT == 0
     volume = samples.spot.size / count * np.mean(np.sum(samples.course_variance > 0, axis=1))
     usual = max(USUAL_MISFIT * np.exp(-STRAY_REACH * stray_rate * volume), 1 / 3)
     shapes = _learn(samples.select(~held_out), usual)
@@ -79,14 +78,16 @@ def learn_shapes(parts: Sequence[Samples], stray_rate: float = 0.0) -> SpotShape
 def _fitted_over_summed(shapes: SpotShapes, samples: Samples) -> FloatArray:
     pixels = _whitened(shapes.terms(samples.sites) @ shapes.moments, samples)
     profile = _Smoother(shapes, samples, pixels).at_pixels(shapes.tables.density)
-    inside, per_spot = samples.u**2 + samples.v**2 < 1, samples.per_spot
+    inside = samples.u**2 + samples.v**2 < 1
+    per_spot = samples.per_spot
     fitted = per_spot(profile * samples.excess) / (per_spot(profile**2) + 1e-30)
     summed = np.maximum(per_spot(inside * samples.excess), 1e-9)
     return fitted * per_spot(inside * profile) / summed
 
 
 def _learn(samples: Samples, usual: float) -> SpotShapes:
-    count, sites = len(samples.photons), samples.sites
+    count = len(samples.photons)
+    sites = samples.sites
     tables = int(np.clip(count // SPOTS_PER_TABLE, 1, MOST_TABLES))
     inv_d = np.quantile(sites.inv_d, np.linspace(0, 1, tables + 1)[1:] * 0.98 - 0.4 / tables)
     inv_d[-1] = np.quantile(sites.inv_d, 0.95)
@@ -106,7 +107,8 @@ def _whitened(moments: FloatArray, samples: Samples) -> _Whitened:
     sizes = np.bincount(samples.spot, minlength=len(moments))
     u0, v0, xu, xv, yu, yv = np.repeat([*moments.T[:2], *matrix.reshape(-1, 4).T], sizes, axis=1)
     u, v = samples.u - u0, samples.v - v0
-    x, y = xu * u + xv * v, yu * u + yv * v
+    x = xu * u + xv * v
+    y = yu * u + yv * v
     area = np.linalg.det(matrix) * samples.pixel_area
     return _Whitened(x, y, area, np.exp((x * x + y * y) / (-2 * WINDOW), dtype=np.float32))
 
@@ -116,7 +118,9 @@ def _fit_moments(shapes: SpotShapes, samples: Samples) -> tuple[SpotShapes, Floa
 
     Returns too the moments that the other spots predict for each. A spot's own would flatter it.
     """
-    terms, per_spot, variance = shapes.terms(samples.sites), samples.per_spot, samples.variance
+    terms = shapes.terms(samples.sites)
+    per_spot = samples.per_spot
+    variance = samples.variance
     now = terms @ shapes.moments
     for step in range(7):
         x, y, _, window = _whitened(now, samples)
@@ -125,12 +129,16 @@ def _fit_moments(shapes: SpotShapes, samples: Samples) -> tuple[SpotShapes, Floa
         total = np.maximum(per_spot(seen), np.sqrt(noise) + 1e-9)
         in_x, in_y = seen * x, seen * y
         first = np.column_stack([per_spot(in_x), per_spot(in_y)]) / total[:, None]
-        xx, xy, yy = per_spot(in_x * x), per_spot(in_x * y), per_spot(in_y * y)
+        xx = per_spot(in_x * x)
+        xy = per_spot(in_x * y)
+        yy = per_spot(in_y * y)
         second = np.array([[xx, xy], [xy, yy]]).T
         second = second / total[:, None, None] - first[:, :, None] * first[:, None]
         # To first order, the window shrinks a Gaussian's shift once and its covariance twice.
-        shrink, root = WINDOW / (WINDOW + 1), np.linalg.inv(whitening(now))
-        first, second = first / shrink, (second - shrink * np.eye(2)) / shrink**2
+        shrink = WINDOW / (WINDOW + 1)
+        root = np.linalg.inv(whitening(now))
+        first = first / shrink
+        second = (second - shrink * np.eye(2)) / shrink**2
         # The mean profile is as wide as a spot and the scatter of its place together.
         of_place = per_spot(window**2 * (x * x + y * y) / 2 * variance) / (shrink * total) ** 2
         aside = first[:, :, None] * first[:, None] - np.multiply.outer(of_place, np.eye(2))
@@ -141,7 +149,8 @@ def _fit_moments(shapes: SpotShapes, samples: Samples) -> tuple[SpotShapes, Floa
         measured[:, [2, 4]] = np.maximum(
             measured[:, [2, 4]], SHARPEST**2 * samples.pixel_area[:, None]
         )
-        counting, size = 8 * noise / total**2, (root**2).sum(axis=(1, 2))
+        counting = 8 * noise / total**2
+        size = (root**2).sum(axis=(1, 2))
         away = ((first**2).sum(axis=1) + (second**2).sum(axis=(1, 2)) / 2) / 5
         spread = max(np.median(away - counting / 2), LIKE_SPOTS**2) + counting
         weight = 1 / np.maximum(spread, away / 4)  # a stray spot counts for little
@@ -154,16 +163,18 @@ def _fit_moments(shapes: SpotShapes, samples: Samples) -> tuple[SpotShapes, Floa
 
 def _ridge(
     terms: FloatArray, values: FloatArray, weight: FloatArray, widths: Sequence[float]
-) -> tuple[FloatArray, FloatArray]:
+) -> Pair:
     """Regress values on terms, with the prior that best predicts each spot from the others.
 
     Returns the coefficients, and what is so predicted.
     """
-    weighted, trials = terms * weight[:, None], []
+    weighted = terms * weight[:, None]
+    trials = []
     for width in widths:
         prior = np.diag([1e-3] + [width**-2] * (TERMS - 1))
         solution = np.linalg.solve(weighted.T @ terms + prior, weighted.T)
-        leverage, fit = (terms * solution.T).sum(axis=1, keepdims=True), solution @ values
+        leverage = (terms * solution.T).sum(axis=1, keepdims=True)
+        fit = solution @ values
         error = (values - terms @ fit) / (1 - leverage)
         trials.append((weight @ (error**2).sum(axis=1), fit, values - error))
     return min(trials, key=lambda trial: trial[0])[1:]
@@ -173,7 +184,9 @@ class _Smoother:
     """Weighted means of the pixels' values about each node of each table."""
 
     def __init__(self, shapes: SpotShapes, samples: Samples, pixels: _Whitened):
-        self.count, self.x, self.y = shapes.inv_d.size, pixels.x, pixels.y
+        self.count = shapes.inv_d.size
+        self.x = pixels.x
+        self.y = pixels.y
         self.table = np.interp(samples.sites.inv_d, shapes.inv_d, range(self.count))[samples.spot]
 
     def sums(self, values: FloatArray, blur: float) -> FloatArray:
@@ -184,7 +197,8 @@ class _Smoother:
 
     def mean(self, values: FloatArray, weight: FloatArray, blur: float, prior: float) -> FloatArray:
         """Shrink each table towards the mean of all, and that towards zero, by a `prior` weight."""
-        sums, weights = self.sums(weight * values, blur), self.sums(weight, blur)
+        sums = self.sums(weight * values, blur)
+        weights = self.sums(weight, blur)
         pooled = sums.sum(axis=0) / (weights.sum(axis=0) + prior)
         return (sums + prior * pooled) / (weights + prior)
 
@@ -200,7 +214,8 @@ def _add_to_nodes(
 ) -> None:
     for i in range(values.size):
         column = min(max(int(node_at(x[i]) + 0.5), 0), NODES - 1)
-        row, below = min(max(int(node_at(y[i]) + 0.5), 0), NODES - 1), int(table[i])
+        row = min(max(int(node_at(y[i]) + 0.5), 0), NODES - 1)
+        below = int(table[i])
         upper = values[i] * (table[i] - below)
         sums[below, row, column] += values[i] - upper
         sums[below + 1, row, column] += upper
@@ -214,19 +229,20 @@ def _look_up(
         out[i] = table_at(tables, table[i], x[i], y[i])
 
 
-def _fit_tables(
-    shapes: SpotShapes, samples: Samples, moments: FloatArray, usual: float
-) -> tuple[FloatArray, FloatArray]:
+def _fit_tables(shapes: SpotShapes, samples: Samples, moments: FloatArray, usual: float) -> Pair:
     """Return the mean density of the spots, and its variance from one to the next."""
     pixels = _whitened(moments, samples)
-    smoother, spot, per_spot = _Smoother(shapes, samples, pixels), samples.spot, samples.per_spot
+    smoother = _Smoother(shapes, samples, pixels)
+    spot = samples.spot
+    per_spot = samples.per_spot
     density = np.repeat(BELL[None], shapes.inv_d.size, axis=0)
     alike = (LIKE_SPOTS * density.max()) ** 2
     for step in range(5):
         mean = smoother.at_pixels(density)
         size = per_spot(pixels.window * samples.excess) / (per_spot(pixels.window * mean) + 1e-9)
         size = np.maximum(size, 0.3 * samples.photons * pixels.area)[spot]
-        rest, noise = samples.excess / size - mean, (samples.level / size + np.abs(mean)) / size
+        rest = samples.excess / size - mean
+        noise = (samples.level / size + np.abs(mean)) / size
         square = rest**2 - noise
         misfit = per_spot(square) * pixels.area
         chance = np.sqrt(per_spot(4 * noise**2)) * pixels.area
@@ -251,11 +267,14 @@ def _fit_tables(
 
 def _fit_timing(samples: Samples, quantile: float) -> tuple[float, float]:
     """Return the spots' duration over DIALS', and how far their frames' fractions stray from it."""
-    course, noise = samples.course, samples.course_variance
+    course = samples.course
+    noise = samples.course_variance
     there = noise > 0
     if not (rows := there.sum(axis=1) > 1).any():
         return 1.0, 0.0
-    course, noise, there = course[rows], noise[rows], there[rows]
+    course = course[rows]
+    noise = noise[rows]
+    there = there[rows]
     total = np.maximum(course.sum(axis=1), np.sqrt(noise.sum(axis=1)))[:, None]
     edges = (np.arange(course.shape[1] + 1) - samples.z[rows, None]) / samples.sigma_z[rows, None]
 

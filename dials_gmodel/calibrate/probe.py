@@ -1,7 +1,5 @@
 """Try the model on the real spots: learn how far local scales stray, and the spots' shape."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -41,7 +39,8 @@ def probe_spots(calibration: Calibration, scene: Scene, spots: int) -> Probed:
     model: diffuse scatter gathers around the Bragg peaks.
     """
     assert scene.peaks is not None
-    photons, placed = Photons.of(scene.boxes, calibration.noise), calibration.place(scene)
+    photons = Photons.of(scene.boxes, calibration.noise)
+    placed = calibration.place(scene)
     parts = photons.parts(*scene.parts)
     fit, evidence = scale_to_photons(photons.boxes, parts, vague_prior(), calibration.robustness)
     fitted = fit.follows_model
@@ -55,7 +54,8 @@ def probe_spots(calibration: Calibration, scene: Scene, spots: int) -> Probed:
     )
     hidden = (ice > ON_A_CREST * parts[0]) * np.uint8(OVERLAPPED)
     clear = photons.boxes._replace(mask=photons.boxes.mask | hidden)
-    rows, sites = np.flatnonzero(sigmas > LEARNED_SIGMAS), sites_of(scene, placed)
+    rows = np.flatnonzero(sigmas > LEARNED_SIGMAS)
+    sites = sites_of(scene, placed)
     # Within a run, a box's frames say where it was cut, and not how the spots change.
     sites = sites._replace(frame=np.full(sigmas.size, (sites.frame.min() + sites.frame.max()) / 2))
     return Probed(

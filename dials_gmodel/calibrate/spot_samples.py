@@ -7,11 +7,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dials_gmodel.arrays import BoolArray, FloatArray, IntArray, joined
+from dials_gmodel.arrays import BoolArray, FloatArray, IntArray, Pair, joined
 from dials_gmodel.compiled import compiled
 from dials_gmodel.fit.boxes import FOREGROUND, OVERLAPPED, VALID, Boxes
-from dials_gmodel.fit.profile import PredictedPeaks
-from dials_gmodel.fit.spot_shapes import Sites, ring_axes
+from dials_gmodel.fit.spot_shapes import PredictedPeaks, Sites, ring_axes
 
 REACH = 1.8  # radii of the foreground: nearly all of DIALS' shoebox
 WHOLE_WITHIN = 0.7  # likewise: a spot with a bad pixel this near its centre is not used
@@ -59,7 +58,8 @@ class Samples(NamedTuple):
         rows: IntArray,
     ) -> Samples:
         """Take the spots of these boxes, but for those that are partly hidden."""
-        axes, centres = ring_axes(peaks, sites.ring_angle), np.column_stack(peaks[:2])
+        axes = ring_axes(peaks, sites.ring_angle)
+        centres = np.column_stack(peaks[:2])
         room = boxes.shape[rows, 1:].prod(axis=1).sum()
         pixels, spots, courses = out = _Taken(
             np.empty((5, room)), np.zeros((5, len(rows))), np.zeros((2, len(rows), LONGEST))
@@ -80,7 +80,8 @@ class Samples(NamedTuple):
 
     def select(self, chosen: BoolArray) -> Samples:
         """Return some of the spots."""
-        pixels, first = chosen[self.spot], self._fields.index("photons")
+        pixels = chosen[self.spot]
+        first = self._fields.index("photons")
         spot = (np.cumsum(chosen) - 1)[self.spot[pixels]]
         own = (column[pixels if k < first else chosen] for k, column in enumerate(self))
         return Samples._make(own)._replace(spot=spot)
@@ -101,25 +102,28 @@ class Samples(NamedTuple):
 
 
 @compiled
-def _take(
-    boxes: Boxes,
-    background: FloatArray,
-    geometry: tuple[FloatArray, FloatArray],
-    rows: IntArray,
-    out: _Taken,
-) -> int:
+def _take(boxes: Boxes, background: FloatArray, geometry: Pair, rows: IntArray, out: _Taken) -> int:
     """Fill `out`, given each spot's centre and `ring_axes`. Return the number of pixels."""
-    (centres, axes), (pixels, spots, courses), size = geometry, out, 0
+    centres, axes = geometry
+    pixels, spots, courses = out
+    size = 0
     for number, box in enumerate(rows):
         begun = size
-        frames, columns = boxes.shape[box, 0], boxes.shape[box, 2]
-        area, first, m = boxes.shape[box, 1] * columns, boxes.start[box], axes[box]
-        image, listed = np.zeros(area), np.empty(area, np.int64)
+        frames = boxes.shape[box, 0]
+        columns = boxes.shape[box, 2]
+        area = boxes.shape[box, 1] * columns
+        first = boxes.start[box]
+        m = axes[box]
+        image = np.zeros(area)
+        listed = np.empty(area, np.int64)
         whole, top = True, -1
         for i in range(area):
-            dx, dy = i % columns + 0.5 - centres[box, 0], i // columns + 0.5 - centres[box, 1]
-            u, v = m[0, 0] * dx + m[0, 1] * dy, m[1, 0] * dx + m[1, 1] * dy
-            free, level = u * u + v * v < REACH**2, 0.0
+            dx = i % columns + 0.5 - centres[box, 0]
+            dy = i // columns + 0.5 - centres[box, 1]
+            u = m[0, 0] * dx + m[0, 1] * dy
+            v = m[1, 0] * dx + m[1, 1] * dy
+            free = u * u + v * v < REACH**2
+            level = 0.0
             for at in range(first + i, first + frames * area * free, area):
                 free &= (boxes.mask[at] & (VALID | OVERLAPPED)) == VALID
                 image[i] += boxes.counts[at] - background[at]
@@ -146,10 +150,8 @@ def _take(
         around = 2 * min(
             image[i - 1] + image[(i + 1) % area], image[i - columns] + image[(i + columns) % area]
         )
-        area_of_pixel, sharpness = (
-            abs(m[0, 0] * m[1, 1] - m[0, 1] * m[1, 0]),
-            image[i] / max(around, 1e-3 * image[i], 1e-9),
-        )
+        area_of_pixel = abs(m[0, 0] * m[1, 1] - m[0, 1] * m[1, 0])
+        sharpness = image[i] / max(around, 1e-3 * image[i], 1e-9)
         for k, value in enumerate(
             (total, area_of_pixel, sharpness, pixels[1, top], pixels[2, top])
         ):

@@ -1,7 +1,5 @@
 """How often strays come, as a function of position: on rings, at ice's spacings, and anywhere."""
 
-from __future__ import annotations
-
 from typing import NamedTuple
 
 import numpy as np

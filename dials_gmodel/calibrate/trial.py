@@ -1,7 +1,5 @@
 """Integrate the control boxes, empty and with peaks of known intensity added."""
 
-from __future__ import annotations
-
 from typing import NamedTuple
 
 import numpy as np
@@ -10,8 +8,8 @@ from dials_gmodel.arrays import BoolArray, FloatArray
 from dials_gmodel.calibrate.calibration import Calibration, Scene
 from dials_gmodel.compiled import compiled
 from dials_gmodel.fit.boxes import FOREGROUND, VALID, Boxes, Outcome, pixel_at
-from dials_gmodel.fit.estimate import background_estimate
 from dials_gmodel.fit.glm import fit_glm
+from dials_gmodel.fit.intensities import background_estimate
 from dials_gmodel.fit.odds import sigmas_for
 from dials_gmodel.fit.photons import Photons, peak_sums
 
@@ -38,7 +36,8 @@ def try_controls(calibration: Calibration, scene: Scene, spots_known: bool) -> T
 
     Unless `spots_known`, a box with a spot in it is taken to hold a reflection, and not used.
     """
-    boxes, placed = scene.boxes, calibration.place(scene)
+    boxes = scene.boxes
+    placed = calibration.place(scene)
     photons = Photons.of(boxes, calibration.noise)
     robustness = calibration.robustness
     flat = background_estimate(photons, fit_glm(photons.boxes, "constant3d", robustness))
@@ -77,7 +76,8 @@ def _brightest_patch(boxes: Boxes, background: FloatArray) -> FloatArray:
     """Return, in sigmas, the largest excess of any 2 × 2 pixels that touch each foreground."""
     result = np.zeros(boxes.shape.shape[0])
     for box in range(result.size):
-        first, columns = boxes.start[box], boxes.shape[box, 2]
+        first = boxes.start[box]
+        columns = boxes.shape[box, 2]
         area = boxes.shape[box, 1] * columns
         for corner in range(area):
             seen = expected = 0.0
@@ -89,7 +89,8 @@ def _brightest_patch(boxes: Boxes, background: FloatArray) -> FloatArray:
                 touches |= boxes.mask[first + pixel] & FOREGROUND
                 for i in range(first + pixel, boxes.start[box + 1], area):
                     if boxes.mask[i] & VALID:
-                        seen, expected = seen + boxes.counts[i], expected + background[i]
+                        seen = seen + boxes.counts[i]
+                        expected = expected + background[i]
             if touches and seen > expected and expected > 0:
                 result[box] = max(
                     result[box], np.sqrt(2 * (seen * np.log(seen / expected) - seen + expected))
@@ -108,7 +109,8 @@ class Recovered(NamedTuple):
 
 def try_peaks(calibration: Calibration, scene: Scene, random: np.random.Generator) -> Recovered:
     """Add a peak of the learned shape to each box, and fit it."""
-    boxes, noise = scene.boxes, calibration.noise
+    boxes = scene.boxes
+    noise = calibration.noise
     level = peak_sums(boxes, noise.to_photons(scene.parts.sum(axis=0))).background
     weakest, strongest = np.log(ADDED_SIGMAS)
     photons = np.sqrt(np.abs(level) + 1) * np.exp(random.uniform(weakest, strongest, level.size))

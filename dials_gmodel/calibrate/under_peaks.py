@@ -3,8 +3,6 @@
 So no more may be removed under real peaks than from empty boxes on the same ring.
 """
 
-from __future__ import annotations
-
 import dataclasses
 from collections.abc import Sequence
 from typing import Any, NamedTuple
@@ -39,7 +37,8 @@ def spare_peaks(
     report |= {"under_peaks": None}
     if not calibration.removes_strays:
         return calibration, report
-    strays, both = calibration.strays, (_removed(calibration, real), _removed(calibration, empty))
+    strays = calibration.strays
+    both = (_removed(calibration, real), _removed(calibration, empty))
     failed = np.zeros(strays.ring_inv_d.size + 1, bool)  # the last is for off the rings
     for ring in range(-1, failed.size - 1):
         loss, error = _excess(*(rows_of(boxes, boxes.ring == ring) for boxes in both))
@@ -82,7 +81,8 @@ def _excess(real: _Removed, empty: _Removed) -> tuple[float, float]:
         return 0.0, np.inf
     ours, theirs = (test.ice / np.maximum(test.smooth_ice, 1) for test in (real, empty))
     most = np.quantile(np.concatenate([ours, theirs]), 0.98)  # or one huge grain would decide
-    ours, theirs = np.minimum(ours, most), np.minimum(theirs, most)
+    ours = np.minimum(ours, most)
+    theirs = np.minimum(theirs, most)
     scale = real.smooth_ice.sum() / max(real.counts.sum(), real.smooth_ice.sum(), 1)
     # A few boxes may miss every large grain, so their own scatter says too little.
     error = np.append(ours, theirs).std() * np.sqrt(1 / ours.size + 1 / theirs.size)

@@ -3,8 +3,6 @@
 It exits with 1 if anything needs mending.
 """
 
-from __future__ import annotations
-
 import argparse
 import importlib
 import platform

@@ -12,8 +12,6 @@ Examples::
   dials_gmodel.compare xia2_folder output.json=compare.json
 """
 
-from __future__ import annotations
-
 import functools
 import json
 import os
@@ -33,10 +31,9 @@ from dials_gmodel.command_line.common import (
 )
 from dials_gmodel.compare import figures, pipeline, refinement
 from dials_gmodel.compare.inputs import Given, sort_inputs
-from dials_gmodel.compare.model_file import scatterers
+from dials_gmodel.compare.pipeline import Steps
 from dials_gmodel.compare.result import Comparison, render_comparison
-from dials_gmodel.compare.steps import Steps
-from dials_gmodel.compare.target import Target, model_target, reference_target
+from dials_gmodel.compare.target import Target, model_target, reference_target, scatterers
 from dials_gmodel.errors import InputError, short_errors
 from dials_gmodel.files import require_file
 from dials_gmodel.io.dials_types import Params

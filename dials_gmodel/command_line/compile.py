@@ -4,8 +4,6 @@ Run it once, as the owner of the installation. Every user and every cluster node
 the result.
 """
 
-from __future__ import annotations
-
 import argparse
 import compileall
 import os

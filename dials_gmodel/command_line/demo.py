@@ -1,7 +1,5 @@
 """Integrate three simulated icy sweeps with stock DIALS and with gmodel, and compare the errors."""
 
-from __future__ import annotations
-
 import argparse
 from collections.abc import Sequence
 from pathlib import Path

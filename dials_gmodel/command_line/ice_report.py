@@ -19,8 +19,6 @@ Examples::
   dials.ice_report imported.expt output.json=ice.json
 """
 
-from __future__ import annotations
-
 import json
 import os
 from collections.abc import Sequence
@@ -40,12 +38,10 @@ from dials_gmodel.io.jobs.resources import cores_allowed
 from dials_gmodel.io.merged.datasets import is_dials_table, write_without
 from dials_gmodel.log import logger
 from dials_gmodel.parallel import using_threads
-from dials_gmodel.report.check_text import check_lines
 from dials_gmodel.report.pages.inputs import subjects_of
 from dials_gmodel.report.pages.page import render_page, render_screen
-from dials_gmodel.report.pages.screen import Screen
-from dials_gmodel.report.pages.subject import Subject, advice_lines, comparable, report_json
-from dials_gmodel.report.text import aligned, spot_finding_phil, verdict_lines
+from dials_gmodel.report.pages.subject import Screen, Subject, advice_lines, comparable, report_json
+from dials_gmodel.report.text import aligned, check_lines, spot_finding_phil, verdict_lines
 
 MOST_DRAWING = 8  # processes; there are about twenty plots
 
@@ -145,7 +141,8 @@ def run(args: Sequence[str] | None = None) -> None:
     for path in inputs:
         if len(inputs) <= 2 or "=" in path:  # which may be a mistyped parameter
             require_file(path)
-    output, given = params.output, params.input
+    output = params.output
+    given = params.input
     for name in ("mtz", "phil"):
         if getattr(output, name) and len(inputs) > 1:
             raise InputError(f"output.{name} takes one data set, not {len(inputs)}.")

@@ -11,8 +11,6 @@ Examples::
   dials_gmodel.inspect integrated.expt integrated.refl hkl=3,-4,12
 """
 
-from __future__ import annotations
-
 import sys
 from collections.abc import Sequence
 from pathlib import Path
@@ -71,7 +69,8 @@ def _pairs(paths: list[str]) -> list[tuple[Path, str]]:
 
 
 def _methods(datasets: list[Inspected]) -> str:
-    record, count = datasets[0].record, sum(int(data.changes.changed.sum()) for data in datasets)
+    record = datasets[0].record
+    count = sum(int(data.changes.changed.sum()) for data in datasets)
     return (
         f"Data were integrated with {record.get('dials', dials_version())} (Winter et al., 2018, "
         f"Acta Cryst. D74, 85) and dials_gmodel {record.get('dials_gmodel', __version__)}, which "
@@ -88,7 +87,8 @@ def run(args: Sequence[str] | None = None) -> None:
     usage = "dials_gmodel.inspect [options] integrated.expt integrated.refl | XIA2_FOLDER"
     parser = ArgumentParser(usage=usage, phil=phil_scope, epilog=__doc__)
     params, options, paths = parse(parser, args)
-    pairs, output = _pairs(paths), params.output
+    pairs = _pairs(paths)
+    output = params.output
     if output.reflections and len(pairs) > 1:
         raise InputError(f"output.reflections takes one table, not {len(pairs)}.")
     check_outputs([output.html, output.reflections], [str(path) for pair in pairs for path in pair])

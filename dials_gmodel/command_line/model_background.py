@@ -13,8 +13,6 @@ Examples::
       gmodel.model=background.pickle
 """
 
-from __future__ import annotations
-
 import dataclasses
 import json
 import shlex
@@ -44,11 +42,10 @@ from dials_gmodel.io.tables import observed_spots
 from dials_gmodel.log import logger
 from dials_gmodel.model.background import SweepModel
 from dials_gmodel.report.audit import flux_problems
-from dials_gmodel.report.check_text import check_lines, models_json
 from dials_gmodel.report.pages.page import render_models
 from dials_gmodel.report.pages.subject import Subject
 from dials_gmodel.report.pictures import detector_pictures, picture_step, save_diagnostics
-from dials_gmodel.report.text import spot_finding_phil, verdict_lines
+from dials_gmodel.report.text import check_lines, models_json, spot_finding_phil, verdict_lines
 
 PICTURES = {
     "mean": "the mean of each pixel",
@@ -228,7 +225,7 @@ def run(args: Sequence[str] | None = None) -> None:
     for number, group in enumerate(groups, 1):
         logger.info("Modelling sweep %d of %d", number, len(groups))
         shapes = panel_shapes(group.experiment.detector)
-        settings = dataclasses.replace(settings, row_step=picture_step(shapes))
+        settings = dataclasses.replace(settings, step=picture_step(shapes))
         built = model_sweep(group, params, settings, observed, diagnostics=bool(prefixes))
         models.append(built.model)
         names = {k: p if number == 1 else f"{p}_sweep{number}" for k, p in prefixes.items()}

@@ -1,7 +1,5 @@
 """Print the path of the parameter file that makes xia2 integrate with gmodel."""
 
-from __future__ import annotations
-
 import argparse
 from collections.abc import Sequence
 from pathlib import Path

@@ -3,8 +3,6 @@
 Where both share an environment, pip writes our script over DIALS', and deletes it again.
 """
 
-from __future__ import annotations
-
 import argparse
 import shutil
 import subprocess

@@ -1,7 +1,5 @@
 """Decide whether gmodel or stock gave the better data."""
 
-from __future__ import annotations
-
 from typing import NamedTuple
 
 from dials_gmodel.compare.merging import Figure
@@ -55,7 +53,8 @@ def decide(
     if not wins:
         icy = ", though both show ice" * bool(ice_in_stock and ice_in_gmodel)
         return Decision("neither", f"There is no difference between gmodel and stock{icy}.")
-    better, noise = next(iter(wins.values())), figures.get("noise")
+    better = next(iter(wins.values()))
+    noise = figures.get("noise")
     if "r_free" not in wins and noise and wins.get("noise", better) != better:
         low, high = sorted(noise.values[way] for way in ("stock", "gmodel"))
         better = wins["noise"] if high > (1 + NOISE_OVERRULES) * low else better

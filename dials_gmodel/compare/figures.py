@@ -1,7 +1,5 @@
 """Measure the three merged data sets on their common reflections."""
 
-from __future__ import annotations
-
 import dataclasses
 import functools
 from pathlib import Path
@@ -31,7 +29,8 @@ def measure(
     Unless the model is `cross_validated`, it has seen the free set too, and there is only an R.
     """
     data = {way: _within(read_dataset(str(folder / f"{way}_scaled.refl")), d_min) for way in WAYS}
-    symmetry, merged = Symmetry(data["stock"].hall_symbol), data["stock"]
+    symmetry = Symmetry(data["stock"].hall_symbol)
+    merged = data["stock"]
     keys = symmetry.keys(merged.hkl)  # in rising order
     on_rings = in_ice_ranges(merged.inv_d)
     sets = {
@@ -69,7 +68,8 @@ def measure(
 
 def _within(data: Dataset, d_min: float | None) -> Dataset:
     reach = 1 / d_min if d_min else np.inf
-    rows, possible = data.inv_d <= reach, data.possible_inv_d
+    rows = data.inv_d <= reach
+    possible = data.possible_inv_d
     columns = {n: getattr(data, n)[rows] for n in ("hkl", "inv_d", "epsilon", "centric")}
     return dataclasses.replace(
         data,
@@ -82,7 +82,8 @@ def _within(data: Dataset, d_min: float | None) -> Dataset:
 
 def _places(inv_d: FloatArray) -> dict[str, tuple[list[str], BoolArray]]:
     """Return the ways that have reflections in each place, and which reflections lie there."""
-    on_rings, uncut = in_ice_ranges(inv_d), ["stock", "gmodel"]
+    on_rings = in_ice_ranges(inv_d)
+    uncut = ["stock", "gmodel"]
     return {
         "on_rings": (uncut, on_rings),
         "beside": (list(WAYS), ~on_rings),

@@ -1,7 +1,5 @@
 """Sort what the user gave: sweeps, a xia2 folder, a model and a reference."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from pathlib import Path
 from typing import NamedTuple

@@ -8,8 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from dials_gmodel.arrays import BoolArray, FloatArray, IntArray
-from dials_gmodel.ice.dataset import Dataset, Measured
-from dials_gmodel.ice.normalise import rank_scores, trend
+from dials_gmodel.ice.dataset import Dataset, Measured, rank_scores, trend
 
 GROUPS = 40  # of the jackknife, whose errors are then known to 11%
 SHELL = 0.003  # 1/Å: the half-width of an ice ring
@@ -47,14 +46,14 @@ class Unique(NamedTuple):
 
         The trend is that of the reflections `beside` the rings.
         """
-        size, listed = keys.size, np.flatnonzero(np.isin(scaled.key, keys))
+        size = keys.size
+        listed = np.flatnonzero(np.isin(scaled.key, keys))
         rows = listed[np.lexsort((scaled.plus[listed], scaled.key[listed]))]
-        which, plus, value = (
-            np.searchsorted(keys, scaled.key[rows]),
-            scaled.plus[rows],
-            scaled.value[rows],
-        )
-        kept, second = ~scaled.rejected[rows], np.arange(rows.size) % 2 == 1
+        which = np.searchsorted(keys, scaled.key[rows])
+        plus = scaled.plus[rows]
+        value = scaled.value[rows]
+        kept = ~scaled.rejected[rows]
+        second = np.arange(rows.size) % 2 == 1
         second ^= (
             np.searchsorted(which, which) % 2 == 1
         )  # so that the halves start alike in any set
@@ -64,7 +63,8 @@ class Unique(NamedTuple):
             sums = (np.bincount(which, weight * chosen * v, size) for v in (value, 1))
             return next(sums) / np.where((total := next(sums)) > 0, total, np.nan)
 
-        whole, count = mean(kept), np.bincount(which, kept, size)
+        whole = mean(kept)
+        count = np.bincount(which, kept, size)
         level = _trend_of(merged, whole, beside)
         several = np.where(count > 1, 1.0, np.nan)
         spread = np.bincount(which, kept * np.abs(value - np.nan_to_num(whole)[which]), size)
@@ -86,14 +86,16 @@ class Unique(NamedTuple):
 def _trend_of(merged: Dataset, value: FloatArray, beside: BoolArray) -> FloatArray:
     rows = np.flatnonzero(beside & np.isfinite(value))
     rows = rows[np.argsort(merged.inv_d[rows])]
-    inv_d, plain = merged.inv_d[rows], value[rows] / merged.epsilon[rows]
+    inv_d = merged.inv_d[rows]
+    plain = value[rows] / merged.epsilon[rows]
     level = trend(inv_d, plain)
     level *= np.clip(plain / level, -LARGEST, LARGEST).mean()
     return np.interp(merged.inv_d, inv_d, level) * merged.epsilon
 
 
 def _ranks(merged: Dataset, value: FloatArray) -> FloatArray:
-    known, ranks = np.isfinite(value), np.full(value.size, np.nan)
+    known = np.isfinite(value)
+    ranks = np.full(value.size, np.nan)
     hkl, inv_d, epsilon, centric = (
         column[known] for column in (merged.hkl, merged.inv_d, merged.epsilon, merged.centric)
     )

@@ -1,29 +1,80 @@
 """Integrate, index alike, scale and merge: as Appendix C of Parkhurst et al. (2017) does."""
 
-from __future__ import annotations
-
 import functools
+import json
+import os
 import re
-from collections.abc import Sequence
+import subprocess
+import time
+from collections.abc import Callable, Sequence
 from pathlib import Path
 
 import numpy as np
 
+from dials_gmodel import __version__
 from dials_gmodel.compare import tables
 from dials_gmodel.compare.inputs import Given
-from dials_gmodel.compare.steps import Steps
 from dials_gmodel.compare.target import Target
 from dials_gmodel.errors import InputError
 from dials_gmodel.io.columns import column
 from dials_gmodel.io.inputs import read_experiments, read_reflections
 from dials_gmodel.io.jobs.commands import dials_command
 from dials_gmodel.io.merged.symmetry import Symmetry
+from dials_gmodel.log import logger
 from dials_gmodel.parallel import each, using_threads
 
 WAYS = {"stock": "stock glm", "cut": "stock, rings cut", "gmodel": "gmodel"}
 ALGORITHMS = {"gmodel": "gmodel", "stock": "stock_glm"}  # the cut shares stock's integration
 FEWEST_REFLECTIONS = 500  # beside the rings, for scaling
 FEWEST_SPOTS = 150  # indexed; with fewer, dials.integrate has no profiles to fit
+
+
+class Steps:
+    """The steps of one comparison. Each leaves NAME.log, and NAME.done once it has ended well."""
+
+    def __init__(self, folder: Path):
+        self.folder = folder
+
+    def once(
+        self, name: str, inputs: Sequence[object], outputs: Sequence[str], work: Callable[[], None]
+    ) -> None:
+        """Do some work unless its outputs were made from these inputs: files, and settings."""
+        done = self.folder / f"{name}.done"
+        stamp = json.dumps([__version__, *map(self._state, inputs)])
+        there = all((self.folder / output).exists() for output in [*outputs, done.name])
+        if there and done.read_text() == stamp:
+            logger.info("%s: done before", name)
+            return
+        done.unlink(missing_ok=True)
+        logger.info("%s ...", name)
+        started = time.monotonic()
+        work()
+        done.write_text(stamp)
+        logger.info("%s: done in %.1f s", name, time.monotonic() - started)
+
+    def run(
+        self, name: str, command: Sequence[str | Path], outputs: Sequence[str], *loose: str
+    ) -> None:
+        """Run a command. Its `loose` arguments, such as nproc, do not change the result."""
+        log = self.folder / f"{name}.log"
+
+        def work() -> None:
+            for output in outputs:
+                (self.folder / output).unlink(missing_ok=True)
+            with open(log, "wb") as stream:
+                status = subprocess.call(
+                    [*command, *loose], cwd=self.folder, stdout=stream, stderr=subprocess.STDOUT
+                )
+            if status or not all((self.folder / output).exists() for output in outputs):
+                last = log.read_text(errors="replace").strip().splitlines()[-1:] or ["killed"]
+                raise InputError(f"The step {name} failed: {last[0][:300]}\nIts log is {log}")
+
+        self.once(name, command, outputs, work)
+
+    def _state(self, item: object) -> object:
+        if os.path.isfile(path := os.path.join(self.folder, str(item))):
+            return str(item), os.stat(path).st_size, os.stat(path).st_mtime_ns
+        return str(item)
 
 
 class TooLittleError(InputError):
@@ -34,7 +85,8 @@ def integrate(steps: Steps, given: Given, nproc: int, options: Sequence[str]) ->
     """Write stock_1.refl, gmodel_1.refl and so on, one for each pair of files."""
     jobs: list[tuple[str, list[str | Path]]] = []
     for number, (expt, refl) in enumerate(given.sweeps, 1):
-        table, own = read_reflections(str(refl)), list(options)
+        table = read_reflections(str(refl))
+        own = list(options)
         if (spots := table.get_flags(table.flags.indexed).count(True)) < FEWEST_SPOTS:
             raise TooLittleError(
                 f"There is too little to compare: {refl.name} has {spots} indexed spots."
@@ -93,7 +145,8 @@ def index_alike(steps: Steps, sweeps: int, target: Target | None, sources: Seque
 
     inputs = {way: [f"{stem}.refl" for stem in stems[way]] for way in stems}
     steps.once("gather", [*inputs["stock"], *sources], _files("beside"), gather)
-    last, crystals = "beside", len(read_experiments(str(folder / "beside.expt"), False).crystals())
+    last = "beside"
+    crystals = len(read_experiments(str(folder / "beside.expt"), False).crystals())
     for program in [] if target else ["cosym", "symmetry"][crystals == 1 :]:
         quiet = "output.html=None", f"output.json={program}.json"
         steps.run(
@@ -121,7 +174,8 @@ def scale_and_merge(steps: Steps, nproc: int, d_min: float | None) -> float | No
     """Write WAY_scaled.refl and WAY_merged.mtz. Return the resolution limit, if there is one."""
 
     def scale(way: str) -> None:
-        stem, cut = f"{way}_scaled", [f"cut_data.d_min={d_min}"] * bool(d_min)
+        stem = f"{way}_scaled"
+        cut = [f"cut_data.d_min={d_min}"] * bool(d_min)
         command = [*dials_command("scale"), "common.expt", f"{way}.refl", *_outputs(stem), *cut]
         options = "anomalous=True", "dials_gmodel.debias=True", "output.html=None"
         steps.run(f"scale_{way}", [*command, *options], _files(stem))

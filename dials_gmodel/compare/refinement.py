@@ -1,7 +1,5 @@
 """One free set for all the ways, and their agreement with a model."""
 
-from __future__ import annotations
-
 import os
 import re
 import shutil
@@ -14,9 +12,8 @@ import numpy as np
 from cctbx.array_family import flex
 
 from dials_gmodel.arrays import FloatArray, IntArray
-from dials_gmodel.compare.model_file import scatterers, write_moved
-from dials_gmodel.compare.steps import Steps
-from dials_gmodel.compare.target import Target, reference_arrays
+from dials_gmodel.compare.pipeline import Steps
+from dials_gmodel.compare.target import Target, reference_arrays, scatterers, write_moved
 from dials_gmodel.errors import InputError
 from dials_gmodel.io.merged.mtz import GMODEL_MARK
 from dials_gmodel.io.merged.symmetry import Symmetry, as_indices, lattice_keys
@@ -37,15 +34,15 @@ def free_flags(hkl: IntArray, symmetry: Any, reference: Path | None) -> IntArray
     drawn = (mixed >> np.uint64(40)).astype(int)
     if reference is None or (theirs := reference_flags(reference)) is None:
         return drawn % FREE_SETS
-    known, sets = as_indices(theirs.indices()), np.array(theirs.data(), int)
+    known = as_indices(theirs.indices())
+    sets = np.array(theirs.data(), int)
     kinds, counts = np.unique(sets, return_counts=True)
     if kinds.size == 2:  # as in CNS and Phenix, whichever is rarer is free
-        sets, flags = (
-            1 * (sets != kinds[counts.argmin()]),
-            1 * (drawn % round(counts.sum() / counts.min()) > 0),
-        )
+        sets = 1 * (sets != kinds[counts.argmin()])
+        flags = 1 * (drawn % round(counts.sum() / counts.min()) > 0)
     else:
-        sets, flags = sets - kinds[0], kinds[drawn % kinds.size] - kinds[0]
+        sets = sets - kinds[0]
+        flags = kinds[drawn % kinds.size] - kinds[0]
     unique = Symmetry(symmetry.space_group())
     # A new reflection follows a twin mate; one that the reference has keeps its own set.
     for keys, listed in ((mates, lattice_keys(symmetry, known)), map(unique.keys, (hkl, known))):
@@ -103,7 +100,8 @@ def against_model(
         xray_structure=scatterers(model)[0],
     )
     manager.update_all_scales(remove_outliers=False)
-    seen, expected = manager.f_obs(), manager.f_model_scaled_with_k1()
+    seen = manager.f_obs()
+    expected = manager.f_model_scaled_with_k1()
     rows = seen.data(), abs(seen.data() - abs(expected).data()), 1 / seen.d_spacings().data()
     return as_indices(seen.indices()), np.array([*rows, manager.r_free_flags().data().as_double()])
 

@@ -1,7 +1,5 @@
 """The result of dials_gmodel.compare, as text, as JSON and as plots."""
 
-from __future__ import annotations
-
 import functools
 from typing import Any, NamedTuple
 
@@ -12,10 +10,10 @@ from dials_gmodel.compare.merging import MEASURES, Figure, Unique
 from dials_gmodel.ice.dataset import Dataset
 from dials_gmodel.ice.in_intensities import threshold
 from dials_gmodel.ice.verdict import Verdict
-from dials_gmodel.report.drawing import as_png
 from dials_gmodel.report.pages.ice_plots import new_axes, resolution_axis
 from dials_gmodel.report.pages.page import render
 from dials_gmodel.report.pages.subject import Subject
+from dials_gmodel.report.pictures import as_png
 from dials_gmodel.report.text import aligned
 
 PLACES = {"on_rings": "On the rings", "beside": "Beside the rings", "overall": "All reflections"}
@@ -89,7 +87,8 @@ class Comparison(NamedTuple):
         return max((f.score for f in self.verdicts[way].findings if f.kind != "cut"), default=0.0)
 
     def _ice_report(self, way: str) -> str:
-        verdict, score = self.verdicts[way], self.ice_score(way)
+        verdict = self.verdicts[way]
+        score = self.ice_score(way)
         if score > threshold("in place") and not verdict.harm:
             return f"ice score {score:.1f}, but on a faint ring or in the last shell."
         return f"ice score {score:.1f}. {verdict.headline}"
@@ -132,10 +131,12 @@ class Comparison(NamedTuple):
     def plots(self) -> list[tuple[str, bytes]]:
         """Draw three measures against resolution."""
         subject = Subject("", "", self.verdicts["stock"], self.data["stock"])
-        inv_d, drawn = self.data["stock"].inv_d, []
+        inv_d = self.data["stock"].inv_d
+        drawn = []
         shells = np.array_split(np.argsort(inv_d), int(np.clip(inv_d.size // PER_POINT, 1, 300)))
         for name in ("mean_over_trend", "noise", "cc_half"):
-            axes, (needs, of) = new_axes(), MEASURES[name]
+            axes = new_axes()
+            needs, of = MEASURES[name]
             for way in ("stock", "gmodel"):
                 known = np.isfinite(np.atleast_2d(getattr(self.sets[way], needs))).all(axis=0)
                 some = [rows[known[rows]] for rows in shells if known[rows].sum() > 5]

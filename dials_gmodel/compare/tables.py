@@ -1,7 +1,5 @@
 """Pass DIALS' files from one step to the next: as a reference, reindexed, cut, or as arrays."""
 
-from __future__ import annotations
-
 from pathlib import Path
 from typing import Any
 
@@ -51,7 +49,8 @@ def write_reference(source: Path, target: Path) -> None:
 
 def read_sweeps(stems: list[Path]) -> tuple[Experiments, Table]:
     """Read STEM.expt and STEM.refl of each stem as one data set, with identifiers by position."""
-    experiments, whole = ExperimentList(), flex.reflection_table()
+    experiments = ExperimentList()
+    whole = flex.reflection_table()
     for stem in stems:
         table = read_reflections(f"{stem}.refl")
         table = table.select(table["id"] >= 0)
@@ -105,7 +104,9 @@ def _moved(experiment: Experiment, operator: Any, group: Any) -> Any:
 
 def reindexed(table: Table, before: Experiments, after: Experiments) -> Table:
     """Return a table in the setting of `after`, which may lack some of the experiments."""
-    ids, hkl, result = column(table, "id"), column(table, "miller_index"), flex.reflection_table()
+    ids = column(table, "id")
+    hkl = column(table, "miller_index")
+    result = flex.reflection_table()
     for number, experiment in enumerate(after):
         old = int(experiment.identifier)
         settings = (np.reshape(e.crystal.get_A(), (3, 3)) for e in (experiment, before[old]))
@@ -142,7 +143,8 @@ def scaled_arrays(path: Path, symmetry: Symmetry) -> Scaled:
         (table["inverse_scale_factor"] > 0) & (table["intensity.scale.variance"] > 0)
     )
     order = np.lexsort((column(table, "xyzcal.px")[:, 2], column(table, "id")))
-    hkl, factor = column(table, "miller_index")[order], column(table, "inverse_scale_factor")[order]
+    hkl = column(table, "miller_index")[order]
+    factor = column(table, "inverse_scale_factor")[order]
     keys = symmetry.keys(hkl)
     return Scaled(
         keys,

@@ -6,6 +6,7 @@ import enum
 from typing import NamedTuple
 
 import numpy as np
+from numpy import uint8, uint64
 
 from dials_gmodel.arrays import BoolArray, FloatArray, IntArray
 from dials_gmodel.compiled import compiled, compiled_lean
@@ -45,7 +46,7 @@ class Boxes(NamedTuple):
         shape = np.array([box.shape for box in counts], dtype=np.int64)
         return cls(
             np.concatenate(counts, axis=None).astype(np.float32, copy=False),
-            np.concatenate(masks, axis=None).astype(np.uint8),
+            np.concatenate(masks, axis=None).astype(uint8),
             np.concatenate([[0], np.cumsum(shape.prod(axis=1))]),
             shape,
         )
@@ -57,7 +58,8 @@ class Boxes(NamedTuple):
     def select(self, rows: IntArray) -> Boxes:
         """Return a copy of some boxes."""
         start, pixels = _stretches(self.start, rows)
-        counts, mask = self.counts[pixels], self.mask[pixels]
+        counts = self.counts[pixels]
+        mask = self.mask[pixels]
         return Boxes(counts, mask, start, self.shape[rows])
 
 
@@ -144,13 +146,13 @@ def span(boxes: Boxes, box: int) -> slice:
 @compiled
 def is_free(bits: int) -> bool:
     """Tell whether a pixel is valid background that no other spot claims."""
-    return bool(np.uint8(bits & (VALID | BACKGROUND | OVERLAPPED)) == np.uint8(VALID | BACKGROUND))
+    return bool(uint8(bits & (VALID | BACKGROUND | OVERLAPPED)) == uint8(VALID | BACKGROUND))
 
 
 @compiled
 def is_peak(bits: int) -> bool:
     """Tell whether a pixel is valid foreground."""
-    return bool(np.uint8(bits & (VALID | FOREGROUND)) == np.uint8(VALID | FOREGROUND))
+    return bool(uint8(bits & (VALID | FOREGROUND)) == uint8(VALID | FOREGROUND))
 
 
 @compiled_lean
@@ -185,7 +187,7 @@ def background_pixels(mask: IntArray, where: IntArray) -> int:
     """List the pixels that are free, and return their number."""
     count = 0
     for i in range(mask.size):
-        where[np.uint64(count)] = i
+        where[uint64(count)] = i
         count += is_free(mask[i])
     return count
 
@@ -194,7 +196,7 @@ def background_pixels(mask: IntArray, where: IntArray) -> int:
 def gather(values: FloatArray, where: IntArray, out: FloatArray) -> FloatArray:
     """Copy `values[where]` to the front of `out`, and return that part."""
     for i in range(where.size):
-        out[i] = values[np.uint64(where[i])]
+        out[i] = values[uint64(where[i])]
     return out[: where.size]
 
 
@@ -202,7 +204,7 @@ def gather(values: FloatArray, where: IntArray, out: FloatArray) -> FloatArray:
 def mark_used(mask: IntArray, where: IntArray) -> None:
     """Record that these pixels went into the fit."""
     for i in range(where.size):
-        mask[np.uint64(where[i])] |= BACKGROUND_USED
+        mask[uint64(where[i])] |= BACKGROUND_USED
 
 
 @compiled_lean

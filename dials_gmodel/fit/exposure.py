@@ -1,20 +1,17 @@
 """How far a reflection is out because some of its frames were dim, blank or masked."""
 
-from __future__ import annotations
-
 import numpy as np
 from scipy import ndimage
 
 from dials_gmodel.arrays import FloatArray, IntArray
 from dials_gmodel.compiled import compiled, dot, total
-from dials_gmodel.fit.boxes import Boxes, is_free, is_peak
-from dials_gmodel.fit.profile import PredictedPeaks, rocking_curve
+from dials_gmodel.fit.boxes import Boxes, is_peak
+from dials_gmodel.fit.spot_shapes import PredictedPeaks, rocking_curve
 
 BLANK = 0.02  # of the sweep's flux, below which a frame is mostly noise
 FLICKER = 0.1  # a change of flux that is left to scaling
 # A change that lasts this fraction of the scan, or so many frames, is one that scaling can follow.
 LASTING_FRACTION, LASTING_FRAMES = 0.05, 8
-DEAD_PHOTONS = 14.0  # on a box's mean frame: then one has none by chance once in a million
 LEAST_RECORDED = 1e-3  # of a reflection; it bounds the sigma of one that was missed altogether
 
 
@@ -28,6 +25,7 @@ def usual_flux(flux: FloatArray) -> FloatArray:
     return np.interp(np.arange(flux.size), lit, smooth)
 
 
+@compiled
 def shortfall(
     boxes: Boxes, places: IntArray, peaks: PredictedPeaks, duration: float, flux: FloatArray
 ) -> FloatArray:
@@ -35,30 +33,17 @@ def shortfall(
 
     `flux` has a row with that of each frame and one from `usual_flux`, or no columns.
     """
-    return _shortfall(boxes, places, peaks.contiguous(), duration, flux)
-
-
-@compiled
-def _shortfall(
-    boxes: Boxes, places: IntArray, peaks: PredictedPeaks, duration: float, flux: FloatArray
-) -> FloatArray:
     result = np.zeros(len(places))
     for box, (_, _, _, z0, z1) in enumerate(places):
         frames, rows, columns = boxes.shape[box]
-        seen, photons, area = np.empty(frames), np.empty(frames), rows * columns
+        seen = np.zeros(frames)
+        area = rows * columns
         for z in range(frames):
-            first = boxes.start[box] + z * area
-            mask, counts = boxes.mask[first : first + area], boxes.counts[first : first + area]
-            valid = around = np.float32(0)
-            for i in range(area):
-                count = abs(counts[i])
-                valid += np.float32(is_peak(mask[i]))
-                around += count if is_free(mask[i]) else np.float32(0)
-            seen[z], photons[z] = valid, around
-        most, alive = max(seen.max(), 1.0), photons.mean() <= DEAD_PHOTONS
+            for bits in boxes.mask[boxes.start[box] + z * area :][:area]:
+                seen[z] += is_peak(bits)
+        seen /= max(seen.max(), 1.0)
         depth = (z1 - z0) // frames  # a flattened box holds the sum of its frames
         for z in range(frames):
-            seen[z] *= (alive or photons[z] > 0) / most
             if flux.shape[1] and z1 <= flux.shape[1]:
                 middle = z0 + min(max(int(peaks.z[box]), 0), frames - 1) * depth
                 change = flux[0, z0 + z * depth : z0 + (z + 1) * depth].mean() / flux[1, middle] - 1

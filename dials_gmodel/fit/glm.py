@@ -6,6 +6,7 @@ import math
 from typing import NamedTuple
 
 import numpy as np
+from numpy import float32
 
 from dials_gmodel.arrays import FloatArray, IntArray
 from dials_gmodel.compiled import add_times, compiled, compiled_lean, dot, fill, multiply
@@ -61,10 +62,12 @@ def _fit_boxes(
     boxes: Boxes, by_frame: bool, sloped: bool, robustness: Robustness, fit: Fit
 ) -> None:
     clip, table, min_pixels = robustness
-    where, scratch = np.empty(largest(boxes), np.int32), np.empty(largest(boxes), np.float32)
+    where = np.empty(largest(boxes), np.int32)
+    scratch = np.empty(largest(boxes), float32)
     for box in range(len(boxes.shape)):
         own = span(boxes, box)
-        counts, mask = boxes.counts[own], boxes.mask[own]
+        counts = boxes.counts[own]
+        mask = boxes.mask[own]
         out = fit.background[own]
         _, rows, columns = boxes.shape[box]
         used = where[: background_pixels(mask, where)]
@@ -115,7 +118,8 @@ def fit_pixels(
 
 @compiled_lean
 def _clipped_mean(values: FloatArray, low: float, high: float) -> float:
-    floor, ceiling = np.float32(low), np.float32(high)
+    floor = float32(low)
+    ceiling = float32(high)
     total = 0.0
     for i in range(values.size):
         total += float(min(max(values[i], floor), ceiling))
@@ -129,7 +133,8 @@ def robust_mean(values: FloatArray, clip: float, table: FloatArray) -> float:
     if not mean > 0:
         return 0.0
     for _ in range(50):  # come down quickly from a start that outliers have inflated
-        previous, mean = mean, _clipped_mean(values, 0.0, mean + 3 * math.sqrt(mean) + 1)
+        previous = mean
+        mean = _clipped_mean(values, 0.0, mean + 3 * math.sqrt(mean) + 1)
         if mean > 0.9 * previous:
             break
     low, high = 0.0, np.inf
@@ -166,18 +171,26 @@ def _fit_plane(
 
     `out` holds the best constant, and keeps it if the fit fails.
     """
-    (rows, columns), (clip, table, _) = sides, robustness
+    rows, columns = sides
+    clip, table, _ = robustness
     shape = counts.size // (rows * columns), rows, columns
-    design, seen = np.empty((4, used.size), np.float32), np.empty(used.size, np.float32)
+    design = np.empty((4, used.size), float32)
+    seen = np.empty(used.size, float32)
     z = y = first = 0
     for i, pixel in enumerate(used):
         while pixel >= first + columns:
-            z, y, first = z + (y + 1 == rows), (0 if y + 1 == rows else y + 1), first + columns
-        design[0, i], design[1, i] = 1, (2 * z + 1) / shape[0] - 1
-        design[2, i], design[3, i] = (2 * y + 1) / rows - 1, (2 * (pixel - first) + 1) / columns - 1
+            z = z + (y + 1 == rows)
+            y = 0 if y + 1 == rows else y + 1
+            first = first + columns
+        design[0, i] = 1
+        design[1, i] = (2 * z + 1) / shape[0] - 1
+        design[2, i] = (2 * y + 1) / rows - 1
+        design[3, i] = (2 * (pixel - first) + 1) / columns - 1
         seen[i] = counts[pixel]
-    beta, terms = np.zeros(4), np.empty((4, used.size), np.float32)
-    beta[0], roots = math.log(out[0]), np.empty(counts.size, np.float32)
+    beta = np.zeros(4)
+    terms = np.empty((4, used.size), float32)
+    beta[0] = math.log(out[0])
+    roots = np.empty(counts.size, float32)
     for _ in range(200):
         _draw_plane(beta, 0.5, shape, roots)
         clipped_residuals(seen, gather(roots, used, terms[3]), table, clip, terms)
@@ -214,7 +227,8 @@ def _draw_plane(
 ) -> None:
     """Set each pixel to a power of its mean, which is a product of factors for z, y and x."""
     frames, rows, columns = shape
-    across, down = np.empty(columns, np.float32), math.exp(2 * power * beta[2] / rows)
+    across = np.empty(columns, float32)
+    down = math.exp(2 * power * beta[2] / rows)
     for x in range(columns):
         across[x] = math.exp(power * beta[3] * ((2 * x + 1) / columns - 1))
     for z in range(frames):
@@ -223,7 +237,7 @@ def _draw_plane(
         for y in range(rows):
             first = np.uint64((z * rows + y) * columns)
             for x in range(columns):
-                out[first + np.uint64(x)] = np.float32(factor) * across[x]
+                out[first + np.uint64(x)] = float32(factor) * across[x]
             factor *= down
 
 

@@ -3,11 +3,10 @@
 Parkhurst et al. (2016), appendix A. They make the robust estimators unbiased at any count.
 """
 
-from __future__ import annotations
-
 import functools
 
 import numpy as np
+from numpy import float32, uint64
 from scipy import special
 
 from dials_gmodel.arrays import FloatArray
@@ -39,20 +38,22 @@ def moment_table(
         columns = [np.interp(root * finer, root, m) for m in (first / finer, slope, variance)]
         columns[0] /= np.maximum(root * finer / LAST_ROOT_COUNT, 1)
         columns += [np.full(root.size, _reach(read_noise * finer) / sharing)] * (read_noise > 0)
-        return np.ascontiguousarray(np.column_stack(columns), dtype=np.float32)
+        return np.ascontiguousarray(np.column_stack(columns), dtype=float32)
     if read_noise > 0:
         coarse = np.sort(np.append(np.linspace(0, 1, 400) ** 2 * root[-1], read_noise))
         columns = [np.interp(root, coarse, m) for m in _noisy_moments(coarse, c, read_noise)]
         columns.append(np.full(root.size, _reach(read_noise)))
-        return np.ascontiguousarray(np.column_stack(columns), dtype=np.float32)
+        return np.ascontiguousarray(np.column_stack(columns), dtype=float32)
     mean = np.maximum(root**2, 1e-30)
-    low, high = np.floor(mean - c * root), np.floor(mean + c * root)
+    low = np.floor(mean - c * root)
+    high = np.floor(mean + c * root)
 
     def mass(k: FloatArray) -> FloatArray:
         n = np.maximum(k, 0)
         return np.where(k < 0, 0, np.exp(n * np.log(mean) - mean - special.gammaln(n + 1)))
 
-    at_low, at_high = mass(low), mass(high)
+    at_low = mass(low)
+    at_high = mass(high)
     below = np.where(low < 0, 0, special.pdtr(np.maximum(low, 0), mean))
     above = special.pdtrc(high, mean)
     unclipped_r2 = (1 - above - at_high - below + at_low) + (
@@ -61,7 +62,7 @@ def moment_table(
     first = c * (above - below) + root * (at_low - at_high)
     slope = c * root * (at_low + at_high) + unclipped_r2
     variance = c**2 * (above + below) + unclipped_r2 - first**2
-    return np.ascontiguousarray(np.column_stack([first, slope, variance]), dtype=np.float32)
+    return np.ascontiguousarray(np.column_stack([first, slope, variance]), dtype=float32)
 
 
 def _reach(read_noise: float) -> float:
@@ -75,9 +76,12 @@ def _noisy_moments(root: FloatArray, clip: float, read_noise: float) -> list[Flo
     photons = np.maximum(root**2 - read_noise**2, 1e-30)
     k = np.maximum(np.floor(photons - 7 * root), 0) + np.arange(14 * LAST_ROOT_COUNT + 10)
     mass = np.exp(k * np.log(photons) - photons - special.gammaln(k + 1))
-    centre, width = (k - photons) / root, np.minimum(read_noise / root, 1)
-    low, high = (-c - centre) / width, (c - centre) / width
-    below, above = special.ndtr(low), special.ndtr(-high)
+    centre = (k - photons) / root
+    width = np.minimum(read_noise / root, 1)
+    low = (-c - centre) / width
+    high = (c - centre) / width
+    below = special.ndtr(low)
+    above = special.ndtr(-high)
     at_low, at_high = (width * np.exp(-(x**2) / 2) / np.sqrt(2 * np.pi) for x in (low, high))
     inside = 1 - below - above
     squares = (centre**2 + width**2) * inside + (centre - c) * at_low - (centre + c) * at_high
@@ -119,23 +123,29 @@ def clipped_residuals(
 
     All the arrays are float32, and `root` holds the square root of each pixel's mean.
     """
-    excess, slope, variance = out[0], out[1], out[2]
-    flat, width = table.ravel(), np.uint64(table.shape[1])
-    steps, top = np.float32(STEPS_PER_ROOT_COUNT), np.float32(table.shape[0] - 1.01)
+    excess = out[0]
+    slope = out[1]
+    variance = out[2]
+    flat = table.ravel()
+    width = uint64(table.shape[1])
+    steps = float32(STEPS_PER_ROOT_COUNT)
+    top = float32(table.shape[0] - 1.01)
     for i in range(counts.size):
         position = root[i] * steps if root[i] * steps < top else top
         row = np.uint32(position)
-        part, a = position - np.float32(row), row * width
-        b, c = a + np.uint64(1), a + np.uint64(2)
+        part = position - float32(row)
+        a = row * width
+        b, c = a + uint64(1), a + uint64(2)
         found = (
             flat[a] + part * (flat[a + width] - flat[a]),
             flat[b] + part * (flat[b + width] - flat[b]),
             flat[c] + part * (flat[c + width] - flat[c]),
         )
         excess[i], slope[i], variance[i] = found
-    least, reach = np.float32(clip), table[0, 3] if width > 3 else np.float32(0)
+    least = float32(clip)
+    reach = table[0, 3] if width > 3 else float32(0)
     for i in range(counts.size):
-        inverse = np.float32(1) / root[i]
+        inverse = float32(1) / root[i]
         limit = np.fmax(least, reach * inverse)
         psi = np.fmin(np.fmax(counts[i] * inverse - root[i], -limit), limit)
-        excess[i] = psi - excess[i] * np.fmin(np.float32(LAST_ROOT_COUNT) * inverse, np.float32(1))
+        excess[i] = psi - excess[i] * np.fmin(float32(LAST_ROOT_COUNT) * inverse, float32(1))

@@ -1,7 +1,5 @@
 """One description of a detector, and how it is measured from background pixels."""
 
-from __future__ import annotations
-
 from collections.abc import Iterator
 from typing import NamedTuple
 
@@ -173,7 +171,8 @@ def _simple_descriptions(cumulants: _Cumulants, anchor: float, step: float) -> I
 
 def _best_with_gain(cumulants: _Cumulants, gain: float, any_skew: bool = False) -> Noise:
     powers = np.array([[gain], [gain**2]])
-    intercepts, weights = cumulants.mean - cumulants.higher / powers, cumulants.weight * powers**2
+    intercepts = cumulants.mean - cumulants.higher / powers
+    weights = cumulants.weight * powers**2
     floor, offset = np.average(intercepts, axis=1, weights=weights)
     if any_skew:
         offset = floor
@@ -216,7 +215,8 @@ def _cumulants(patches: FloatArray) -> _Cumulants | None:
         values = values[usual & (spread <= 4 * np.quantile(spread, 0.7))]
         if len(values) < FEWEST_PATCHES:
             continue
-        n, mean = values.shape[1], values.mean(axis=1)
+        n = values.shape[1]
+        mean = values.mean(axis=1)
         centred = values - mean[:, None]
         squares = centred * centred
         each = np.array(

@@ -1,7 +1,5 @@
 """When counts are too many to be chance, and how two explanations are weighed."""
 
-from __future__ import annotations
-
 from statistics import NormalDist
 from typing import Any
 

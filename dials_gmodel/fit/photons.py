@@ -6,8 +6,9 @@ import math
 from typing import NamedTuple
 
 import numpy as np
+from numpy import float32
 
-from dials_gmodel.arrays import FloatArray
+from dials_gmodel.arrays import FloatArray, Pair
 from dials_gmodel.compiled import compiled_lean
 from dials_gmodel.fit.boxes import Boxes, Fit, is_free, is_peak, span
 from dials_gmodel.fit.noise import Noise
@@ -27,7 +28,7 @@ class Photons(NamedTuple):
     def of(cls, boxes: Boxes, noise: Noise, depth: FloatArray | None = None) -> Photons:
         """Convert some boxes. `depth` is the number of frames summed in each, if that is not 1."""
         boxes = boxes._replace(counts=noise.to_photons(boxes.counts))
-        pedestal = np.zeros(len(boxes.shape), np.float32)
+        pedestal = np.zeros(len(boxes.shape), float32)
         if depth is not None:
             pedestal -= (depth - 1) * noise.floor / noise.gain
         photons = cls(boxes, noise, pedestal)
@@ -44,9 +45,9 @@ class Photons(NamedTuple):
         """The value at which each box would have no variance, in the detector's units."""
         return np.asarray(self.noise.floor - self.noise.gain * self.pedestal, float)
 
-    def parts(self, diffuse: FloatArray, rings: FloatArray) -> tuple[FloatArray, FloatArray]:
+    def parts(self, diffuse: FloatArray, rings: FloatArray) -> Pair:
         """Convert the two parts of a model. The diffuse one holds the offset."""
-        diffuse = np.maximum(self._with_pedestal(self.noise.to_photons(diffuse), 1), np.float32(0))
+        diffuse = np.maximum(self._with_pedestal(self.noise.to_photons(diffuse), 1), float32(0))
         return diffuse, Noise(gain=self.noise.gain).to_photons(rings)
 
     def restored(self, fit: Fit) -> Fit:
@@ -86,19 +87,22 @@ def peak_sums(boxes: Boxes, background: FloatArray) -> PeakSums:
 def _peak_sums(boxes: Boxes, background: FloatArray, sums: FloatArray) -> None:
     for box in range(len(boxes.shape)):
         own = span(boxes, box)
-        counts, mask, fitted = (
-            boxes.counts[own],
-            boxes.mask[own],
-            background[own],
-        )
-        seen = under = peak = around = zero = np.float32(0)
+        counts = boxes.counts[own]
+        mask = boxes.mask[own]
+        fitted = background[own]
+        seen = under = peak = around = zero = float32(0)
         for i in range(mask.size):
-            inside, count, level = is_peak(mask[i]), np.float32(counts[i]), np.float32(fitted[i])
+            inside = is_peak(mask[i])
+            count = float32(counts[i])
+            level = float32(fitted[i])
             seen += count if inside else zero
             under += level if inside else zero
-            peak += np.float32(inside)
-            around += np.float32(is_free(mask[i]))
-        sums[0, box], sums[1, box], sums[2, box], sums[3, box] = seen, under, peak, around
+            peak += float32(inside)
+            around += float32(is_free(mask[i]))
+        sums[0, box] = seen
+        sums[1, box] = under
+        sums[2, box] = peak
+        sums[3, box] = around
 
 
 @compiled_lean
@@ -106,7 +110,8 @@ def _pedestals(boxes: Boxes, lowest: float, pedestal: FloatArray) -> None:
     """Raise each box that the noise cannot explain, until its mean equals its variance."""
     for box in range(pedestal.size):
         own = span(boxes, box)
-        counts, mask = boxes.counts[own], boxes.mask[own]
+        counts = boxes.counts[own]
+        mask = boxes.mask[own]
         total, size, low = 0.0, 0, 0
         for i in range(counts.size):
             if is_free(mask[i]):
@@ -115,7 +120,9 @@ def _pedestals(boxes: Boxes, lowest: float, pedestal: FloatArray) -> None:
                 low += counts[i] < lowest
         if low <= STRAY_LOW_FRACTION * size and total >= 0:
             continue
-        mean, reach, variance = 0.0, 1e30, 0.0
+        mean = 0.0
+        reach = 1e30
+        variance = 0.0
         for _ in range(6):  # clipped, for the sake of outliers
             total = squares = 0.0
             for i in range(counts.size):

@@ -5,8 +5,6 @@ mixture of normal distributions about 1. The mixture has heavy tails where the d
 a large, significant departure is followed while noise is not.
 """
 
-from __future__ import annotations
-
 from typing import NamedTuple
 
 import numpy as np
@@ -78,8 +76,10 @@ def _likelihoods(evidence: FloatArray) -> FloatArray:
 def _component(row: FloatArray, index: int) -> tuple[float, float, float, float, float, float]:
     """Return the log evidence, posterior means and posterior covariance of one component."""
     score_d, score_r, dd, dr, rr = row
-    width_d, width_r = WIDTHS[index // COMPONENTS], WIDTHS[index % COMPONENTS]
-    dd, rr = dd + 1 / width_d**2, rr + 1 / width_r**2
+    width_d = WIDTHS[index // COMPONENTS]
+    width_r = WIDTHS[index % COMPONENTS]
+    dd = dd + 1 / width_d**2
+    rr = rr + 1 / width_r**2
     determinant = dd * rr - dr * dr
     shift_d = (rr * score_d - dr * score_r) / determinant
     shift_r = (dd * score_r - dr * score_d) / determinant
@@ -114,6 +114,7 @@ def posterior(
         mean_d += weight * shift_d
         mean_r += weight * shift_r
         square += weight * (variance + (shift_d * peak_diffuse + shift_r * peak_rings) ** 2)
-    mean_d, mean_r = mean_d / total, mean_r / total
+    mean_d = mean_d / total
+    mean_r = mean_r / total
     variance = square / total - (mean_d * peak_diffuse + mean_r * peak_rings) ** 2
     return 1 + mean_d, 1 + mean_r, max(variance, 0.0)

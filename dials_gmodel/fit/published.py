@@ -1,7 +1,5 @@
 """The two fits of a global model to a shoebox in Parkhurst et al. (2017), section 2.2."""
 
-from __future__ import annotations
-
 from typing import Any
 
 import numpy as np
@@ -34,12 +32,14 @@ def fit_published(
     scale. Where the model is empty, the box gets the mean of its own pixels.
     """
     free = (boxes.mask & (VALID | BACKGROUND | OVERLAPPED)) == VALID | BACKGROUND
-    counts, sizes = boxes.counts, np.diff(boxes.start)
+    counts = boxes.counts
+    sizes = np.diff(boxes.start)
 
     def total(values: Any) -> FloatArray:
         return np.add.reduceat(np.where(free, values, 0), boxes.start[:-1], dtype=float)
 
-    pixels, observed = total(1), total(counts)
+    pixels = total(1)
+    observed = total(counts)
     with np.errstate(divide="ignore", invalid="ignore"):
         scale = observed / total(model)
         if robust:
@@ -47,7 +47,8 @@ def fit_published(
             beta = np.ones(sizes.size)
             for _ in range(100):
                 weight = 1 / np.maximum(np.abs(y - beta.repeat(sizes) * x), tuning_constant)
-                previous, beta = beta, total(weight * x * y) / total(weight * x * x)
+                previous = beta
+                beta = total(weight * x * y) / total(weight * x * x)
                 if not (np.abs(beta - previous) > 1e-5).any():
                     break
             scale = total(weight * model * counts) / total(weight * model * model)

@@ -3,12 +3,11 @@
 The rivals are a shadow on the model and a local fit. Each is weighted by deviance and a penalty.
 """
 
-from __future__ import annotations
-
 import math
 from typing import NamedTuple
 
 import numpy as np
+from numpy import float32
 
 from dials_gmodel.arrays import FloatArray, IntArray, Pair
 from dials_gmodel.compiled import add_times, compiled, compiled_lean, fill, total
@@ -24,17 +23,13 @@ from dials_gmodel.fit.boxes import (
     span,
     sum_under_peak,
 )
-from dials_gmodel.fit.exposure import DEAD_PHOTONS
-from dials_gmodel.fit.glm import (
-    EMPTY_BOX_PHOTONS,
-    Robustness,
-    fit_pixels,
-)
+from dials_gmodel.fit.glm import EMPTY_BOX_PHOTONS, Robustness, fit_pixels
 from dials_gmodel.fit.huber import clipped_residuals
 from dials_gmodel.fit.odds import ramp
 from dials_gmodel.fit.prior import Evidence, posterior
 from dials_gmodel.fit.shade import fit_shade, has_dark_corner
 
+DEAD_PHOTONS = 14.0  # expected in a box: then it has none by chance once in a million
 FAINTEST = 1e-6  # counts per pixel
 SMALLEST_FACTOR = 0.02  # as under a beam stop's arm
 LOCAL_MARGIN = 20.0  # a local fit's penalty in deviance, which noise passes once in 6,000
@@ -53,10 +48,7 @@ class _Pixels(NamedTuple):
 
 
 def scale_to_photons(
-    boxes: Boxes,
-    parts: tuple[FloatArray, FloatArray],
-    prior: FloatArray,
-    robustness: Robustness,
+    boxes: Boxes, parts: Pair, prior: FloatArray, robustness: Robustness
 ) -> tuple[Fit, FloatArray]:
     """Scale the model's diffuse part and its rings to each box, all in photons.
 
@@ -72,16 +64,26 @@ def scale_to_photons(
 def _fit_boxes(
     boxes: Boxes, parts: Pair, prior: FloatArray, robustness: Robustness, fit: Fit
 ) -> FloatArray:
-    evidence, room = np.zeros((len(boxes.shape), 5)), largest(boxes)
+    evidence = np.zeros((len(boxes.shape), 5))
+    room = largest(boxes)
     where = np.empty(room, np.int32)
-    scratch, terms = np.empty((7, room), np.float32), np.empty((4, room), np.float32)
+    scratch = np.empty((7, room), float32)
+    terms = np.empty((4, room), float32)
     for box, (frames, rows, columns) in enumerate(boxes.shape):
-        own, shape, size = span(boxes, box), (rows, columns), frames * rows * columns
-        counts, mask, out = boxes.counts[own], boxes.mask[own], fit.background[own]
-        diffuse, rings = parts[0][own], parts[1][own]
-        free, seen = scratch[0, :size], scratch[1, :size]
-        free_d, free_r = scratch[2, :size], scratch[3, :size]
-        unscaled, rival = scratch[4, :size], scratch[5, :size]
+        own = span(boxes, box)
+        shape = (rows, columns)
+        size = frames * rows * columns
+        counts = boxes.counts[own]
+        mask = boxes.mask[own]
+        out = fit.background[own]
+        diffuse = parts[0][own]
+        rings = parts[1][own]
+        free = scratch[0, :size]
+        seen = scratch[1, :size]
+        free_d = scratch[2, :size]
+        free_r = scratch[3, :size]
+        unscaled = scratch[4, :size]
+        rival = scratch[5, :size]
         for i in range(size):
             free[i] = is_free(mask[i])
         if total(free) < robustness.min_pixels:
@@ -90,16 +92,20 @@ def _fit_boxes(
         for i in range(size):
             mask[i] |= np.uint8(BACKGROUND_USED) if is_free(mask[i]) else np.uint8(0)
         photons = _where_free(counts, free, seen)
-        sum_d, sum_r = _where_free(diffuse, free, free_d), _where_free(rings, free, free_r)
+        sum_d = _where_free(diffuse, free, free_d)
+        sum_r = _where_free(rings, free, free_r)
         alone_d, alone_r, found = _solve_factors(seen, (free_d, free_r), free, robustness, terms)
         for i, value in enumerate(found):
             evidence[box, i] = value
-        peak_d, peak_r = sum_under_peak(diffuse, mask), sum_under_peak(rings, mask)
+        peak_d = sum_under_peak(diffuse, mask)
+        peak_r = sum_under_peak(rings, mask)
         factor_d, factor_r, variance = posterior(evidence[box], prior, peak_d, peak_r)
-        factor_d, factor_r = max(factor_d, SMALLEST_FACTOR), max(factor_r, 0.0)
+        factor_d = max(factor_d, SMALLEST_FACTOR)
+        factor_r = max(factor_r, 0.0)
         _combine(diffuse, rings, factor_d, factor_r, out)
         _combine(diffuse, rings, 1.0, 1.0, unscaled)
-        unshrunk, shrunk = alone_d * sum_d + alone_r * sum_r, factor_d * sum_d + factor_r * sum_r
+        unshrunk = alone_d * sum_d + alone_r * sum_r
+        shrunk = factor_d * sum_d + factor_r * sum_r
 
         # A rival is fitted only where a quick test gives it a chance.
         shaded = local = 0.0
@@ -126,8 +132,10 @@ def _fit_boxes(
         unchanged = change**2 < UNCHANGED**2 * (peak_d + peak_r)
         fit.outcome[box] = Outcome.MODEL_AS_IS.value if unchanged else Outcome.FITTED.value
         if max(shaded, local) > 0.5:
-            shrunk, fit.outcome[box] = unshrunk, Outcome.FELL_BACK.value
-        fit.scale[box], fit.variance[box] = shrunk / max(sum_d + sum_r, FAINTEST), variance
+            shrunk = unshrunk
+            fit.outcome[box] = Outcome.FELL_BACK.value
+        fit.scale[box] = shrunk / max(sum_d + sum_r, FAINTEST)
+        fit.variance[box] = variance
     return evidence
 
 
@@ -147,7 +155,8 @@ def _deviance(pixels: _Pixels, background: FloatArray) -> float:
     under = sum_under_peak(background, pixels.mask)
     deviance = max(under - sum_under_peak(pixels.counts, pixels.mask), 0.0) ** 2 / (under + 1)
     for pixel in pixels.used:
-        seen, expected = max(pixels.counts[pixel], 1e-9), background[pixel]
+        seen = max(pixels.counts[pixel], 1e-9)
+        expected = background[pixel]
         deviance += min(2 * (seen * math.log(seen / expected) - seen + expected), WORST_PIXEL_CHI2)
     return deviance
 
@@ -157,7 +166,8 @@ def _blend(
     pixels: _Pixels, out: FloatArray, variance: float, rival: FloatArray, weight: float
 ) -> float:
     """Mix a rival into `out`. Return the variance under the peak, given that of `out`."""
-    theirs, peak = sum_under_peak(rival, pixels.mask), 0
+    theirs = sum_under_peak(rival, pixels.mask)
+    peak = 0
     apart = theirs - sum_under_peak(out, pixels.mask)
     for i in range(out.size):
         out[i] += weight * (rival[i] - out[i])
@@ -179,9 +189,10 @@ def _surround(used: IntArray, shape: tuple[int, int]) -> bool:
 def _combine(
     diffuse: FloatArray, rings: FloatArray, factor_d: float, factor_r: float, out: FloatArray
 ) -> None:
-    on_d, on_r = np.float32(factor_d), np.float32(factor_r)
+    on_d = float32(factor_d)
+    on_r = float32(factor_r)
     for i in range(diffuse.size):
-        out[i] = np.fmax(on_d * diffuse[i] + on_r * rings[i], np.float32(FAINTEST))
+        out[i] = np.fmax(on_d * diffuse[i] + on_r * rings[i], float32(FAINTEST))
 
 
 @compiled_lean
@@ -189,38 +200,43 @@ def _where_free(values: FloatArray, free: FloatArray, out: FloatArray) -> float:
     """Copy the free pixels, set the others to zero, and return the sum."""
     for i in range(values.size):
         value = values[i]
-        out[i] = value if free[i] > 0 else np.float32(0)
+        out[i] = value if free[i] > 0 else float32(0)
     return total(out)
 
 
 @compiled_lean
 def _scores(
-    terms: FloatArray, parts: tuple[FloatArray, FloatArray], free: FloatArray
+    terms: FloatArray, parts: Pair, free: FloatArray
 ) -> tuple[float, float, float, float, float, float]:
     """Return an `Evidence` about the factors so far, from `clipped_residuals` and the roots.
 
     Last comes the weight that turns these into a quasi-likelihood's.
     """
-    score_d = score_r = dd = dr = rr = slopes = noise = np.float32(0)
+    score_d = score_r = dd = dr = rr = slopes = noise = float32(0)
     for i in range(free.size):
-        excess, slope, inverse = terms[0, i], terms[1, i], np.float32(1) / terms[3, i]
-        d, r = parts[0][i] * inverse, parts[1][i] * inverse
-        score_d, score_r = score_d + excess * d, score_r + excess * r
-        dd, dr, rr = dd + slope * d * d, dr + slope * d * r, rr + slope * r * r
-        slopes, noise = slopes + slope * free[i], noise + terms[2, i] * free[i]
+        excess = terms[0, i]
+        slope = terms[1, i]
+        inverse = float32(1) / terms[3, i]
+        d = parts[0][i] * inverse
+        r = parts[1][i] * inverse
+        score_d = score_d + excess * d
+        score_r = score_r + excess * r
+        dd = dd + slope * d * d
+        dr = dr + slope * d * r
+        rr = rr + slope * r * r
+        slopes = slopes + slope * free[i]
+        noise = noise + terms[2, i] * free[i]
     return float(score_d), float(score_r), float(dd), float(dr), float(rr), float(slopes / noise)
 
 
 @compiled_lean
 def _solve_factors(
-    counts: FloatArray,
-    parts: tuple[FloatArray, FloatArray],
-    free: FloatArray,
-    robustness: Robustness,
-    terms: FloatArray,
+    counts: FloatArray, parts: Pair, free: FloatArray, robustness: Robustness, terms: FloatArray
 ) -> tuple[float, float, Evidence]:
     """Find the unshrunk factors by Fisher scoring, and the evidence for them."""
-    factor_d, factor_r, root = 1.0, 1.0, terms[3]
+    factor_d = 1.0
+    factor_r = 1.0
+    root = terms[3]
     for _ in range(40):
         _combine(parts[0], parts[1], factor_d, factor_r, root)
         for i in range(counts.size):
@@ -228,7 +244,9 @@ def _solve_factors(
         clipped_residuals(counts, root, robustness.table, robustness.clip, terms)
         score_d, score_r, dd, dr, rr, weight = _scores(terms, parts, free)
         weight = float(np.float64(weight))  # the rest is worked in double precision
-        dd, dr, rr = weight * dd, weight * dr, weight * rr
+        dd = weight * dd
+        dr = weight * dr
+        rr = weight * rr
         score_d = weight * score_d + dd * (factor_d - 1) + dr * (factor_r - 1)
         score_r = weight * score_r + dr * (factor_d - 1) + rr * (factor_r - 1)
         # A prior of unit width keeps a factor that the box cannot fix near 1.
@@ -237,7 +255,8 @@ def _solve_factors(
         next_r = 1 + ((dd + 1) * score_r - dr * score_d) / determinant
         step_d = max(next_d, 0.3 * factor_d, SMALLEST_FACTOR) - factor_d
         step_r = max(next_r, 0.0) - factor_r
-        factor_d, factor_r = factor_d + step_d, factor_r + step_r
+        factor_d = factor_d + step_d
+        factor_r = factor_r + step_r
         # Within a sigma or two the score is linear, so the last step is exact enough.
         if dd * step_d**2 + 2 * dr * step_d * step_r + rr * step_r**2 < 2:
             break
@@ -247,17 +266,19 @@ def _solve_factors(
 @compiled
 def _misfit(counts: FloatArray, background: FloatArray, free: FloatArray, area: int) -> float:
     """Return by how many sigmas a quick χ² of the box, summed over its frames, is too high."""
-    observed, expected = np.zeros(area, np.float32), np.zeros(area, np.float32)
+    observed = np.zeros(area, float32)
+    expected = np.zeros(area, float32)
     for first in range(0, counts.size, area):
-        add_times(observed, np.float32(1), counts[first:])
+        add_times(observed, float32(1), counts[first:])
         for i in range(area):
             expected[i] += background[np.uint64(first + i)] * free[np.uint64(first + i)]
-    chi2 = terms = np.float32(0)
+    chi2 = terms = float32(0)
     for i in range(area):
-        seen, predicted = observed[i], expected[i]
-        variance = np.fmax((predicted + predicted + seen) / np.float32(3), np.float32(FAINTEST))
+        seen = observed[i]
+        predicted = expected[i]
+        variance = np.fmax((predicted + predicted + seen) / float32(3), float32(FAINTEST))
         chi2 += np.fmin(
-            (seen - predicted) * (seen - predicted) / variance, np.float32(WORST_PIXEL_CHI2)
+            (seen - predicted) * (seen - predicted) / variance, float32(WORST_PIXEL_CHI2)
         )
-        terms += np.float32((predicted != 0) | (seen != 0))
+        terms += float32((predicted != 0) | (seen != 0))
     return float(chi2 - terms) / math.sqrt(2 * terms + 1)

@@ -1,10 +1,9 @@
 """Shadows that the model lacks, such as a goniometer's, fitted to each frame of a box."""
 
-from __future__ import annotations
-
 import math
 
 import numpy as np
+from numpy import uint64
 
 from dials_gmodel.arrays import FloatArray, IntArray
 from dials_gmodel.compiled import compiled, fill
@@ -29,17 +28,20 @@ def has_dark_corner(
     for i in range(columns):
         right[i] = 2 * i >= columns
     for i in range(columns, right.size):
-        right[np.uint64(i)] = right[np.uint64(i - columns)]
+        right[uint64(i)] = right[uint64(i - columns)]
     for frame in range(0, counts.size, rows * columns):
         for top, bottom in ((0, rows // 2), (rows // 2, rows)):
-            first = np.uint64(frame + top * columns)
+            first = uint64(frame + top * columns)
             seen = predicted = seen_right = predicted_right = np.float32(0)
             for k in range((bottom - top) * columns):
-                pixel = first + np.uint64(k)
-                count, level = counts[pixel], expected[pixel] * free[pixel]
+                pixel = first + uint64(k)
+                count = counts[pixel]
+                level = expected[pixel] * free[pixel]
                 count = count if free[pixel] > 0 else np.float32(0)
-                seen, seen_right = seen + count, seen_right + count * right[k]
-                predicted, predicted_right = predicted + level, predicted_right + level * right[k]
+                seen = seen + count
+                seen_right = seen_right + count * right[k]
+                predicted = predicted + level
+                predicted_right = predicted_right + level * right[k]
             for a, b in (
                 (seen_right, predicted_right),
                 (seen - seen_right, predicted - predicted_right),
@@ -51,11 +53,7 @@ def has_dark_corner(
 
 @compiled
 def fit_shade(
-    counts: FloatArray,
-    model: FloatArray,
-    used: IntArray,
-    shape: tuple[int, int],
-    out: FloatArray,
+    counts: FloatArray, model: FloatArray, used: IntArray, shape: tuple[int, int], out: FloatArray
 ) -> float:
     """Fill `out` with the model times a shade, and return the χ² that its freedom is worth.
 
@@ -63,20 +61,26 @@ def fit_shade(
     covers an edge of any sharpness, which the pixels on both sides of the peak locate.
     """
     rows, columns = shape
-    area, cost, first = rows * columns, 0.0, 0
+    area = rows * columns
+    cost = 0.0
+    first = 0
     reach = int(BINS_PER_PIXEL * math.hypot(rows, columns) / 2) + 1
-    profile, pixels = np.empty(2 * reach + 1), np.empty((area, 4))
+    profile = np.empty(2 * reach + 1)
+    pixels = np.empty((area, 4))
     for start in range(0, counts.size, area):
         size, seen, expected = 0, 0.0, 1e-9
         while first + size < used.size and used[first + size] < start + area:
-            seen, expected = seen + counts[used[first + size]], expected + model[used[first + size]]
+            seen = seen + counts[used[first + size]]
+            expected = expected + model[used[first + size]]
             size += 1
-        ceiling, seen = 3 * max(seen, 0.0) / expected, 0.0
+        ceiling = 3 * max(seen, 0.0) / expected
+        seen = 0.0
         for i in range(size):
             pixel = used[first + i]
             y, x = divmod(pixel - start, columns)
             most = max(ceiling, 1.0) * model[pixel]
-            pixels[i, 0], pixels[i, 1] = x - (columns - 1) / 2, y - (rows - 1) / 2
+            pixels[i, 0] = x - (columns - 1) / 2
+            pixels[i, 1] = y - (rows - 1) / 2
             pixels[i, 2] = min(counts[pixel], most + 3 * math.sqrt(most) + 2)
             pixels[i, 3] = model[pixel]
             seen += pixels[i, 2]
@@ -89,7 +93,8 @@ def fit_shade(
         else:
             cost += LEVEL_CHI2 * (level != 1)
             fill(profile, level)
-        cos, sin = BINS_PER_PIXEL * math.cos(angle), BINS_PER_PIXEL * math.sin(angle)
+        cos = BINS_PER_PIXEL * math.cos(angle)
+        sin = BINS_PER_PIXEL * math.sin(angle)
         for i in range(area):
             across = (i % columns - (columns - 1) / 2) * cos + (i // columns - (rows - 1) / 2) * sin
             out[start + i] = max(model[start + i] * profile[int(across + reach + 0.5)], 1e-6)
@@ -106,7 +111,9 @@ def _level(seen: float, expected: float, cost: float) -> tuple[float, float]:
 
 @compiled
 def _best_direction(pixels: FloatArray, profile: FloatArray) -> tuple[float, float]:
-    step, best, most = 2 * math.pi / DIRECTIONS, 0.0, -np.inf
+    step = 2 * math.pi / DIRECTIONS
+    best = 0.0
+    most = -np.inf
     for k in range(DIRECTIONS):
         gain = _rising(pixels, k * step, profile, 0.0)
         if gain > most:
@@ -127,23 +134,29 @@ def _rising(pixels: FloatArray, angle: float, profile: FloatArray, cost: float) 
     Each pool has full light, unless its own level is worth a `cost`.
     """
     sums = np.zeros((profile.size, 2))
-    cos, sin = BINS_PER_PIXEL * math.cos(angle), BINS_PER_PIXEL * math.sin(angle)
+    cos = BINS_PER_PIXEL * math.cos(angle)
+    sin = BINS_PER_PIXEL * math.sin(angle)
     for i in range(pixels.shape[0]):
         x, y, seen, expected = pixels[i]
         index = int(x * cos + y * sin + profile.size // 2 + 0.5)
         sums[index, 0] += seen
         sums[index, 1] += expected
-    starts, pools = np.zeros(profile.size + 1, np.int64), 0
+    starts = np.zeros(profile.size + 1, np.int64)
+    pools = 0
     for index in range(profile.size):
-        seen, expected = sums[index, 0], sums[index, 1]
+        seen = sums[index, 0]
+        expected = sums[index, 1]
         if expected > 0:
             starts[pools] = index if pools else 0
             while pools and sums[pools - 1, 0] * expected >= seen * sums[pools - 1, 1]:
                 pools -= 1
-                seen, expected = seen + sums[pools, 0], expected + sums[pools, 1]
-            sums[pools, 0], sums[pools, 1] = seen, expected
+                seen = seen + sums[pools, 0]
+                expected = expected + sums[pools, 1]
+            sums[pools, 0] = seen
+            sums[pools, 1] = expected
             pools += 1
-    starts[pools], gain = profile.size, 0.0
+    starts[pools] = profile.size
+    gain = 0.0
     for pool in range(pools):
         level, own = _level(sums[pool, 0], sums[pool, 1], cost)
         gain += own

@@ -11,19 +11,63 @@ import math
 from typing import NamedTuple
 
 import numpy as np
+from numpy import uint64
 from scipy import special
 from scipy.spatial import KDTree
 
-from dials_gmodel.arrays import BoolArray, FloatArray, IntArray
-from dials_gmodel.compiled import compiled_lean
+from dials_gmodel.arrays import BoolArray, FloatArray, IntArray, Pair
+from dials_gmodel.compiled import compiled, compiled_lean, multiply, total
 from dials_gmodel.fit.odds import UNBOUNDED
-from dials_gmodel.fit.profile import PredictedPeaks
+
+SMALLEST_FRACTION = 1e-4  # of a reflection in its box
 
 # A table has a node at each x / (1 + |x| / FAR), for x in sigmas, so that it holds a halo too.
 NODES, EDGE, FAR = 41, 5.5, 8.0
 USUAL_WIDTH = 0.3  # radii of the foreground: DIALS draws it at three sigmas, less a pixel
 NARROWEST = 0.06  # likewise: half a pixel in a large foreground
 SHARPEST_OF = 3  # the nearest learned spots
+
+
+class PredictedPeaks(NamedTuple):
+    """Where the reflection of each box is expected, measured from the corner of the box."""
+
+    x_px: FloatArray
+    y_px: FloatArray
+    z: FloatArray  # frames
+    sigma_z: FloatArray
+    xx: FloatArray  # the foreground ends at xx dx² + 2 xy dx dy + yy dy² = 1
+    xy: FloatArray
+    yy: FloatArray
+
+    def contiguous(self) -> PredictedPeaks:
+        """Return them in the one form for which the loops are compiled."""
+        return PredictedPeaks._make(np.ascontiguousarray(column, float) for column in self)
+
+
+@compiled_lean
+def spot_axes(peaks: PredictedPeaks, box: int) -> tuple[float, float, float]:
+    """Return a, b, c such that (a dx + b dy, c dy) is in radii of the foreground."""
+    a = math.sqrt(peaks.xx[box])
+    b = peaks.xy[box] / a
+    return a, b, math.sqrt(max(peaks.yy[box] - b * b, 1e-12))
+
+
+@compiled
+def frame_fraction(frame: float, centre: float, sigma: float) -> float:
+    """Return the part of a Gaussian that falls on the frame that starts at `frame`."""
+    scale = 1 / (math.sqrt(2.0) * sigma)
+    return 0.5 * (math.erf((frame + 1 - centre) * scale) - math.erf((frame - centre) * scale))
+
+
+@compiled
+def rocking_curve(frames: int, z: float, sigma: float) -> tuple[FloatArray, float]:
+    """Return the fractions of a box's frames, which add up to 1, and the box's own of the spot."""
+    through = np.empty(frames)
+    for frame in range(frames):
+        through[frame] = frame_fraction(float(frame), z, sigma) + SMALLEST_FRACTION / frames
+    fraction = total(through)
+    multiply(through, 1 / fraction)
+    return through, fraction
 
 
 class Sites(NamedTuple):
@@ -73,7 +117,8 @@ class SpotShapes(NamedTuple):
     @classmethod
     def unknown(cls) -> SpotShapes:
         """Return a round Gaussian, under which nothing may be removed."""
-        density, moments = gaussian(*nodes())[None], np.zeros((TERMS, 5))
+        density = gaussian(*nodes())[None]
+        moments = np.zeros((TERMS, 5))
         moments[0, [2, 4]] = USUAL_WIDTH**2
         tables = Tables(density, np.zeros_like(density), 1.0, 0.0, density)
         return cls(tables, np.ones(1), (0.0, 1.0), moments, 0)
@@ -85,7 +130,8 @@ class SpotShapes(NamedTuple):
         the ring; a misplaced spot, once; and any of them may change through the scan.
         A real spot also walks over the detector as the crystal turns, so a part of it lies aside.
         """
-        r, (first, last) = sites.inv_d / self.inv_d[-1], self.frames
+        r = sites.inv_d / self.inv_d[-1]
+        first, last = self.frames
         t = np.clip(2 * (sites.frame - first) / max(last - first, 1.0) - 1, -1.3, 1.3)
         once, twice = (np.exp(1j * turns * sites.ring_angle) for turns in (1, 2))
         around = [once, r * once, t * r * once, twice, r * r * twice, t * r * r * twice]
@@ -95,7 +141,8 @@ class SpotShapes(NamedTuple):
 
     def expected(self, peaks: PredictedPeaks, sites: Sites) -> Expected:
         """Return the shapes of the spots at these sites."""
-        terms, axes = self.terms(sites), ring_axes(peaks, sites.ring_angle)
+        terms = self.terms(sites)
+        axes = ring_axes(peaks, sites.ring_angle)
         moments = terms @ self.moments
         shift = np.linalg.solve(axes, moments[:, :2, None])[..., 0]
         sharpness = np.full(len(terms), UNBOUNDED)
@@ -128,7 +175,8 @@ def ring_axes(peaks: PredictedPeaks, ring_angle: FloatArray) -> FloatArray:
     b = peaks.xy / a
     c = np.sqrt(np.maximum(peaks.yy - b * b, 1e-12))
     turned = np.arctan2(c * np.sin(ring_angle), a * np.cos(ring_angle) + b * np.sin(ring_angle))
-    cos, sin = np.cos(turned), np.sin(turned)
+    cos = np.cos(turned)
+    sin = np.sin(turned)
     rows = [[cos * a, cos * b + sin * c], [-sin * a, cos * c - sin * b]]
     return np.ascontiguousarray(np.transpose(rows, (2, 0, 1)))
 
@@ -142,7 +190,7 @@ def whitening(moments: FloatArray) -> FloatArray:
     return np.ascontiguousarray(np.transpose(rows, (2, 0, 1)))
 
 
-def nodes() -> tuple[FloatArray, FloatArray]:
+def nodes() -> Pair:
     """Return the position of each node of a table, in sigmas."""
     even = np.linspace(-EDGE, EDGE, NODES)
     x, y = np.meshgrid(*[even / (1 - np.abs(even) / FAR)] * 2)
@@ -166,10 +214,16 @@ def table_at(tables: FloatArray, table: float, x: float, y: float) -> float:
     x, y = node_at(x), node_at(y)
     if not (0 <= x < NODES - 1 and 0 <= y < NODES - 1):
         return 0.0
-    i, j, first, total = int(x), int(y), int(table), 0.0
-    left, right, up, down = np.uint64(i), np.uint64(i + 1), np.uint64(j), np.uint64(j + 1)
+    i = int(x)
+    j = int(y)
+    first = int(table)
+    total = 0.0
+    left = uint64(i)
+    right = uint64(i + 1)
+    up = uint64(j)
+    down = uint64(j + 1)
     for step in range(2 if table > first else 1):
-        k = np.uint64(first + step)
+        k = uint64(first + step)
         top = tables[k, up, left] + (x - i) * (tables[k, up, right] - tables[k, up, left])
         low = tables[k, down, left] + (x - i) * (tables[k, down, right] - tables[k, down, left])
         total += (top + (y - j) * (low - top)) * (table - first if step else 1 + first - table)
@@ -178,13 +232,13 @@ def table_at(tables: FloatArray, table: float, x: float, y: float) -> float:
 
 @compiled_lean
 def draw(
-    tables: tuple[FloatArray, FloatArray],
+    tables: Pair,
     expected: Expected,
     box: int,
     shift: tuple[float, float],
     columns: int,
     where: BoolArray,
-    out: tuple[FloatArray, FloatArray],
+    out: Pair,
 ) -> float:
     """Draw a density and its scatter about a box's peak, moved by so many pixels.
 
@@ -192,14 +246,19 @@ def draw(
     that they can be treated as independent. Returns the area of a pixel, in square sigmas.
     """
     (xx, xy), (yx, yy) = expected.whitening[box]
-    x0, y0 = expected.centre[box, 0] + shift[0] - 0.5, expected.centre[box, 1] + shift[1] - 0.5
-    table, together = expected.table[box], max(4 * math.pi / max(xx**2 + xy**2, yx**2 + yy**2), 1.0)
+    x0 = expected.centre[box, 0] + shift[0] - 0.5
+    y0 = expected.centre[box, 1] + shift[1] - 0.5
+    table = expected.table[box]
+    together = max(4 * math.pi / max(xx**2 + xy**2, yx**2 + yy**2), 1.0)
     for row in range(where.size // columns):
         for column in range(columns):
-            at, dx, dy = np.uint64(row * columns + column), column - x0, row - y0
+            at = uint64(row * columns + column)
+            dx = column - x0
+            dy = row - y0
             out[0][at] = out[1][at] = 0
             if where[at]:
-                x, y = xx * dx + xy * dy, yx * dx + yy * dy
+                x = xx * dx + xy * dy
+                y = yx * dx + yy * dy
                 out[0][at] = table_at(tables[0], table, x, y)
                 out[1][at] = together * table_at(tables[1], table, x, y)
     return abs(xx * yy - xy * yx)

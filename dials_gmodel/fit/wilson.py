@@ -18,7 +18,8 @@ FAINTEST = 0.1  # photons; a mean must have a logarithm
 
 def grouped(keys: FloatArray, fewest: int) -> list[IntArray]:
     """Group rows by a key, joining rising keys until a group has the `fewest`."""
-    order, ends = np.argsort(keys, kind="stable"), [0]
+    order = np.argsort(keys, kind="stable")
+    ends = [0]
     for end in np.flatnonzero(np.diff(keys[order])) + 1:
         if min(end - ends[-1], order.size - end) >= fewest:
             ends.append(int(end))
@@ -49,7 +50,8 @@ class Wilson(NamedTuple):
         values, sure = (photons - [[0], [3]] * np.sqrt(variance)) / usual._lorentz(sigma_z)
         shells = []
         for rows in grouped(np.floor(inv_d * SHELLS / inv_d.max()), PER_SHELL):
-            mean, error = max(values[rows].mean(), FAINTEST), values[rows].std() / rows.size**0.5
+            mean = max(values[rows].mean(), FAINTEST)
+            error = values[rows].std() / rows.size**0.5
             ceiling = max(OVER_MEAN * (mean + error), OVER_STRONGEST * np.sort(sure[rows])[-2])
             shells.append((inv_d[rows].mean(), mean, ceiling))
         middles, means, ceilings = np.transpose(shells)

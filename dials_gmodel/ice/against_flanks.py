@@ -13,14 +13,45 @@ import numpy as np
 from scipy import special
 
 from dials_gmodel.arrays import BoolArray, FloatArray, nearest
-from dials_gmodel.ice.dataset import Dataset
-from dials_gmodel.ice.verdict import Finding
+from dials_gmodel.ice.dataset import Dataset, normalised
+from dials_gmodel.ice.icefinder import in_ice_ranges
+from dials_gmodel.ice.verdict import Finding, IceSpot
 from dials_gmodel.ice_rings import NEAR_THE_CREST, strong_spacings
+
+GROSS = (1.0, 2.5)  # times the limit. Ice spots may stand out among the worst outliers only.
 
 FLANKS = (0.005, 0.02)  # 1/Å from a ring
 FEWEST = 15  # on a crest, and on its flanks, for the score to be nearly normal
 SUPPORTING_SIGMAS = 2.0  # for a ring to be named, once all together are convincing
 WORST_FRACTION = 0.1  # of the disagreements
+
+
+def find_spots(data: Dataset, false_alarm_rate: float) -> tuple[tuple[IceSpot, ...], bool]:
+    """Return the outliers at ice spacings, and whether they gather there beyond chance.
+
+    The test asks only where the outliers lie, so it holds whatever else makes outliers.
+    """
+    relative = normalised(data)
+    tail = relative / (1 + data.centric)  # exponential, if Wilson's distribution holds
+    near = nearest(data.inv_d, strong_spacings())[1] < NEAR_THE_CREST
+    if near.all():
+        return (), False
+    # Anisotropy and translational symmetry stretch the whole tail.
+    stretch = max(float(np.quantile(tail[~near], 0.99)) / np.log(100), 1.0)
+    limit = stretch * np.log(tail.size / false_alarm_rate)
+    chance = min(chance_of_gathering(tail > factor * limit, near) for factor in GROSS)
+    gathered = chance * len(GROSS) < false_alarm_rate
+    listed = (
+        (tail > limit) & (near | in_ice_ranges(data.inv_d))
+        if gathered
+        else (tail > GROSS[-1] * limit) & near
+    )
+    rows = np.flatnonzero(listed)
+    spots = (
+        IceSpot(tuple(data.hkl[i].tolist()), float(1 / data.inv_d[i]), float(relative[i]))
+        for i in rows
+    )
+    return tuple(sorted(spots, key=lambda spot: -spot.strength)), gathered
 
 
 class Contrast(NamedTuple):
@@ -46,7 +77,8 @@ class Excess(NamedTuple):
     ) -> Excess:
         """Compare independent values with light tails, about rising `centres` in 1/Å."""
         ring, away = nearest(inv_d, centres)
-        crest, flank = away < NEAR_THE_CREST, (away > FLANKS[0]) & (away < FLANKS[1])
+        crest = away < NEAR_THE_CREST
+        flank = (away > FLANKS[0]) & (away < FLANKS[1])
         on, beside, sum_on, sum_beside = (
             np.bincount(ring, weights, centres.size) + 1e-30
             for weights in (crest, flank, values * crest, values * flank)

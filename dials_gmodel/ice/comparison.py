@@ -1,7 +1,5 @@
 """Say, ring by ring, whether the second of two data sets is better than the first."""
 
-from __future__ import annotations
-
 from typing import NamedTuple
 
 from dials_gmodel.ice.verdict import Finding, Verdict
@@ -25,7 +23,8 @@ def compare(before: Verdict, after: Verdict) -> list[Change]:
     flagged = [finding for finding in (*before.findings, *after.findings) if finding.flagged]
     for ring in sorted(flagged, key=lambda finding: finding.kind == "cut"):
         if not any(map(ring.overlaps, changes)):
-            old, new = _counterpart(ring, before), _counterpart(ring, after)
+            old = _counterpart(ring, before)
+            new = _counterpart(ring, after)
             scores = (None if f is None or f.kind == "cut" else f.score for f in (old, new))
             changes.append(
                 Change(ring.d_max, ring.d_min, next(scores), next(scores), _outcome(old, new))

@@ -1,7 +1,5 @@
 """Find the resolution shells that were cut out of a data set, or partly emptied."""
 
-from __future__ import annotations
-
 import numpy as np
 from scipy import ndimage
 
@@ -39,7 +37,8 @@ def find_gaps(data: Dataset) -> list[Finding]:
     runs, _ = ndimage.label(present <= MOSTLY_GONE * expected)
     gaps = []
     for (run,) in ndimage.find_objects(runs):
-        seen, predicted = present[run].sum(), expected[run].sum()
+        seen = present[run].sum()
+        predicted = expected[run].sum()
         sigmas = 2 * (np.sqrt(predicted) - np.sqrt(seen + 1))
         # Without a cell, the lattice's own empty shells cannot be told from narrow cuts.
         wide = run.stop - run.start >= (2 if data.possible_inv_d is not None else 8)
@@ -67,7 +66,9 @@ def _thinned(present: FloatArray, possible: FloatArray, usual: FloatArray) -> li
     shells = []
     for (rough,) in ndimage.find_objects(runs):
         run = _deepest(rough, THINNED * possible * usual - present)
-        seen, predicted, level = present[run].sum(), possible[run].sum(), float(usual[run].mean())
+        seen = present[run].sum()
+        predicted = possible[run].sum()
+        level = float(usual[run].mean())
         # Reflections go missing together, by the wedge, so the scatter is not quite binomial.
         sigmas = (level * predicted - seen) / np.sqrt(predicted * level * (1.15 - level) + 1)
         limits = 1 / (max(run.start, 1) * STEP), 1 / (run.stop * STEP)

@@ -1,7 +1,5 @@
 """The Icefinder score of Thorn et al. (2017), section 5.1."""
 
-from __future__ import annotations
-
 from typing import NamedTuple
 
 import numpy as np
@@ -37,7 +35,8 @@ def in_ice_ranges(inv_d: FloatArray) -> BoolArray:
 def icefinder(inv_d: FloatArray, values: FloatArray) -> Icefinder:
     """Return S = √N (mean / s - f), where f is the smooth course of mean / s between rings."""
     known = np.isfinite(values)
-    shell, values = (inv_d[known] / BIN).astype(int), values[known]
+    shell = (inv_d[known] / BIN).astype(int)
+    values = values[known]
     count = np.bincount(shell)
     mean = np.bincount(shell, values) / np.maximum(count, 1)
     spread = np.sqrt(np.bincount(shell, (values - mean[shell]) ** 2) / np.maximum(count - 1, 1))

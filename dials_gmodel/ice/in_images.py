@@ -1,7 +1,5 @@
 """Decide whether the rings seen in images are ice."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 
 import numpy as np
@@ -91,7 +89,8 @@ def _is_credible(shift: float, matches: dict[Ring, IceRing]) -> bool:
 
 
 def _finding(ring: Ring, kind: str) -> Finding:
-    inner, outer = 1 / ring.d - ring.width_inv_d / 2, 1 / ring.d + ring.width_inv_d / 2
+    inner = 1 / ring.d - ring.width_inv_d / 2
+    outer = 1 / ring.d + ring.width_inv_d / 2
     details = {
         "d": ring.d,
         "width_pixels": ring.width_pixels,

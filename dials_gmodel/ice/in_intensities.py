@@ -1,7 +1,5 @@
 """Decide whether ice has marked a set of intensities."""
 
-from __future__ import annotations
-
 import dataclasses
 from typing import NamedTuple
 
@@ -9,20 +7,12 @@ import numpy as np
 from scipy import ndimage, special
 
 from dials_gmodel.arrays import FloatArray, nearest
-from dials_gmodel.ice.against_flanks import FLANKS, contrast, disagreement
-from dials_gmodel.ice.dataset import Dataset
+from dials_gmodel.ice.against_flanks import FLANKS, contrast, disagreement, find_spots
+from dials_gmodel.ice.dataset import Dataset, normalised, rank_scores
 from dials_gmodel.ice.gaps import find_gaps, resolution_limit
-from dials_gmodel.ice.ice_spots import find_spots
 from dials_gmodel.ice.icefinder import icefinder
-from dials_gmodel.ice.normalise import normalised, rank_scores
 from dials_gmodel.ice.scan import HALF_WIDTHS, STEP, Scan, scan_for_rings
-from dials_gmodel.ice.verdict import (
-    SEVERITIES,
-    SHIFT_WORTH_REPORTING,
-    Finding,
-    Verdict,
-    ice_form,
-)
+from dials_gmodel.ice.verdict import SEVERITIES, SHIFT_WORTH_REPORTING, Finding, Verdict, ice_form
 from dials_gmodel.ice_rings import (
     AUSPEX_RANGES,
     NEAR_THE_CREST,
@@ -59,7 +49,8 @@ class _Match(NamedTuple):
 
 def judge_intensities(data: Dataset) -> Verdict:
     """Look for ice rings, in place or all shifted; for other rings; and for missing shells."""
-    scan, gaps = scan_for_rings(data), find_gaps(data)
+    scan = scan_for_rings(data)
+    gaps = find_gaps(data)
     rings = ice_rings()
     inv_d = np.array([1 / ring.d for ring in rings])
     if not (scan.tested[:, scan.position(inv_d)].any() and _is_dense(data)):
@@ -138,7 +129,9 @@ def judge_intensities(data: Dataset) -> Verdict:
     spots, gathered = find_spots(data, FALSE_ALARM_RATE)
     shift = shift if len(seen) > 1 else 0.0
     doubtful = () if ice or gathered else spots
-    found_ice, weakest, unsure = ice or gathered or bool(scattered), weakest_ring(data), None
+    found_ice = ice or gathered or bool(scattered)
+    weakest = weakest_ring(data)
+    unsure = None
     if weakest > SEVERITIES["severe"] and not (found_ice or any(f.flagged for f in ordered)):
         unsure = f"{len(data.hkl):,} reflections are too few to show " + (
             f"a ring that adds under {weakest:.0%} to the mean"
@@ -166,16 +159,15 @@ def weakest_ring(data: Dataset) -> float:
     """
     rings = [ring for ring in ice_rings() if ring.strength > STRONG]
     value, sigma = data.best_intensity()
-    evidence, norm = np.zeros(BIASES.size), 1e-9
+    evidence = np.zeros(BIASES.size)
+    norm = 1e-9
     for ring in rings:
         if (rows := np.flatnonzero(np.abs(data.inv_d - 1 / ring.d) < ON_THE_CREST)).size:
             noise = np.nan_to_num(np.median(sigma[rows])) / max(value[rows].mean(), 1e-30)
             q = np.exp(-BIASES * ring.strength)
             rise = np.minimum(-(1 - q) * np.log1p(-q) / q, BIASES * ring.strength / (noise + 1e-9))
-            evidence, norm = (
-                evidence + rise * np.sqrt(ring.strength * rows.size),
-                norm + ring.strength,
-            )
+            evidence = evidence + rise * np.sqrt(ring.strength * rows.size)
+            norm = norm + ring.strength
     seen = EFFICIENCY * evidence / np.sqrt(norm) > threshold("in place") + special.ndtri(0.9)
     return float(BIASES[seen.argmax()]) if seen.any() else np.inf
 
@@ -188,7 +180,8 @@ def _is_dense(data: Dataset) -> bool:
 
 
 def _why_not(data: Dataset, has_gaps: bool) -> str:
-    first, reach = ice_rings()[0].d, 1 / data.inv_d.max()
+    first = ice_rings()[0].d
+    reach = 1 / data.inv_d.max()
     if reach > first - 0.02:
         return f"the data end at {reach:.2f} Å, short of the first ice ring at {first:.2f} Å"
     return "the ice rings' shells " + ("were cut out" if has_gaps else "hold too few reflections")
@@ -207,7 +200,8 @@ def _best_matches(scan: Scan, rings: tuple[IceRing, ...], inv_d: FloatArray) -> 
     # A wavelet cannot tell a weak ring from a strong one close by: count only the strong.
     distance = np.abs(inv_d[:, None] - inv_d)
     hidden = (distance < 2 * HALF_WIDTHS[:, None, None]) & (strength > strength[:, None])
-    counted, cubic = strength * tested * ~hidden.any(axis=2)[:, None], [r.in_cubic for r in rings]
+    counted = strength * tested * ~hidden.any(axis=2)[:, None]
+    cubic = [r.in_cubic for r in rings]
     joint = np.maximum(sigmas_together(sigmas, counted), sigmas_together(sigmas, counted * cubic))
     strong = sigmas[..., strength > STRONG]
     in_place = np.abs(shifts) <= IN_PLACE

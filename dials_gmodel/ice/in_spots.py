@@ -3,8 +3,6 @@
 A crystal, or several, spreads its spots smoothly over resolution. Ice heaps them on its rings.
 """
 
-from __future__ import annotations
-
 import numpy as np
 from scipy import ndimage
 
@@ -32,7 +30,8 @@ def judge_spots(inv_d: FloatArray, margin: float) -> Verdict:
         )
         return Verdict(False, (), cannot_tell=reason)
     counts = np.bincount((inv_d / STEP).astype(int), minlength=int(inv_d.max() / STEP) + 99) * 1.0
-    middles, spacings = (np.arange(counts.size) + 0.5) * STEP, np.array([1 / r.d for r in rings])
+    middles = (np.arange(counts.size) + 0.5) * STEP
+    spacings = np.array([1 / r.d for r in rings])
 
     def tested(crests: FloatArray) -> FloatArray:
         free = nearest(middles, crests)[1] > 2.5 * CREST
@@ -58,13 +57,15 @@ def judge_spots(inv_d: FloatArray, margin: float) -> Verdict:
     ranges = away < 2.5 * CREST
     for _ in range(3):
         expected = _spread(counts, ~ndimage.binary_dilation(ranges, iterations=2))
-        gain, ranges = counts - HEAPED * expected - 0.02, np.zeros(counts.size, bool)
+        gain = counts - HEAPED * expected - 0.02
+        ranges = np.zeros(counts.size, bool)
         for ring in np.flatnonzero(sigmas > 1):
             own = np.flatnonzero((which == ring) & (away < WIDEST))
             for side in np.split(own, [away[own].argmin()]):
                 side = side[np.argsort(away[side])]
                 ranges[side[: np.argmax(np.cumsum([0, *gain[side]]))]] = True
-    excess, findings = (counts - expected) * ranges, []
+    excess = (counts - expected) * ranges
+    findings = []
     for ring in np.flatnonzero(holding):
         if (spots := excess[own := np.flatnonzero(ranges & (which == ring))].sum()) > 0:
             inner, outer = middles[own[[0, -1]]] + np.array([-1, 1]) * (margin + STEP / 2)

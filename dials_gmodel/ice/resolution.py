@@ -27,7 +27,8 @@ class Limits(NamedTuple):
         if data.intensity is None:
             return None
         value, sigma = data.intensity
-        known, clear = np.isfinite(value + sigma), ~in_ice_ranges(data.inv_d)
+        known = np.isfinite(value + sigma)
+        clear = ~in_ice_ranges(data.inv_d)
         for ring in verdict.rings:
             clear &= (data.inv_d < 1 / ring.d_max) | (data.inv_d > 1 / ring.d_min)
         if not (known & clear).any():

@@ -1,15 +1,12 @@
 """Search intensities for the mark of a ring: a peak with a dip on each side."""
 
-from __future__ import annotations
-
 import dataclasses
 
 import numpy as np
 from scipy import ndimage
 
-from dials_gmodel.arrays import BoolArray, FloatArray, nearest
-from dials_gmodel.ice.dataset import Dataset, remembered
-from dials_gmodel.ice.normalise import rank_scores
+from dials_gmodel.arrays import BoolArray, FloatArray, Pair, nearest
+from dials_gmodel.ice.dataset import Dataset, rank_scores, remembered
 from dials_gmodel.ice_rings import strong_spacings
 
 STEP = 0.0002  # 1/Å
@@ -54,9 +51,7 @@ def scan_for_rings(data: Dataset) -> Scan:
     return Scan(inv_d, sigmas * tested, tested)
 
 
-def _correlate(
-    total: FloatArray, count: FloatArray, wavelet: FloatArray
-) -> tuple[FloatArray, FloatArray]:
+def _correlate(total: FloatArray, count: FloatArray, wavelet: FloatArray) -> Pair:
     """Return the significance of the wavelet beside a constant, and the reflections on its peak."""
 
     def summed(values: FloatArray, weights: FloatArray) -> FloatArray:

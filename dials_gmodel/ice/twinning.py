@@ -1,7 +1,5 @@
 """Intensity statistics that a wrong background distorts: moments, and the L-test."""
 
-from __future__ import annotations
-
 import itertools
 from typing import NamedTuple
 
@@ -46,13 +44,15 @@ def l_values(data: Dataset) -> FloatArray:
     rows = np.flatnonzero(~data.centric & (value > 0))
     keys = index_keys(data.hkl[rows])
     order = np.argsort(keys)
-    keys, value = keys[order], value[rows[order]]
+    keys = keys[order]
+    value = value[rows[order]]
     first = np.arange(0, keys.size, keys.size // MOST_FOR_L_TEST + 1)
     values = []
     for step in itertools.islice(itertools.product((0, 2), repeat=3), 1, 7):
         wanted = keys[first] + index_keys(np.array(step))
         second = np.minimum(np.searchsorted(keys, wanted), keys.size - 1)
         paired = keys[second] == wanted
-        a, b = value[first[paired]], value[second[paired]]
+        a = value[first[paired]]
+        b = value[second[paired]]
         values.append(np.abs(a - b) / (a + b))
     return np.concatenate(values)

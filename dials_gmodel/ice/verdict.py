@@ -1,7 +1,5 @@
 """The answer to "is there ice?", from images or from intensities."""
 
-from __future__ import annotations
-
 import dataclasses
 import math
 from collections.abc import Sequence
@@ -220,7 +218,8 @@ def _is_thinned(shell: Finding) -> bool:
 def _spots_at(spots: Sequence[IceSpot]) -> str:
     d = np.array([spot.d for spot in spots])
     first = np.unique(nearest(1 / d, strong_spacings(0))[0], return_index=True)[1]
-    places, most = ", ".join(f"{x:.2f}" for x in d[first]), spots[0].strength
+    places = ", ".join(f"{x:.2f}" for x in d[first])
+    most = spots[0].strength
     return f"{len(spots)} reflection(s) at {places} Å, up to {most:.0f} times the mean intensity"
 
 

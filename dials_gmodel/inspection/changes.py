@@ -32,17 +32,16 @@ class Changes(NamedTuple):
     @classmethod
     def of(cls, table: Table, experiments: Experiments) -> Changes:
         """Read an integrated or a scaled table."""
-        (summed, variance), removed = (
-            intensities(table, "sum"),
-            np.nan_to_num(column(table, REMOVED)),
-        )
-        part, usable = column(table, "partiality", 1).clip(1e-3), flagged(table, "integrated")
-        after, after_variance, fraction = summed / part, variance / part**2, part
+        summed, variance = intensities(table, "sum")
+        removed = np.nan_to_num(column(table, REMOVED))
+        part = column(table, "partiality", 1).clip(1e-3)
+        usable = flagged(table, "integrated")
+        after = summed / part
+        after_variance = variance / part**2
+        fraction = part
         if FRACTION in table:
-            (after, after_variance), fraction = (
-                intensities(table, "prf"),
-                column(table, FRACTION).clip(1e-3),
-            )
+            after, after_variance = intensities(table, "prf")
+            fraction = column(table, FRACTION).clip(1e-3)
             usable = flagged(table, "integrated_prf")
         counts = np.abs(summed + column(table, "background.sum.value"))
         factor = (

@@ -51,13 +51,15 @@ class Inspected:
     @classmethod
     def read(cls, path: Path, experiments_path: str) -> Inspected:
         """Raise InputError unless gmodel's own fit made the table."""
-        table, missing = read_reflections(str(path)), ""
+        table = read_reflections(str(path))
+        missing = ""
         if not len(table) or not by_gmodel(table) or REMOVED not in table:
             raise InputError(f"{path} has no column {REMOVED}: gmodel did not fit its peaks.")
         try:
             experiments = read_experiments(experiments_path)
         except InputError as error:
-            experiments, missing = read_experiments(experiments_path, with_images=False), str(error)
+            experiments = read_experiments(experiments_path, with_images=False)
+            missing = str(error)
         if (
             not 0 <= column(table, "id").min() <= column(table, "id").max() < len(experiments)
             or None in experiments.crystals()
@@ -88,7 +90,8 @@ class Inspected:
 
     def lines(self) -> list[str]:
         """Return the verdict, the counts, and the test."""
-        changes, left_out = self.changes, self.record.get("left_out", {})
+        changes = self.changes
+        left_out = self.record.get("left_out", {})
         mostly = np.sum(
             changes.changed & (changes.removed > column(self.table, "intensity.sum.value"))
         )
@@ -105,11 +108,9 @@ class Inspected:
 
     def absent(self) -> FloatArray:
         """Return x, y and z of the predicted reflections of a sweep that were not integrated."""
-        found, ids, kept = (
-            [np.empty((0, 3))],
-            column(self.table, "id"),
-            flagged(self.table, "integrated"),
-        )
+        found = [np.empty((0, 3))]
+        ids = column(self.table, "id")
+        kept = flagged(self.table, "integrated")
         for number, experiment in enumerate(self.experiments):
             if is_rotation(experiment) and (rows := (ids == number) & kept).any():
                 d = column(self.table, "d")[rows]
@@ -122,7 +123,8 @@ class Inspected:
 
     def choose(self, hkl: tuple[int, ...] | None) -> None:
         """Fill the `galleries`: with one reflection and its equivalents, or with three kinds."""
-        changes, ids = self.changes, column(self.table, "id")
+        changes = self.changes
+        ids = column(self.table, "id")
         if hkl:
             same = changes.unique[(column(self.table, "miller_index") == hkl).all(axis=1)]
             rows = np.flatnonzero(np.isin(changes.unique, same))[: 6 * PER_GALLERY]
@@ -162,7 +164,8 @@ class Inspected:
 
     def refitted(self, row: int) -> float:
         """Return the value of a picture, in the units of the table."""
-        refit, table = self.refits[row], self.table
+        refit = self.refits[row]
+        table = self.table
         return refit.fitted / table[FRACTION][row] if FRACTION in table else refit.summed
 
     def reproduces(self, row: int) -> bool:

@@ -1,7 +1,5 @@
 """The page of dials_gmodel.inspect."""
 
-from __future__ import annotations
-
 import io
 from collections.abc import Sequence
 
@@ -14,8 +12,8 @@ from dials_gmodel.inspection.dataset import Inspected
 from dials_gmodel.inspection.refit import PANELS
 from dials_gmodel.io.columns import column
 from dials_gmodel.io.sweeps import is_rotation
-from dials_gmodel.report.drawing import as_png
 from dials_gmodel.report.pages.page import render
+from dials_gmodel.report.pictures import as_png
 
 MOST_POINTS = 20_000  # of one kind in a plot
 
@@ -39,7 +37,8 @@ def _plots(data: Inspected) -> bytes:
     """Draw where and when counts were removed, and the test against equivalents."""
     figure = Figure(figsize=(13, 4.3), dpi=100, layout="constrained")
     where, when, test = figure.subplots(1, 3)
-    xyz, changes = column(data.table, "xyzcal.px").copy(), data.changes
+    xyz = column(data.table, "xyzcal.px").copy()
+    changes = data.changes
     if not is_rotation(data.experiments[0]):
         xyz[:, 2] = column(data.table, "id")
     edges = np.linspace(

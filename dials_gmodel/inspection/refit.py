@@ -1,7 +1,5 @@
 """Fit a few shoeboxes again, with the code that integrated them, and keep the pictures."""
 
-from __future__ import annotations
-
 from typing import NamedTuple
 
 import numpy as np
@@ -35,9 +33,12 @@ class Refit(NamedTuple):
 
 def refit(extension: Extension, table: Table, rows: IntArray) -> dict[int, Refit]:
     """Return the fits of some rows. Raise InputError if the images or the model have gone."""
-    experiments, ids, found = extension.experiments, column(table, "id"), {}
+    experiments = extension.experiments
+    ids = column(table, "id")
+    found = {}
     for number in np.unique(ids[rows]).tolist():
-        experiment, wanted = experiments[number], rows[ids[rows] == number]
+        experiment = experiments[number]
+        wanted = rows[ids[rows] == number]
         turns = is_rotation(experiment)
         own = wanted if turns else np.flatnonzero(ids == number)  # a still is modelled whole
         some = table.select(flex.size_t(own.tolist()))
@@ -54,10 +55,8 @@ def refit(extension: Extension, table: Table, rows: IntArray) -> dict[int, Refit
             if discs is None
             else plan_stills(extension, some, discs)
         )
-        fitter, calibration = (
-            Fitter(extension, some, number, plan[number], discs),
-            plan[number].calibration,
-        )
+        fitter = Fitter(extension, some, number, plan[number], discs)
+        calibration = plan[number].calibration
         assert calibration is not None
         member = next(m for m in group.members if m.experiment == experiment)
         frames = group.frames(extension.params.integration.lookup.mask)
@@ -68,7 +67,8 @@ def refit(extension: Extension, table: Table, rows: IntArray) -> dict[int, Refit
                     fill_boxes(
                         boxes, batch.places, calibration.geometry.panels, frames.read(frame), z
                     )
-            scene, parts = fitter.scene(batch), np.zeros((3, boxes.counts.size), np.float32)
+            scene = fitter.scene(batch)
+            parts = np.zeros((3, boxes.counts.size), np.float32)
             estimate, fits = calibration.fit_in_full(scene, parts)
             if not (fits and estimate.peaks):
                 raise InputError("The spots no longer give a profile.")

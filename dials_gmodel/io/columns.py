@@ -1,14 +1,12 @@
 """The columns and flags of DIALS' reflection tables, as arrays."""
 
-from __future__ import annotations
-
 from typing import Any
 
 import numpy as np
 from dials.array_family import flex
 from dxtbx import flumpy
 
-from dials_gmodel.arrays import BoolArray, FloatArray, IntArray
+from dials_gmodel.arrays import BoolArray, FloatArray, IntArray, Pair
 from dials_gmodel.io.dials_types import Table
 
 OUTCOME, REMOVED, SHORTFALL = "background.outcome", "background.removed", "background.shortfall"
@@ -26,7 +24,7 @@ def column(table: Table, name: str, otherwise: float | None = None) -> FloatArra
     return flumpy.to_numpy(table[name])
 
 
-def intensities(table: Table, kind: str) -> tuple[FloatArray, FloatArray]:
+def intensities(table: Table, kind: str) -> Pair:
     """Return the values and the variances of one kind: sum, prf or scale."""
     return column(table, f"intensity.{kind}.value"), column(table, f"intensity.{kind}.variance")
 

@@ -1,7 +1,5 @@
 """Names for DIALS' objects, which have no usable stubs, and access to its parameters."""
 
-from __future__ import annotations
-
 import operator
 from types import SimpleNamespace
 from typing import Any, TypeAlias

@@ -1,7 +1,5 @@
 """dxtbx detectors as plain arrays."""
 
-from __future__ import annotations
-
 import numpy as np
 from dxtbx import flumpy
 from dxtbx.model import Panel
@@ -65,7 +63,8 @@ def directions(panel: DetectorPanel, x: FloatArray, y: FloatArray) -> FloatArray
 
 def ring_geometry(detector: Detector, beam: Beam) -> Geometry:
     """Place the panels of a detector in the plane of the rings."""
-    shapes, to_beam = panel_shapes(detector), beam_frame(beam).T
+    shapes = panel_shapes(detector)
+    to_beam = beam_frame(beam).T
     nodes = []
     for panel, shape in zip(detector, shapes, strict=True):
         y, x = np.indices(node_shape(shape)) * NODE_SPACING + 0.5

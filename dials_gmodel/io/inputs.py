@@ -1,7 +1,5 @@
 """Read DIALS' experiment and reflection files, with short errors."""
 
-from __future__ import annotations
-
 import json
 import os
 import re

@@ -1,7 +1,5 @@
 """The model file: a stock pickle, then our own payload. docs/model-file.md has the format."""
 
-from __future__ import annotations
-
 import dataclasses
 import json
 import math
@@ -96,7 +94,8 @@ def save_models(path: str | Path, models: Sequence[SweepModel], compact: bool = 
 
 
 def _packed(model: SweepModel, arrays: dict[str, FloatArray]) -> dict[str, tuple[bytes, float]]:
-    names, photons = [name for name in PACKED if name in arrays], _bright_photons(model)
+    names = [name for name in PACKED if name in arrays]
+    photons = _bright_photons(model)
     found = each(lambda name: pack(arrays[name], PACKED[name], photons), names)
     return dict(zip(names, found, strict=True))
 
@@ -174,7 +173,8 @@ def _read(stream: BinaryIO, size: int) -> list[SweepModel]:
         raise FormatError(f"claims a size beyond the limit of {LARGEST_FILE >> 30} GiB")
     if header_size + array_size > size - stream.tell():
         raise FormatError("is cut short")
-    text, data = stream.read(header_size), np.fromfile(stream, np.uint8, array_size)
+    text = stream.read(header_size)
+    data = np.fromfile(stream, np.uint8, array_size)
     if zlib.crc32(data.data, zlib.crc32(text)) != checksum:
         raise FormatError("is damaged: its checksum is wrong")
     try:
@@ -186,7 +186,8 @@ def _read(stream: BinaryIO, size: int) -> list[SweepModel]:
                 end = packed[0]["bytes"] if packed else count * _dtype(name).itemsize
                 if packed:
                     _require(4 * count <= LARGEST_FILE)
-                    kind, scale = packed[0]["kind"], packed[0]["scale"]
+                    kind = packed[0]["kind"]
+                    scale = packed[0]["scale"]
                     stored = unpack(data[:end], count, kind, scale, shape[0])
                 else:
                     stored = data[:end].view(_dtype(name))
@@ -226,7 +227,9 @@ def _assemble(entry: dict[str, Any], arrays: dict[str, FloatArray]) -> SweepMode
         for band, start in zip(cells.bands, starts, strict=False):
             _require(start == band.start < band.stop <= LARGEST_RADIUS_BINS)
             _require(band.rows > 0 and band.sectors > 0)
-        knots, levels, nodes = arrays["knots"], arrays["levels"], arrays["nodes"]
+        knots = arrays["knots"]
+        levels = arrays["levels"]
+        nodes = arrays["nodes"]
         _require(arrays["rings"].shape == arrays["diffuse"].shape)
         _require(nodes.shape == (sum(math.prod(node_shape(shape)) for shape in shapes), 2))
         _require(np.abs(nodes).max() < LARGEST_RADIUS_BINS)

@@ -1,23 +1,25 @@
-"""Build the model of a sweep of DIALS experiments."""
+"""Measure the detector of a sweep of DIALS experiments, and build its model."""
 
 from __future__ import annotations
 
 import contextlib
-import dataclasses
 from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 from threadpoolctl import threadpool_limits
 
 from dials_gmodel.arrays import IntArray
-from dials_gmodel.build.frames import Frame, Frames
+from dials_gmodel.build.frames import Frame, Frames, frame_noise
 from dials_gmodel.build.job import Built, Settings, Sweep
 from dials_gmodel.build.sweep import build_model
 from dials_gmodel.calibrate.calibration import FitSettings
 from dials_gmodel.calibrate.examine import Examined, examine
 from dials_gmodel.errors import InputError
+from dials_gmodel.fit.noise import Noise
 from dials_gmodel.io.dials_types import Params, option
-from dials_gmodel.io.geometry import ring_geometry
+from dials_gmodel.io.geometry import panel_shapes, ring_geometry
 from dials_gmodel.io.images.frames import ImageFrames
 from dials_gmodel.io.jobs.dispatch import DialsRunner, thread_count
 from dials_gmodel.io.origin import describe_origin
@@ -27,6 +29,23 @@ from dials_gmodel.log import details
 from dials_gmodel.model.background import SweepModel
 from dials_gmodel.model.spots import Spots, no_spots
 from dials_gmodel.parallel import using_threads
+
+
+class Readout(NamedTuple):
+    """A detector's noise, and the value below which a pixel is a mark and not a measurement."""
+
+    noise: Noise
+    lowest: float
+
+    @classmethod
+    def of(cls, group: SweepGroup, params: Params, noise: Noise | None = None) -> Readout:
+        """Measure them from the frames, unless the `noise` is known."""
+        frames = group.frames(option(params, "integration.lookup.mask"))
+        if not frames.included:
+            return cls(noise or Noise(), -1e30)
+        return cls(
+            noise or frame_noise(frames, panel_shapes(group.experiment.detector)), frames.lowest
+        )
 
 
 def force_static(params: Params) -> bool:
@@ -81,16 +100,12 @@ def model_sweep(
     with _sharing_out(sweep, runner.threads):
         built = build_model(sweep, settings, runner, diagnostics)
         model = examine(built.model, sweep).model if check else built.model
-    model = dataclasses.replace(model, origin=describe_origin(group))
-    return dataclasses.replace(built, model=model)
+    model = replace(model, origin=describe_origin(group))
+    return replace(built, model=model)
 
 
 def examine_sweep(
-    group: SweepGroup,
-    params: Params,
-    model: SweepModel,
-    frames: IntArray,
-    settings: FitSettings,
+    group: SweepGroup, params: Params, model: SweepModel, frames: IntArray, settings: FitSettings
 ) -> Examined:
     """Check a model against a sweep, whose frames are these `frames` of the model."""
     sweep = sweep_of(group, params)
@@ -99,21 +114,19 @@ def examine_sweep(
     spots = Spots.of(sweep.spots)
     first = frames[spots.z0.astype(int)]
     if sweep.timing is not None:
-        sweep = dataclasses.replace(sweep, timing=sweep.timing + np.outer(first - spots.z0, [1, 0]))
+        sweep = replace(sweep, timing=sweep.timing + np.outer(first - spots.z0, [1, 0]))
     spots = spots._replace(z0=first, z1=first + spots.z1 - spots.z0)
     renumbered = _Renumbered(sweep.frames, {int(frames[i]): i for i in sweep.frames.included})
     threads = thread_count(params.integration.mp.nproc, sweep.geometry.size)
     with _sharing_out(sweep, threads):
         return examine(
             model,
-            dataclasses.replace(
-                sweep, frames=renumbered, spots=spots.table(), unindexed_spots=no_spots()
-            ),
+            replace(sweep, frames=renumbered, spots=spots.table(), unindexed_spots=no_spots()),
             settings,
         )
 
 
-@dataclasses.dataclass
+@dataclass
 class _Renumbered:
     source: Frames
     numbers: dict[int, int]

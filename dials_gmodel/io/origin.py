@@ -1,7 +1,5 @@
 """Record what a model was built for, and find the model that belongs to a sweep."""
 
-from __future__ import annotations
-
 import re
 from collections.abc import Sequence
 from pathlib import PurePath
@@ -42,7 +40,8 @@ def describe_origin(group: SweepGroup) -> dict[str, Any]:
 
 
 def _describe_set_up(detector: Detector, beam: Beam) -> dict[str, Any]:
-    to_beam, corners = beam_frame(beam).T, []
+    to_beam = beam_frame(beam).T
+    corners = []
     for panel in detector:
         width, height = panel.get_image_size()
         corners.append(directions(panel, np.array([0, width]), np.array([0, height])) @ to_beam)
@@ -73,7 +72,8 @@ def match_set_up(
 
 def match_model(path: str, models: Sequence[SweepModel], group: SweepGroup) -> tuple[int, IntArray]:
     """Return which model serves a sweep, and its frame for each frame of the sweep."""
-    wanted, shapes = describe_origin(group), panel_shapes(group.experiment.detector)
+    wanted = describe_origin(group)
+    shapes = panel_shapes(group.experiment.detector)
     candidates, problems = [], []
     for index, model in enumerate(models):
         try:
@@ -137,7 +137,8 @@ def _frames_in(model: SweepModel, wanted: dict[str, Any]) -> IntArray:
 
 def _check_set_up(origin: dict[str, Any], wanted: dict[str, Any], first_frame: int) -> None:
     if origin["oscillation_deg"] and wanted["oscillation_deg"]:
-        (start, step), (new_start, new_step) = origin["oscillation_deg"], wanted["oscillation_deg"]
+        start, step = origin["oscillation_deg"]
+        new_start, new_step = wanted["oscillation_deg"]
         start += first_frame * step
         turned = abs((start - new_start + 180) % 360 - 180)
         if max(turned, len(wanted["images"]) * abs(step - new_step)) > LARGEST_ANGLE_CHANGE_DEG:

@@ -5,8 +5,6 @@ leaves out two kinds of spot that a mask needs: those centred just off a panel, 
 that graze the Ewald sphere near the axis. The tests hold this module to DIALS' positions.
 """
 
-from __future__ import annotations
-
 from typing import Any
 
 import numpy as np
@@ -27,7 +25,8 @@ def predict_rotation(
     experiment: Experiment, mosaicity_rad: float, padding_rad: float, force_static: bool = False
 ) -> tuple[IntArray, FloatArray]:
     """Return the panel and the (x, y, z) of each reflection, to the corners of the detector."""
-    scan, crystal = experiment.scan, experiment.crystal
+    scan = experiment.scan
+    crystal = experiment.crystal
     start, step = scan.get_oscillation(deg=False)
     frames = scan.get_num_images()
     low, high = sorted((start, start + frames * step))
@@ -46,7 +45,9 @@ def predict_rotation(
     hkl, angle, branch = map(np.concatenate, zip(*found, strict=True))
     lattice = crystal.get_space_group().build_derived_reflection_intensity_group(True)
     present = ~lattice.is_sys_absent(as_miller(hkl)).as_numpy_array()
-    hkl, angle, branch = hkl[present], angle[present], branch[present]
+    hkl = hkl[present]
+    angle = angle[present]
+    branch = branch[present]
 
     for _ in range(2 if crystal.num_scan_points else 1):  # the models depend on the angle
         frame = None if force_static else np.clip((angle - start) / step, 0, frames)
@@ -89,17 +90,21 @@ def _crossing(
     def dot(a: FloatArray, b: FloatArray) -> FloatArray:
         return np.einsum("...i,...i->...", a, b)
 
-    fixed, length2 = dot(point, axis) * dot(s0, axis), dot(point, point)
+    fixed = dot(point, axis) * dot(s0, axis)
+    length2 = dot(point, point)
     cosine: FloatArray = dot(point, s0) - fixed
     sine = dot(point, np.cross(s0, axis))
-    swing, needed = np.maximum(np.hypot(cosine, sine), 1e-15), -length2 / 2 - fixed
+    swing = np.maximum(np.hypot(cosine, sine), 1e-15)
+    needed = -length2 / 2 - fixed
     miss = (np.abs(needed) - swing) / np.sqrt(length2 * dot(s0, s0))
     return np.arctan2(sine, cosine), np.arccos(np.clip(needed / swing, -1, 1)), miss
 
 
 def _models_at(experiment: Experiment, frame: FloatArray | None) -> list[FloatArray]:
     """Return the crystal's setting on the axis, s0, and the axis's own setting rotation."""
-    crystal, beam, goniometer = experiment.crystal, experiment.beam, experiment.goniometer
+    crystal = experiment.crystal
+    beam = experiment.beam
+    goniometer = experiment.goniometer
     points = experiment.scan.get_num_images() + 1
 
     def value(model: Any, name: str, shape: tuple[int, ...]) -> FloatArray:

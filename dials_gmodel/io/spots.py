@@ -1,16 +1,14 @@
 """Where the Bragg spots are: predictions, and the spots in reflection tables."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
-from dials_gmodel.arrays import FloatArray, IntArray, joined
+from dials_gmodel.arrays import FloatArray, IntArray, Pair, joined
 from dials_gmodel.fit.boxes import Places
-from dials_gmodel.fit.profile import PredictedPeaks
+from dials_gmodel.fit.spot_shapes import PredictedPeaks
 from dials_gmodel.io.dials_types import Experiment
 from dials_gmodel.io.geometry import directions
 from dials_gmodel.io.prediction import predict_rotation, predict_still
@@ -48,13 +46,13 @@ def profile_size(experiment: Experiment) -> SpotSize | None:
     return SpotSize(*(float(np.mean(np.array(angle))) for angle in angles))
 
 
-def _local_geometry(
-    experiment: Experiment, panel: IntArray, xyz: FloatArray
-) -> tuple[FloatArray, FloatArray]:
+def _local_geometry(experiment: Experiment, panel: IntArray, xyz: FloatArray) -> Pair:
     """Return the squared angle across each spot's pixel as (xx, xy, yy), and its |ζ|."""
-    metric, zeta = np.empty((len(panel), 3)), np.ones(len(panel))
+    metric = np.empty((len(panel), 3))
+    zeta = np.ones(len(panel))
     for number in np.unique(panel):
-        rows, model = panel == number, experiment.detector[int(number)]
+        rows = panel == number
+        model = experiment.detector[int(number)]
         ray = directions(model, xyz[rows, 0], xyz[rows, 1])
         axes = np.array([model.get_fast_axis(), model.get_slow_axis()])
         pixel_mm = np.array(model.get_pixel_size())
@@ -86,7 +84,8 @@ def spots_at(
 
 def _around_boxes(panel: IntArray, bbox: IntArray) -> FloatArray:
     x0, x1, y0, y1, z0, z1 = bbox.T
-    xx, yy = 2 / (x1 - x0 + 0.5) ** 2, 2 / (y1 - y0 + 0.5) ** 2
+    xx = 2 / (x1 - x0 + 0.5) ** 2
+    yy = 2 / (y1 - y0 + 0.5) ** 2
     return Spots(panel, (x0 + x1) / 2, (y0 + y1) / 2, z0, z1, xx, 0, yy).table()
 
 
@@ -105,9 +104,7 @@ def _observed_size(experiment: Experiment, seen: Observed) -> SpotSize:
     return SpotSize(float(divergence), float(mosaicity))
 
 
-def _predicted(
-    experiment: Experiment, size: SpotSize, force_static: bool
-) -> tuple[FloatArray, FloatArray]:
+def _predicted(experiment: Experiment, size: SpotSize, force_static: bool) -> Pair:
     """Predict to the corners of the detector, and far enough beyond the ends of the scan.
 
     Returns the spots, and their timing.
@@ -126,11 +123,10 @@ def _predicted(
     return spots_at(experiment, panel, xyz, size), timing
 
 
-def _in_sweep(
-    member: Member, spots: FloatArray, timing: FloatArray | None = None
-) -> tuple[FloatArray, FloatArray]:
+def _in_sweep(member: Member, spots: FloatArray, timing: FloatArray | None = None) -> Pair:
     """Drop the spots outside the member's images, and count z from the start of the sweep."""
-    named, timing = Spots.of(spots), np.full((len(spots), 2), np.nan) if timing is None else timing
+    named = Spots.of(spots)
+    timing = np.full((len(spots), 2), np.nan) if timing is None else timing
     z0, z1 = (np.clip(z - member.first, 0, len(member.frames)) for z in (named.z0, named.z1))
     spots, timing, z0, z1 = (a[z1 > z0] for a in (spots, timing, z0.astype(int), z1.astype(int)))
     first = member.frames[z0]
@@ -142,7 +138,8 @@ def timed_spots(
     group: SweepGroup, observed: Mapping[int, Sequence[Observed]], force_static: bool
 ) -> tuple[FloatArray, FloatArray, FloatArray]:
     """Return a sweep's Bragg spots, the unindexed spots of its tables, and `Sweep.timing`."""
-    bragg, unindexed = [(no_spots(), np.empty((0, 2)))], [no_spots()]
+    bragg = [(no_spots(), np.empty((0, 2)))]
+    unindexed = [no_spots()]
     nothing = Observed(np.empty(0, int), np.empty((0, 3)), np.empty((0, 6), int), np.empty(0))
     for member in group.members:
         experiment = member.experiment
@@ -165,7 +162,8 @@ def expected_peaks(
     """Return the peaks of shoeboxes with so many frames, if the profile model says enough."""
     if not (size := profile_size(experiment)) or not size.divergence_rad > 0:
         return None
-    (x, y, z), at = xyz.T, Places.of(places)
+    x, y, z = xyz.T
+    at = Places.of(places)
     metric, zeta = _local_geometry(experiment, at.panel, xyz)
     sigma = size.mosaicity_rad / experiment.profile.n_sigma() / zeta / _frame_rad(experiment)
     whole = (frames < at.depth) | (sigma == 0)  # flattened, or a still

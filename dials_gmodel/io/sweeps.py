@@ -1,15 +1,13 @@
 """Sort experiments into sweeps, each of which gets one model."""
 
-from __future__ import annotations
-
-import dataclasses
 from collections.abc import Sequence
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 from dxtbx.imageset import ImageSequence
 
-from dials_gmodel.arrays import BoolArray, FloatArray, IntArray
+from dials_gmodel.arrays import BoolArray, FloatArray, IntArray, Pair
 from dials_gmodel.errors import InputError
 from dials_gmodel.io.dials_types import Experiment, Experiments, ImageSet
 from dials_gmodel.io.geometry import panel_shapes
@@ -39,7 +37,7 @@ def images_of(imageset: ImageSet) -> list[Image]:
     ]
 
 
-@dataclasses.dataclass
+@dataclass
 class Member:
     """An experiment, and where its images lie in its sweep."""
 
@@ -49,15 +47,15 @@ class Member:
     frames: IntArray  # for each image of that imageset, the frame of the sweep
 
 
-@dataclasses.dataclass
+@dataclass
 class SweepGroup:
     """One rotation sweep with all its lattices, or all the stills from one set-up."""
 
-    members: list[Member] = dataclasses.field(default_factory=list)
-    images: dict[Image, int] = dataclasses.field(default_factory=dict)
-    sources: list[tuple[ImageSet, int]] = dataclasses.field(default_factory=list)
-    spots: tuple[FloatArray, FloatArray] | None = None  # from `timed_spots`, once they are known
-    _frames: dict[Any, IntArray] = dataclasses.field(default_factory=dict)  # shared by members
+    members: list[Member] = field(default_factory=list)
+    images: dict[Image, int] = field(default_factory=dict)
+    sources: list[tuple[ImageSet, int]] = field(default_factory=list)
+    spots: Pair | None = None  # from `timed_spots`, once they are known
+    _frames: dict[Any, IntArray] = field(default_factory=dict)  # shared by members
     timing: FloatArray | None = None  # of the first of `spots`, as in `Sweep`
 
     @property
@@ -67,12 +65,14 @@ class SweepGroup:
 
     def add(self, number: int, experiment: Experiment, images: list[Image]) -> None:
         """Take in an experiment, and those of its images that are new."""
-        first, positions = first_frame(experiment.imageset), range(len(images))
+        first = first_frame(experiment.imageset)
+        positions = range(len(images))
         if experiment.scan is not None and not is_rotation(experiment):
             # Stills may share one long imageset, each with a scan of its own image.
             start, stop = (z - first for z in experiment.scan.get_array_range())
             if 0 <= start < stop <= len(images):
-                first, positions = first + start, range(start, stop)
+                first = first + start
+                positions = range(start, stop)
         key = images[positions[0]], images[positions[-1]], len(positions)
         if key not in self._frames:
             for position in positions:
@@ -96,7 +96,8 @@ class SweepGroup:
 
 
 def _in_valid_ranges(member: Member) -> BoolArray:
-    scan, numbers = member.experiment.scan, member.first + 1 + np.arange(len(member.frames))
+    scan = member.experiment.scan
+    numbers = member.first + 1 + np.arange(len(member.frames))
     ranges = scan.get_valid_image_ranges(member.experiment.identifier)
     return np.any(
         [(a <= numbers) & (numbers <= b) for a, b in ranges or [(-np.inf, np.inf)]], axis=0

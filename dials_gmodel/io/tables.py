@@ -1,7 +1,5 @@
 """Give each row of a reflection table to its experiment, and refuse a foreign table."""
 
-from __future__ import annotations
-
 import numpy as np
 
 from dials_gmodel.arrays import IntArray
@@ -26,7 +24,8 @@ def observed_spots(
     position = next((key for key in choices if key in table), None)
     if position is None or "panel" not in table:
         raise InputError(f"{name} has no spot positions. Give a table from DIALS, or none.")
-    panel, xyz = column(table, "panel").astype(int), column(table, position)
+    panel = column(table, "panel").astype(int)
+    xyz = column(table, position)
     # The boxes of an integrated table hold the background as well as the spot.
     has_boxes = "bbox" in table and not integrated
     bbox = column(table, "bbox") if has_boxes else np.zeros((len(table), 6), int)

@@ -1,9 +1,7 @@
 """The background model of a sweep."""
 
-from __future__ import annotations
-
-import dataclasses
 import functools
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -13,13 +11,7 @@ from dials_gmodel.compiled import compiled
 from dials_gmodel.fit.boxes import Places
 from dials_gmodel.fit.noise import Noise
 from dials_gmodel.fit.prior import vague_prior
-from dials_gmodel.model.geometry import (
-    Geometry,
-    Shape,
-    as_panel,
-    panel_table,
-    split_panels,
-)
+from dials_gmodel.model.geometry import Geometry, Shape, as_panel, panel_table, split_panels
 from dials_gmodel.model.variation import Variation
 
 # Where a place lies, by the rings' counts over the diffuse ones.
@@ -27,7 +19,7 @@ ON_A_RING = 0.1
 ON_A_CREST = 0.3  # where ice may pass for a spot
 
 
-@dataclasses.dataclass(frozen=True)
+@dataclass(frozen=True)
 class Ring:
     """A powder ring seen in the images."""
 
@@ -45,7 +37,7 @@ class Ring:
     arc: float = 1.0  # the part of it that is seen, over the longest arc on the detector
 
 
-@dataclasses.dataclass(frozen=True)
+@dataclass(frozen=True)
 class RadialHistory:
     """The observed radial profile in each block of frames."""
 
@@ -54,7 +46,7 @@ class RadialHistory:
     counts: FloatArray  # (block, radius): per pixel and frame; NaN where nothing was seen
 
 
-@dataclasses.dataclass(frozen=True)
+@dataclass(frozen=True)
 class SweepModel:
     """The expected background counts of every pixel on every frame of one sweep.
 
@@ -65,10 +57,10 @@ class SweepModel:
     diffuse: FloatArray  # float32, flat: the average over the scan
     rings: FloatArray | None = None
     variation: Variation | None = None
-    prior: FloatArray = dataclasses.field(default_factory=vague_prior)
+    prior: FloatArray = field(default_factory=vague_prior)
     found_rings: tuple[Ring, ...] = ()
     history: RadialHistory | None = None
-    origin: dict[str, Any] = dataclasses.field(default_factory=dict)  # what it was built for
+    origin: dict[str, Any] = field(default_factory=dict)  # what it was built for
     noise: Noise | None = None  # of the detector; `diffuse` is counted from its floor
     controls: FloatArray | None = None  # the control boxes' peaks, which the modeller never saw
     check: dict[str, Any] | None = None  # the result of the self-check, as in its JSON file
@@ -140,7 +132,8 @@ def _render_static(
 ) -> None:
     i = 0
     for box, (number, x0, y0, z0, z1) in enumerate(places):
-        panel, (frames, rows, columns) = as_panel(panels[number]), shapes[box]
+        panel = as_panel(panels[number])
+        frames, rows, columns = shapes[box]
         for _ in range(frames):
             for y in range(y0, y0 + rows):
                 row = panel.first_pixel + min(max(y, 0), panel.rows - 1) * panel.columns

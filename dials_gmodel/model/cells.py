@@ -10,8 +10,9 @@ from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
+from numpy import float32
 
-from dials_gmodel.arrays import FloatArray, IntArray
+from dials_gmodel.arrays import FloatArray, IntArray, Pair
 from dials_gmodel.compiled import compiled
 from dials_gmodel.model.geometry import BINS_PER_PIXEL
 from dials_gmodel.parallel import in_pieces
@@ -96,42 +97,43 @@ class Cells:
 @compiled
 def _locate(row_table: IntArray, radius: FloatArray, turn: FloatArray, cell: IntArray) -> None:
     for i in range(radius.size):
-        row = np.uint64(min(int(radius[i] * np.float32(BINS_PER_PIXEL)), row_table.shape[0] - 1))
+        row = np.uint64(min(int(radius[i] * float32(BINS_PER_PIXEL)), row_table.shape[0] - 1))
         sectors = row_table[row, 1]
-        cell[i] = row_table[row, 0] + min(int(turn[i] * np.float32(sectors)), sectors - 1)
+        cell[i] = row_table[row, 0] + min(int(turn[i] * float32(sectors)), sectors - 1)
 
 
 @compiled
 def between_cells(row_table: IntArray, radius: float, turn: float) -> tuple[int, int, float]:
     """Return the two cells of a row that a point lies between, and its fraction of the way."""
-    row = np.uint64(min(int(radius * np.float32(BINS_PER_PIXEL)), row_table.shape[0] - 1))
-    first, sectors = row_table[row, 0], row_table[row, 1]
-    position = turn * np.float32(sectors) + np.float32(0.5)
+    row = np.uint64(min(int(radius * float32(BINS_PER_PIXEL)), row_table.shape[0] - 1))
+    first = row_table[row, 0]
+    sectors = row_table[row, 1]
+    position = turn * float32(sectors) + float32(0.5)
     after = int(position)
     before = after - 1 if after > 0 else sectors - 1
-    fraction = position - np.float32(after)
+    fraction = position - float32(after)
     return first + before, first + (after if after < sectors else 0), fraction  # type: ignore[return-value]
 
 
 @compiled
 def times_fields(
-    fields: FloatArray,
-    row_table: IntArray,
-    polar: tuple[FloatArray, FloatArray],
-    parts: tuple[FloatArray, FloatArray],
-    out: FloatArray,
+    fields: FloatArray, row_table: IntArray, polar: Pair, parts: Pair, out: FloatArray
 ) -> None:
     """Set `out` (time, 2, pixel) to the two parts times `fields` (time, cell, 2)."""
     radius, turn = polar
-    cells, fractions = np.empty((2, radius.size), np.uint32), np.empty(radius.size, np.float32)
+    cells = np.empty((2, radius.size), np.uint32)
+    fractions = np.empty(radius.size, float32)
     for i in range(radius.size):
         cells[0, i], cells[1, i], fractions[i] = between_cells(row_table, radius[i], turn[i])
     for t in range(out.shape[0]):
         for i in range(radius.size):
-            a, b, fraction = cells[0, i], cells[1, i], fractions[i]
+            a = cells[0, i]
+            b = cells[1, i]
+            fraction = fractions[i]
             u = fields[t, a, 0] + fraction * (fields[t, b, 0] - fields[t, a, 0])
             v = fields[t, a, 1] + fraction * (fields[t, b, 1] - fields[t, a, 1])
-            out[t, 0, i], out[t, 1, i] = u * parts[0][i], v * parts[1][i]
+            out[t, 0, i] = u * parts[0][i]
+            out[t, 1, i] = v * parts[1][i]
 
 
 @compiled
@@ -146,8 +148,11 @@ def cell_sums(
     """Sum over each cell: the counts, and those expected of the diffuse part and the rings."""
     sums = np.zeros((cell_count, 3))
     for i in range(cell.size):
-        own, frames = cell[i], np.float32(exposure[i])
-        seen, expected_d, expected_r = counts[i], frames * diffuse[i], frames * rings[i]
+        own = cell[i]
+        frames = float32(exposure[i])
+        seen = counts[i]
+        expected_d = frames * diffuse[i]
+        expected_r = frames * rings[i]
         sums[own, 0] += seen
         sums[own, 1] += expected_d
         sums[own, 2] += expected_r

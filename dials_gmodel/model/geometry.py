@@ -14,6 +14,7 @@ from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
+from numpy import uint64
 
 from dials_gmodel.arrays import FloatArray, IntArray, Pair
 from dials_gmodel.compiled import compiled, compiled_lean
@@ -88,7 +89,8 @@ class Geometry:
             radial = np.sqrt((along_y[..., 2] ** 2 + along_x[..., 2] ** 2) / sin2)
             widest = np.linalg.norm(along_x, axis=-1)
             slopes.append(np.where(sin2 > (3 * NODE_SPACING * widest) ** 2, radial, widest).ravel())
-        two_theta, rad_per_pixel = np.concatenate(angles), np.concatenate(slopes)
+        two_theta = np.concatenate(angles)
+        rad_per_pixel = np.concatenate(slopes)
         degree = 4 if two_theta.size > 100 else 0
         log_slope = np.polynomial.Polynomial.fit(two_theta, np.log(rad_per_pixel), degree)
         grid = np.linspace(0, two_theta.max(), 4096)
@@ -143,7 +145,7 @@ class Geometry:
         place = a + right * (b - a) + down * by_y
         return np.abs(place), np.arctan2((by_y * place.conj()).real, (by_x * place.conj()).real)
 
-    def polar_maps(self) -> tuple[FloatArray, FloatArray]:
+    def polar_maps(self) -> Pair:
         """Return the radius, and the azimuth in turns, of the centre of every pixel."""
         radius, turn = (np.empty(self.size, np.float32) for _ in range(2))
         panels = self.panels
@@ -155,7 +157,8 @@ class Geometry:
 def to_polar(x: float, y: float) -> tuple[float, float]:
     """Return the radius, and the azimuth as a fraction of a turn in [0, 1)."""
     single: Any = np.float32  # constants of this type leave the precision to the arguments
-    small, large = min(abs(x), abs(y)), max(abs(x), abs(y))
+    small = min(abs(x), abs(y))
+    large = max(abs(x), abs(y))
     t = small / max(large, single(1e-20))
     t2 = t * t
     # Abramowitz and Stegun 4.4.49, good to 1e-5 rad and several times faster than atan2.
@@ -178,16 +181,18 @@ def all_to_polar(xs: FloatArray, ys: FloatArray, radius: FloatArray, turn: Float
 def row_positions(panel: Panel, nodes: FloatArray, y: int, first: int, out: FloatArray) -> None:
     """Fill `out` (2, whole spans between nodes) with a row's positions, from the node `first`."""
     down = np.float32(y % NODE_SPACING / NODE_SPACING)
-    above = np.uint64(panel.first_node + y // NODE_SPACING * panel.node_columns + first)
-    below, one = above + np.uint64(panel.node_columns), np.uint64(1)
+    above = uint64(panel.first_node + y // NODE_SPACING * panel.node_columns + first)
+    below = above + uint64(panel.node_columns)
+    one = uint64(1)
     for axis in range(2):
         left = nodes[above, axis] + down * (nodes[below, axis] - nodes[above, axis])
         for span in range(out.shape[1] // NODE_SPACING):
-            a, b = above + np.uint64(span) + one, below + np.uint64(span) + one
+            a = above + uint64(span) + one
+            b = below + uint64(span) + one
             right = nodes[a, axis] + down * (nodes[b, axis] - nodes[a, axis])
             for x in range(NODE_SPACING):
                 position = left + np.float32(x / NODE_SPACING) * (right - left)
-                out[axis, np.uint64(span * NODE_SPACING + x)] = position
+                out[axis, uint64(span * NODE_SPACING + x)] = position
             left = right
 
 

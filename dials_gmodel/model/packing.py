@@ -1,7 +1,5 @@
 """Arrays of the model file in few bytes."""
 
-from __future__ import annotations
-
 import zlib
 from typing import Literal
 
@@ -29,7 +27,8 @@ def pack(array: FloatArray, kind: str, photons: float = np.inf) -> tuple[bytes, 
     flat = array.ravel()
     step = max(STEP_AT_ONE_PHOTON / max(photons, 0.25) ** 0.5, FIELD_STEP)
     scale = max(float(flat.max()), 1e-30) if kind == "image" else step
-    stream, pieces = zlib.compressobj(1, strategy=zlib.Z_RLE), []
+    stream = zlib.compressobj(1, strategy=zlib.Z_RLE)
+    pieces = []
     for start in range(0, flat.size, PIECE):
         values = flat[start : start + PIECE] / np.float32(scale)
         if kind == "image":
@@ -65,7 +64,8 @@ def unpack(data: IntArray, size: int, kind: str, scale: float, blocks: int = 1) 
     table = np.arange(1 << 16).astype(np.uint16).view(np.int16).astype(float)
     if kind == "image":
         table = np.where(table > -32768, 2 ** ((table - 32767) / STEPS_PER_OCTAVE), 0)
-    table, codes = (table * scale).astype(np.float32), np.empty(size, np.uint16)
+    table = (table * scale).astype(np.float32)
+    codes = np.empty(size, np.uint16)
     for start in range(0, size, PIECE):
         low, high = raw[2 * start : 2 * (start + PIECE)].reshape(2, -1).astype(np.uint16)
         zigzag = low | (high << 8)

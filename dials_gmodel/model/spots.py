@@ -6,18 +6,11 @@ import math
 from typing import Any, NamedTuple
 
 import numpy as np
+from numpy import float32, uint8, uint64
 
-from dials_gmodel.arrays import FloatArray, IntArray
+from dials_gmodel.arrays import FloatArray, IntArray, Pair
 from dials_gmodel.compiled import compiled, compiled_lean
-from dials_gmodel.fit.boxes import (
-    BACKGROUND,
-    OVERLAPPED,
-    Boxes,
-    Places,
-    Predicted,
-    is_free,
-    span,
-)
+from dials_gmodel.fit.boxes import BACKGROUND, OVERLAPPED, Boxes, Places, Predicted, is_free, span
 from dials_gmodel.model.geometry import Panel, as_panel
 
 MARGIN = 0.8  # pixels; DIALS counts a pixel as foreground if any corner is inside
@@ -46,7 +39,7 @@ class Spots(NamedTuple):
 
     def table(self) -> FloatArray:
         """Return the table that has these columns."""
-        return np.column_stack(np.broadcast_arrays(*self)).astype(np.float32)
+        return np.column_stack(np.broadcast_arrays(*self)).astype(float32)
 
 
 @compiled
@@ -57,7 +50,7 @@ def as_spot(row: FloatArray) -> Spots:
 
 def no_spots() -> FloatArray:
     """Return an empty list of spots."""
-    return np.empty((0, 8), np.float32)
+    return np.empty((0, 8), float32)
 
 
 def on_frames(spots: FloatArray, first: int, stop: int) -> FloatArray:
@@ -66,7 +59,7 @@ def on_frames(spots: FloatArray, first: int, stop: int) -> FloatArray:
     return spots[(s.z0 < stop) & (s.z1 > first)]
 
 
-def half_widths(spots: FloatArray) -> tuple[FloatArray, FloatArray]:
+def half_widths(spots: FloatArray) -> Pair:
     """Return how far each spot reaches along x and along y."""
     s = Spots.of(spots)
     determinant = s.xx * s.yy - s.xy**2
@@ -129,16 +122,6 @@ def mask_spots(usable: IntArray, panels: IntArray, spots: FloatArray, frame: int
                     usable[panel.first_pixel + row * panel.columns + column] = 0
 
 
-def mark_neighbours(boxes: Boxes, places: IntArray, spots: FloatArray, min_pixels: int) -> None:
-    """Set OVERLAPPED on the background pixels of `boxes` that lie in any of the `spots`.
-
-    `places` gives each box's panel, x0, y0, z0 and z1. A box that this would leave with
-    fewer than `min_pixels` is not touched: its fit has to rely on being robust.
-    """
-    frames = Places.of(places).frames
-    Neighbours.of(on_frames(spots, frames.start, frames.stop)).mark(boxes, places, min_pixels)
-
-
 class Neighbours(NamedTuple):
     """Spots in the order of their rows, so that those near a box are quickly found."""
 
@@ -157,7 +140,10 @@ class Neighbours(NamedTuple):
         )
 
     def mark(self, boxes: Boxes, places: IntArray, min_pixels: int) -> None:
-        """Do as `mark_neighbours`."""
+        """Set OVERLAPPED on the background pixels of `boxes` that lie in any of the spots.
+
+        A box that this would leave with fewer than `min_pixels` relies on its robust fit instead.
+        """
         _mark_neighbours(
             self, self._level_with(boxes, places, self.reach_y), boxes, places, min_pixels
         )
@@ -181,7 +167,7 @@ def _list_spots(spots: FloatArray, ranges: IntArray, boxes: Boxes, places: IntAr
     for box, (panel, x0, y0, z0, z1) in enumerate(places):
         frames, _, columns = boxes.shape[box]
         for k in range(ranges[box, 0], ranges[box, 1]):
-            if -1 < spots[np.uint64(k), 1] - x0 < columns + 1:
+            if -1 < spots[uint64(k), 1] - x0 < columns + 1:
                 spot = as_spot(spots[k])
                 if spot.panel == panel and spot.z0 < z1 and spot.z1 > z0:
                     first = spot.z0 - z0 if frames == z1 - z0 else 0  # or the box is flattened
@@ -196,12 +182,14 @@ def _list_spots(spots: FloatArray, ranges: IntArray, boxes: Boxes, places: IntAr
 def _mark_neighbours(
     near: Neighbours, ranges: IntArray, boxes: Boxes, places: IntArray, min_pixels: int
 ) -> None:
-    (spots, _, reach_x, _), pending = near, np.uint8(128)  # a bit that DIALS does not use
+    (spots, _, reach_x, _), pending = near, uint8(128)  # a bit that DIALS does not use
     for box, (panel, x0, y0, z0, z1) in enumerate(places):
-        (frames, rows, columns), mask = boxes.shape[box], boxes.mask[span(boxes, box)]
-        middle, half = np.float32(x0 + columns / 2), np.float32(columns / 2)
+        frames, rows, columns = boxes.shape[box]
+        mask = boxes.mask[span(boxes, box)]
+        middle = float32(x0 + columns / 2)
+        half = float32(columns / 2)
         for k in range(ranges[box, 0], ranges[box, 1]):
-            if not abs(spots[np.uint64(k), 1] - middle) < half + reach_x[np.uint64(k)]:
+            if not abs(spots[uint64(k), 1] - middle) < half + reach_x[uint64(k)]:
                 continue
             spot = as_spot(spots[k])
             if spot.panel != panel or spot.z1 <= z0 or spot.z0 >= z1:
@@ -212,14 +200,14 @@ def _mark_neighbours(
                 across = columns_within(spot, row + y0, x0, columns)
                 for frame in range(first, min(spot.z1 - z0, frames)):
                     for column in across:
-                        mask[np.uint64((frame * rows + row) * columns + column)] |= pending
-        free = np.float32(0)
+                        mask[uint64((frame * rows + row) * columns + column)] |= pending
+        free = float32(0)
         for i in range(mask.size):
-            free += np.float32(is_free(mask[i]) & (mask[i] < pending))
-        mark = np.uint8(OVERLAPPED if free >= min_pixels else 0)
+            free += float32(is_free(mask[i]) & (mask[i] < pending))
+        mark = uint8(OVERLAPPED if free >= min_pixels else 0)
         for i in range(mask.size):
-            claimed = np.uint8(mask[i] & (BACKGROUND | pending)) == np.uint8(BACKGROUND | pending)
-            mask[i] = np.uint8(mask[i] & ~pending) | (mark if claimed else np.uint8(0))
+            claimed = uint8(mask[i] & (BACKGROUND | pending)) == uint8(BACKGROUND | pending)
+            mask[i] = uint8(mask[i] & ~pending) | (mark if claimed else uint8(0))
 
 
 def centre_pixels(spots: FloatArray, panels: IntArray) -> IntArray:

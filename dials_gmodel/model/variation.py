@@ -1,14 +1,13 @@
 """How the background changes through the scan, and its value in any shoebox."""
 
-from __future__ import annotations
-
 import dataclasses
 import functools
 from typing import NamedTuple
 
 import numpy as np
+from numpy import float32, uint64
 
-from dials_gmodel.arrays import FloatArray, IntArray
+from dials_gmodel.arrays import FloatArray, IntArray, Pair
 from dials_gmodel.compiled import compiled, compiled_lean
 from dials_gmodel.model.cells import Cells, times_fields
 from dials_gmodel.model.geometry import (
@@ -33,7 +32,7 @@ def time_blocks(frames: int) -> list[range]:
 class _Tables(NamedTuple):
     """A model, as compiled code takes it."""
 
-    images: tuple[FloatArray, FloatArray]
+    images: Pair
     panels: IntArray
     nodes: FloatArray
     row_table: IntArray
@@ -55,17 +54,16 @@ class Variation:
 
     @functools.cached_property
     def _between_knots(self) -> tuple[IntArray, FloatArray]:
-        frame, last = np.arange(len(self.levels)), len(self.knots) - 1
+        frame = np.arange(len(self.levels))
+        last = len(self.knots) - 1
         if last == 0:
             return np.zeros(frame.size, np.int64), np.zeros(frame.size)
         before = np.clip(np.searchsorted(self.knots, frame) - 1, 0, last - 1)
         return before, (frame - self.knots[before]) / np.diff(self.knots)[before]
 
-    def render(
-        self, images: tuple[FloatArray, FloatArray], places: IntArray, shapes: IntArray
-    ) -> FloatArray:
+    def render(self, images: Pair, places: IntArray, shapes: IntArray) -> FloatArray:
         """Vary the average `images` for some boxes; see `SweepModel.render`."""
-        out = np.zeros((2, shapes.prod(axis=1).sum()), np.float32)
+        out = np.zeros((2, shapes.prod(axis=1).sum()), float32)
         where = self.geometry.panels, self.geometry.nodes, self.cells.row_table
         _render(
             _Tables(images, *where, self.levels, *self._between_knots, self.fields),
@@ -79,8 +77,8 @@ class Variation:
 @compiled
 def apportion(diffuse: float, rings: float, unvaried: float) -> tuple[float, float]:
     """Make both parts positive. Only their sum was fitted, so keep that where possible."""
-    total = np.fmax(diffuse + rings, np.float32(0.01) * unvaried)
-    rings = np.fmin(np.fmax(rings, np.float32(0)), np.float32(0.99) * total)
+    total = np.fmax(diffuse + rings, float32(0.01) * unvaried)
+    rings = np.fmin(np.fmax(rings, float32(0)), float32(0.99) * total)
     return total - rings, rings
 
 
@@ -89,17 +87,20 @@ def _render(tables: _Tables, places: IntArray, shapes: IntArray, out: FloatArray
     images, panels, nodes, row_table, levels, knot_before, knot_fraction, fields = tables
     start = 0
     for box, (number, x0, y0, z0, z1) in enumerate(places):
-        panel, (frames, rows, columns) = as_panel(panels[number]), shapes[box]
+        panel = as_panel(panels[number])
+        frames, rows, columns = shapes[box]
         area = rows * columns
         first_knot = knot_before[z0]
         knots = min(knot_before[z1 - 1] + 2, fields.shape[0]) - first_knot
-        pixels = np.empty((6, area), np.float32)
+        pixels = np.empty((6, area), float32)
         _cut_out(images, panel, nodes, (x0, y0, rows, columns), pixels)
         all_to_polar(pixels[2], pixels[3], pixels[4], pixels[5])
-        at_knot, parts = np.empty((knots, 2, area), np.float32), (pixels[0], pixels[1])
+        at_knot = np.empty((knots, 2, area), float32)
+        parts = (pixels[0], pixels[1])
         times_fields(fields[first_knot:], row_table, (pixels[4], pixels[5]), parts, at_knot)
         for z in range(z0, z1):
-            k, offset = knot_before[z] - first_knot, start + min(z - z0, frames - 1) * area
+            k = knot_before[z] - first_knot
+            offset = start + min(z - z0, frames - 1) * area
             between = at_knot[k], at_knot[min(k + 1, knots - 1)], knot_fraction[z]
             _add_frame(between, levels[z], pixels[0], out[0, offset:], out[1, offset:])
         start += frames * area
@@ -107,24 +108,21 @@ def _render(tables: _Tables, places: IntArray, shapes: IntArray, out: FloatArray
 
 @compiled
 def _cut_out(
-    images: tuple[FloatArray, FloatArray],
-    panel: Panel,
-    nodes: FloatArray,
-    box: tuple[int, int, int, int],
-    out: FloatArray,
+    images: Pair, panel: Panel, nodes: FloatArray, box: tuple[int, int, int, int], out: FloatArray
 ) -> None:
     """Fill the rows of `out` with both images in a box, and its positions in the plane."""
     x0, y0, rows, columns = box
     first = min(max(x0, 0), panel.columns - 1) // NODE_SPACING
     last = min(max(x0 + columns - 1, 0), panel.columns - 1) // NODE_SPACING
-    line = np.empty((2, (last - first + 1) * NODE_SPACING), np.float32)
+    line = np.empty((2, (last - first + 1) * NODE_SPACING), float32)
     for row in range(rows):
         y = min(max(y0 + row, 0), panel.rows - 1)
         row_positions(panel, nodes, y, first, line)
         for column in range(columns):
-            x, i = min(max(x0 + column, 0), panel.columns - 1), np.uint64(row * columns + column)
-            pixel = np.uint64(panel.first_pixel + y * panel.columns + x)
-            along = np.uint64(x - first * NODE_SPACING)
+            x = min(max(x0 + column, 0), panel.columns - 1)
+            i = uint64(row * columns + column)
+            pixel = uint64(panel.first_pixel + y * panel.columns + x)
+            along = uint64(x - first * NODE_SPACING)
             found = images[0][pixel], images[1][pixel], line[0, along], line[1, along]
             out[0, i], out[1, i], out[2, i], out[3, i] = found
 
@@ -137,8 +135,11 @@ def _add_frame(
     diffuse: FloatArray,
     rings: FloatArray,
 ) -> None:
-    before, after, fraction = between[0], between[1], np.float32(between[2])
-    level_d, level_r = levels[0], levels[1]
+    before = between[0]
+    after = between[1]
+    fraction = float32(between[2])
+    level_d = levels[0]
+    level_r = levels[1]
     for i in range(unvaried.size):
         d, r = apportion(
             level_d * (before[0, i] + fraction * (after[0, i] - before[0, i])),

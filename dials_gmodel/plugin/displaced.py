@@ -1,12 +1,9 @@
 """Give back what was taken for a stray, where the peaks around are displaced too."""
 
-from __future__ import annotations
-
 import numpy as np
 
 from dials_gmodel.arrays import FloatArray, IntArray
-from dials_gmodel.fit.estimate import doubt_of_kept
-from dials_gmodel.fit.intensities import LEAST_SIGMA
+from dials_gmodel.fit.intensities import LEAST_SIGMA, doubt_of_kept
 from dials_gmodel.fit.under_peak.strays import DISPLACED
 from dials_gmodel.io.columns import FRACTION, REMOVED, column, intensities
 from dials_gmodel.io.dials_types import Table
@@ -23,7 +20,8 @@ def restore_displaced(table: Table) -> None:
         return
     strays, evidence = (np.nan_to_num(column(table, name)) for name in (STRAYS, EVIDENCE))
     del table[STRAYS], table[EVIDENCE]
-    summed, ids = column(table, "intensity.sum.value"), column(table, "id")
+    summed = column(table, "intensity.sum.value")
+    ids = column(table, "id")
     noise = np.sqrt(np.abs(column(table, "background.sum.value") - column(table, REMOVED)) + 1)
     strong = summed + strays > WITNESS_SIGMAS * noise
     frames = np.floor(column(table, "xyzcal.px")[:, 2]).astype(int)
@@ -38,7 +36,8 @@ def restore_displaced(table: Table) -> None:
         column(table, name)[:] -= back
     doubtful = column(table, REMOVED) + doubt_of_kept(back, summed)
     now = np.abs(summed) + noise**2 + (LEAST_SIGMA * doubtful) ** 2 + back * (strays - back)
-    fraction, given = column(table, FRACTION, 0), back / strays.clip(1e-9)
+    fraction = column(table, FRACTION, 0)
+    given = back / strays.clip(1e-9)
     for kind, units in (("sum", 1), ("prf", 1 / fraction.clip(1e-9)))[: 1 + (FRACTION in table)]:
         value, variance = intensities(table, kind)
         value += back * units * (kind == "prf") * (fraction > 0)
@@ -47,11 +46,10 @@ def restore_displaced(table: Table) -> None:
 
 def _fraction(group: IntArray, evidence: FloatArray, strong: FloatArray) -> FloatArray:
     """Return the likeliest fraction of displaced peaks in each row's group."""
-    count, fraction = (
-        np.bincount(group, strong) + PRIOR_PEAKS,
-        np.full(group.max(initial=0) + 1, 0.1),
-    )
-    own, likelihood = group[strong & (evidence > 0)], evidence[strong & (evidence > 0)]
+    count = np.bincount(group, strong) + PRIOR_PEAKS
+    fraction = np.full(group.max(initial=0) + 1, 0.1)
+    own = group[strong & (evidence > 0)]
+    likelihood = evidence[strong & (evidence > 0)]
     for _ in range(20):  # expectation and maximisation
         odds = fraction[own] / (1 - fraction[own]) * likelihood
         fraction = np.bincount(own, odds / (1 + odds), count.size) / count

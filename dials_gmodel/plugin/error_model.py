@@ -4,8 +4,6 @@ dials.scale loads every scaling model that is registered. `Hook` is registered a
 and then takes itself off the list of choices. docs/scaling.md has the derivation.
 """
 
-from __future__ import annotations
-
 import functools
 import sys
 import types

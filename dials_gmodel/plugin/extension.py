@@ -1,7 +1,5 @@
 """The parameters that the two extensions share."""
 
-from __future__ import annotations
-
 import math
 from typing import Any
 
@@ -24,10 +22,13 @@ class Extension:
         return parse(cls.parameters)
 
     def __init__(self, params: Params, experiments: Experiments, plan: Any = None):
-        self.params, self.experiments, self.plan = params, experiments, plan or {}
+        self.params = params
+        self.experiments = experiments
+        self.plan = plan or {}
         path = f"integration.background.{self.algorithm}"
         self.scope = scope = option(params, path) or self.phil().extract()
-        robust, constant = option(scope, "robust.algorithm"), scope.robust.tuning_constant
+        robust = option(scope, "robust.algorithm")
+        constant = scope.robust.tuning_constant
         # Unless this is None, a published fit is asked for: the robust one, or not.
         self.published = robust if isinstance(robust, bool) else None
         if not isinstance(constant, (int, float)):

@@ -1,7 +1,5 @@
 """The steps that need the whole table: lost light, steps in the flux, and cut reflections."""
 
-from __future__ import annotations
-
 import numpy as np
 from dials.array_family import flex
 
@@ -41,10 +39,13 @@ def finish(table: Table, experiments: Experiments, plan: Plan) -> list[Problem]:
     if by_gmodel(table) and hasattr(experiments, "consolidate_histories"):  # in newer DIALS
         history = experiments.consolidate_histories()
         history.append_history_item("dials_gmodel", __version__, "integrated")
-    ours, ids, problems = by_gmodel(table), column(table, "id"), []
+    ours = by_gmodel(table)
+    ids = column(table, "id")
+    problems = []
     lost, of_fraction = np.zeros((2, len(table)))
     for number in np.unique(ids[ids >= 0]).tolist():
-        rows, experiment = ids == number, experiments[number]
+        rows = ids == number
+        experiment = experiments[number]
         own = table if rows.all() else table.select(flex.bool(rows))
         lost[rows] = light_lost(own, experiment, DARK if ours else DEAD)
         if number in plan and plan[number].own_fit:
@@ -103,20 +104,21 @@ def _flux_steps(
 
     Scaling is smooth, and could not follow. So that is put with the other known factors, in `lp`.
     """
-    factor, problems = np.ones(len(table)), []
+    factor = np.ones(len(table))
+    problems = []
     if not (prepared.calibration and prepared.calibration.flux.size):
         return factor, []
-    usual, z = prepared.calibration.flux[1, prepared.frames], column(table, "xyzcal.px")[:, 2]
+    usual = prepared.calibration.flux[1, prepared.frames]
+    z = column(table, "xyzcal.px")[:, 2]
     rows = np.flatnonzero(
         lit & flagged(table, "integrated_sum") & (column(table, "partiality") > 0.9)
     )
     rows = rows[np.argsort(z[rows])]
-    value, inv_d = (
-        (column(table, "intensity.sum.value") * column(table, "lp"))[rows],
-        1 / column(table, "d")[rows],
-    )
+    value = (column(table, "intensity.sum.value") * column(table, "lp"))[rows]
+    inv_d = 1 / column(table, "d")[rows]
     for frame in np.flatnonzero(np.abs(np.diff(np.log(usual))) > np.log(STEP)) + 1:
-        step, at = usual[frame] / usual[frame - 1], np.searchsorted(z[rows], frame + prepared.first)
+        step = usual[frame] / usual[frame - 1]
+        at = np.searchsorted(z[rows], frame + prepared.first)
         near = np.arange(max(at - STEP_WITNESSES, 0), min(at + STEP_WITNESSES, rows.size))
         mean = np.ones(rows.size)
         for shell in grouped(inv_d[near], 40) if near.size else ():
@@ -125,16 +127,12 @@ def _flux_steps(
             np.sum(side.clip(-5, 5)) / (side.size + 1e-9)
             for side in np.split((value / mean)[near], [min(at, STEP_WITNESSES)])
         ]
-        what, advice = (
-            "The background jumps, and the spots do not, at image",
-            "Check the images there.",
-        )
+        what = "The background jumps, and the spots do not, at image"
+        advice = "Check the images there."
         if min(sides) > 0 and np.log(sides[1] / sides[0]) / np.log(step) > 1 / 2:
             factor[z >= frame + prepared.first] *= step
-            what, advice = (
-                f"The flux jumps by a factor of {step:.2f} at image",
-                "The column lp corrects for that.",
-            )
+            what = f"The flux jumps by a factor of {step:.2f} at image"
+            advice = "The column lp corrects for that."
         problems.append(
             Problem.on_images("jump", what, np.array([frame + prepared.first + 1]), advice)
         )

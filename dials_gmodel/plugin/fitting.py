@@ -1,7 +1,5 @@
 """The work of both extensions on one table of shoeboxes."""
 
-from __future__ import annotations
-
 import dataclasses
 import functools
 from typing import Any
@@ -12,16 +10,16 @@ from dials_gmodel.arrays import FloatArray
 from dials_gmodel.calibrate.calibration import Calibration, Scene
 from dials_gmodel.errors import InputError
 from dials_gmodel.fit.boxes import Places, summed_frames
-from dials_gmodel.fit.estimate import Estimate, background_estimate
 from dials_gmodel.fit.glm import Robustness, fit_glm
+from dials_gmodel.fit.intensities import Estimate, background_estimate
 from dials_gmodel.fit.noise import Noise
 from dials_gmodel.fit.photons import Photons
-from dials_gmodel.fit.profile import PredictedPeaks
 from dials_gmodel.fit.published import fit_published
+from dials_gmodel.fit.spot_shapes import PredictedPeaks
 from dials_gmodel.io.columns import column, shoebox_places
 from dials_gmodel.io.dials_types import Experiment, Table, option
 from dials_gmodel.io.geometry import ring_geometry
-from dials_gmodel.io.images.readout import Readout
+from dials_gmodel.io.modelling import Readout
 from dials_gmodel.io.shoeboxes import Batch, batches
 from dials_gmodel.io.spots import INSTANT, expected_peaks
 from dials_gmodel.io.sweeps import group_sweeps, is_rotation
@@ -35,7 +33,9 @@ from dials_gmodel.plugin.stills import foreground_discs, only_strong, plan_still
 
 def fit_backgrounds(extension: Extension, table: Table) -> Any:
     """Fill in the backgrounds and their columns, and return which fits succeeded."""
-    ids, plan, discs = column(table, "id", 0).clip(0), extension.plan, None
+    ids = column(table, "id", 0).clip(0)
+    plan = extension.plan
+    discs = None
     if len(table) and models_each_still(extension) and not only_strong(table):
         plan = plan_stills(extension, table, discs := foreground_discs(table))
     found: dict[str, FloatArray] = {}
@@ -79,7 +79,9 @@ class Fitter:
 
     def estimate(self, batch: Batch) -> Estimate:
         """Return the backgrounds, and whatever else is known of the peaks."""
-        extension, prepared, boxes = self.extension, self.prepared, batch.boxes
+        extension = self.extension
+        prepared = self.prepared
+        boxes = batch.boxes
         settings = extension.tuning_constant, extension.scope.min_pixels
         if prepared.source and extension.published is None:
             model = prepared.model
@@ -109,7 +111,8 @@ class Fitter:
 
     def scene(self, batch: Batch) -> Scene:
         """Return all that is known of some shoeboxes, and mark the other spots in them."""
-        boxes, places = batch.boxes, self.prepared.in_model(batch.places)
+        boxes = batch.boxes
+        places = self.prepared.in_model(batch.places)
         predicted, masked = self._neighbours
         masked.mark(boxes, batch.places, self.extension.scope.min_pixels)
         parts = self.prepared.model.render(places, boxes.shape)
@@ -119,7 +122,8 @@ class Fitter:
 
     def columns(self, estimate: Estimate) -> dict[str, FloatArray]:
         """Return what `write_columns` takes."""
-        params, turns = self.extension.params, self._turns
+        params = self.extension.params
+        turns = self._turns
         found = estimate._asdict() | {"outcome": estimate.fit.outcome, "fit": None, "peaks": None}
         found |= {"scale": estimate.fit.scale} if self.prepared.source else {}
         if estimate.gain is not None and not turns:
@@ -144,14 +148,16 @@ class Fitter:
     @functools.cached_property
     def _neighbours(self) -> tuple[Neighbours, Neighbours]:
         """The predicted spots on the table's frames, and those with the strays."""
-        frames, strays = Places.of(shoebox_places(self.table)).frames, self.prepared.strays
+        frames = Places.of(shoebox_places(self.table)).frames
+        strays = self.prepared.strays
         predicted = Neighbours.of(on_frames(self.prepared.spots, frames.start, frames.stop))
         masked = Neighbours.of(np.concatenate([predicted.spots, strays])) if len(strays) else None
         return predicted, masked or predicted
 
     def _peaks(self, batch: Batch) -> PredictedPeaks | None:
         if self.discs is not None:
-            discs, at = Spots.of(self.discs[batch.rows].astype(float)), Places.of(batch.places)
+            discs = Spots.of(self.discs[batch.rows].astype(float))
+            at = Places.of(batch.places)
             z, sigma = np.full((2, at.x0.size), [[0.5], [INSTANT]])
             return PredictedPeaks(discs.x_px - at.x0, discs.y_px - at.y0, z, sigma, *discs[-3:])
         if not self.prepared.calibration or "xyzcal.px" not in self.table:

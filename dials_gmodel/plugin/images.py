@@ -1,7 +1,5 @@
 """Change how DIALS reads and masks pixels while we integrate them."""
 
-from __future__ import annotations
-
 import contextlib
 import functools
 from collections.abc import Iterator
@@ -13,9 +11,9 @@ from dxtbx import flumpy
 
 from dials_gmodel.io.columns import column
 from dials_gmodel.io.dials_types import Experiments, ImageSet, Table
-from dials_gmodel.io.foreground import can_mark, mark_foreground
 from dials_gmodel.io.geometry import panel_shapes
 from dials_gmodel.io.images.direct import direct_reader
+from dials_gmodel.io.shoeboxes import can_mark, mark_foreground
 from dials_gmodel.io.sweeps import group_sweeps, images_of, is_rotation
 from dials_gmodel.model.geometry import split_panels
 from dials_gmodel.plugin.patching import or_else, replaced, require
@@ -28,7 +26,8 @@ def read_directly(imageset: ImageSet) -> Iterator[None]:
     DIALS reads an excluded image before it masks it. Those are given as blank, and never opened.
     """
     readers: Any = type(imageset.reader())  # a slice of the imageset gets another of this class
-    direct, positions = None, range(len(imageset))
+    direct = None
+    positions = range(len(imageset))
     kept = [k for k in positions if not imageset.is_marked_for_rejection(k)]
     with contextlib.suppress(Exception):  # a bad image is for DIALS to report
         direct = direct_reader(imageset, kept[0])
@@ -36,7 +35,8 @@ def read_directly(imageset: ImageSet) -> Iterator[None]:
         yield
         return
     paths = set(imageset.paths())
-    shapes, through_dxtbx = panel_shapes(imageset.get_detector()), readers.read
+    shapes = panel_shapes(imageset.get_detector())
+    through_dxtbx = readers.read
     images = images_of(imageset)
     excluded = set(images) - {images[k] for k in kept}
 

@@ -1,7 +1,5 @@
 """Reflections that were cut: between DIALS' jobs, or by an end of the sweep."""
 
-from __future__ import annotations
-
 import numpy as np
 from dials.array_family import flex
 from scipy import special, stats
@@ -28,19 +26,23 @@ def join_pieces(table: Table) -> None:
     def total(values: FloatArray) -> FloatArray:
         return np.bincount(whole, values)[whole]
 
-    (values, variances), fraction = intensities(table, "prf"), column(table, FRACTION)[rows]
-    value, variance = values[rows], variances[rows]
+    values, variances = intensities(table, "prf")
+    fraction = column(table, FRACTION)[rows]
+    value = values[rows]
+    variance = variances[rows]
     rough = np.maximum(total(value * fraction) / total(fraction), 0)
     weight = fraction / (
         total(variance * fraction**2) / total(np.ones(rows.size)) / fraction + rough
     )
     weight /= total(weight)
-    values[rows], recorded = total(weight * value), total(fraction)
+    values[rows] = total(weight * value)
+    recorded = total(fraction)
     error = FRACTION_ERROR * np.log(total(column(table, "partiality")[rows]).clip(1e-9) / recorded)
     variances[rows] = total(weight**2 * variance) + (error * values[rows]) ** 2
     column(table, UNINFORMATIVE)[rows] = total(weight * column(table, UNINFORMATIVE)[rows]) > 1 / 2
     slivers = rows[recorded < LEAST_FRACTION]
-    values[slivers], variances[slivers] = 0, -1
+    values[slivers] = 0
+    variances[slivers] = -1
     table.unset_flags(flex.size_t(slivers.tolist()), table.flags.integrated_prf)
     table.set_flags(flex.size_t(slivers.tolist()), table.flags.failed_during_profile_fitting)
 
@@ -56,7 +58,8 @@ def fraction_errors(table: Table, experiment: Experiment) -> FloatArray:
         experiment.scan.get_oscillation()[1]
     )
     sigma = sigma_m / np.abs(column(table, "zeta")).clip(1e-3)
-    (value, variance), error = intensities(table, "sum"), np.zeros(len(table))
+    value, variance = intensities(table, "sum")
+    error = np.zeros(len(table))
     strong = flagged(table, "integrated_sum") & (value > STRONG_SIGMAS * np.sqrt(np.abs(variance)))
     if (whole := np.flatnonzero(strong & (column(table, "partiality") > 0.99))).size < 10:
         return error

@@ -1,7 +1,5 @@
 """How DIALS is altered: only where it is as expected, and with a warning where it is not."""
 
-from __future__ import annotations
-
 import contextlib
 import functools
 import importlib.abc
@@ -68,7 +66,9 @@ class AfterImport(importlib.abc.MetaPathFinder):
     """Changes a module once DIALS has imported it, so that other commands need not."""
 
     def __init__(self, name: str, change: Callable[[types.ModuleType], None], consequence: str):
-        self.name, self.change, self.consequence = name, change, consequence
+        self.name = name
+        self.change = change
+        self.consequence = consequence
         if name in sys.modules:
             self._apply(sys.modules[name])
         else:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-import dataclasses
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -13,8 +13,7 @@ from dials_gmodel.fit.glm import Robustness, fit_glm
 from dials_gmodel.fit.noise import Noise
 from dials_gmodel.ice.in_images import judge_model
 from dials_gmodel.io.dials_types import Params, option
-from dials_gmodel.io.images.readout import Readout
-from dials_gmodel.io.modelling import examine_sweep
+from dials_gmodel.io.modelling import Readout, examine_sweep
 from dials_gmodel.io.origin import match_model
 from dials_gmodel.io.sweeps import SweepGroup, group_sweeps, is_rotation
 from dials_gmodel.log import details, logger
@@ -23,21 +22,20 @@ from dials_gmodel.model.spots import Spots, no_spots, on_frames, widened
 from dials_gmodel.plugin.extension import Extension
 from dials_gmodel.plugin.saved_model import ModelFile, models_in
 from dials_gmodel.report.audit import Problem, flux_problems
-from dials_gmodel.report.check_text import check_lines, rings_summary
-from dials_gmodel.report.text import verdict_lines
+from dials_gmodel.report.text import check_lines, rings_summary, verdict_lines
 
 
-@dataclasses.dataclass(frozen=True)
+@dataclass(frozen=True)
 class Prepared:
     """All that a worker needs to fit the shoeboxes of one experiment. glm needs only the first."""
 
     readout: Readout
     source: SweepModel | tuple[ModelFile, int] | None = None  # a still's model, or one of a file
     first: int = 0  # DIALS' z of its first image
-    frames: IntArray = dataclasses.field(default_factory=lambda: np.zeros(1, int))  # the model's
+    frames: IntArray = field(default_factory=lambda: np.zeros(1, int))  # the model's
     calibration: Calibration | None = None
-    spots: FloatArray = dataclasses.field(default_factory=no_spots)  # of all lattices, in DIALS' z
-    strays: FloatArray = dataclasses.field(default_factory=no_spots)  # no background either
+    spots: FloatArray = field(default_factory=no_spots)  # of all lattices, in DIALS' z
+    strays: FloatArray = field(default_factory=no_spots)  # no background either
     own_fit: bool = False  # whether we write the profile fit
     problems: tuple[Problem, ...] = ()  # for the verdict, as are the rings' 1/d
     rings: tuple[float, ...] = ()
@@ -58,7 +56,7 @@ class Prepared:
 
     def on_frames(self, first: int, stop: int) -> Prepared:
         """Return it with only the spots of some frames."""
-        return dataclasses.replace(self, spots=on_frames(self.spots, first, stop))
+        return replace(self, spots=on_frames(self.spots, first, stop))
 
 
 Plan = dict[int, Prepared]  # by experiment
@@ -66,8 +64,10 @@ Plan = dict[int, Prepared]  # by experiment
 
 def fit_settings(extension: Extension) -> FitSettings:
     """Return what gmodel's parameters ask of the fit."""
-    scope, folds = extension.scope, _validation_folds(extension.params)
-    plain, removes = bool(option(scope, "plain") or folds > 1), option(scope, "decontaminate")
+    scope = extension.scope
+    folds = _validation_folds(extension.params)
+    plain = bool(option(scope, "plain") or folds > 1)
+    removes = option(scope, "decontaminate")
     return FitSettings(plain, removes is not False, extension.tuning_constant, scope.min_pixels)
 
 
@@ -77,9 +77,11 @@ def _validation_folds(params: Params) -> int:
 
 def log_switches(extension: Extension, is_sweep: bool) -> None:
     """Name each parameter that turns a part of gmodel's method off."""
-    params, settings = extension.params, fit_settings(extension)
+    params = extension.params
+    settings = fit_settings(extension)
     plain = "nothing is removed from under the peaks, and any profile fit is DIALS' own"
-    published, folds = extension.published, _validation_folds(params)
+    published = extension.published
+    folds = _validation_folds(params)
     for is_set, parameter, effect in (
         (published is not None, f"gmodel.robust.algorithm={published}", f"no self-check; {plain}"),
         (option(extension.scope, "plain"), "gmodel.plain=True", plain),
@@ -105,7 +107,9 @@ def models_each_still(extension: Extension) -> bool:
 
 def plan_run(extension: Extension) -> Plan:
     """Measure each sweep's detector. For gmodel, build or read its model, and check that."""
-    params, groups, plan = extension.params, group_sweeps(extension.experiments), Plan()
+    params = extension.params
+    groups = group_sweeps(extension.experiments)
+    plan = Plan()
     if extension.algorithm == "glm":
         for group in groups:
             readout = Readout.of(group, params)
@@ -132,9 +136,12 @@ def plan_sweep(
     extension: Extension, file: ModelFile, group: SweepGroup, name: str = "", check: bool = True
 ) -> Plan:
     """Find a sweep's model in a file, and `check` it on the images."""
-    params, turns = extension.params, is_rotation(group.experiment)
+    params = extension.params
+    turns = is_rotation(group.experiment)
     number, frames = match_model(file.path, models_in(file), group)
-    model, calibration, problems = models_in(file)[number], None, []
+    model = models_in(file)[number]
+    calibration = None
+    problems = []
     if check and extension.published is None:
         model, calibration = examine_sweep(group, params, model, frames, fit_settings(extension))
         problems += _log_check(model, calibration, name)
@@ -150,12 +157,13 @@ def plan_sweep(
         rings=tuple(1 / ring.details["d"] for ring in judge_model(model).findings),
     )
     # Not the table's spots: it lacks those that are not integrated.
-    spots, plan = widened(group.spots[0]) if group.spots else no_spots(), Plan()
+    spots = widened(group.spots[0]) if group.spots else no_spots()
+    plan = Plan()
     for member in group.members:
         own = Spots.of(on_frames(spots, member.frames[0], member.frames[-1] + 1))
         shift = member.first - member.frames[0]
         own = own._replace(z0=own.z0 + shift, z1=own.z1 + shift)
-        plan[member.id] = dataclasses.replace(
+        plan[member.id] = replace(
             whole, first=member.first, frames=frames[member.frames], spots=own.table()
         )
     return plan

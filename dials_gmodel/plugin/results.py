@@ -1,7 +1,5 @@
 """Write the fits of one table of shoeboxes into it, through DIALS' next steps."""
 
-from __future__ import annotations
-
 import contextlib
 import functools
 import weakref
@@ -53,7 +51,8 @@ def _once_in_place_of(table: Table, name: str, step: Callable[..., Any], found: 
 
 
 def _summation(table: Table, found: Found, as_dials_does: Callable[[], Any]) -> Any:
-    result, later = as_dials_does(), found.get("later_gain", 1)
+    result = as_dials_does()
+    later = found.get("later_gain", 1)
     background = found["background_variance"]
     summed = background + found["gain"] * abs(column(table, "intensity.sum.value"))
     for name, ours in (("background.sum.variance", background), ("intensity.sum.variance", summed)):
@@ -83,10 +82,12 @@ def _fit_by_dials(table: Table, found: Found, as_dials_does: Callable[[], Any]) 
     if "value" in found:  # it is fitting for the sake of another sweep
         return None
     dim = np.minimum(found.get("shortfall", 0) / FLICKER, 1)
-    floor, gain = np.nan_to_num(found["floor"] - EVEN_WEIGHTS * found["gain"] * dim), found["gain"]
+    floor = np.nan_to_num(found["floor"] - EVEN_WEIGHTS * found["gain"] * dim)
+    gain = found["gain"]
     with contextlib.ExitStack() as undo:
         for row in np.flatnonzero(floor).tolist():
-            box, by = table["shoebox"][row], float(floor[row])
+            box = table["shoebox"][row]
+            by = float(floor[row])
             undo.enter_context(replaced(box, data=box.data - by, background=box.background - by))
         result = as_dials_does()
     if "intensity.prf.variance" in table:

@@ -77,7 +77,8 @@ def _ingredients(params: Params, groups: list[SweepGroup]) -> Iterator[Any]:
         yield [(status.st_size, status.st_mtime_ns) for status in map(os.stat, frames.data_files())]
         yield None if frames.mask is None else frames.mask.tobytes()
         for member in group.members:
-            experiment, imageset = member.experiment, member.experiment.imageset
+            experiment = member.experiment
+            imageset = member.experiment.imageset
             for name in ("beam", "detector", "goniometer", "scan", "crystal", "profile"):
                 model = getattr(experiment, name)
                 yield None if model is None else model.to_dict()

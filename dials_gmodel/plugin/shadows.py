@@ -4,8 +4,6 @@ One rule covers blank frames, dead modules and shadows, still or moving. A backg
 for another reason, as at the edge of a loop's scatter, so the spots around must bear it out.
 """
 
-from __future__ import annotations
-
 from typing import Any
 
 import numpy as np
@@ -40,7 +38,8 @@ def light_lost(table: Table, experiment: Experiment, darkest: float) -> FloatArr
     rows = np.flatnonzero(
         flagged(table, "integrated") & (column(table, "num_pixels.background") > 0)
     )
-    lost, inv_d = np.zeros(len(table)), 1 / column(table, "d")[rows]
+    lost = np.zeros(len(table))
+    inv_d = 1 / column(table, "d")[rows]
     if rows.size < PER_SHELL:
         return lost
     light = light[rows] / _polarisation(experiment, column(table, "s1")[rows])
@@ -65,7 +64,8 @@ def light_lost(table: Table, experiment: Experiment, darkest: float) -> FloatArr
     lit = [shell[~dark[shell]] if not dark[shell].all() else shell for shell in shells]
     means = [value[shell].sum() / response[shell].sum() for shell in lit]
     mean = (trend(means) * response)[dark].clip(1e-3)
-    seen, passed = (value[dark], np.sqrt(np.abs(variance[dark]) + 1)), passed[dark].clip(0)
+    seen = (value[dark], np.sqrt(np.abs(variance[dark]) + 1))
+    passed = passed[dark].clip(0)
     votes = _log_wilson(*seen, mean * passed.clip(0.1)) - _log_wilson(*seen, mean)
 
     rows = rows[dark]
@@ -80,8 +80,10 @@ def light_lost(table: Table, experiment: Experiment, darkest: float) -> FloatArr
 
 
 def _polarisation(experiment: Experiment, s1: FloatArray) -> FloatArray:
-    beam, s1 = experiment.beam, s1 / np.linalg.norm(s1, axis=1, keepdims=True)
-    normal, forward = s1 @ beam.get_polarization_normal(), s1 @ beam.get_unit_s0()
+    beam = experiment.beam
+    s1 = s1 / np.linalg.norm(s1, axis=1, keepdims=True)
+    normal = s1 @ beam.get_polarization_normal()
+    forward = s1 @ beam.get_unit_s0()
     fraction = beam.get_polarization_fraction()
     return np.maximum((1 - 2 * fraction) * (1 - normal**2) + fraction * (1 + forward**2), 0.1)
 
@@ -103,8 +105,10 @@ def shadow_problems(table: Table, lost: FloatArray) -> list[Problem]:
         place += f" of panel(s) {', '.join(map(str, np.unique(panel[dark])[:8]))}"
     if np.ptp(frames := column(table, "bbox")[dark, 4:]) > 1:
         place += f" on images {frames.min() + 1}-{frames.max()}"
-    kind, what = "shadow" if dark.mean() > MANY else NOTE, "in a shadow"
+    kind = "shadow" if dark.mean() > MANY else NOTE
+    what = "in a shadow"
     if np.median(lost[dark]) > 1 - DEAD / 4:
-        kind, what = "unexposed", "on a dead module or a blank image"
+        kind = "unexposed"
+        what = "on a dead module or a blank image"
     cause = f"{dark.sum()} reflection(s) lie {what}, within {place}."
     return [Problem(kind, cause, "They are flagged as not integrated.")]

@@ -1,7 +1,5 @@
 """The seam with dials.ssx_integrate, which uses none of DIALS' integrators."""
 
-from __future__ import annotations
-
 import functools
 import sys
 import types

@@ -1,7 +1,5 @@
 """The models of stills: each is built as its shoeboxes arrive, and no file is written."""
 
-from __future__ import annotations
-
 import functools
 import json
 from collections.abc import Iterator
@@ -18,7 +16,7 @@ from dials_gmodel.io.columns import column
 from dials_gmodel.io.dials_types import Experiment, Params, Table, option
 from dials_gmodel.io.geometry import ring_geometry
 from dials_gmodel.io.images.frames import ImageFrames, lookup_mask
-from dials_gmodel.io.images.readout import Readout
+from dials_gmodel.io.modelling import Readout
 from dials_gmodel.io.origin import match_set_up
 from dials_gmodel.io.prediction import predict_still
 from dials_gmodel.io.sweeps import first_frame
@@ -27,7 +25,7 @@ from dials_gmodel.model.spots import Spots, widened
 from dials_gmodel.plugin.extension import Extension
 from dials_gmodel.plugin.plan import Plan, Prepared, fit_settings
 from dials_gmodel.plugin.saved_model import ModelFile, models_in
-from dials_gmodel.report.check_text import check_summary
+from dials_gmodel.report.text import check_summary
 
 OTHER_LATTICES = "dials_gmodel_lattices"  # among the parameters: crystals, by experiment identifier
 
@@ -36,7 +34,8 @@ OTHER_LATTICES = "dials_gmodel_lattices"  # among the parameters: crystals, by e
 def _set_up(description: str, path: str | None) -> SetUp:
     """Shots whose detector and beam were not refined apart share this."""
     detector, beam = json.loads(description)
-    detector, beam = DetectorFactory.from_dict(detector), BeamFactory.from_dict(beam)
+    detector = DetectorFactory.from_dict(detector)
+    beam = BeamFactory.from_dict(beam)
     geometry = ring_geometry(detector, beam)
     if path is None:
         return SetUp(geometry)
@@ -63,15 +62,18 @@ def foreground_discs(table: Table) -> FloatArray:
 
 def plan_stills(extension: Extension, table: Table, discs: FloatArray) -> Plan:
     """Model the images of a table, which holds all of their shoeboxes."""
-    ids, plan = column(table, "id", 0).clip(0), Plan()
+    ids = column(table, "id", 0).clip(0)
+    plan = Plan()
     on_image: dict[Any, list[int]] = {}
     for number in np.unique(ids).tolist():
-        imageset, z = extension.experiments[number].imageset, Spots.of(discs).z0[ids == number][0]
+        imageset = extension.experiments[number].imageset
+        z = Spots.of(discs).z0[ids == number][0]
         position = int(np.clip(z - first_frame(imageset), 0, len(imageset) - 1))
         image = imageset.get_path(position), imageset.indices()[position], position, int(z)
         on_image.setdefault(image, []).append(number)
     for (_, _, position, z), lattices in on_image.items():
-        experiment, own = extension.experiments[lattices[0]], discs[np.isin(ids, lattices)]
+        experiment = extension.experiments[lattices[0]]
+        own = discs[np.isin(ids, lattices)]
         spots = np.concatenate([own, *_other_lattices(extension.params, experiment, own)])
         plan |= dict.fromkeys(lattices, _prepare(extension, experiment, position, z, spots))
     return plan
@@ -91,7 +93,8 @@ def _prepare(
     extension: Extension, experiment: Experiment, position: int, z: int, spots: FloatArray
 ) -> Prepared:
     mask = lookup_mask(option(extension.params, "integration.lookup.mask"), experiment.detector)
-    frames, path = ImageFrames([(experiment.imageset, position)], [0], mask), extension.scope.model
+    frames = ImageFrames([(experiment.imageset, position)], [0], mask)
+    path = extension.scope.model
     description = json.dumps([experiment.detector.to_dict(), experiment.beam.to_dict()])
     set_up = _set_up(description, path if isinstance(path, str) else None)
     model, sweep = build_still(set_up, frames.read(0), _on_frame(spots, 0))

@@ -4,8 +4,6 @@ That happens whenever DIALS builds its parameters, so nothing heavy is imported.
 patched only once one of the two is chosen.
 """
 
-from __future__ import annotations
-
 import functools
 import importlib
 import inspect
@@ -18,10 +16,9 @@ from dials_gmodel.errors import InputError
 from dials_gmodel.io.dials_types import Table
 from dials_gmodel.log import logger
 from dials_gmodel.plugin.extension import Extension
-from dials_gmodel.plugin.integrator import NAMES, hook_integrator
+from dials_gmodel.plugin.integrator import NAMES, hook_integrator, hook_threaded
 from dials_gmodel.plugin.patching import AfterImport, or_else, require
 from dials_gmodel.plugin.ssx import SSX, hook_ssx
-from dials_gmodel.plugin.threaded import hook_threaded
 from dials_gmodel.requirements import numba_problem, require_numba
 
 BUILT_INS = {

@@ -1,7 +1,5 @@
 """The end of the log, with the line and the JSON file that say whether the result is sound."""
 
-from __future__ import annotations
-
 import contextlib
 import json
 import os
@@ -123,7 +121,8 @@ def audit(reflections: Table, plan: Plan) -> list[Problem]:
 def _problems(table: Table, plan: Plan) -> list[Problem]:
     if not len(table):
         return []
-    seen, ids = _observations(table, bool(plan)), column(table, "id")
+    seen = _observations(table, bool(plan))
+    ids = column(table, "id")
     rings = (ring for prepared in plan.values() for ring in prepared.rings)
     problems = list(ring_problems(seen, [*rings, *strong_spacings()]))
     for number in np.unique(ids) if plan else ():
@@ -137,7 +136,8 @@ def _observations(table: Table, is_sweep: bool) -> Observations:
     part = column(table, "partiality", 1) if is_sweep else np.ones(len(table))
     summed = column(table, "intensity.sum.value") / part
     summed_variance = np.abs(column(table, "intensity.sum.variance")) / part**2
-    value, variance = summed, summed_variance
+    value = summed
+    variance = summed_variance
     if table.get_flags(table.flags.integrated_prf).all_eq(True):
         value, variance = intensities(table, "prf")
     whole = flagged(table, "integrated_sum") & (part > WHOLE)

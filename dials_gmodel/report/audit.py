@@ -78,12 +78,15 @@ def ring_problems(seen: Observations, rings: Sequence[float]) -> Iterator[Proble
     crests = np.sort(rings)
     crests = crests[np.diff(crests, prepend=0) > NEAR_THE_CREST]
     ring, away = nearest(seen.inv_d, crests)
-    on, off = away < NEAR_THE_CREST, away > FLANKS[0]
+    on = away < NEAR_THE_CREST
+    off = away > FLANKS[0]
     if off.sum() < 10 * FEWEST:
         return
-    value, variance = seen.value / seen.lorentz, seen.variance / seen.lorentz**2
+    value = seen.value / seen.lorentz
+    variance = seen.variance / seen.lorentz**2
     # A shell's mean is learned in units of the sweep's noise, as though those were photons.
-    unit, usual = np.sqrt(np.median(variance)), np.ones(on.size)
+    unit = np.sqrt(np.median(variance))
+    usual = np.ones(on.size)
     wilson = Wilson.learn(seen.inv_d[off], value[off] / unit, variance[off] / unit**2, usual[off])
     mean, ceiling = (unit * at(seen.inv_d, usual) for at in (wilson.mean, wilson.ceiling))
     too_strong = value - 4 * np.sqrt(variance) > ceiling

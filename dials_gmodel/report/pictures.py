@@ -1,13 +1,15 @@
-"""The pictures of dials.model_background: by panel, and of the whole detector."""
+"""Pictures of a detector's images, by panel and as a whole."""
 
-from __future__ import annotations
-
+import io
 from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
+from matplotlib.figure import Figure
+from PIL import Image
 from scipy import ndimage
 
-from dials_gmodel.arrays import FloatArray
+from dials_gmodel.arrays import FloatArray, Pair
 from dials_gmodel.build.job import Built
 from dials_gmodel.build.smoothing.pyramid import block_sums
 from dials_gmodel.files import atomic_write
@@ -22,7 +24,9 @@ from dials_gmodel.model.geometry import (
     split_panels,
 )
 from dials_gmodel.parallel import each_in_processes
-from dials_gmodel.report.drawing import SIDE, Picture, contrast, draw
+
+SIDE = 680  # pixels across the image
+ROUND_D = (20, 10, 7, 5, 4, 3.5, 3, 2.5, 2.2, 2, 1.8, *(tenths / 10 for tenths in range(16, 4, -1)))
 
 LARGEST_SIDE = 700  # values across a picture; larger images are averaged down
 AZIMUTH_STEPS = 240
@@ -41,6 +45,75 @@ TITLES = {
 RESIDUAL_BLOCKS = 4  # values along each side are pooled, to show faint misfits
 COLOURS = {"mask": "gray", "residual": "RdBu_r"}
 LIMITS = {"mask": (0.0, 1.0), "dispersion": (0.0, 3.0), "residual": (-5.0, 5.0)}
+
+
+class Picture(NamedTuple):
+    """An image to draw. NaN is shown grey."""
+
+    values: FloatArray
+    title: str
+    units: str
+    limits: tuple[float, float]
+    extent: tuple[float, float, float, float]  # left, right, bottom, top
+    labels: tuple[str, str] = ("x (pixels)", "y (pixels)")
+    colours: str = "viridis"
+    against_inv_d: bool = False
+
+
+def resolution_ticks(low: float, high: float, power: int = 1) -> list[float]:
+    """Return round spacings in Å, well apart on an axis of 1/d to a power from `low` to `high`."""
+    ticks: list[float] = []
+    for d in sorted(ROUND_D, key=lambda d: (d % 1 != 0, d % 0.5 != 0, d)):
+        apart = all(abs(d**-power - other**-power) > (high - low) / 14 for other in ticks)
+        if low < d**-power < high and apart:
+            ticks.append(d)
+    return sorted(ticks, reverse=True)
+
+
+def contrast(values: FloatArray) -> tuple[float, float]:
+    """Choose limits that leave out hot pixels and the crest of the strongest ring."""
+    sample = values.ravel()[:: values.size // 50_000 | 1]
+    if not (sample := sample[np.isfinite(sample)]).size:
+        return 0.0, 1.0
+    low, high = np.quantile(sample, [0.002, 0.99])
+    return float(low), float(high if high > low else low + 1)
+
+
+def draw(picture: Picture) -> bytes:
+    """Return a PNG file."""
+    left, right, bottom, top = picture.extent
+    aspect = 0.6 if picture.against_inv_d else np.clip(abs((bottom - top) / (right - left)), 0.3, 1)
+    figure = Figure(figsize=(9, 1.1 + 6.8 * aspect), dpi=100)
+    margin = 0.6 / figure.get_figheight()
+    axes = figure.add_axes((0.09, margin, 0.755, 1 - 1.8 * margin), facecolor="0.75")
+    shown = axes.imshow(
+        picture.values,
+        picture.colours,
+        clim=picture.limits,
+        extent=picture.extent,
+        aspect="auto" if picture.against_inv_d else "equal",
+        interpolation="nearest",
+    )
+    figure.colorbar(
+        shown, figure.add_axes((0.87, margin, 0.025, 1 - 1.8 * margin)), label=picture.units
+    )
+    axes.set(xlabel=picture.labels[0], ylabel=picture.labels[1])
+    axes.set_title(picture.title, y=1)
+    if picture.against_inv_d:
+        ticks = resolution_ticks(left, right)
+        axes.set_xticks([1 / tick for tick in ticks], [f"{tick:g}" for tick in ticks])
+    return as_png(figure)
+
+
+def as_png(figure: Any) -> bytes:
+    """Return a figure as a small PNG file."""
+    raw = io.BytesIO()
+    small = io.BytesIO()
+    figure.savefig(raw, format="rgba")
+    size = figure.canvas.get_width_height()
+    picture = Image.frombytes("RGBA", size, raw.getvalue()).convert("RGB")
+    picture.quantize(128, method=Image.Quantize.FASTOCTREE).save(small, "png")
+    return small.getvalue()
 
 
 def picture_step(shapes: Sequence[Shape]) -> int:
@@ -82,7 +155,8 @@ def _picture(kind: str, sums: FloatArray, step: int) -> Picture:
     """Make a picture from the `panel_sums` of blocks of so many pixels."""
     total, weight = sums
     if kind == "residual":
-        total, weight = total - weight, np.sqrt(weight.clip(0))
+        total = total - weight
+        weight = np.sqrt(weight.clip(0))
     values = ratio(total, weight)
     limits = LIMITS.get(kind) or contrast(values)
     extent = 0, values.shape[1] * step, values.shape[0] * step, 0
@@ -96,7 +170,8 @@ def ratio(total: FloatArray, weight: FloatArray) -> FloatArray:
 
 def panel_sums(built: Built, kind: str, step: int) -> list[FloatArray]:
     """Return for each panel the sums and the weights of a kind of picture, in square blocks."""
-    model, statistics = built.model, built.statistics
+    model = built.model
+    statistics = built.statistics
     noise = model.noise or Noise()
     if kind == "model":
         return model_sums(model, step)
@@ -110,16 +185,16 @@ def panel_sums(built: Built, kind: str, step: int) -> list[FloatArray]:
         expected /= noise.gain
         return _sums(built.counts, expected, model.shapes, step)
     assert statistics is not None
-    source: dict[str, Callable[[], tuple[FloatArray, FloatArray]]] = {
+    source: dict[str, Callable[[], Pair]] = {
         "min": lambda: (statistics.minimum, statistics.images > 0),
         "max": lambda: (statistics.maximum, statistics.images > 0),
         "mean": lambda: (statistics.mean(), statistics.images > 0),
         "variance": lambda: (statistics.variance(), statistics.images > 1),
         "dispersion": lambda: (statistics.variance(), statistics.mean() * (statistics.images > 1)),
     }
-    every_row = statistics.images.size == model.diffuse.size
-    shapes = model.shapes if every_row else [(-(-rows // step), n) for rows, n in model.shapes]
-    return _sums(*source[kind](), shapes, step, step if every_row else 1)
+    if statistics.images.size == model.diffuse.size:
+        return _sums(*source[kind](), model.shapes, step)
+    return _sums(*source[kind](), -(np.negative(model.shapes) // step), 1)
 
 
 def model_sums(model: SweepModel, step: int) -> list[FloatArray]:
@@ -130,11 +205,9 @@ def model_sums(model: SweepModel, step: int) -> list[FloatArray]:
     return panels
 
 
-def _sums(
-    values: FloatArray, weights: FloatArray, shapes: Sequence[Shape], step: int, row_step: int = 0
-) -> list[FloatArray]:
+def _sums(values: FloatArray, weights: FloatArray, shapes: Any, step: int) -> list[FloatArray]:
     pairs = zip(split_panels(values, shapes), split_panels(weights, shapes), strict=True)
-    return [block_sums(a, b, row_step or step, step) for a, b in pairs]
+    return [block_sums(a, b, step) for a, b in pairs]
 
 
 def history_picture(model: SweepModel) -> list[Picture]:
@@ -146,23 +219,27 @@ def history_picture(model: SweepModel) -> list[Picture]:
     values = np.fmax.reduce(values.reshape(len(values), SIDE, 3), axis=2)  # keeps each crest
     first = model.origin.get("first_image", 1) - 0.5
     extent = (even[0], even[-1], first + history.frames[-1], first)
-    title, labels = "Radial profile through the scan", ("Resolution (Å)", "Image")
+    title = "Radial profile through the scan"
+    labels = ("Resolution (Å)", "Image")
     return [Picture(values, title, COUNTS, contrast(values), extent, labels, against_inv_d=True)]
 
 
 def _polar(built: Built) -> Picture:
-    geometry, model = built.geometry, built.model
+    geometry = built.geometry
+    model = built.model
     radius, turn = geometry.polar_maps()
     inv_d = geometry.inv_d.take(np.arange(geometry.reach), mode="clip")
     steps = min(SIDE, geometry.reach // 2 + 1)
-    low, high = inv_d[int(radius.min())], inv_d[-1] * 1.0001
+    low = inv_d[int(radius.min())]
+    high = inv_d[-1] * 1.0001
     column = ((inv_d - low) / (high - low) * steps).astype(np.int64).clip(0)
     every = slice(None, None, radius.size // 2_000_000 | 1)
     cell = (turn[every] * AZIMUTH_STEPS).astype(int) * steps + column[radius[every].astype(int)]
     sums = (np.bincount(cell, w, AZIMUTH_STEPS * steps) for w in (model.both_parts()[every], None))
     values = ratio(*sums).reshape(-1, steps) + model.floor
     labels = "Resolution (Å)", "Azimuth (°)"
-    title, extent = "Model on the polar grid", (low, high, 360, 0)
+    title = "Model on the polar grid"
+    extent = (low, high, 360, 0)
     return Picture(values, title, COUNTS, contrast(values), extent, labels, against_inv_d=True)
 
 
@@ -171,7 +248,8 @@ def detector_pictures(model: SweepModel, built: Built | None = None) -> list[Pic
     geometry = built.geometry if built else model.geometry
     if geometry is None and len(model.shapes) > 1:
         return []
-    pictures, step = [], picture_step(model.shapes)
+    pictures = []
+    step = picture_step(model.shapes)
     if geometry and len(model.shapes) > 1:
         step = int(np.ptp(geometry.nodes, axis=0).max()) // SIDE + 1
     for kind in ("data", "model", "residual") if built else ("model",):
@@ -186,7 +264,8 @@ def detector_pictures(model: SweepModel, built: Built | None = None) -> list[Pic
 
 def _assembled(geometry: Geometry, panels: list[FloatArray], step: int) -> FloatArray:
     """Add the blocks of each panel to the cells of one image, in the plane of the rings."""
-    low, cell = geometry.nodes.min(axis=0), 1.3 * step
+    low = geometry.nodes.min(axis=0)
+    cell = 1.3 * step
     columns, rows = (np.ptp(geometry.nodes, axis=0) / cell).astype(int) + 1
     image = np.zeros((2, rows, columns))
     for entry, shape, sums in zip(geometry.panels, geometry.shapes, panels, strict=True):

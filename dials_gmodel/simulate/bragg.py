@@ -1,7 +1,5 @@
 """The Bragg spots of a simulated sweep, with known intensities."""
 
-from __future__ import annotations
-
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -42,7 +40,8 @@ def true_intensities(recipe: Recipe, hkl: IntArray) -> FloatArray:
     squares = _mean_intensities(recipe, hkl)
     if not recipe.anomalous:
         return squares
-    plus, minus = signed_keys(recipe, hkl), signed_keys(recipe, -hkl)
+    plus = signed_keys(recipe, hkl)
+    minus = signed_keys(recipe, -hkl)
     normal = special.ndtri(_uniform(plus + minus)) * np.sign(plus - minus)
     usual = _wilson_mean(recipe, hkl) * (squares > 0)
     return (np.sqrt(squares) + recipe.anomalous / 2 * normal * np.sqrt(usual)) ** 2
@@ -96,7 +95,8 @@ class Lattice:
             self.table = predictor.for_ub_old_index_generator(crystal.get_A())
         else:
             self.table = StillsReflectionPredictor(experiment).for_ub(crystal.get_A())
-        self.hkl, self.xyz = column(self.table, "miller_index"), column(self.table, "xyzcal.px")
+        self.hkl = column(self.table, "miller_index")
+        self.xyz = column(self.table, "xyzcal.px")
         ray = column(self.table, "s1") * recipe.wavelength
         zeta = np.maximum(np.abs(ray[:, 1]) / np.hypot(ray[:, 0], ray[:, 1]), 0.02)
         lorentz = 0.3 / np.maximum(np.abs(ray[:, 1]), 0.005)
@@ -133,7 +133,8 @@ class Lattice:
 
     def _turned(self, experiment: Experiment, angle_deg: float, in_crystal: bool) -> FloatArray:
         """Return the places of a domain that is turned about the beam: at first, or always."""
-        beam, ray = np.array(experiment.beam.get_unit_s0()), column(self.table, "s1")
+        beam = np.array(experiment.beam.get_unit_s0())
+        ray = column(self.table, "s1")
         xyz = self.xyz.copy()
         if not in_crystal:
             xyz[:, :2] = rays.impacts(rays.turned(ray, beam, angle_deg), experiment)[0]
@@ -153,8 +154,10 @@ class Lattice:
 
     def _smear(self, experiment: Experiment) -> FloatArray:
         """Return the covariance that arcs and the bandwidth add to each spot."""
-        recipe, ray = self.recipe, column(self.table, "s1")
-        beam, (xy, outward, _) = np.array(experiment.beam.get_s0()), rays.impacts(ray, experiment)
+        recipe = self.recipe
+        ray = column(self.table, "s1")
+        beam = np.array(experiment.beam.get_s0())
+        xy, outward, _ = rays.impacts(ray, experiment)
         around = rays.impacts(rays.turned(ray, beam * recipe.wavelength, 0.01), experiment)[0] - xy
         theta = np.arccos(np.clip(ray @ beam * recipe.wavelength**2, -1, 1)) / 2
         per_rad = recipe.distance_mm / experiment.detector[0].get_pixel_size()[0]
@@ -168,7 +171,8 @@ class Lattice:
         return np.asarray(sum(self._fraction(d, first, stop, rows) for d in self.domains))
 
     def _fraction(self, domain: _Domain, first: Any, stop: Any, rows: Any) -> FloatArray:
-        z, sigma = domain.xyz[rows, 2] + self.delay[rows], self.sigma_frames[rows]
+        z = domain.xyz[rows, 2] + self.delay[rows]
+        sigma = self.sigma_frames[rows]
         if not self.recipe.step_deg:
             return np.full(z.size, domain.fraction)
         return domain.fraction * (
@@ -177,7 +181,9 @@ class Lattice:
 
     def add_to(self, image: FloatArray, frame: int, flux: float) -> None:
         """Add the expected counts of the spots on a frame, counted from zero."""
-        recipe, z, parts = self.recipe, self.recipe.first_image - 1 + frame, self.recipe.spot_parts
+        recipe = self.recipe
+        z = self.recipe.first_image - 1 + frame
+        parts = self.recipe.spot_parts
         grown = 1 + (recipe.spot_growth - 1) * frame / max(recipe.frames - 1, 1)
         for domain in self.domains:
             counts = flux * self.counts * self._fraction(domain, z, z + 1, slice(None))

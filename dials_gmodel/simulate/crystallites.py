@@ -1,11 +1,9 @@
 """Ice as a population of hexagonal crystals that turn with the goniometer."""
 
-from __future__ import annotations
-
 import numpy as np
 from scipy.spatial.transform import Rotation
 
-from dials_gmodel.arrays import FloatArray
+from dials_gmodel.arrays import FloatArray, Pair
 from dials_gmodel.io.dials_types import Experiment
 from dials_gmodel.simulate.rays import beam_precision, crossings, impacts, inverse, outer
 from dials_gmodel.simulate.recipe import Recipe
@@ -19,12 +17,13 @@ USUAL_SMEAR_PX, SMEAR_SPREAD, TAIL_FRACTION = 0.25, 0.95, 0.25
 MARGIN_DEG = 2.0  # beyond the ends of the scan
 
 
-def _reflections() -> tuple[FloatArray, FloatArray]:
+def _reflections() -> Pair:
     """Return the reciprocal lattice points on the `RINGS`, and their fractions of the photons."""
     hkl = np.mgrid[-3:4, -3:4, -5:6].reshape(3, -1).T
     axes = np.array([[CELL_A, 0, 0], [-CELL_A / 2, CELL_A * 3**0.5 / 2, 0], [0, 0, CELL_C]])
     points = hkl @ np.linalg.inv(axes).T
-    lengths, radii = np.linalg.norm(points, axis=1), 1 / np.array(list(RINGS))
+    lengths = np.linalg.norm(points, axis=1)
+    radii = 1 / np.array(list(RINGS))
     ring = np.abs(lengths[:, None] - radii).argmin(axis=1)
     kept = np.abs(lengths - radii[ring]) < 0.002 * radii[ring]
     ring, points = ring[kept], points[kept] * (radii[ring] / np.maximum(lengths, 1e-9))[kept, None]
@@ -36,7 +35,8 @@ class Crystallites:
     """The spots of `recipe.ice_crystals` crystals, with so many `photons` on a mean frame."""
 
     def __init__(self, recipe: Recipe, experiment: Experiment, photons: float):
-        random, count = np.random.default_rng([recipe.seed, 11]), recipe.ice_crystals
+        random = np.random.default_rng([recipe.seed, 11])
+        count = recipe.ice_crystals
         points, strengths = _reflections()
         turns = Rotation.from_quat(random.normal(size=(count, 4))).as_matrix()
         span = -MARGIN_DEG, recipe.frames * recipe.step_deg + MARGIN_DEG
@@ -60,7 +60,8 @@ class Crystallites:
         self.photons = counts * photons * (span[1] - span[0]) / recipe.step_deg / counts.sum()
         self.z = angle_deg[seen] / recipe.step_deg
         self.sigma_frames = (mosaicity[crystal] / zeta)[seen] / recipe.step_deg
-        self.xy, self.along = xy[seen], along[seen]
+        self.xy = xy[seen]
+        self.along = along[seen]
         covariance = inverse(beam_precision(experiment, self.xy, recipe.divergence_deg))
         self.precision = inverse(covariance + outer(self.along))
 

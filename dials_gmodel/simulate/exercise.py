@@ -1,7 +1,6 @@
 """A small job that calls every compiled loop, with each type that the commands give it."""
 
-from __future__ import annotations
-
+import contextlib
 import tempfile
 from pathlib import Path
 
@@ -16,15 +15,15 @@ from dials_gmodel.calibrate.cutting import Cut, fill_boxes
 from dials_gmodel.calibrate.examine import examine
 from dials_gmodel.fit.noise import Noise
 from dials_gmodel.fit.photons import Photons
-from dials_gmodel.io.foreground import mark_box
 from dials_gmodel.io.images import bitshuffle
 from dials_gmodel.io.images.cbf import decode
 from dials_gmodel.io.images.direct import correct
 from dials_gmodel.io.images.nxmx import apply_marks
 from dials_gmodel.io.model_file import load_models, save_models
+from dials_gmodel.io.shoeboxes import mark_box
 from dials_gmodel.model.background import SweepModel
 from dials_gmodel.model.geometry import NODE_SPACING, Geometry, node_shape
-from dials_gmodel.model.spots import Spots, mark_neighbours
+from dials_gmodel.model.spots import Neighbours, Spots
 from dials_gmodel.report.pictures import TITLES, panel_sums
 
 SIDE, DISTANCE, RING_RADIUS, LEVEL, RING_HEIGHT = 256, 220.0, 70.0, 4.0, 20.0
@@ -42,7 +41,8 @@ def _ring() -> tuple[FloatArray, list[Sweep]]:
     images = random.poisson(truth, (6, SIDE, SIDE))
     x, y = random.uniform(0, SIDE, (2, 60))
     images[:2, y.astype(int), x.astype(int)] += 300
-    spots, usable = Spots(0, x, y, 0, 2, 0.1, 0, 0.1).table(), np.ones(SIDE * SIDE, np.uint8)
+    spots = Spots(0, x, y, 0, 2, 0.1, 0, 0.1).table()
+    usable = np.ones(SIDE * SIDE, np.uint8)
     kinds = (
         HeldFrames([Frame(image.astype(kind).ravel(), usable) for image in images])
         for kind in (np.int32, np.float32)
@@ -59,7 +59,9 @@ def exercise_the_fit() -> None:
 def exercise() -> float:
     """Model a ring in every way. Return the worst mean relative error, which should be small."""
     truth, sweeps = _ring()
-    geometry, spots, unchecked = sweeps[0].geometry, sweeps[0].spots, []
+    geometry = sweeps[0].geometry
+    spots = sweeps[0].spots
+    unchecked = []
     still = Spots.of(spots)._replace(z1=1).table()
     with tempfile.TemporaryDirectory() as folder:
         for sweep, published in ((sweeps[0], False), (sweeps[1], False), (sweeps[0], True)):
@@ -73,13 +75,13 @@ def exercise() -> float:
         models += load_models(path)
     decode(np.frombuffer(b"\0", np.int8), 1)
     correct(np.zeros(1, np.int32), np.ones((1, 5)))
-    bitshuffle.unpack_lz4(bitshuffle.HEADER.pack(8, 8), 8, 1)
     apply_marks(np.zeros(1, np.int32), np.int32(255))
-    bitshuffle.unpack(bitshuffle.HEADER.pack(8, 8), 8, 1)
+    with contextlib.suppress(OSError):  # there is no liblz4
+        bitshuffle.unpack(bitshuffle.HEADER.pack(8, 8), 8, 1)
     cut = Cut.around(spots, range(2))
     fill_boxes(cut.boxes, cut.places, geometry.panels, sweep.frames.read(0), 0)
     for bits in (np.int32, np.uint8):  # by the version of DIALS
         mark_box(np.zeros((1, 1, 1), bits), np.ones(7), np.ones(6))
-    mark_neighbours(cut.boxes, cut.places, spots, 10)
+    Neighbours.of(spots).mark(cut.boxes, cut.places, 10)
     Photons.of(cut.boxes._replace(counts=cut.boxes.counts - 9), Noise())
     return max(float(np.abs(model.frame(0) / truth - 1).mean()) for model in models)

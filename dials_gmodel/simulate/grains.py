@@ -1,7 +1,5 @@
 """The spots of single ice crystals, which come and go along the rings."""
 
-from __future__ import annotations
-
 from collections.abc import Callable
 
 import numpy as np
@@ -36,7 +34,8 @@ class Grains:
             places.append(corners + random.uniform(size=(count, 3)))
             sizes = random.lognormal(-(recipe.grain_spread**2) / 2, recipe.grain_spread, count)
             photons.append(sizes * recipe.grain_share * weight.sum() / births)
-        self.xyz, self.photons = np.concatenate(places), np.concatenate(photons)
+        self.xyz = np.concatenate(places)
+        self.photons = np.concatenate(photons)
         across = self.xyz[:, :2] - beam
         cos, sin = (across / np.linalg.norm(across, axis=1, keepdims=True)).T
         radial = recipe.grain_width_pixels**-2.0

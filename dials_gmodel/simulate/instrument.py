@@ -1,7 +1,5 @@
 """The beamline of a simulated sweep: its dxtbx models, and the image files that it writes."""
 
-from __future__ import annotations
-
 import datetime
 from pathlib import Path
 from typing import Any

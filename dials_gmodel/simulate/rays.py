@@ -1,7 +1,5 @@
 """Where and when a point of reciprocal space diffracts, and the size of its spot."""
 
-from __future__ import annotations
-
 import numpy as np
 from dxtbx import flumpy
 from scipy.spatial.transform import Rotation
@@ -18,15 +16,19 @@ def crossings(
     points: FloatArray, experiment: Experiment, span_deg: tuple[float, float]
 ) -> tuple[IntArray, FloatArray, FloatArray]:
     """Return the row, the angle and the ray of each passage through the Ewald sphere."""
-    axis, s0 = np.array(experiment.goniometer.get_rotation_axis()), experiment.beam.get_s0()
+    axis = np.array(experiment.goniometer.get_rotation_axis())
+    s0 = experiment.beam.get_s0()
     fixed = (points @ axis) * (axis @ s0)
-    cosine, sine = points @ s0 - fixed, np.cross(axis, points) @ s0
+    cosine = points @ s0 - fixed
+    sine = np.cross(axis, points) @ s0
     needed = (-(points**2).sum(axis=1) / 2 - fixed) / np.hypot(cosine, sine)
     rows = np.flatnonzero(np.abs(needed) < 1)
-    middle, half = np.arctan2(sine[rows], cosine[rows]), np.arccos(needed[rows])
+    middle = np.arctan2(sine[rows], cosine[rows])
+    half = np.arccos(needed[rows])
     first = (np.degrees([middle - half, middle + half]).ravel() - span_deg[0]) % 360 + span_deg[0]
     turns = 360.0 * np.arange((span_deg[1] - span_deg[0]) // 360 + 1)
-    angle, rows = np.add.outer(turns, first).ravel(), np.tile(rows, 2 * turns.size)
+    angle = np.add.outer(turns, first).ravel()
+    rows = np.tile(rows, 2 * turns.size)
     angle, rows = angle[angle < span_deg[1]], rows[angle < span_deg[1]]
     return rows, angle, turned(points[rows], axis, angle) + s0
 
@@ -39,12 +41,14 @@ def turned(vectors: FloatArray, axis: FloatArray, angle_deg: FloatArray | float)
 
 def impacts(rays: FloatArray, experiment: Experiment) -> tuple[FloatArray, FloatArray, FloatArray]:
     """Return each ray's pixel position, the unit vector away from the beam there, and its |ζ|."""
-    panel, s0 = experiment.detector[0], experiment.beam.get_s0()
+    panel = experiment.detector[0]
+    s0 = experiment.beam.get_s0()
     x, y, depth = np.reshape(panel.get_D_matrix(), (3, 3)) @ rays.T
     depth = np.maximum(depth, 1e-6)
     millimetres = flex.vec2_double(flex.double(x / depth), flex.double(y / depth))
     xy = np.array(flumpy.to_numpy(panel.millimeter_to_pixel(millimetres)))
-    outward, normal = xy - panel.get_beam_centre_px(s0), np.cross(rays, s0)
+    outward = xy - panel.get_beam_centre_px(s0)
+    normal = np.cross(rays, s0)
     zeta = normal @ experiment.goniometer.get_rotation_axis() / np.linalg.norm(normal, axis=1)
     outward /= np.linalg.norm(outward, axis=1, keepdims=True)
     return xy, outward, np.maximum(np.abs(zeta), SMALLEST_ZETA)
@@ -52,7 +56,8 @@ def impacts(rays: FloatArray, experiment: Experiment) -> tuple[FloatArray, Float
 
 def beam_precision(experiment: Experiment, xy: FloatArray, divergence_deg: float) -> FloatArray:
     """Return the inverse covariances (xx, xy, yy) of spots that have the beam's own shape."""
-    xyz, size = np.pad(xy, ((0, 0), (0, 1))), SpotSize(np.radians(divergence_deg), 0.0)
+    xyz = np.pad(xy, ((0, 0), (0, 1)))
+    size = SpotSize(np.radians(divergence_deg), 0.0)
     return spots_at(experiment, np.zeros(len(xy), int), xyz, size)[:, -3:].astype(float)
 
 

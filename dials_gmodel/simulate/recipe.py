@@ -1,7 +1,5 @@
 """The description of a simulated sweep."""
 
-from __future__ import annotations
-
 import dataclasses
 
 # Columns and rows, with the gaps between modules.

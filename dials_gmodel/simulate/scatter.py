@@ -1,7 +1,5 @@
 """The true background of a simulated sweep. It shares no mathematics with the modeller."""
 
-from __future__ import annotations
-
 from collections.abc import Iterator
 from typing import Any
 
@@ -121,7 +119,8 @@ class Scatter:
 
     def in_head_shadow(self, index: int) -> BoolArray:
         """A rounded corner comes in from one side, and has left again by the end of the scan."""
-        recipe, size = self.recipe, self.air.shape[1]
+        recipe = self.recipe
+        size = self.air.shape[1]
         turning = min(0.6 * size, recipe.head_pixels_per_frame * recipe.frames / 2)
         depth = turning - recipe.head_pixels_per_frame * abs(index - recipe.frames / 2)
         place = self._about_beam * np.exp(-0.4j)

@@ -1,7 +1,5 @@
 """Draw Gaussian spots on an image."""
 
-from __future__ import annotations
-
 import numpy as np
 from scipy import special
 
@@ -37,7 +35,8 @@ def _stamp(image: FloatArray, xy: FloatArray, precision: FloatArray, counts: Flo
     offsets = np.arange(-reach, reach + 1)
     x = np.floor(xy[:, 0, None, None]).astype(int) + offsets
     y = np.floor(xy[:, 1, None, None]).astype(int) + offsets[:, None]
-    dx, dy = x + 0.5 - xy[:, 0, None, None], y + 0.5 - xy[:, 1, None, None]
+    dx = x + 0.5 - xy[:, 0, None, None]
+    dy = y + 0.5 - xy[:, 1, None, None]
     xx, cross, yy = precision.T[:, :, None, None]
     shape = np.exp(-0.5 * (xx * dx**2 + 2 * cross * dx * dy + yy * dy**2))
     shape *= (counts / shape.sum(axis=(1, 2)))[:, None, None]

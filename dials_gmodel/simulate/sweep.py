@@ -1,7 +1,5 @@
 """A simulated sweep: write its images, and the files that dials.integrate starts from."""
 
-from __future__ import annotations
-
 import copy
 import dataclasses
 import uuid
@@ -22,12 +20,7 @@ from dials_gmodel.io.jobs.commands import run_dials
 from dials_gmodel.simulate.bragg import Lattice
 from dials_gmodel.simulate.crystallites import Crystallites
 from dials_gmodel.simulate.grains import Grains
-from dials_gmodel.simulate.instrument import (
-    LARGEST_COUNT,
-    on_modules,
-    true_experiments,
-    write_cbf,
-)
+from dials_gmodel.simulate.instrument import LARGEST_COUNT, on_modules, true_experiments, write_cbf
 from dials_gmodel.simulate.recipe import Recipe
 from dials_gmodel.simulate.scatter import RINGS, Scatter
 from dials_gmodel.simulate.stamps import add_spots
@@ -52,7 +45,8 @@ class Simulation:
             self.grains = Grains(recipe, self._ring_image, beam)
 
     def _stranger(self, number: int, angle_deg: float, intensity: float) -> Lattice:
-        first, recipe = self.experiments[0], self.recipe
+        first = self.experiments[0]
+        recipe = self.recipe
         axis = np.random.default_rng([recipe.seed, 12, number]).normal(size=3)
         crystal = copy.deepcopy(first.crystal)
         crystal.rotate_around_origin(tuple(axis / np.linalg.norm(axis)), angle_deg)
@@ -77,10 +71,8 @@ class Simulation:
             image += spots * np.where(
                 self.scatter.in_head_shadow(frame), self.recipe.head_passes, 1
             )
-        (width, passes), middle = (
-            self.recipe.arm,
-            self.recipe.beam_centre * np.array(image.shape[::-1]),
-        )
+        width, passes = self.recipe.arm
+        middle = self.recipe.beam_centre * np.array(image.shape[::-1])
         left = round(middle[0] - width / 2)
         image[: round(middle[1]), left : left + round(width)] *= np.array(passes)
         random = np.random.default_rng([self.recipe.seed, 5, frame])
@@ -94,7 +86,8 @@ class Simulation:
 
     def outliers(self, frame: int, with_ice: bool = True) -> FloatArray:
         """Return the expected counts of grains, stray spots, zingers and hot pixels on a frame."""
-        recipe, size = self.recipe, self.exists.size
+        recipe = self.recipe
+        size = self.exists.size
         random = np.random.default_rng([recipe.seed, 3, frame])
         image = np.zeros(self.exists.shape, np.float32)
         self._add_stray_spots(image, random)
@@ -108,10 +101,8 @@ class Simulation:
             pixels = source.integers(size, size=round(rate * size / 1e6))
             image.ravel()[pixels] += 10 ** source.uniform(1, 3.5, pixels.size)
         for _ in range(recipe.tracks_per_frame):
-            start, angle = (
-                random.uniform(5, np.array(image.shape) - 5),
-                random.uniform(0, 2 * np.pi),
-            )
+            start = random.uniform(5, np.array(image.shape) - 5)
+            angle = random.uniform(0, 2 * np.pi)
             step = np.array([np.sin(angle), np.cos(angle)])
             y, x = (
                 (start + np.outer(range(random.integers(2, 6)), step / max(abs(step))))
@@ -204,7 +195,8 @@ def simulate_sweep(recipe: Recipe, folder: Path, *import_options: str) -> Simula
 
 def true_counts(simulation: Simulation, table: Table, offset: IntArray | int = 0) -> FloatArray:
     """Return each reflection's counts in its box, which is summed; and in all, which is fitted."""
-    truth, bbox = np.zeros((2, len(table))), column(table, "bbox")
+    truth = np.zeros((2, len(table)))
+    bbox = column(table, "bbox")
     xyz = column(table, "xyzcal.px").copy()
     xyz[:, :2] += offset
     for number, lattice in enumerate(simulation.lattices):

@@ -26,7 +26,7 @@ RECIPE = seeded(CALM)
         slow(
             "dim frame", r"Dim image\(s\), at \d+% of the usual: 9\. .*exclude_images=(8|0:9:9)\n"
         ),
-        ("dead module", "no photon in their shoeboxes"),
+        ("dead module", r"on a dead module or a blank image, within x = \S+, y = \d+-[12]\d\d on"),
     ],
 )
 def test_lost_photons_surprise_no_more_than_with_stock(once, tmp_path, mishap, warning):

@@ -13,9 +13,8 @@ from support import SEED, refusal, seeded
 from dials_gmodel.compare import pipeline, tables
 from dials_gmodel.compare.decision import decide
 from dials_gmodel.compare.merging import Figure, figure
-from dials_gmodel.compare.model_file import read_model
-from dials_gmodel.compare.steps import Steps
-from dials_gmodel.compare.target import Target, model_target
+from dials_gmodel.compare.pipeline import Steps
+from dials_gmodel.compare.target import Target, model_target, read_model
 from dials_gmodel.ice.icefinder import in_ice_ranges
 from dials_gmodel.io.columns import column
 from dials_gmodel.io.inputs import read_reflections

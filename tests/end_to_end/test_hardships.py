@@ -34,6 +34,6 @@ def test_with_no_ice_sharp_and_jolted_spots_are_kept_and_the_jolt_is_named(tmp_p
 @pytest.mark.parametrize("name", [slow("late on rime"), "sharp, jolted and late on frost"])
 def test_on_grains_no_spot_is_lost_with_confidence(tmp_path, seed, name):
     log, losses = integrated(dataclasses.replace(hardship(name, seed), frames=30), tmp_path)
-    assert min(losses.at_any_sigma) > 10  # the search does take them for grains
+    assert int(re.search(r"removed from under (\d+)", log)[1]) > 200
     assert max(losses.confident) <= 2
     assert "dials_gmodel: WARNING" in log

@@ -1,17 +1,19 @@
 import json
-import os
 import re
 import shutil
-import subprocess
 
 import numpy as np
 import pytest
 from PIL import Image
 from reflection_writers import MTZ
-from support import SEED, refusal
+from support import SEED, in_chromium, refusal
 
+from dials_gmodel.ice.in_spots import judge_spots
+from dials_gmodel.io.inputs import read_reflections
 from dials_gmodel.io.jobs.commands import run_dials, run_ours
+from dials_gmodel.io.merged.dials_table import read_strong
 from validation.intensities import wilson_mtz
+from validation.merged import from_rings
 
 
 def report(*arguments, cwd):
@@ -21,19 +23,6 @@ def report(*arguments, cwd):
         raise ValueError(constant)
 
     return log, json.loads((cwd / "out.json").read_text(), parse_constant=refuse)
-
-
-def in_chromium(page, *options):
-    if not (browser := shutil.which("chromium")):
-        pytest.skip("Chromium is not installed")
-    off = ("gpu", "quic", "sync", "background-networking", "component-update")
-    flags = ["--headless", "--no-first-run", "--window-size=1000,1600"]
-    flags += [f"--disable-{feature}" for feature in off]
-    flags += ["--no-sandbox"] * (os.geteuid() == 0) + [f"--user-data-dir={page.parent / 'profile'}"]
-    command = [browser, *flags, *options, page.as_uri()]
-    return subprocess.run(
-        command, capture_output=True, encoding="utf-8", check=True, timeout=120
-    ).stdout
 
 
 def test_the_page_shows_the_verdict_first_and_keeps_names_as_text(tmp_path):
@@ -156,3 +145,31 @@ def test_two_crystals_are_not_before_and_after(shared, tmp_path, same_cell):
     assert result["comparison"] is None
     assert f"Next, for {files[0]}: Integrate again" in log
     assert f"Next, for {files[1]}: " in log
+
+
+@pytest.mark.parametrize("sweep", ["insulin", "cysteine"])
+@pytest.mark.parametrize(
+    "stage", [("imported.expt", "strong.refl"), ("indexed.expt", "indexed.refl")]
+)
+def test_bare_real_sweeps_have_none(request, sweep, stage):
+    folder = request.getfixturevalue(sweep)
+    verdict = judge_spots(*read_strong(str(folder / stage[1]), [str(folder / stage[0])])[:2])
+    assert (verdict.headline, verdict.ice_share) == ("No ice found.", 0)
+
+
+@pytest.mark.parametrize("command", ["ice_report", "model_background"])
+def test_the_ranges_keep_the_spot_finder_off_the_rings_alone(tiny, tmp_path, command):
+    inputs = tiny / "imported.expt", tiny / "strong.refl"
+    run_ours(command, *inputs, "output.phil=ice.phil", "output.json=out.json", cwd=tmp_path)
+    run_dials("find_spots", inputs[0], "ice.phil", "nproc=1", cwd=tmp_path)
+    before, after = (
+        from_rings(read_strong(str(path), [str(inputs[0])]).inv_d)
+        for path in (inputs[1], tmp_path / "strong.refl")
+    )
+    assert np.sum(after < 0.003) < 0.15 * np.sum(before < 0.003)
+    assert np.sum(after > 0.02) == pytest.approx(np.sum(before > 0.02), rel=0.02)
+    if command == "ice_report":
+        table = read_reflections(str(tiny / "refined.refl"))
+        unindexed = ~table.get_flags(table.flags.indexed).as_numpy_array()
+        share = json.loads((tmp_path / "out.json").read_text())["ice_share"]
+        assert share == pytest.approx(np.mean(unindexed & (before < 0.006)), abs=0.05)

@@ -5,8 +5,8 @@ import pytest
 from cctbx import crystal
 from cctbx.array_family import flex
 
-from dials_gmodel.compare.model_file import scatterers
 from dials_gmodel.compare.refinement import free_flags, reference_flags, write_shaken
+from dials_gmodel.compare.target import scatterers
 from dials_gmodel.io.merged.symmetry import as_indices
 
 ORTHORHOMBIC = crystal.symmetry((45, 52, 61, 90, 90, 90), "P212121")

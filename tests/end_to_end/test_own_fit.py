@@ -6,16 +6,19 @@ import re
 import numpy as np
 import pytest
 from dials.array_family import flex
-from support import GMODEL, QUICK, copy_refined
+from support import GMODEL, QUICK, ROOT, copy_refined
 
-from dials_gmodel.io.columns import column
+from dials_gmodel.io.columns import column, intensities
 from dials_gmodel.io.inputs import read_reflections
 from dials_gmodel.io.jobs.commands import integrate, run_dials
+from validation.agreement import in_common, summed
 from validation.merged import scale
 from validation.real_recipes import refine_cinchonine
 from validation.real_scores import Cinchonine, fitted_over_summed
 from validation.scoring import rms, score
 
+MANUAL = (ROOT / "docs" / "parameters.md").read_text(encoding="utf-8")
+STOCK_COLUMNS = {"background.mean", "background.sum.variance"}
 REFERENCE_PASS = "Modelling reflection profiles"
 
 
@@ -26,18 +29,19 @@ def test_our_fit_fills_the_table_and_the_report_beside_a_mask(work, tiny_truth):
     log = integrate(work, "out", GMODEL, *options)
     assert REFERENCE_PASS not in log
     ours = log[log.index("Background algorithm") :].partition("====")[0]
-    assert (
-        len(ours.splitlines()) + len(log.rpartition("+\n")[2].split("Saving")[0].splitlines()) < 14
-    )
+    ours += log[log.index("Strays or neighbours") : log.index("dials_gmodel: OK")]
+    assert 4 < len(ours.splitlines()) < 14
 
     table = read_reflections(str(work / "out.refl"))
     flags, fitted = table.flags, table.get_flags(table.flags.integrated_prf)
-    assert not [name for name in table.keys() if str(name).startswith("dials_gmodel")]  # noqa: SIM118
-    assert not (fitted & table.get_flags(flags.failed_during_profile_fitting)).count(True)
+    added = {name for name in table if name.startswith(("background.", "profile."))}
+    assert {name for name in added if f"`{name}`" not in MANUAL} <= STOCK_COLUMNS
+    assert list(fitted) == list(table["intensity.prf.variance"] > 0)
     strong = fitted.as_numpy_array() & (column(table, "intensity.prf.value") > 2000)
     assert np.median(column(table, "profile.correlation")[strong]) > 0.9
     report = json.loads((work / "report.json").read_text())
-    assert str(fitted.count(True)) in json.dumps(report["tables"]["integration.overall.summary"])
+    summary = json.dumps(report["tables"]["integration.overall.summary"])
+    assert re.search(rf'by profile fitting\W+{fitted.count(True)}"', summary)
 
     beside = table.select(fitted & table.get_flags(flags.foreground_includes_bad_pixels))
     x0, x1, y0, y1 = column(beside, "bbox")[:, :4].T
@@ -71,7 +75,15 @@ def test_the_plain_path_removes_nothing_and_leaves_the_fit_to_dials(work):
 
 def test_real_spots_are_fitted_as_they_are_summed(insulin, tmp_path):
     log = integrate(copy_refined(insulin, tmp_path), "ours", GMODEL, "nproc=1")
-    assert fitted_over_summed(tmp_path / "ours.refl") == pytest.approx([1] * 3, abs=0.03)
+    # The sums of the plain path owe nothing to our profile.
+    integrate(tmp_path, "plain", GMODEL, "plain=True", "profile.fitting=False", "nproc=1")
+    ours, plain = in_common(summed(tmp_path / "ours.refl"), summed(tmp_path / "plain.refl"))
+    fit, variance = intensities(ours, "prf")
+    rows = (column(ours, "partiality") > 0.9) & (fit > 3 * np.sqrt(np.abs(variance)))
+    ratio = fit[rows] / column(plain, "intensity.sum.value")[rows]
+    assert np.quantile(ratio, [0.1, 0.5, 0.9]) == pytest.approx(1, abs=0.1)
+    assert np.median(ratio) == pytest.approx(1, abs=0.02)
+    assert re.search(r"4\d reflection\(s\) lie in a shadow, within x = .*, y = 29", log)  # the arm
     assert "No ice rings were found." in log
     assert re.findall(r"^dials_gmodel: (\w+)", log, re.M) == ["OK"]
 
@@ -83,8 +95,16 @@ def test_the_real_sweep_that_can_be_merged(shared, tmp_path):
     assert fitted_over_summed(tmp_path / "ours.refl") == pytest.approx([1] * 3, abs=0.03)
     table = read_reflections(str(tmp_path / "ours.refl"))
     assert np.mean(np.abs(np.nan_to_num(column(table, "background.removed"))) > 1) < 0.01
-    scale(tmp_path, "ours", "d_min=1.0")
-    found = Cinchonine.of(tmp_path / "ours_scaled.refl", shared / "cinchonine" / "reference.fcf")
-    assert found.weak_z > 0.8
-    assert found.weak_excess < 1
-    assert found.r_model < 0.21  # stock's is 0.206
+    integrate(
+        tmp_path, "stock", "background.algorithm=stock_glm", "prediction.d_min=0.9", "nproc=1"
+    )
+    assert "intensity_choice=profile" in scale(tmp_path, "ours", "d_min=1.0")
+    assert "intensity_choice=profile" not in scale(tmp_path, "stock", "d_min=1.0")
+    reference = shared / "cinchonine" / "reference.fcf"
+    ours, stock = (
+        Cinchonine.of(tmp_path / f"{n}_scaled.refl", reference) for n in ("ours", "stock")
+    )
+    assert 0.8 < ours.weak_z < 1.35
+    assert ours.weak_excess < 1
+    assert ours.r_model < stock.r_model
+    assert ours.r_outer < stock.r_outer

@@ -20,7 +20,8 @@ from dials_gmodel.io.columns import column, intensities
 from dials_gmodel.io.inputs import read_reflections
 from dials_gmodel.io.jobs.commands import integrate, run_dials, run_ours
 from dials_gmodel.io.merged.datasets import read_dataset
-from dials_gmodel.io.merged.strong import read_strong
+from dials_gmodel.io.merged.dials_table import read_strong
+from dials_gmodel.plugin.verdict import conclude
 from dials_gmodel.simulate.sweep import simulate_sweep, true_counts
 from validation.agreement import summed
 from validation.nxmx import write_nxmx
@@ -139,3 +140,11 @@ def test_a_table_from_stocks_gmodel_is_not_taken_for_ours(work, tiny):
     assert "background.scale" in read_reflections(str(work / "stock.refl"))
     assert not read_dataset(str(work / "stock.refl")).by_gmodel
     assert read_dataset(str(tiny / "gmodel.refl")).by_gmodel
+
+
+def test_a_check_that_breaks_says_so_and_costs_no_data(tiny, tmp_path):
+    table = read_reflections(str(tiny / "gmodel.refl"))
+    del table["xyzcal.px"]
+    conclude(table, "gmodel", {}, str(tmp_path / "out.refl"), [])
+    verdict = json.loads((tmp_path / "out.gmodel.json").read_text())
+    assert (verdict["status"], verdict["problems"][0]["kind"]) == ("WARNING", "unchecked")

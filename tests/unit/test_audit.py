@@ -1,13 +1,9 @@
 """The audit of a finished table, on observations that are drawn here."""
 
-import json
-
 import numpy as np
 import pytest
 
 from dials_gmodel.ice_rings import strong_spacings
-from dials_gmodel.io.inputs import read_reflections
-from dials_gmodel.plugin.verdict import conclude
 from dials_gmodel.report.audit import Observations, ring_problems, sweep_problems
 
 UNIQUE, MATES, SIGMA = 15_000, 4, 4.0
@@ -67,11 +63,3 @@ def test_a_slow_drift_is_no_jolt_and_a_shell_of_bad_fits_is_named(rng):
     (problem,) = problems(seen).values()
     assert problem.kind == "fit"
     assert min(problem.rings) > 1 / 0.2
-
-
-def test_a_check_that_breaks_says_so_and_costs_no_data(tiny, tmp_path):
-    table = read_reflections(str(tiny / "gmodel.refl"))
-    del table["xyzcal.px"]
-    conclude(table, "gmodel", {}, str(tmp_path / "out.refl"), [])
-    verdict = json.loads((tmp_path / "out.gmodel.json").read_text())
-    assert (verdict["status"], verdict["problems"][0]["kind"]) == ("WARNING", "unchecked")

@@ -60,10 +60,7 @@ def test_a_virtual_data_set_is_followed(tmp_path, through_link):
         np.testing.assert_array_equal(pixels, images("u2")[stored].ravel())
 
 
-@pytest.mark.parametrize("ours", [False, True])
-def test_lz4_alone_with_the_systems_library_and_without(monkeypatch, ours):
-    if ours:
-        monkeypatch.setattr(bitshuffle, "_block_expander", lambda: bitshuffle._expand)
+def test_lz4_alone():
     block = b"\x2f\x07\x01\x02\x00\x01" + b"\xa0" + bytes(range(10))  # 7 1, repeated, then ten more
     chunk = bitshuffle.HEADER.pack(32, 32) + len(block).to_bytes(4, "big") + block
     assert bitshuffle.unpack_lz4(chunk, 32, 1).tolist() == [7, 1] * 11 + list(range(10))

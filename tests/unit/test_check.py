@@ -15,7 +15,7 @@ from dials_gmodel.calibrate.examine import examine
 from dials_gmodel.ice.in_images import judge_model
 from dials_gmodel.model.spots import Spots, centre_pixels, no_spots
 from dials_gmodel.parallel import using_threads
-from dials_gmodel.report.check_text import check_remarks
+from dials_gmodel.report.text import check_remarks
 
 FRAMES = 24
 TRUTH = 6 * (1 + 6 * ring(75)[0] + 4 * ring(120)[0])

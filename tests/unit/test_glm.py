@@ -125,7 +125,9 @@ def test_gain_noise_and_pedestal_do_not_bias(rng, model, gain, noise, offset):
     counts = gain * draw(rng, 0.4, 300) + noise * rng.normal(size=(300, *SHAPE)) + offset
     counts[:, 0, 0, 0] += 5000
     fit = fit_glm(pack(counts), model)
-    assert backgrounds(fit)[:, PEAK].mean() == pytest.approx(0.4 * gain + offset, abs=0.015)
+    assert backgrounds(fit)[:, PEAK].mean() == pytest.approx(
+        0.4 * gain + offset, abs=0.008 * gain + 0.004 * noise
+    )
 
 
 # Once an earlier test has loaded Debian's bitshuffle filter, the processor flushes subnormals to

@@ -12,13 +12,11 @@ from support import SEED
 from dials_gmodel.calibrate.learn_shapes import learn_shapes
 from dials_gmodel.calibrate.spot_samples import Samples
 from dials_gmodel.fit.boxes import Fit, Predicted, sum_beside
-from dials_gmodel.fit.estimate import peak_estimate
-from dials_gmodel.fit.intensities import CLIP, final_intensities
+from dials_gmodel.fit.intensities import CLIP, final_intensities, peak_estimate
 from dials_gmodel.fit.noise import Noise
 from dials_gmodel.fit.odds import UNBOUNDED
 from dials_gmodel.fit.photons import Photons
-from dials_gmodel.fit.profile import PredictedPeaks
-from dials_gmodel.fit.spot_shapes import Sites, SpotShapes
+from dials_gmodel.fit.spot_shapes import PredictedPeaks, Sites, SpotShapes
 from dials_gmodel.fit.under_peak import solver as gls
 from dials_gmodel.fit.under_peak.likelihood import Nearby, fit_peaks
 from dials_gmodel.fit.under_peak.peak import Profiles

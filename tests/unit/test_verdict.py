@@ -5,13 +5,12 @@ import pytest
 from support import SEED
 
 from dials_gmodel.ice import twinning
+from dials_gmodel.ice.against_flanks import find_spots
 from dials_gmodel.ice.comparison import compare
-from dials_gmodel.ice.dataset import Measured
-from dials_gmodel.ice.ice_spots import find_spots
+from dials_gmodel.ice.dataset import Measured, normalised, trend
 from dials_gmodel.ice.icefinder import icefinder, in_ice_ranges
 from dials_gmodel.ice.in_images import judge_rings
 from dials_gmodel.ice.in_intensities import judge_intensities, weakest_ring
-from dials_gmodel.ice.normalise import normalised, trend
 from dials_gmodel.ice.resolution import Limits
 from dials_gmodel.ice_rings import AUSPEX_RANGES, ice_rings
 from dials_gmodel.io.merged.datasets import read_dataset

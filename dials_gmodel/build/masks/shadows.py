@@ -25,7 +25,7 @@ def tile_means(frame: Frame, shapes: Sequence[Shape]) -> FloatArray:
     means = []
     panels = (split_panels(image, shapes) for image in (frame.values, frame.valid()))
     for values, valid in zip(*panels, strict=True):
-        total, area = block_sums(values, valid, TILE, TILE)
+        total, area = block_sums(values, valid, TILE)
         means.append(total / np.where(area > TILE**2 / 2, area, np.nan))
     return np.concatenate(means, axis=None)
 
@@ -65,7 +65,8 @@ class Light:
         dark = (means < DARK * expected) & (
             means < expected - SIGMAS * np.sqrt(np.abs(expected)) / TILE
         )
-        found, square = [], np.ones((3, 3), bool)
+        found = []
+        square = np.ones((3, 3), bool)
         grids = _grids(self.shapes)
         for tiles, unknown in zip(
             split_panels(dark, grids), split_panels(np.isnan(means), grids), strict=True
@@ -92,7 +93,8 @@ class Unshadowed(FramesView):
 
     def read(self, index: int) -> Frame:
         """Return a frame."""
-        frame, shapes = self.source.read(index), self.light.shapes
+        frame = self.source.read(index)
+        shapes = self.light.shapes
         shadow = self.light.shadow(tile_means(frame, shapes))
         usable = frame.usable.copy()
         for panel, dark in zip(split_panels(usable, shapes), shadow, strict=True):

@@ -1,7 +1,5 @@
 """Find spots that nobody predicted, on a still, from sums over tiles."""
 
-from __future__ import annotations
-
 import math
 
 import numpy as np
@@ -49,7 +47,8 @@ def _contrasts(sums: FloatArray, short: BoolArray) -> FloatArray:
         for x in range(seen.shape[1]):
             if not too_bright(seen[y, x], expected[y, x], SIGMAS / 2):
                 continue
-            rival, steps = 1.0, 2 if short[y, x] else len(RIDGE_STEPS)
+            rival = 1.0
+            steps = 2 if short[y, x] else len(RIDGE_STEPS)
             for k in range(DIRECTIONS):
                 rival = max(rival, _ridge(sums, y, x, math.pi * k / DIRECTIONS, steps, rival))
             rival = 1 + FADING * (rival - 1)
@@ -61,11 +60,16 @@ def _contrasts(sums: FloatArray, short: BoolArray) -> FloatArray:
 @compiled
 def _ridge(sums: FloatArray, y: int, x: int, angle: float, steps: int, enough: float) -> float:
     """Return the lowest ratio along a line through a tile, or any that is not `enough`."""
-    down, right, lowest, known = math.sin(angle), math.cos(angle), np.inf, 0
+    down = math.sin(angle)
+    right = math.cos(angle)
+    lowest = np.inf
+    known = 0
     for k in range(steps):
-        j, i = round(y + RIDGE_STEPS[k] * down), round(x + RIDGE_STEPS[k] * right)
+        j = round(y + RIDGE_STEPS[k] * down)
+        i = round(x + RIDGE_STEPS[k] * right)
         if 0 <= j < sums.shape[1] and 0 <= i < sums.shape[2] and sums[1, j, i] > 0:
-            lowest, known = min(lowest, sums[0, j, i] / sums[1, j, i]), known + 1
+            lowest = min(lowest, sums[0, j, i] / sums[1, j, i])
+            known = known + 1
             if lowest <= enough:
                 break
     return lowest if 2 * known >= steps else 0.0

@@ -5,8 +5,6 @@ little off centre and oval. A spot on the flank of a strong ring feels a shift o
 fiftieth of a pixel.
 """
 
-from __future__ import annotations
-
 import dataclasses
 
 import numpy as np
@@ -109,7 +107,8 @@ def _search_offset(excess: FloatArray, smooth: FloatArray) -> FloatArray:
 def _sharpness(padded: FloatArray, starts: IntArray, bins: int) -> FloatArray:
     result = np.zeros(starts.shape[0])
     for move in range(len(starts)):
-        excess, smooth = np.zeros(bins, np.float32), np.zeros(bins, np.float32)
+        excess = np.zeros(bins, np.float32)
+        smooth = np.zeros(bins, np.float32)
         for sector in range(SECTORS):
             add_times(excess, np.float32(1), padded[0, sector, starts[move, sector] :])
             add_times(smooth, np.float32(1), padded[1, sector, starts[move, sector] :])
@@ -125,7 +124,8 @@ def _fit_distortion(
     """Align each sector's rings with their average, by Gauss-Newton steps."""
     position = np.arange(seen.shape[1])
     basis = _basis(AZIMUTH[:, None], position[None] / position.size)
-    terms, contrast = np.zeros(basis.shape[-1]), np.zeros(position.size)
+    terms = np.zeros(basis.shape[-1])
+    contrast = np.zeros(position.size)
     for _ in range(STEPS):
         at = position + BINS_PER_PIXEL * (basis @ terms)
         moved_seen, moved_area = (

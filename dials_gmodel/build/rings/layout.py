@@ -6,7 +6,7 @@ import dataclasses
 
 import numpy as np
 
-from dials_gmodel.arrays import FloatArray, IntArray
+from dials_gmodel.arrays import FloatArray, IntArray, Pair
 from dials_gmodel.build.masks.outliers import RoughModel, mask_outliers
 from dials_gmodel.build.rings import centring, radial
 from dials_gmodel.build.rings.centring import bend_to_rings, move_to_centre, sector_sums
@@ -31,12 +31,7 @@ class Layout:
     cell: IntArray  # of each pixel
 
     @classmethod
-    def around(
-        cls,
-        geometry: Geometry,
-        polar_maps: tuple[FloatArray, FloatArray],
-        peaks: list[radial.RingPeak],
-    ) -> Layout:
+    def around(cls, geometry: Geometry, polar_maps: Pair, peaks: list[radial.RingPeak]) -> Layout:
         """Make the cells for some rings."""
         cells = Cells.around([peak.band for peak in peaks], geometry.reach)
         return cls(geometry, peaks, cells, cells.of_pixels(*polar_maps))
@@ -52,12 +47,14 @@ class Layout:
 
 def find_layout(geometry: Geometry, counts: FloatArray, exposure: FloatArray) -> Layout:
     """Find the rings in summed frames. Outliers are dropped from the arrays given."""
-    declared, image = geometry, _rough_image(geometry, counts, exposure)
+    declared = geometry
+    image = _rough_image(geometry, counts, exposure)
     tamed = np.minimum(counts, radial.BRIGHTEST * (exposure * image + 1))
     centred = move_to_centre(geometry, tamed, exposure)
     del tamed
     if (centred.nodes != geometry.nodes).any():
-        geometry, image = centred, _rough_image(centred, counts, exposure)
+        geometry = centred
+        image = _rough_image(centred, counts, exposure)
     # Any part of this image may be a ring, so half of it gets a ring's allowance.
     image *= 0.5
     rows = Cells.around([], geometry.reach, row_bins=BINS_PER_PIXEL, arc=10)
@@ -79,10 +76,7 @@ def find_layout(geometry: Geometry, counts: FloatArray, exposure: FloatArray) ->
 
 
 def _find_rings(
-    geometry: Geometry,
-    polar_maps: tuple[FloatArray, FloatArray],
-    counts: FloatArray,
-    exposure: FloatArray,
+    geometry: Geometry, polar_maps: Pair, counts: FloatArray, exposure: FloatArray
 ) -> tuple[FloatArray, list[radial.RingPeak]]:
     """Return the radial sums, and those of their peaks that are worth modelling as rings."""
     sums = radial.radial_sums(polar_maps[0], counts, exposure, geometry.bins)
@@ -120,7 +114,8 @@ def _arc(peak: radial.RingPeak, by_sector: FloatArray, slope: float) -> float:
     )
     mean = counts / np.maximum(exposure, 1e-9)
     margin = 2 * np.sqrt(np.abs(counts) + 1) / np.maximum(exposure, 1e-9)
-    higher, lower = (mean - margin)[::2].max(axis=0), (mean + margin)[::2].min(axis=0)
+    higher = (mean - margin)[::2].max(axis=0)
+    lower = (mean + margin)[::2].min(axis=0)
     kept = (higher < FLANK_RATIO * lower) & (exposure > 0).all(axis=0)
     beside = counts[::2].sum(axis=0)[kept] / exposure[::2].sum(axis=0)[kept]
     beside = np.where((higher > slope * lower)[kept], mean[::2].max(axis=0)[kept], beside)
@@ -134,5 +129,6 @@ def _arc(peak: radial.RingPeak, by_sector: FloatArray, slope: float) -> float:
 
 def _rough_image(geometry: Geometry, counts: FloatArray, exposure: FloatArray) -> FloatArray:
     """Return an image of the radial average, with the brightest pixels cut down."""
-    radius, bins = geometry.polar_maps()[0], geometry.bins
+    radius = geometry.polar_maps()[0]
+    bins = geometry.bins
     return radial.from_profile(radial.rough_profile(radius, counts, exposure, bins), radius)

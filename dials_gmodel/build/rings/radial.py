@@ -1,12 +1,11 @@
 """Radial profiles: make them, find the rings in them, and part rings from diffuse scatter."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
+from numpy import float32, uint32
 from scipy import linalg, ndimage
 
 from dials_gmodel.arrays import BoolArray, FloatArray, Pair
@@ -60,7 +59,7 @@ def _radial_sums(
 ) -> FloatArray:
     sums = np.zeros((2, bins))
     for i in range(radius.size):
-        index = np.uint32(radius[i] * np.float32(BINS_PER_PIXEL))
+        index = uint32(radius[i] * float32(BINS_PER_PIXEL))
         seen = counts[i]
         predicted = expected[i]
         if rough.size:
@@ -73,10 +72,8 @@ def _radial_sums(
 
 def from_profile(profile: FloatArray, radius: FloatArray) -> FloatArray:
     """Interpolate a radial profile at every pixel."""
-    image, table = (
-        np.empty(radius.size, np.float32),
-        np.append(profile, profile[-1]).astype(np.float32),
-    )
+    image = np.empty(radius.size, float32)
+    table = np.append(profile, profile[-1]).astype(float32)
     in_pieces(lambda part: _from_profile(table, radius[part], image[part]), radius.size)
     return image
 
@@ -84,10 +81,10 @@ def from_profile(profile: FloatArray, radius: FloatArray) -> FloatArray:
 @compiled
 def _from_profile(profile: FloatArray, radius: FloatArray, image: FloatArray) -> None:
     for i in range(radius.size):
-        position = max(radius[i] * np.float32(BINS_PER_PIXEL) - np.float32(0.5), np.float32(0))
-        index = np.uint32(position)
+        position = max(radius[i] * float32(BINS_PER_PIXEL) - float32(0.5), float32(0))
+        index = uint32(position)
         below = profile[index]
-        image[i] = below + (position - np.float32(index)) * (profile[index + np.uint32(1)] - below)
+        image[i] = below + (position - float32(index)) * (profile[index + uint32(1)] - below)
 
 
 def smooth_profile(sums: FloatArray) -> FloatArray:
@@ -183,7 +180,8 @@ def _with_bands(
         reach = (BAND_WIDTHS + min(contrast[int(centre)], 2.0)) * width + BINS_PER_PIXEL
         limits.append([max(int(centre - reach), 0), min(int(centre + reach) + 1, contrast.size)])
     for i in range(len(found) - 1):
-        left, right = int(found[i][0]) + 1, int(found[i + 1][0]) + 1
+        left = int(found[i][0]) + 1
+        right = int(found[i + 1][0]) + 1
         if limits[i][1] + 2 * BINS_PER_PIXEL > limits[i + 1][0]:
             dip = left + int(contrast[left : max(right, left + 1)].argmin())
             limits[i][1] = limits[i + 1][0] = dip
@@ -194,9 +192,7 @@ def _with_bands(
     ]
 
 
-def split_profile(
-    sums: FloatArray, peaks: Sequence[RingPeak], geometry: Geometry
-) -> tuple[FloatArray, FloatArray]:
+def split_profile(sums: FloatArray, peaks: Sequence[RingPeak], geometry: Geometry) -> Pair:
     """Return the diffuse profile and that of the rings, which is zero outside their bands."""
     bins = np.arange(sums.shape[1])
     core, inside = np.zeros((2, bins.size), bool)
@@ -217,7 +213,7 @@ def polar_sums(
     def of_piece(piece: slice) -> FloatArray:
         sums = np.zeros((2, *shape))
         images = (image[piece] for image in (*polar_maps, counts, expected))
-        _polar_sums(np.float32(rows_per_pixel), sums, *images)
+        _polar_sums(float32(rows_per_pixel), sums, *images)
         return sums
 
     return np.sum(in_pieces(of_piece, counts.size), axis=0)
@@ -233,7 +229,7 @@ def _polar_sums(
     expected: FloatArray,
 ) -> None:
     for i in range(radius.size):
-        row = np.uint32(radius[i] * rows_per_pixel)
-        sector = np.uint32(turn[i] * sums.shape[2])
+        row = uint32(radius[i] * rows_per_pixel)
+        sector = uint32(turn[i] * sums.shape[2])
         sums[0, row, sector] += counts[i]
         sums[1, row, sector] += expected[i]

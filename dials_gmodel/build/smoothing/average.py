@@ -1,22 +1,61 @@
 """The background averaged over the scan: a diffuse image and an image of the rings."""
 
-from __future__ import annotations
+import math
 
 import numpy as np
+from numpy import float32, uint32
 
-from dials_gmodel.arrays import FloatArray, IntArray
+from dials_gmodel.arrays import FloatArray, IntArray, Pair
 from dials_gmodel.build.rings import radial
 from dials_gmodel.build.rings.layout import Layout
+from dials_gmodel.build.rings.radial import polar_sums
 from dials_gmodel.build.smoothing.fields import fit_fields
 from dials_gmodel.build.smoothing.pyramid import block_sums, enlarged, smooth_ratio
-from dials_gmodel.build.smoothing.spokes import spoke_ratio
 from dials_gmodel.compiled import compiled
 from dials_gmodel.model.cells import times_fields
 from dials_gmodel.model.geometry import Geometry, split_panels
 from dials_gmodel.model.variation import apportion
 from dials_gmodel.parallel import each, in_pieces
 
+LENGTH = 24  # pixels of a cell: longer than the hole of a masked spot
+WIDTH = 3.0  # pixels, at the detector's corner
+OVERLAP = 16  # cells on each side of the seam
+
 CLEAR_OF_RINGS = 0.15  # of the diffuse level, under which a ring's texture cannot pass for shade
+
+
+def spoke_ratio(
+    polar_maps: Pair, reach: int, counts: FloatArray, expected: FloatArray
+) -> FloatArray:
+    """Return the smooth ratio of the counts to those expected, in cells that point outwards.
+
+    A jet's streak or a beam stop's arm is too narrow for square cells to carry it across a spot.
+    """
+    radius, turn = polar_maps
+    sectors = int(2 * math.pi * reach / WIDTH) + 1
+    sums = polar_sums(polar_maps, counts, expected, (reach // LENGTH + 2, sectors), 1 / LENGTH)
+    table = smooth_ratio(*np.pad(sums, ((0, 0), (0, 0), (OVERLAP, OVERLAP)), "wrap"))
+    ratio = np.empty_like(radius)
+    in_pieces(lambda p: _at_pixels(table, radius[p], turn[p], ratio[p]), radius.size)
+    return ratio
+
+
+@compiled
+def _at_pixels(table: FloatArray, radius: FloatArray, turn: FloatArray, out: FloatArray) -> None:
+    width = uint32(table.shape[1])
+    flat = table.ravel()
+    sectors = float32(table.shape[1] - 2 * OVERLAP)
+    one = uint32(1)
+    for i in range(radius.size):
+        y = max(radius[i] * float32(1 / LENGTH) - float32(0.5), float32(0))
+        x = turn[i] * sectors + float32(OVERLAP - 0.5)
+        row, column = uint32(y), uint32(x)
+        y = y - float32(row)
+        x = x - float32(column)
+        k = row * width + column
+        inner = flat[k] + x * (flat[k + one] - flat[k])
+        outer = flat[k + width] + x * (flat[k + width + one] - flat[k + width])
+        out[i] = inner + y * (outer - inner)
 
 
 def fit_average(
@@ -25,7 +64,7 @@ def fit_average(
     exposure: FloatArray,
     tile: int = 1,
     brightest_response: float = np.inf,
-) -> tuple[FloatArray, FloatArray]:
+) -> Pair:
     """Return the diffuse part and the rings, in counts per pixel, of cleaned summed frames.
 
     Both start as radial profiles, resolved to a quarter of a pixel. Shadows and the like
@@ -39,11 +78,12 @@ def fit_average(
         tile: The pixels across the smallest detail that is sought, a power of two.
         brightest_response: The most by which the light beside a ring may multiply it.
     """
-    geometry, cells = layout.geometry, layout.cells
+    geometry = layout.geometry
+    cells = layout.cells
     radius, turn = geometry.polar_maps()
     bins = geometry.bins
 
-    def profiles(effective_exposure: FloatArray) -> tuple[FloatArray, FloatArray]:
+    def profiles(effective_exposure: FloatArray) -> Pair:
         sums = radial.radial_sums(radius, counts, effective_exposure, bins)
         return radial.split_profile(sums, layout.peaks, geometry)
 
@@ -82,7 +122,7 @@ def fit_average(
 
 def fit_ratio(
     geometry: Geometry,
-    polar_maps: tuple[FloatArray, FloatArray],
+    polar_maps: Pair,
     counts: FloatArray,
     exposure: FloatArray,
     image: FloatArray,
@@ -99,7 +139,7 @@ def fit_ratio(
     def refine(panel: tuple[FloatArray, ...]) -> None:
         rough, seen, expected = panel
         if tile > 1:
-            seen, expected = block_sums(seen, expected, tile, tile)
+            seen, expected = block_sums(seen, expected, tile)
         rough *= enlarged(smooth_ratio(seen, expected), tile, rough.shape)
 
     panels = (split_panels(array, geometry.shapes) for array in (ratio, counts, image))
@@ -117,7 +157,8 @@ def apply_fields(
     rings: FloatArray,
 ) -> None:
     """Multiply the two parts by the `fit_fields` of one time."""
-    at_once, one_time = 2048, fields.reshape(1, -1, 2)
+    at_once = 2048
+    one_time = fields.reshape(1, -1, 2)
     varied = np.empty((1, 2, at_once), np.float32)
     for first in range(0, radius.size, at_once):
         part = slice(first, first + at_once)

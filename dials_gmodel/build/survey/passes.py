@@ -38,7 +38,8 @@ class _ThreadStacks(threading.local):
     """A stack for each thread, made when it first asks."""
 
     def __init__(self, geometry: Geometry, statistics: PixelStatistics | None):
-        self.geometry, self.statistics = geometry, statistics
+        self.geometry = geometry
+        self.statistics = statistics
 
     @functools.cached_property
     def own(self) -> ShortStack:
@@ -55,7 +56,7 @@ class PlainSurvey:
     spread: bool
 
     def __call__(self, blocks: dict[int, list[int]], tick: Tick = lambda: None) -> PixelStatistics:
-        statistics = PixelStatistics.empty(self.geometry.size, self.spread)
+        statistics = PixelStatistics.empty(self.geometry.shapes, self.spread)
         stacks = _ThreadStacks(self.geometry, statistics)
 
         def add(batch: Sequence[int]) -> None:
@@ -106,13 +107,13 @@ class RobustSurvey:
     layout: Layout
     diffuse: FloatArray
     rings: FloatArray
-    with_statistics: bool
-    row_step: int = 1  # of the statistics
+    step: int  # of the `PixelStatistics`; 0 for none
 
     @functools.cached_property
     def _fractions(self) -> FloatArray:
         """The fractions of the diffuse part and of the rings in each cell, masked or not."""
-        layout, images = self.layout, (self.diffuse, self.rings)
+        layout = self.layout
+        images = (self.diffuse, self.rings)
         ones = np.ones(self.diffuse.size, np.uint8)
         parts = layout.cell_sums(self.diffuse, ones, *images)
         parts = np.asfortranarray(parts[:, 1:] + 1e-30)
@@ -124,12 +125,13 @@ class RobustSurvey:
         return float(np.quantile(self._fractions[:, 1], 0.98))
 
     def __call__(self, blocks: dict[int, list[int]], tick: Tick = lambda: None) -> Tally:
-        geometry, cell_count = self.layout.geometry, self.layout.cells.count
-        size, cell = geometry.size, self.layout.cell
-        statistics = None
-        if self.with_statistics:
-            statistics = PixelStatistics.of_rows(geometry.shapes, self.row_step)
-        stacks, fractions = _ThreadStacks(geometry, statistics), self._fractions
+        geometry = self.layout.geometry
+        cell_count = self.layout.cells.count
+        size = geometry.size
+        cell = self.layout.cell
+        statistics = PixelStatistics.empty(geometry.shapes, True, self.step) if self.step else None
+        stacks = _ThreadStacks(geometry, statistics)
+        fractions = self._fractions
         totals = np.zeros(size), np.zeros(size, np.int32)
         tally = Tally(*totals, np.zeros(cell_count), {}, {}, statistics)
         # Whole numbers add up alike in any order, and these take half the room of a float64.
@@ -217,10 +219,7 @@ def _block_sums(
 
 @compiled
 def _frame_levels(
-    values: FloatArray,
-    background: IntArray,
-    diffuse: FloatArray,
-    rings: FloatArray,
+    values: FloatArray, background: IntArray, diffuse: FloatArray, rings: FloatArray
 ) -> tuple[float, float]:
     # Pool the pixels by the fraction of rings in them; two passes over the pools then suffice.
     pools = np.zeros((17, 3))

@@ -1,7 +1,5 @@
 """The first look at a sweep: its rings and a rough model, from a sample of the frames."""
 
-from __future__ import annotations
-
 import dataclasses
 import math
 
@@ -15,9 +13,9 @@ from dials_gmodel.build.rings.layout import find_layout
 from dials_gmodel.build.smoothing.average import fit_average
 from dials_gmodel.build.survey.passes import PlainSurvey, RobustSurvey
 from dials_gmodel.log import details
-from dials_gmodel.model import spots as foreground
 from dials_gmodel.model.background import ON_A_CREST
 from dials_gmodel.model.geometry import Geometry, Shape, split_panels
+from dials_gmodel.model.spots import centre_pixels, widened
 
 PILOT_FRAMES, PILOT_FRACTION = 16, 1 / 10  # these are read a second time
 MOST_PILOT_FRAMES = 48
@@ -39,36 +37,38 @@ class _Watched(FramesView):
         return frame
 
 
-def plan_survey(
-    sweep: Sweep, runner: Runner, with_statistics: bool, row_step: int = 1
-) -> RobustSurvey:
+def plan_survey(sweep: Sweep, runner: Runner, step: int) -> RobustSurvey:
     """Find the rings, and a rough model for the survey, from a sample of the frames."""
-    spots = foreground.widened(sweep.spots)
+    spots = widened(sweep.spots)
     frames, counts, exposure = _sample(sweep, spots, runner)
     layout = find_layout(sweep.geometry, counts, exposure)
     diffuse, rings = fit_average(layout, counts, exposure)
     stray = sweep.unindexed_spots
-    pixel = foreground.centre_pixels(stray, layout.geometry.panels)
+    pixel = centre_pixels(stray, layout.geometry.panels)
     spots = np.concatenate([spots, stray[rings[pixel] < ON_A_CREST * diffuse[pixel]]])
-    return RobustSurvey(frames, spots, layout, diffuse, rings, with_statistics, row_step)
+    return RobustSurvey(frames, spots, layout, diffuse, rings, step)
 
 
 def _sample(
     sweep: Sweep, spots: FloatArray, runner: Runner
 ) -> tuple[Frames, FloatArray, FloatArray]:
     """Return the frames less any moving shadow, and the counts and exposure of a few of them."""
-    included, geometry = sweep.frames.included, sweep.geometry
+    included = sweep.frames.included
+    geometry = sweep.geometry
     number = min(max(PILOT_FRAMES, math.ceil(PILOT_FRACTION * len(included))), MOST_PILOT_FRAMES)
     chosen = spread_out(included, number)
     groups = {k: chosen[k : k + GROUP_FRAMES] for k in range(0, len(chosen), GROUP_FRAMES)}
     watched = _Watched(sweep.frames, geometry.shapes)
     frames = sweep.frames
-    pilot = runner.run_here("Sampling", PlainSurvey(watched, spots, geometry, False), groups)
+    pilot = runner.run("Sampling", PlainSurvey(watched, spots, geometry, False), groups, here=True)
     if light := Light.learn(geometry, [watched.means[index] for index in chosen]):
         details.info(" A shadow moves over the detector. It is kept out of the model.")
         frames = Unshadowed(frames, light)
-        pilot = runner.run_here("Sampling", PlainSurvey(frames, spots, geometry, False), groups)
-    counts, exposure = pilot.total.astype(np.float32), pilot.images
+        pilot = runner.run(
+            "Sampling", PlainSurvey(frames, spots, geometry, False), groups, here=True
+        )
+    counts = pilot.total.astype(np.float32)
+    exposure = pilot.images
     del pilot, watched
     seen_enough(exposure, sweep, Settings())
     steady = _well_covered(geometry, exposure, len(chosen))

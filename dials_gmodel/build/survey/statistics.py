@@ -3,16 +3,18 @@
 from __future__ import annotations
 
 import dataclasses
+import math
 import threading
 from collections.abc import Callable, Sequence
+from typing import Any, cast
 
 import numpy as np
 
 from dials_gmodel.arrays import FloatArray, IntArray
 from dials_gmodel.build.frames import Frames, inclusive_limits
-from dials_gmodel.compiled import add_times, compiled
+from dials_gmodel.compiled import compiled
 from dials_gmodel.fit.noise import Noise
-from dials_gmodel.model.geometry import Panel, Shape, panel_table
+from dials_gmodel.model.geometry import Shape, split_panels
 from dials_gmodel.model.spots import mask_spots, on_frames
 
 MOST_STACKED = 16  # frames: in more, a spot on one of them would be lost in the noise
@@ -33,34 +35,30 @@ class PixelStatistics:
     squares: FloatArray
     minimum: FloatArray
     maximum: FloatArray
-    rows: IntArray | None = None  # if only some rows are kept, their `stretches`
+    pixels: Any  # the index of those that are kept
 
     @classmethod
-    def of_rows(cls, shapes: Sequence[Shape], step: int) -> PixelStatistics:
-        """Start all the statistics, for one row in `step` of each panel."""
-        starts, sizes = [], []
-        for panel in (Panel(*row) for row in panel_table(shapes)):
-            starts.append(panel.first_pixel + panel.columns * np.arange(0, panel.rows, step))
-            sizes.append(np.full(starts[-1].size, panel.columns))
-        size = np.concatenate(sizes)
-        rows = np.column_stack([np.concatenate(starts), size.cumsum() - size, size])
-        return dataclasses.replace(cls.empty(int(size.sum()), True), rows=rows)
-
-    def stretches(self, size: int) -> IntArray:
-        """Return where each run of pixels starts on the frame and here, and its length."""
-        return np.array([[0, 0, size]]) if self.rows is None else self.rows
-
-    @classmethod
-    def empty(cls, size: int, spread: bool) -> PixelStatistics:
-        """Start the statistics of `size` pixels."""
-        extra = size if spread else 0
+    def empty(cls, shapes: Sequence[Shape], spread: bool, step: int = 1) -> PixelStatistics:
+        """Start the statistics of one pixel in `step`, along each side of each panel."""
+        size = sum(map(math.prod, shapes))
+        pixels = cast(Any, slice(None))
+        if step > 1:
+            panels = split_panels(np.arange(size), shapes)
+            pixels = np.concatenate([panel[::step, ::step] for panel in panels], axis=None)
+            size = pixels.size
+        least = np.full(size * spread, np.inf, np.float32)
         return cls(
-            np.zeros(size, np.float32),
-            np.zeros(size),
-            np.zeros(extra),
-            np.full(extra, np.inf, np.float32),
-            np.full(extra, -np.inf, np.float32),
+            np.zeros(size, np.float32), np.zeros(size), np.zeros(least.size), least, -least, pixels
         )
+
+    def add_spread(self, values: FloatArray, background: IntArray) -> None:
+        """Take in the squares and the extremes of one frame."""
+        values = values[self.pixels].astype(np.float32)
+        kept = background[self.pixels] > 0
+        with _STATISTICS:
+            np.add(self.squares, np.square(values, dtype=float), self.squares, where=kept)
+            np.minimum(self.minimum, values, self.minimum, where=kept)
+            np.maximum(self.maximum, values, self.maximum, where=kept)
 
     def merge(self, other: PixelStatistics) -> None:
         """Add the statistics of other frames."""
@@ -113,7 +111,8 @@ class ShortStack:
 
         `after_each` is given each frame's values, and which of them were added.
         """
-        spots, kept = on_frames(spots, indices[0], indices[-1] + 1), self.statistics
+        spots = on_frames(spots, indices[0], indices[-1] + 1)
+        kept = self.statistics
         background = self.background
         self.counts[:] = self.exposure[:] = 0
         for index in indices:
@@ -122,15 +121,13 @@ class ShortStack:
             mask_spots(background, self.panels, spots, index)
             add_valid(frame.values, inclusive_limits(frame), background, self.counts, self.exposure)
             if kept is not None and kept.squares.size:
-                spread = kept.squares, kept.minimum, kept.maximum
-                with _STATISTICS:
-                    _add_spread(frame.values, background, kept.stretches(background.size), spread)
+                kept.add_spread(frame.values, background)
             after_each(frame.values, background)
             del frame  # before the next is read
         if kept is not None:
             with _STATISTICS:
-                stretches = kept.stretches(self.counts.size)
-                _record(self.counts, self.exposure, stretches, kept.total, kept.images)
+                kept.total += self.counts[kept.pixels]
+                kept.images += self.exposure[kept.pixels]
 
 
 @compiled
@@ -148,32 +145,3 @@ def add_valid(
         counts[i] += np.float32(values[i]) if valid else np.float32(0)
         exposure[i] += valid
         usable[i] = valid
-
-
-@compiled
-def _record(
-    counts: FloatArray,
-    exposure: IntArray,
-    stretches: IntArray,
-    total: FloatArray,
-    images: FloatArray,
-) -> None:
-    for source, target, size in stretches:
-        add_times(total[target : target + size], 1.0, counts[source:])
-        add_times(images[target : target + size], np.float32(1), exposure[source:])
-
-
-@compiled
-def _add_spread(
-    image: FloatArray, mask: IntArray, stretches: IntArray, spread: tuple[FloatArray, ...]
-) -> None:
-    for source, target, size in stretches:
-        values, background = image[source : source + size], mask[source:]
-        squares, minimum, maximum = spread[0][target:], spread[1][target:], spread[2][target:]
-        for i in range(values.size):
-            kept = np.float64(np.float32(values[i]) if background[i] else np.float32(0))
-            squares[i] += kept * kept
-        for i in range(values.size):  # min and max would compile to slow masked stores
-            value = np.float32(values[i])
-            minimum[i] = np.fmin(minimum[i], value if background[i] else np.float32(np.inf))
-            maximum[i] = np.fmax(maximum[i], value if background[i] else np.float32(-np.inf))

@@ -3,8 +3,6 @@
 It is a package because a cctbx build makes a command of every file beside the commands.
 """
 
-from __future__ import annotations
-
 import os
 import sys
 import tempfile

@@ -1,7 +1,5 @@
 """What the installed scripts call. They stop with a short message if numba is not usable."""
 
-from __future__ import annotations
-
 import importlib
 import sys
 

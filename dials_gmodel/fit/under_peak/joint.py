@@ -1,7 +1,5 @@
 """Fit a peak together with its neighbours and strays: equations (3) to (5) of docs/method.md."""
 
-from __future__ import annotations
-
 import math
 from typing import NamedTuple
 
@@ -56,15 +54,19 @@ def fit_jointly(
 ) -> tuple[ProfileFit, Removal]:
     """Add the posterior mean of all but the peak to the background, and fit what is left."""
     slabs, patch = _near_peak(box, peak, near, prior)
-    through, loose = in_slabs(peak.through, slabs.edges), in_slabs(peak.loose, slabs.edges)
-    across, scatter = peak.across[slabs.near], peak.scatter[slabs.near]
-    reach, image = np.minimum(3 * loose / loose.max(), 1.0), np.zeros(near.size)
+    through = in_slabs(peak.through, slabs.edges)
+    loose = in_slabs(peak.loose, slabs.edges)
+    across = peak.across[slabs.near]
+    scatter = peak.scatter[slabs.near]
+    reach = np.minimum(3 * loose / loose.max(), 1.0)
+    image = np.zeros(near.size)
     for z in range(reach.size):
         add_times(image, reach[z], slabs.excess[z * near.size :])
     bright = brightest_plausible(image, across, scatter) / dot(reach, through)
 
     speckle = PIXEL_DISPERSION * prior.overdispersion * slabs.rings
-    own, unseen = _outer(loose, scatter) * bright**2, prior.counted_twice * slabs.rings
+    own = _outer(loose, scatter) * bright**2
+    unseen = prior.counted_twice * slabs.rings
     noise = _Noise(own, np.zeros(own.size), speckle, unseen)
     shapes = _neighbours_shapes(box, peak, slabs, neighbours, noise.foreign)
     solver = _weigh_pixels(box, peak, slabs, noise, bright * through, bright * loose)
@@ -94,11 +96,10 @@ def fit_jointly(
     first_stray = solver.added[0]
     hidden, hidden_variance = add_strays(solver, patch, prior) if prior.removes else (0.0, 0.0)
 
-    unexplained, summed = solver.weight * solver.residual, slabs.summed
-    of_neighbours, strays = (
-        gls.photons_of(solver, first_neighbour, level),
-        gls.photons_of(solver, first_stray, solver.added[0]),
-    )
+    unexplained = solver.weight * solver.residual
+    summed = slabs.summed
+    of_neighbours = gls.photons_of(solver, first_neighbour, level)
+    strays = gls.photons_of(solver, first_stray, solver.added[0])
     add_times(strays, hidden, solver.shapes[0])
     add_times(of_neighbours if len(neighbours) else strays, 1.0, noise.foreign * unexplained)
     smooth = gls.photons_of(solver, level, first_stray) + speckle * unexplained + unseen
@@ -114,14 +115,13 @@ def fit_jointly(
     is_clear = taken > SURE_SIGMAS * math.sqrt(fit.variance)
     chance = 1 - 1 / (1 + DISPLACED * evidence * (taken > 0))
     # On a grainy ring no pixel is known to be free of ice, so the sum keeps none of the residual.
-    under, residual = dot(slabs.level, summed), dot(slabs.excess - found, summed) - fit.photons
+    under = dot(slabs.level, summed)
+    residual = dot(slabs.excess - found, summed) - fit.photons
     add_times(found, prior.dense * residual / under, slabs.level)
     add_times(found, -chance, strays)
     add_to_background(box, slabs, np.maximum(found, (LEAST_LEFT - 1) * slabs.level))
-    kept, beyond_noise = (
-        chance * taken,
-        prior.dense * max(residual - SURE_SIGMAS * math.sqrt(under), 0.0),
-    )
+    kept = chance * taken
+    beyond_noise = prior.dense * max(residual - SURE_SIGMAS * math.sqrt(under), 0.0)
     added = (1 - chance) * (max(variance - fit.variance, 0.0) + kept * taken) + kept
     fit = ProfileFit(fit.photons + kept, *fit[1:])
     return fit, Removal(
@@ -135,17 +135,24 @@ def _near_peak(box: Box, peak: Peak, near: IntArray, prior: Prior) -> tuple[Slab
 
     The grains that the model's rings hold are first taken out of it: the search finds them again.
     """
-    level, rings = box.background.ravel(), box.rings.ravel()
+    level = box.background.ravel()
+    rings = box.rings.ravel()
     for i in range(level.size if prior.counted_twice else 0):
         level[i] -= prior.counted_twice * min(rings[i], level[i])
-    cos, sin, peaks = math.cos(prior.ring_angle), math.sin(prior.ring_angle), peak.profiles.peaks
-    across, along = np.empty(near.size), np.empty(near.size)
+    cos = math.cos(prior.ring_angle)
+    sin = math.sin(prior.ring_angle)
+    peaks = peak.profiles.peaks
+    across = np.empty(near.size)
+    along = np.empty(near.size)
     for k, i in enumerate(near):
         y, x = divmod(i, box.columns)
-        dx, dy = x + 0.5 - peaks.x_px[peak.number], y + 0.5 - peaks.y_px[peak.number]
-        across[k], along[k] = dx * cos + dy * sin, dy * cos - dx * sin
+        dx = x + 0.5 - peaks.x_px[peak.number]
+        dy = y + 0.5 - peaks.y_px[peak.number]
+        across[k] = dx * cos + dy * sin
+        along[k] = dy * cos - dx * sin
     order = np.argsort(along)
-    slabs, ring = slabs_of(box, near[order]), np.zeros(near.size)
+    slabs = slabs_of(box, near[order])
+    ring = np.zeros(near.size)
     for z in range(slabs.edges.size - 1):
         add_times(ring, 1.0, slabs.rings[z * near.size :])
     return slabs, Patch(across[order], along[order], ring, slabs.edges)
@@ -160,7 +167,8 @@ def _neighbours_shapes(
     shapes = np.empty((len(neighbours), size))
     for n, (dx, dy, z0, z1, photons) in enumerate(neighbours):
         shape, scatter = draw_neighbour(peak, box.columns, (dx, dy))
-        shape, scatter = shape[slabs.near], scatter[slabs.near]
+        shape = shape[slabs.near]
+        scatter = scatter[slabs.near]
         copy_into(shapes[n], shape)
         for z in range(slabs.edges.size - 1):
             if slabs.edges[z] < z1 and slabs.edges[z + 1] > z0:
@@ -178,7 +186,8 @@ def _weigh_pixels(
     A pixel's mean count is the background and the peak, and any clear excess around it.
     """
     size = slabs.near.size
-    excess, weight = np.empty(slabs.level.size), np.empty(slabs.level.size)
+    excess = np.empty(slabs.level.size)
+    weight = np.empty(slabs.level.size)
     for k, pixel in enumerate(slabs.near):
         across = peak.across[pixel]
         blurred = OWN_WEIGHT * across + (1 - OWN_WEIGHT) / 4 * sum_beside(
@@ -216,13 +225,13 @@ def _weigh_pixels(
 def _foreground(
     slabs: Slabs, profile: FloatArray, scatter: FloatArray, found: FloatArray
 ) -> Pixels:
-    values, size = np.empty((4, found.size), np.float32), 0
+    values = np.empty((4, found.size), np.float32)
+    size = 0
     for i in range(found.size):
-        values[0, size], values[1, size] = profile[i], scatter[i]
-        values[2, size], values[3, size] = (
-            slabs.level[i] + found[i],
-            slabs.level[i] + slabs.excess[i],
-        )
+        values[0, size] = profile[i]
+        values[1, size] = scatter[i]
+        values[2, size] = slabs.level[i] + found[i]
+        values[3, size] = slabs.level[i] + slabs.excess[i]
         size += slabs.summed[i] > 0
     return Pixels(values[0, :size], values[1, :size], values[2, :size], values[3, :size])
 

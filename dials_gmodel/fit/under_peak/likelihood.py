@@ -3,14 +3,13 @@
 `_fit_box` follows the steps under "The peak" in docs/method.md.
 """
 
-from __future__ import annotations
-
 import math
 from typing import NamedTuple
 
 import numpy as np
+from numpy import uint64
 
-from dials_gmodel.arrays import BoolArray, FloatArray
+from dials_gmodel.arrays import BoolArray, FloatArray, Pair
 from dials_gmodel.compiled import compiled, compiled_lean
 from dials_gmodel.fit.boxes import FOREGROUND, Boxes, Predicted, span, sum_under_peak
 from dials_gmodel.fit.under_peak.joint import Removal, fit_jointly
@@ -79,7 +78,7 @@ FIELDS = len(PeakFits._fields)
 def fit_peaks(
     boxes: Boxes,
     background: FloatArray,
-    parts: tuple[FloatArray, FloatArray],
+    parts: Pair,
     profiles: Profiles,
     nearby: Nearby,
     pictures: FloatArray | None = None,
@@ -96,21 +95,27 @@ def fit_peaks(
 def _fit_peaks(
     boxes: Boxes,
     background: FloatArray,
-    parts: tuple[FloatArray, FloatArray],
+    parts: Pair,
     profiles: Profiles,
     nearby: Nearby,
     pictures: FloatArray,
 ) -> FloatArray:
-    (start, spots), result = nearby.predicted, np.zeros((FIELDS, len(boxes.shape)))
+    start, spots = nearby.predicted
+    result = np.zeros((FIELDS, len(boxes.shape)))
     for n, (frames, rows, columns) in enumerate(boxes.shape):
-        own, shape = span(boxes, n), (frames, rows * columns)
-        smooth, mask = background[own], boxes.mask[own]
+        own = span(boxes, n)
+        shape = (frames, rows * columns)
+        smooth = background[own]
+        mask = boxes.mask[own]
         if not sum_under_peak(smooth, mask) > 0 or rows < 2:  # no foreground, or a failed fit
             continue
-        counts, whole = boxes.counts[own].reshape(shape), smooth.copy()
-        diffuse, rings = parts[0][own].reshape(shape), parts[1][own].reshape(shape)
+        counts = boxes.counts[own].reshape(shape)
+        whole = smooth.copy()
+        diffuse = parts[0][own].reshape(shape)
+        rings = parts[1][own].reshape(shape)
         box = Box(counts, mask.reshape(shape), whole.reshape(shape), diffuse, rings, columns)
-        peak, dense = expected_peak(boxes, profiles, n), nearby.dense[n]
+        peak = expected_peak(boxes, profiles, n)
+        dense = nearby.dense[n]
         # How much of its rocking curve a partial reflection has is not sure.
         ceiling = nearby.ceiling[n] * math.sqrt(peak.recorded)
         prior = Prior(
@@ -129,8 +134,10 @@ def _fit_peaks(
             result[k, n] = value
         for i in range(mask.size if pictures.size else 0):
             z, at = divmod(i, shape[1])
-            pixel, profile = boxes.start[n] + i, peak.across[at] * peak.through[z]
-            pictures[0, pixel], pictures[1, pixel] = smooth[i], whole[i] - smooth[i]
+            pixel = boxes.start[n] + i
+            profile = peak.across[at] * peak.through[z]
+            pictures[0, pixel] = smooth[i]
+            pictures[1, pixel] = whole[i] - smooth[i]
             pictures[2, pixel] = profile * peak.recorded
         for i in range(mask.size):  # DIALS' `background.mean` stays that of the smooth part
             both = whole[i], smooth[i]
@@ -143,14 +150,17 @@ def _fit_box(box: Box, peak: Peak, spots: FloatArray, prior: Prior) -> tuple[flo
     """Return a row of `PeakFits`."""
     pixels, light = foreground_of(box, peak)
     image = np.empty((2, peak.across.size), np.float32)
-    background, mask = box.background.ravel(), box.mask.ravel()
+    background = box.background.ravel()
+    mask = box.mask.ravel()
     under = sum_under_peak(background, mask)
     spikes_variance = remove_spikes(box, peak, image)
     spikes = sum_under_peak(background, mask) - under
     if spikes != 0:
         pixels = foreground_of(box, peak)[0]
-    fit, removal = fit_profile(pixels), Removal(0.0, 0.0, 0.0, 0.0, 0.0)
-    covered, intensity = fit.covered, fit.photons / fit.covered
+    fit = fit_profile(pixels)
+    removal = Removal(0.0, 0.0, 0.0, 0.0, 0.0)
+    covered = fit.covered
+    intensity = fit.photons / fit.covered
 
     near = peak.radius2 <= peak.reach2
     neighbours = neighbours_of(peak, box.columns, image, spots, near)
@@ -186,7 +196,10 @@ def _worst_residual(peak: Peak, columns: int, image: FloatArray, intensity: floa
 
     `image` is from `remove_spikes`, and is spoiled.
     """
-    residual, variance, bright, worst = image[0], image[1], max(intensity, 0.0), 0.0
+    residual = image[0]
+    variance = image[1]
+    bright = max(intensity, 0.0)
+    worst = 0.0
     for i in range(residual.size):
         residual[i] -= intensity * peak.across[i]
         variance[i] += bright * max(peak.across[i], 0.0) + bright**2 * peak.scatter[i]
@@ -195,8 +208,8 @@ def _worst_residual(peak: Peak, columns: int, image: FloatArray, intensity: floa
         if peak.radius2[i] < rim2:
             excess, noise = -1.5, 0.0  # few photons have a long tail
             for row in (i - columns, i, i + columns):
-                at = np.uint64(row)
-                excess += residual[at - np.uint64(1)] + residual[at] + residual[at + np.uint64(1)]
-                noise += variance[at - np.uint64(1)] + variance[at] + variance[at + np.uint64(1)]
+                at = uint64(row)
+                excess += residual[at - uint64(1)] + residual[at] + residual[at + uint64(1)]
+                noise += variance[at - uint64(1)] + variance[at] + variance[at + uint64(1)]
             worst = max(worst, excess * abs(excess) / noise)
     return math.sqrt(worst)

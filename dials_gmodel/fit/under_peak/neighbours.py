@@ -1,12 +1,10 @@
 """The predicted neighbours that spill under a peak."""
 
-from __future__ import annotations
-
 import math
 
 import numpy as np
 
-from dials_gmodel.arrays import BoolArray, FloatArray
+from dials_gmodel.arrays import BoolArray, FloatArray, Pair
 from dials_gmodel.compiled import compiled, compiled_lean, dot
 from dials_gmodel.fit.odds import ramp
 from dials_gmodel.fit.spot_shapes import draw, table_at
@@ -30,9 +28,12 @@ def neighbours_of(
 
     `image` is from `remove_spikes`. A row holds the offset in x and y, z0, z1 and the photons.
     """
-    found, count = np.empty((MOST_NEIGHBOURS, 5)), 0
-    x_px, y_px = peak.profiles.peaks.x_px[peak.number], peak.profiles.peaks.y_px[peak.number]
-    own, nearest = -1, OWN_WITHIN**2 / peak.pixel_area
+    found = np.empty((MOST_NEIGHBOURS, 5))
+    count = 0
+    x_px = peak.profiles.peaks.x_px[peak.number]
+    y_px = peak.profiles.peaks.y_px[peak.number]
+    own = -1
+    nearest = OWN_WITHIN**2 / peak.pixel_area
     for k in range(len(spots)):
         distance2 = (spots[k, 0] - x_px) ** 2 + (spots[k, 1] - y_px) ** 2
         if distance2 < nearest:
@@ -48,7 +49,8 @@ def neighbours_of(
         if _most_spilt(peak, columns, image, spots[k], shift) < WORTH_REMOVING[0] * noise:
             continue
         shape = draw_neighbour(peak, columns, shift)[0]
-        whole, square = dot(peak.across, peak.across), dot(shape, shape)
+        whole = dot(peak.across, peak.across)
+        square = dot(shape, shape)
         if square < LEAST_IN_BOX * whole or dot(shape, peak.across) > MOST_ALIKE * whole:
             continue
         photons = dot(shape, image[0]) / square
@@ -63,15 +65,11 @@ def neighbours_of(
 
 
 @compiled
-def draw_neighbour(
-    peak: Peak, columns: int, shift: tuple[float, float]
-) -> tuple[FloatArray, FloatArray]:
+def draw_neighbour(peak: Peak, columns: int, shift: tuple[float, float]) -> Pair:
     """Return `Peak.across` and `Peak.scatter` of a spot like the peak, so many pixels from it."""
-    tables, shape, scatter = (
-        peak.profiles.tables,
-        np.empty(peak.across.size),
-        np.empty(peak.across.size),
-    )
+    tables = peak.profiles.tables
+    shape = np.empty(peak.across.size)
+    scatter = np.empty(peak.across.size)
     draw(
         (tables.firm_density, tables.scatter),
         peak.profiles.expected,
@@ -91,12 +89,15 @@ def draw_neighbour(
 @compiled_lean
 def brightest_plausible(excess: FloatArray, shape: FloatArray, scatter: FloatArray) -> float:
     """Return a spot's photons, if all that lies where the spot could lie is its own."""
-    top, seen, expected = 1e-12, 0.0, 1e-9
+    top = 1e-12
+    seen = 0.0
+    expected = 1e-9
     for i in range(shape.size):
         top = max(top, PLAUSIBLE * (abs(shape[i]) + math.sqrt(scatter[i])))
     for i in range(shape.size):
         weight = min((abs(shape[i]) + math.sqrt(scatter[i])) / top, 1.0) ** 2
-        seen, expected = seen + weight * excess[i], expected + weight * shape[i]
+        seen = seen + weight * excess[i]
+        expected = expected + weight * shape[i]
     return max(seen / max(expected, 0.2), 0.0)
 
 
@@ -105,17 +106,23 @@ def _most_spilt(
     peak: Peak, columns: int, image: FloatArray, spot: FloatArray, shift: tuple[float, float]
 ) -> float:
     """Return a quick upper bound on the photons that a neighbour puts into the foreground."""
-    x, y, top = int(spot[0]), int(spot[1]), 0.0
+    x = int(spot[0])
+    y = int(spot[1])
+    top = 0.0
     for row in range(max(y - 1, 0), min(y + 2, peak.across.size // columns)):
         for column in range(max(x - 1, 0), min(x + 2, columns)):
             top = max(top, image[0, row * columns + column])
     _, tables, expected = peak.profiles
-    m, table = expected.whitening[peak.number], expected.table[peak.number]
-    radius, most = math.sqrt(RIM2 / peak.pixel_area), 0.0
+    m = expected.whitening[peak.number]
+    table = expected.table[peak.number]
+    radius = math.sqrt(RIM2 / peak.pixel_area)
+    most = 0.0
     for step in range(-3, 4 if top else -3):  # the half of the rim that faces it
         angle = math.atan2(shift[1], shift[0]) + 0.3 * step
-        dx, dy = radius * math.cos(angle) - shift[0], radius * math.sin(angle) - shift[1]
-        u, v = m[0, 0] * dx + m[0, 1] * dy, m[1, 0] * dx + m[1, 1] * dy
+        dx = radius * math.cos(angle) - shift[0]
+        dy = radius * math.sin(angle) - shift[1]
+        u = m[0, 0] * dx + m[0, 1] * dy
+        v = m[1, 0] * dx + m[1, 1] * dy
         most = max(most, table_at(tables.firm_density, table, u, v))
     inside = math.hypot(shift[0], shift[1]) < radius + 1
     return top * (1.0 if inside else most * 2 * math.pi) * 4 * radius

@@ -1,17 +1,22 @@
 """The peak of one shoebox: its expected profile, and the fit of that to the foreground."""
 
-from __future__ import annotations
-
 import math
 from typing import Any, NamedTuple
 
 import numpy as np
+from numpy import float32
 
 from dials_gmodel.arrays import FloatArray, IntArray
 from dials_gmodel.compiled import compiled, compiled_lean, multiply, total
 from dials_gmodel.fit.boxes import FOREGROUND, Boxes, is_peak, span
-from dials_gmodel.fit.profile import PredictedPeaks, rocking_curve, spot_axes
-from dials_gmodel.fit.spot_shapes import Expected, Tables, draw
+from dials_gmodel.fit.spot_shapes import (
+    Expected,
+    PredictedPeaks,
+    Tables,
+    draw,
+    rocking_curve,
+    spot_axes,
+)
 
 FAINTEST_PEAK = 4.0  # photons that the weights assume, so that noise cannot set its own weights
 BOX_SIGMAS = 3.0  # of DIALS' rocking curve: what it calls a whole reflection
@@ -78,19 +83,24 @@ def expected_peak(boxes: Boxes, profiles: Profiles, number: int) -> Peak:
     """Draw the profile of one box."""
     peaks, tables, expected = profiles
     frames, rows, columns = boxes.shape[number]
-    area, (a, b, c) = rows * columns, spot_axes(peaks, number)
-    radius2, across, scatter = np.empty(area), np.empty(area), np.empty(area)
+    area = rows * columns
+    a, b, c = spot_axes(peaks, number)
+    radius2 = np.empty(area)
+    across = np.empty(area)
+    scatter = np.empty(area)
     for y in range(rows):
         dy = y + 0.5 - peaks.y_px[number]
         for x in range(columns):
             u = a * (x + 0.5 - peaks.x_px[number]) + b * dy
             radius2[np.uint64(y * columns + x)] = u * u + (c * dy) ** 2
-    reach2, mask = (1 + MARGIN_PIXELS * math.sqrt(a * c)) ** 2, boxes.mask[span(boxes, number)]
+    reach2 = (1 + MARGIN_PIXELS * math.sqrt(a * c)) ** 2
+    mask = boxes.mask[span(boxes, number)]
     for i in range(area):
         radius2[i] = (
             min(radius2[i], reach2) if mask[frames // 2 * area + i] & FOREGROUND else radius2[i]
         )
-    shapes, inside = (tables.density, tables.scatter), 0.0
+    shapes = (tables.density, tables.scatter)
+    inside = 0.0
     pixel_sigmas = draw(
         shapes, expected, number, (0.0, 0.0), columns, radius2 <= reach2, (across, scatter)
     )
@@ -100,7 +110,8 @@ def expected_peak(boxes: Boxes, profiles: Profiles, number: int) -> Peak:
     multiply(across, norm)
     multiply(scatter, norm**2)
 
-    z, sigma = peaks.z[number], peaks.sigma_z[number]
+    z = peaks.z[number]
+    sigma = peaks.sigma_z[number]
     through, recorded = rocking_curve(frames, z, sigma * tables.duration)
     loose = (through + rocking_curve(frames, z, sigma * max(2 * tables.duration, 1.0))[0]) / 2
     recorded = min(recorded / math.erf(BOX_SIGMAS / tables.duration / math.sqrt(2)), 1.0)
@@ -112,15 +123,19 @@ def expected_peak(boxes: Boxes, profiles: Profiles, number: int) -> Peak:
 @compiled
 def foreground_of(box: Box, peak: Peak) -> tuple[Pixels, float]:
     """Return the valid foreground, and the diffuse background that the peak sees in a pixel."""
-    values, size, light = np.empty((4, box.mask.size), np.float32), 0, 0.0
+    values = np.empty((4, box.mask.size), float32)
+    size = 0
+    light = 0.0
     timing = peak.profiles.tables.timing_scatter
     for z in range(box.mask.shape[0]):
         for i in range(box.mask.shape[1]):
             if is_peak(box.mask[z, i]):
-                across, level = max(peak.across[i], 0.0), box.background[z, i]
+                across = max(peak.across[i], 0.0)
+                level = box.background[z, i]
                 values[0, size] = fraction = across * peak.through[z]
                 values[1, size] = (peak.scatter[i] + timing * across) * peak.loose[z]
-                values[2, size], values[3, size] = level, box.counts[z, i]
+                values[2, size] = level
+                values[3, size] = box.counts[z, i]
                 light += fraction * level / (1 + box.rings[z, i] / max(box.diffuse[z, i], 1e-9))
                 size += 1
     pixels = Pixels(values[0, :size], values[1, :size], values[2, :size], values[3, :size])
@@ -135,41 +150,42 @@ def fit_profile(pixels: Pixels) -> ProfileFit:
     fit. Of a strong one the misfit is seen, and counts as peak, so its fit nears its sum.
     """
     profile, scatter, background, counts = pixels
-    covered, under, seen = max(total(profile), 1e-3), total(background), total(counts)
-    photons, size = seen - under, profile.size
-    tiny: Any = np.float32(1e-20)
+    covered = max(total(profile), 1e-3)
+    under = total(background)
+    seen = total(counts)
+    photons = seen - under
+    size = profile.size
+    tiny: Any = float32(1e-20)
     bright = rest = tiny
     for _ in range(3):
-        bright = np.float32(math.hypot(max(photons, 0.0) / covered, FAINTEST_PEAK))
+        bright = float32(math.hypot(max(photons, 0.0) / covered, FAINTEST_PEAK))
         information = score = misfit = of_profile = tiny
         for i in range(size):
-            own, excess = bright * bright * scatter[i], counts[i] - background[i]
-            inverse = np.float32(1) / (background[i] + bright * profile[i] + own)
+            own = bright * bright * scatter[i]
+            excess = counts[i] - background[i]
+            inverse = float32(1) / (background[i] + bright * profile[i] + own)
             information += profile[i] * profile[i] * inverse
             score += profile[i] * inverse * excess
-            misfit, of_profile = (
-                misfit + own * inverse * excess,
-                of_profile + own * inverse * profile[i],
-            )
-        rest = (np.float32(covered) - of_profile) / information
+            misfit = misfit + own * inverse * excess
+            of_profile = of_profile + own * inverse * profile[i]
+        rest = (float32(covered) - of_profile) / information
         photons = float(misfit + rest * score)
 
     level = of_level = of_peak = of_shape = xx = xy = yy = tiny
-    intensity, mean_fit = (
-        np.float32(photons / covered),
-        np.float32((under + photons) / max(size, 1)),
-    )
+    intensity = float32(photons / covered)
+    mean_fit = float32((under + photons) / max(size, 1))
     for i in range(size):
         own = bright * bright * scatter[i]
         weight = (own + rest * profile[i]) / (background[i] + bright * profile[i] + own)
-        level, of_level = level + weight * background[i], of_level + weight * weight * background[i]
+        level = level + weight * background[i]
+        of_level = of_level + weight * weight * background[i]
         of_peak += weight * weight * profile[i]
-        of_shape += (weight - np.float32(1)) ** 2 * scatter[i]
-        x, y = (
-            background[i] + intensity * profile[i] - mean_fit,
-            counts[i] - np.float32(seen / size),
-        )
-        xx, xy, yy = xx + x * x, xy + x * y, yy + y * y
+        of_shape += (weight - float32(1)) ** 2 * scatter[i]
+        x = background[i] + intensity * profile[i] - mean_fit
+        y = counts[i] - float32(seen / size)
+        xx = xx + x * x
+        xy = xy + x * y
+        yy = yy + y * y
     # Half a photon keeps an empty peak on an empty background from having no variance.
     whole = max(photons, 0.0) / covered
     variance = of_level + (whole + 0.5) * of_peak + whole**2 * of_shape

@@ -1,7 +1,5 @@
 """The pixels near a peak, with its frames summed into a few slabs."""
 
-from __future__ import annotations
-
 from typing import NamedTuple
 
 import numpy as np
@@ -30,13 +28,15 @@ class Slabs(NamedTuple):
 @compiled
 def slabs_of(box: Box, near: IntArray) -> Slabs:
     """Sum a box's frames."""
-    (frames, area), columns = box.counts.shape, box.columns
+    frames, area = box.counts.shape
+    columns = box.columns
     count = min(frames, MOST_SLABS)
     edges = np.arange(count + 1) * frames // count
     values = np.zeros((6, count * near.size))
     slabs = Slabs(near, edges, values[0], values[1], values[2], values[3], values[4], values[5])
     for z in range(count):
-        over, valid = np.zeros(area), np.ones(area)
+        over = np.zeros(area)
+        valid = np.ones(area)
         for frame in range(edges[z], edges[z + 1]):
             for i in range(area):
                 valid[i] *= box.mask[frame, i] & VALID
@@ -45,7 +45,8 @@ def slabs_of(box: Box, near: IntArray) -> Slabs:
             over[i] *= valid[i]
         for k, i in enumerate(near):
             at = z * near.size + k
-            slabs.excess[at], slabs.valid[at] = over[i], valid[i]
+            slabs.excess[at] = over[i]
+            slabs.valid[at] = valid[i]
             slabs.beside[at] = sum_beside(over, i, columns) / 4
             for frame in range(edges[z], edges[z + 1]):
                 slabs.level[at] += box.background[frame, i]

@@ -5,8 +5,6 @@ normal prior. Their covariance C = 1 + Σ variance × shape shapeᵀ is held as 
 further shape costs one pass over U, and no matrix is ever inverted.
 """
 
-from __future__ import annotations
-
 import math
 from typing import NamedTuple
 
@@ -33,15 +31,19 @@ class Solver(NamedTuple):
 @compiled
 def start(excess: FloatArray, weight: FloatArray) -> Solver:
     """Begin with no unknown."""
-    shapes, factors = np.empty((MOST_SHAPES, weight.size)), np.empty((MOST_SHAPES, weight.size))
-    variances, added = np.empty(MOST_SHAPES), np.zeros(1, np.int64)
+    shapes = np.empty((MOST_SHAPES, weight.size))
+    factors = np.empty((MOST_SHAPES, weight.size))
+    variances = np.empty(MOST_SHAPES)
+    added = np.zeros(1, np.int64)
     return Solver(weight, excess * weight, shapes, variances, factors, weight.copy(), added)
 
 
 @compiled_lean
 def respond(solver: Solver, index: int, out: FloatArray) -> float:
     """Set `out` to C⁻¹ times a weighted shape, and return the information on its amount."""
-    shape, weight, weighted = solver.shapes[index], solver.weight, solver.weighted
+    shape = solver.shapes[index]
+    weight = solver.weight
+    weighted = solver.weighted
     for i in range(out.size):
         out[i] = weighted[i] = shape[i] * weight[i]
     for k in range(solver.added[0] // 2):  # two at a time take little longer than one
@@ -79,8 +81,10 @@ def _take_out(
 ) -> None:
     on_a = on_b = 0.0
     for i in range(out.size):
-        on_a, on_b = on_a + a[i] * of[i], on_b + b[i] * of[i]
-    on_a, on_b = fraction * on_a, fraction * on_b
+        on_a = on_a + a[i] * of[i]
+        on_b = on_b + b[i] * of[i]
+    on_a = fraction * on_a
+    on_b = fraction * on_b
     for i in range(out.size):
         out[i] -= on_a * a[i] + on_b * b[i]
 
@@ -95,7 +99,8 @@ def add(solver: Solver, in_space: FloatArray, in_time: FloatArray, variance: flo
         row = solver.shapes[index, z * in_space.size :]
         for i in range(in_space.size):
             row[i] = in_space[i] * in_time[z]
-    factor, variance = solver.factors[index], max(variance, 1e-12)
+    factor = solver.factors[index]
+    variance = max(variance, 1e-12)
     scale = 1 / math.sqrt(max(respond(solver, index, factor), 0.0) + 1 / variance)
     multiply(factor, scale)
     add_times(solver.residual, -scale * dot(solver.weighted, solver.residual), factor)
@@ -107,7 +112,8 @@ def add(solver: Solver, in_space: FloatArray, in_time: FloatArray, variance: flo
 @compiled_lean
 def amount(solver: Solver, index: int) -> float:
     """Return the posterior mean of an unknown."""
-    shape, total = solver.shapes[index], 0.0
+    shape = solver.shapes[index]
+    total = 0.0
     for i in range(shape.size):
         total += shape[i] * solver.weight[i] * solver.residual[i]
     return total * solver.variances[index]

@@ -1,12 +1,11 @@
 """Zingers, tracks and hot pixels: what is sharper than any real spot."""
 
-from __future__ import annotations
-
 import math
 
 import numpy as np
+from numpy import float32
 
-from dials_gmodel.arrays import FloatArray
+from dials_gmodel.arrays import FloatArray, Pair
 from dials_gmodel.compiled import add_times, compiled, compiled_lean, fill
 from dials_gmodel.fit.boxes import FOREGROUND, VALID
 from dials_gmodel.fit.odds import UNBOUNDED, ramp, sigmas_for
@@ -27,18 +26,25 @@ def remove_spikes(box: Box, peak: Peak, image: FloatArray) -> float:
     Leaves in `image` (2, pixel) the excess and the background, summed over the frames.
     """
     frames, area = box.counts.shape
-    excess, total, level = np.empty(box.counts.shape, np.float32), image[0], image[1]
+    excess = np.empty(box.counts.shape, float32)
+    total = image[0]
+    level = image[1]
     fill(image.ravel(), 0)
-    suspects, limit = np.float32(0), np.float32((POSSIBLE * SIGMAS) ** 2)
-    variance, least = 0.0, np.float32(PHOTONS * POSSIBLE)
+    suspects = float32(0)
+    limit = float32((POSSIBLE * SIGMAS) ** 2)
+    variance = 0.0
+    least = float32(PHOTONS * POSSIBLE)
     for z in range(frames):
-        counts, background, mask, over = box.counts[z], box.background[z], box.mask[z], excess[z]
+        counts = box.counts[z]
+        background = box.background[z]
+        mask = box.mask[z]
+        over = excess[z]
         for i in range(area):
-            over[i] = (counts[i] - background[i]) * np.float32(mask[i] & VALID)
-        add_times(total, np.float32(1), over)
+            over[i] = (counts[i] - background[i]) * float32(mask[i] & VALID)
+        add_times(total, float32(1), over)
         for i in range(area):
             level[i] += background[i]
-            suspects += np.float32((over[i] > least) & (over[i] * over[i] > limit * background[i]))
+            suspects += float32((over[i] > least) & (over[i] * over[i] > limit * background[i]))
     for z in range(frames if suspects else 0):
         for i in range(area):
             beyond = excess[z, i] - least
@@ -46,23 +52,23 @@ def remove_spikes(box: Box, peak: Peak, image: FloatArray) -> float:
                 spike, added = _spike(box, peak, (excess[z], total), box.background[z, i], (z, i))
                 box.background[z, i] += spike
                 excess[z, i] -= spike
-                total[i], level[i], variance = total[i] - spike, level[i] + spike, variance + added
+                total[i] = total[i] - spike
+                level[i] = level[i] + spike
+                variance = variance + added
     for i in range(area if frames > 1 else 0):  # a warm pixel shows only in the sum
         if (total[i] > least) & ((total[i] - least) ** 2 > limit * level[i]):
             spike, added = _spike(box, peak, (total, total), level[i], (frames // 2, i))
             for z in range(frames):
                 box.background[z, i] += spike / frames
-            total[i], level[i], variance = total[i] - spike, level[i] + spike, variance + added
+            total[i] = total[i] - spike
+            level[i] = level[i] + spike
+            variance = variance + added
     return variance
 
 
 @compiled_lean
 def _spike(
-    box: Box,
-    peak: Peak,
-    images: tuple[FloatArray, FloatArray],
-    level: float,
-    at: tuple[int, int],
+    box: Box, peak: Peak, images: Pair, level: float, at: tuple[int, int]
 ) -> tuple[float, float]:
     """Return the mean and variance of the counts by which a pixel outdoes any real spot.
 

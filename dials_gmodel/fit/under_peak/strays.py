@@ -1,11 +1,10 @@
 """Strays under a peak, each taken in as far as the odds favour it."""
 
-from __future__ import annotations
-
 import math
 from typing import Any, NamedTuple
 
 import numpy as np
+from numpy import float32
 
 from dials_gmodel import compiled as loops
 from dials_gmodel.arrays import FloatArray
@@ -78,23 +77,34 @@ def add_strays(solver: Solver, patch: Patch, prior: Prior) -> tuple[float, float
     taken add to it, which are those that look like the peak itself; and the variance of that
     and of the strays that may not be there.
     """
-    of_rings, flat = prior.rates[0], (prior.rates[1] + OWN_RATE) * patch.edges[-1]
-    sizes, ceiling = of_rings * patch.ring.mean() + flat, prior.ceiling if prior.icy else UNBOUNDED
+    of_rings = prior.rates[0]
+    flat = (prior.rates[1] + OWN_RATE) * patch.edges[-1]
+    sizes = of_rings * patch.ring.mean() + flat
+    ceiling = prior.ceiling if prior.icy else UNBOUNDED
     trials = trials_in(patch, loops.total(of_rings) * patch.ring + loops.total(flat), prior.shape)
     rates = _size_table(sizes / loops.total(sizes))
-    places, times = trials.expected.size, trials.time.shape[0]
-    sums, response = np.zeros((5, times, places), np.float32), np.empty(solver.weight.size)
-    score, information, overlap, log_odds, squares = sums[0], sums[1], sums[2], sums[3], sums[4]
+    places = trials.expected.size
+    times = trials.time.shape[0]
+    sums = np.zeros((5, times, places), float32)
+    response = np.empty(solver.weight.size)
+    score = sums[0]
+    information = sums[1]
+    overlap = sums[2]
+    log_odds = sums[3]
+    squares = sums[4]
     space, time, expected, slab, column, spans = trials
     squared = Trials(space * space, time * time, expected, slab, column, spans)
     project(squared, solver.weight, solver.weight, information)
-    known, stop, of_absence = 0, solver.added[0], 0.0
+    known = 0
+    stop = solver.added[0]
+    of_absence = 0.0
     for step in range(MOST_STRAYS + 1):
         for k in range(known, stop):
             project(trials, solver.weight, solver.factors[k], overlap)
-            add_times(information.ravel(), np.float32(-1), overlap.ravel() ** 2)
+            add_times(information.ravel(), float32(-1), overlap.ravel() ** 2)
         # A stray's misfits are left out of the information, which then errs on the safe side.
-        known, stop = solver.added[0], solver.added[0] + 1
+        known = solver.added[0]
+        stop = solver.added[0] + 1
         project(trials, solver.weight, solver.residual, score)
         peak = _FittedPeak(
             gls.amount(solver, 0), gls.posterior_variance(solver, 0, response), ceiling
@@ -110,7 +120,7 @@ def add_strays(solver: Solver, patch: Patch, prior: Prior) -> tuple[float, float
         of_absence += moved**2 / (odds + LEAST_ODDS)
     total, mean, variance = 1.0, 0.0, 0.0
     # The search has left no stray that is more likely than not, but for what the prior adds.
-    most = _beyond(np.float32(max(peak.photons, 0.0)), np.float32(peak.variance), ceiling)[0] / 2
+    most = _beyond(float32(max(peak.photons, 0.0)), float32(peak.variance), ceiling)[0] / 2
     for t in range(times):
         for j in range(places):
             fraction = overlap[t, j]
@@ -131,7 +141,8 @@ def _weigh_trials(trials: Trials, rates: FloatArray, sums: FloatArray, peak: _Fi
     best = 0.0
     for t in range(sums.shape[1]):
         for j in range(sums.shape[2]):
-            q, s = sums[0, t, j], max(sums[1, t, j], 1e-9)
+            q = sums[0, t, j]
+            s = max(sums[1, t, j], 1e-9)
             sums[3, t, j] = -1e30
             # The log odds are less than q² / 2s, so most trials cannot rival the best.
             hopeless = best + math.log(LEAST_WEIGHT) * (1 + best / SURE_LOG_ODDS)
@@ -158,16 +169,13 @@ def _mix_weights(log_odds: FloatArray) -> float:
 
 
 @compiled
-def _take_mix(
-    solver: Solver,
-    trials: Trials,
-    patch: Patch,
-    usual: StrayShape,
-    mix: _Mix,
-) -> None:
+def _take_mix(solver: Solver, trials: Trials, patch: Patch, usual: StrayShape, mix: _Mix) -> None:
     """Take in trial shapes as one stray."""
-    pixels, slabs = patch.ring.size, trials.time.shape[1]
-    shape, space, time = np.zeros((slabs, pixels)), np.zeros(pixels), np.zeros(slabs)
+    pixels = patch.ring.size
+    slabs = trials.time.shape[1]
+    shape = np.zeros((slabs, pixels))
+    space = np.zeros(pixels)
+    time = np.zeros(slabs)
     for (t, j), weight in np.ndenumerate(mix.weights):
         if weight > 0:
             for z in range(slabs):
@@ -175,7 +183,8 @@ def _take_mix(
             add_times(time, weight, trials.time[t])
             add_times(space, weight, trials.space[j])
     square = dot(mix.weights.ravel(), mix.squares.ravel())
-    index, one = solver.added[0], np.ones(1)
+    index = solver.added[0]
+    one = np.ones(1)
     information = gls.information(solver, shape.ravel())
     gls.add(solver, shape.ravel(), one, 1 / (information / mix.odds + 1 / square))
 
@@ -184,7 +193,8 @@ def _take_mix(
     variance -= MISFIT_SHOWS / (information + 1e-12)
     if variance <= 0:
         return
-    total, mode = space.sum(), np.empty(pixels)
+    total = space.sum()
+    mode = np.empty(pixels)
     for position, sigma in ((patch.across, usual.width_px), (patch.along, usual.length_px)):
         middle = dot(space, position) / total
         for order in range(2):
@@ -203,10 +213,11 @@ def _take_mix(
 @compiled
 def _size_table(rates: FloatArray) -> FloatArray:
     """Return rows of the sizes, their precisions and their rates, and three of room for `_odds`."""
-    table = np.zeros((7, padded(SIZES.size, 8)), np.float32)
+    table = np.zeros((7, padded(SIZES.size, 8)), float32)
     for k in range(table.shape[1]):
         table[0, k] = size = SIZES[min(k, SIZES.size - 1)]
-        table[1, k], table[2, k] = (SIZE_SPREAD * size) ** -2, rates[k] if k < SIZES.size else 0
+        table[1, k] = (SIZE_SPREAD * size) ** -2
+        table[2, k] = rates[k] if k < SIZES.size else 0
     return table
 
 
@@ -217,12 +228,15 @@ def _beyond(photons: Any, variance: Any, ceiling: float) -> tuple[Any, Any, Any]
     Returns the χ² of how far it lies below zero or above the ceiling; that distance over the
     variance, where noise explains it better than the tail; and the span of the flat part.
     """
-    top, zero, one = np.float32(ceiling), np.float32(0), np.float32(1)
+    top = float32(ceiling)
+    zero = float32(0)
+    one = float32(1)
     away = np.fmax(photons - top, zero) + np.fmin(photons, zero)
     root = np.sqrt(np.sqrt(np.sqrt(np.fmax(photons / top, one))))  # for a logarithm that vectorises
-    noise, tail = away * away / variance, np.float32(16 * TAIL_POWER) * (root - one)
+    noise = away * away / variance
+    tail = float32(16 * TAIL_POWER) * (root - one)
     is_noise = (noise < tail) | (away < zero)
-    span = top + np.float32(2.5) * np.sqrt(variance)
+    span = top + float32(2.5) * np.sqrt(variance)
     return noise if is_noise else tail, away / variance if is_noise else zero, span
 
 
@@ -234,30 +248,38 @@ def _odds(
 
     A stray takes `overlap` times its photons from the peak, whose prior then weighs what is left.
     """
-    q, s, fraction = np.float32(score), np.float32(information), np.float32(overlap)
-    room, of_peak = np.float32(max(peak.photons, 0.0)), np.float32(peak.variance)
-    zero, one, half = np.float32(0), np.float32(1), np.float32(0.5)
+    q = float32(score)
+    s = float32(information)
+    fraction = float32(overlap)
+    room = float32(max(peak.photons, 0.0))
+    of_peak = float32(peak.variance)
+    zero = float32(0)
+    one = float32(1)
+    half = float32(0.5)
     alone, _, span = _beyond(room, of_peak, peak.ceiling)
     for k in range(table.shape[1]):
-        size, precision = table[0, k], table[1, k]
+        size = table[0, k]
+        precision = table[1, k]
         variance = one / (s + precision)
         fitted = variance * (q + size * precision)
         spread = of_peak + fraction * fraction * variance
         cost, shift, wider = _beyond(room - fraction * fitted, spread, peak.ceiling)
         gain = fitted * (q + size * precision) - size * size * precision + alone - cost
-        table[3, k] = half * gain if table[2, k] > 0 else np.float32(-1e30)
-        table[4, k], table[5, k] = fitted + shift * fraction * variance, variance
+        table[3, k] = half * gain if table[2, k] > 0 else float32(-1e30)
+        table[4, k] = fitted + shift * fraction * variance
+        table[5, k] = variance
         table[6, k] = span / wider
     most = table[3, 0]
     for k in range(table.shape[1]):
         most = max(most, table[3, k])
     total = mean = square = zero
     for k in range(table.shape[1]):
-        weight = np.fmax(one + (table[3, k] - most) / np.float32(64), half)  # exp(), vectorised
+        weight = np.fmax(one + (table[3, k] - most) / float32(64), half)  # exp(), vectorised
         for _ in range(6):
             weight *= weight
         weight *= table[2, k] * table[6, k] * np.sqrt(table[5, k] * table[1, k])
-        total, mean = total + weight, mean + weight * table[4, k]
+        total = total + weight
+        mean = mean + weight * table[4, k]
         square += weight * (table[4, k] * table[4, k] + table[5, k])
     return float(most + np.log(total)), float(mean / total), float(square / total)
 
@@ -274,10 +296,13 @@ def displacement_odds(
     photons = max(photons, SIZES[0])
     distance2 = ring = weight = 1e-12
     for i, value in enumerate(strays):
-        k, value = i % patch.ring.size, max(value, 0.0)
+        k = i % patch.ring.size
+        value = max(value, 0.0)
         distance2 += value * (patch.across[k] ** 2 + patch.along[k] ** 2)
-        ring, weight = ring + value * patch.ring[k], weight + value
-    size, rate = min(math.log2(photons / SIZES[0]), SIZES.size - 1), 0.0
+        ring = ring + value * patch.ring[k]
+        weight = weight + value
+    size = min(math.log2(photons / SIZES[0]), SIZES.size - 1)
+    rate = 0.0
     for k in range(SIZES.size):
         of_size = prior.rates[0, k] * ring / weight + prior.rates[1, k] * patch.edges[-1]
         rate += of_size * max(1 - abs(size - k), 0.0)

@@ -4,8 +4,6 @@ dxtbx holds the GIL while it decodes, so with it one thread reads and all the ot
 Whatever is not an ordinary, whole file is left to dxtbx, which also reports the faults.
 """
 
-from __future__ import annotations
-
 import bz2
 import gzip
 import os
@@ -14,6 +12,7 @@ import zlib
 from typing import Any
 
 import numpy as np
+from numpy import uint64
 
 from dials_gmodel.arrays import IntArray
 from dials_gmodel.compiled import compiled_lean
@@ -53,17 +52,19 @@ def _decode(steps: IntArray, pixels: IntArray) -> bool:
     """Each step is one byte, or the lowest value of one size and then a step of twice that."""
     at = done = value = 0
     while done < pixels.size:
-        run, long = min(RUN, steps.size - at, pixels.size - done), np.int8(0)
+        run = min(RUN, steps.size - at, pixels.size - done)
+        long = np.int8(0)
         for k in range(run):
-            long = np.int8(long | np.int8(steps[np.uint64(at + k)] == np.int8(-128)))
+            long = np.int8(long | np.int8(steps[uint64(at + k)] == np.int8(-128)))
         if run == RUN and not long:
             for k in range(RUN):
-                value += steps[np.uint64(at + k)]
-                pixels[np.uint64(done + k)] = value
+                value += steps[uint64(at + k)]
+                pixels[uint64(done + k)] = value
             at, done = at + RUN, done + RUN
             continue
         for _ in range(min(RUN, pixels.size - done)):
-            size, step = 1, -128 if at >= steps.size else steps[np.uint64(at)]
+            size = 1
+            step = -128 if at >= steps.size else steps[uint64(at)]
             while step == -(1 << (8 * size - 1)):
                 at, size = at + size, 2 * size
                 if size > 4 or at + size > steps.size:
@@ -72,6 +73,6 @@ def _decode(steps: IntArray, pixels: IntArray) -> bool:
                 for k in range(size - 2, -1, -1):
                     step = (step << 8) | (steps[at + k] & 255)
             at, value = at + size, value + step
-            pixels[np.uint64(done)] = value
+            pixels[uint64(done)] = value
             done += 1
     return at == steps.size

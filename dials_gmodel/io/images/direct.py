@@ -73,7 +73,8 @@ class DirectReader:
 
 def direct_reader(imageset: ImageSet, position: int) -> DirectReader | None:
     """Return the reader for an imageset, if there is one. It may be tried on this image."""
-    kind, shapes = imageset.get_format_class(), panel_shapes(imageset.get_detector())
+    kind = imageset.get_format_class()
+    shapes = panel_shapes(imageset.get_detector())
     home = option(kind, "get_raw_data.__module__")
     if home not in (*MINI_CBF, NXMX, *FILEWRITER):
         return None
@@ -133,7 +134,8 @@ def corrections_of(detector: Detector) -> FloatArray:
 
 def correct(raw: IntArray, corrections: FloatArray) -> FloatArray:
     """Return flat int32 pixels as corrected float32, in their own memory."""
-    values, first = raw.view(np.float32), 0
+    values = raw.view(np.float32)
+    first = 0
     for size, *settings in corrections.tolist():
         panel = slice(first, first := first + int(size))
         _correct(raw[panel], tuple(settings), values[panel])

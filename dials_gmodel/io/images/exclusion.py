@@ -1,7 +1,5 @@
 """`exclude_images`, in the forms that the versions of dials.integrate take."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 
 import dials.util.exclude_images
@@ -20,7 +18,8 @@ def exclude_images(experiments: Experiments, words: Sequence[str], multiple: int
     A word is experiment:first:last or first:last, in image numbers; or, as in DIALS 3.12, one
     position in every sweep, counted from zero. `multiple` rejects every so many images.
     """
-    listed, unmatched = " ".join(words).replace(",", " ").split(), list[str]()
+    listed = " ".join(words).replace(",", " ").split()
+    unmatched = list[str]()
     for word in listed:
         try:
             numbers = [int(part) for part in word.split(":")]
@@ -35,7 +34,8 @@ def exclude_images(experiments: Experiments, words: Sequence[str], multiple: int
             [experiments[numbers[0]].imageset] if len(numbers) == 3 else experiments.imagesets()
         ):
             offset = first_frame(imageset) + 1 if len(numbers) > 1 else 0
-            first, last = numbers[-2:][0] - offset, numbers[-1] - offset
+            first = numbers[-2:][0] - offset
+            last = numbers[-1] - offset
             for position in range(max(first, 0), min(last + 1, len(imageset))):
                 imageset.mark_for_rejection(position, True)
                 marked += 1

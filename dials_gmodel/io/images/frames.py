@@ -1,7 +1,5 @@
 """Read dxtbx images as flat arrays, with the pixels that DIALS would trust."""
 
-from __future__ import annotations
-
 import contextlib
 import functools
 import os
@@ -109,7 +107,8 @@ class ImageFrames:
         """Let so many threads read at once: through processes, if dxtbx would hold the GIL."""
         workers = min(workers, len(self.included))
         if workers > 1:
-            _, reading = self.lowest, self._guarded(self._reading, self.included[0])
+            _ = self.lowest
+            reading = self._guarded(self._reading, self.included[0])
             workers *= reading.direct is None
         try:
             with in_processes(self._read_here, workers) as self._shared_reader:

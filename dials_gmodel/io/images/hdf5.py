@@ -1,7 +1,5 @@
 """HDF5 files: where a master file keeps its frames, and the columns of a reflection table."""
 
-from __future__ import annotations
-
 import os
 from collections.abc import Collection, Iterator
 from pathlib import Path
@@ -14,7 +12,8 @@ SIGNATURE = b"\x89HDF\r\n\x1a\n"
 
 def linked_files(path: str) -> list[str]:
     """Return the files reached by external links and virtual data sets, at any depth."""
-    found, waiting = {os.path.abspath(path)}, [os.path.abspath(path)]
+    found = {os.path.abspath(path)}
+    waiting = [os.path.abspath(path)]
     for name in waiting:
         with open(name, "rb") as stream:
             if stream.read(len(SIGNATURE)) != SIGNATURE:

@@ -3,8 +3,6 @@
 Whatever is not one whole image of integers is left to dxtbx, which also reports the faults.
 """
 
-from __future__ import annotations
-
 import contextlib
 import os
 from collections.abc import Callable, Sequence
@@ -53,16 +51,19 @@ def read_image(stacks: Sequence[Stack], index: int) -> IntArray | None:
     """Return the bits of an image as int32, in rows and columns; or else None."""
     try:
         with contextlib.ExitStack() as files:  # forked workers must not inherit them
-            opened, starts = _opener(files), np.cumsum([0, *(stack.shape[0] for stack in stacks)])
+            opened = _opener(files)
+            starts = np.cumsum([0, *(stack.shape[0] for stack in stacks)])
             number = int(np.searchsorted(starts, index, "right")) - 1
-            stack, index = stacks[number], index - int(starts[number])
+            stack = stacks[number]
+            index = index - int(starts[number])
             if (data := opened(stack.path)[stack.name]).dtype.kind not in "iu":
                 return None
             if (packed := _packed_image(data, index, opened)) is None:
                 return data[index].astype(np.int32)
     except Exception:  # HDF5 fails in many ways
         return None
-    (unpack, chunk), (_, rows, columns) = packed, stack.shape
+    unpack, chunk = packed
+    _, rows, columns = stack.shape
     pixels = unpack(chunk, rows * columns, np.dtype(stack.kind).itemsize)
     return None if pixels is None else np.asarray(pixels.reshape(rows, columns))
 
@@ -82,7 +83,8 @@ def _opener(files: contextlib.ExitStack) -> Callable[[str], Any]:
 
 def _packed_image(data: Any, index: int, opened: Callable[[str], Any]) -> tuple[Any, bytes] | None:
     """Return how to unpack an image, and its chunk, if it has one to itself that we can take."""
-    shape, kind = data.shape[1:], data.dtype
+    shape = data.shape[1:]
+    kind = data.dtype
     if data.is_virtual:
         data, index = _source(data, index, opened)
     settings = data.id.get_create_plist()

@@ -1,7 +1,5 @@
 """Run DIALS' commands with this Python, so that they see this package."""
 
-from __future__ import annotations
-
 import subprocess
 import sys
 from pathlib import Path

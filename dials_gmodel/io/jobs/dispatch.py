@@ -1,7 +1,5 @@
 """Spread the passes over the frames: among threads here, or through DIALS' job dispatch."""
 
-from __future__ import annotations
-
 import dataclasses
 from typing import Any
 
@@ -60,19 +58,13 @@ class DialsRunner(Runner):
                 min(self.njobs, available_memory() // (WORKER_BYTES_PER_PIXEL * pixels)), 1
             )
 
-    def run_here(self, label: str, survey: Any, blocks: dict[int, list[int]]) -> Any:
-        frames = sum(map(len, blocks.values()))
-        with (
-            using_threads(self.threads),
-            tqdm(None, label, frames, unit="image", disable=None) as bar,
-        ):
-            return survey(blocks, bar.update)
-
-    def run(self, label: str, survey: Any, blocks: dict[int, list[int]]) -> Any:
+    def run(self, label: str, survey: Any, blocks: dict[int, list[int]], here: bool = False) -> Any:
         items = list(blocks.items())
-        if (njobs := min(self.njobs, len(items))) == 1:
+        if (njobs := min(self.njobs, len(items))) == 1 or here:
             details.info(" %s in %d thread(s)", label, self.threads)
-            return self.run_here(label, survey, blocks)
+            frames = sum(map(len, blocks.values()))
+            with tqdm(None, label, frames, unit="image", disable=None) as bar:
+                return survey(blocks, bar.update)
         details.info(" %s in %d jobs of %d thread(s) (%s)", label, njobs, self.nproc, self.method)
         parts = [dict(items[i::njobs]) for i in range(njobs)]
         # DIALS books `nproc` slots for a job, and gives it as many items.

@@ -1,7 +1,5 @@
 """The cores and the memory that this process may use."""
 
-from __future__ import annotations
-
 import contextlib
 import sys
 from collections.abc import Iterator
@@ -33,7 +31,8 @@ def cores_allowed(nproc: object) -> int:
 
 def available_memory() -> int:
     """Return the bytes left under the machine's, the control groups' and ulimit's limits."""
-    left, used = [psutil.virtual_memory().available, *cgroup_room()], psutil.Process().memory_info()
+    left = [psutil.virtual_memory().available, *cgroup_room()]
+    used = psutil.Process().memory_info()
     if sys.platform == "linux":
         for kind, taken in ((psutil.RLIMIT_AS, used.vms), (psutil.RLIMIT_DATA, used.data)):
             if (limit := psutil.Process().rlimit(kind)[0]) != psutil.RLIM_INFINITY:

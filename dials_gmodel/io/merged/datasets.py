@@ -1,7 +1,5 @@
 """Read any reflection file, DIALS' own included, as merged data; and write it without some."""
 
-from __future__ import annotations
-
 import contextlib
 import tempfile
 from collections.abc import Sequence

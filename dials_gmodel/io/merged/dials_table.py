@@ -1,19 +1,26 @@
-"""Integrated or scaled DIALS reflections."""
-
-from __future__ import annotations
+"""DIALS reflections, from strong spots to scaled intensities."""
 
 import os
+from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 from dials.array_family import flex
+from dxtbx.model.experiment_list import ExperimentList
 
 from dials_gmodel.arrays import BoolArray, FloatArray
 from dials_gmodel.errors import InputError
 from dials_gmodel.io.columns import OUTCOME, by_gmodel, column
+from dials_gmodel.io.dials_types import Experiments
+from dials_gmodel.io.geometry import directions
 from dials_gmodel.io.images.hdf5 import SIGNATURE, table_columns
 from dials_gmodel.io.inputs import experiments_beside, read_experiments, read_reflections
 from dials_gmodel.io.merged.observations import Choice, Observations, sum_parts
 from dials_gmodel.io.merged.reading import short_reading_errors, unpacked
+from dials_gmodel.io.sweeps import group_sweeps
+from dials_gmodel.io.tables import observed_spots
+
+SPOT_RADIUS = 2.0  # pixels; with less, the edges of masked spots are found as new ones
 
 SMALLEST_PARTIALITY = 0.4  # as in dials.scale
 KINDS = ("scale", "prf", "sum")
@@ -23,6 +30,43 @@ WANTED = {
     *("lp", "qe", "dqe", "inverse_scale_factor", "background.scale", OUTCOME),
 }
 FLAGS = flex.reflection_table.flags
+
+
+class StrongSpots(NamedTuple):
+    """In 1/Å."""
+
+    inv_d: FloatArray
+    radius: float  # of a usual spot
+    experiments: Experiments
+
+
+def read_strong(path: str, experiment_files: Sequence[str]) -> StrongSpots:
+    """Read a table of spots, with the experiments given or those of the same name."""
+    with short_reading_errors(path), unpacked(path) as plain:
+        table = read_reflections(str(plain))
+    beside = experiments_beside(path)
+    if not (files := experiment_files or [beside] * os.path.isfile(beside)):
+        raise InputError(f"{path} holds spots, not intensities. Give their .expt file beside it.")
+    experiments = ExperimentList([e for name in files for e in _with_any_images(name)])
+    inv_d, radii = [np.empty(0)], [0.0]
+    for number, seen in observed_spots(path, table, experiments, group_sweeps(experiments)).items():
+        beam = experiments[number].beam
+        detector = experiments[number].detector
+        for panel in np.unique(seen.panel).tolist():
+            x, y, _ = seen.xyz[seen.panel == panel].T
+            rays = np.array([directions(detector[panel], x + dx, y) for dx in (0, SPOT_RADIUS)])
+            inv_d.append(
+                np.linalg.norm(rays[0] - beam.get_unit_s0(), axis=1) / beam.get_wavelength()
+            )
+            radii.append(np.linalg.norm(rays[1] - rays[0], axis=1).max() / beam.get_wavelength())
+    return StrongSpots(np.concatenate(inv_d), float(max(radii)), experiments)
+
+
+def _with_any_images(path: str) -> Experiments:
+    try:
+        return read_experiments(path)
+    except InputError:  # the spots can be judged without them
+        return read_experiments(path, with_images=False)
 
 
 class OnlySpotsError(InputError):
@@ -46,7 +90,8 @@ def _flagged(table: dict[str, FloatArray], flag: int) -> BoolArray:
 def _corrected(table: dict[str, FloatArray], label: str) -> FloatArray:
     """Return a column's intensities or sigmas as whole reflections; NaN where there is none."""
     _, kind, quantity = label.split(".")
-    is_sigma, ones = quantity == "variance", np.ones(len(table[label]))
+    is_sigma = quantity == "variance"
+    ones = np.ones(len(table[label]))
     raw = np.sqrt(np.maximum(table[label], 0)) if is_sigma else table[label]
     if kind == "scale":
         scale = table["inverse_scale_factor"]
@@ -98,7 +143,8 @@ def read_dials_table(path: str, experiment_files: list[str]) -> Observations:
         ]
         if crystals:
             cells = [crystal.get_unit_cell().parameters() for crystal in crystals]
-            rows.cell, rows.space_group = np.median(cells, axis=0), crystals[0].get_space_group()
+            rows.cell = np.median(cells, axis=0)
+            rows.space_group = crystals[0].get_space_group()
             return rows
     if experiment_files:
         raise InputError(

@@ -1,7 +1,5 @@
 """XDS, Scalepack and SHELX files, through iotbx; and those of CrystFEL."""
 
-from __future__ import annotations
-
 import io
 import re
 import tempfile
@@ -9,6 +7,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from iotbx.shelx import hklf
 
 from dials_gmodel.io.merged.observations import Choice, CutShortError, Observations
 from dials_gmodel.io.merged.symmetry import as_indices, group_named
@@ -40,12 +39,16 @@ def read_xds(path: Path) -> Observations:
     text, unknown = re.subn(r"(?m)^(!SPACE_GROUP_NUMBER=) *0$", r"\1 1", text)
     if text.startswith("!FORMAT"):
         xds = read_ascii.reader(io.StringIO(text))
-        hkl, sigmas, number = as_indices(xds.miller_indices), xds.sigma_iobs, xds.space_group_number
+        hkl = as_indices(xds.miller_indices)
+        sigmas = xds.sigma_iobs
+        number = xds.space_group_number
     else:
         with tempfile.NamedTemporaryFile("w") as copy:
             print(text, end="", file=copy, flush=True)
             (xds := integrate_hkl.reader()).read_file(copy.name)
-        hkl, sigmas, number = np.array(xds.hkl, np.int32), xds.sigma, xds.space_group
+        hkl = np.array(xds.hkl, np.int32)
+        sigmas = xds.sigma
+        number = xds.space_group
     # A newer iotbx leaves the misfits out. They count as skipped.
     dropped = (0, max(records - len(hkl), 0))
     hkl = np.pad(hkl, (dropped, (0, 0)), "edge") if len(hkl) else hkl
@@ -84,29 +87,25 @@ def read_scalepack(path: Path) -> Observations:
         header = f"    1\n -987\n{''.join(f'{float(word):10.3f}' for word in words[:6])} p1\n"
         data = merge.reader(io.StringIO(header + stream.read()))
     rows = _intensities("Scalepack", data.miller_indices, data.i_obs, data.sigmas)
-    rows.cell, rows.space_group = data.unit_cell, group_named(" ".join(words[6:]) or "none")
+    rows.cell = data.unit_cell
+    rows.space_group = group_named(" ".join(words[6:]) or "none")
     return rows
 
 
 def read_shelx(path: Path) -> Observations:
     """Read the intensities of an HKLF 4 file, which has neither a cell nor a space group."""
-    from iotbx.shelx import hklf
+    return read_shelx_text(path.read_text(), "SHELX")
 
+
+def read_shelx_text(text: str, name: str) -> Observations:
+    """Do as `read_shelx`, for the text of such a file."""
     try:
-        data = hklf.reader(file_name=str(path))
+        data = hklf.reader(file_object=io.StringIO(text))
     except Exception:
-        if len(_tail(path).splitlines()[-1]) < 28:
+        if len(text.splitlines()[-1]) < 28:
             raise CutShortError from None
         raise
-    return _intensities("SHELX", data.indices(), data.data(), data.sigmas())
-
-
-def read_shelx_text(text: str) -> Observations:
-    """Do as `read_shelx`, for the file that a CIF holds."""
-    from iotbx.shelx import hklf
-
-    data = hklf.reader(file_object=io.StringIO(text.strip(";").strip("\n") + "\n"))
-    return _intensities("SHELX in a CIF", data.indices(), data.data(), data.sigmas())
+    return _intensities(name, data.indices(), data.data(), data.sigmas())
 
 
 def read_crystfel(path: Path) -> Observations:

@@ -1,7 +1,5 @@
 """Structure-factor mmCIF files, merged or not, through iotbx."""
 
-from __future__ import annotations
-
 from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 from typing import Any
@@ -81,7 +79,7 @@ def read_mmcif(path: Path) -> Observations:
                 return _observations(block, table, choices, [block, *blocks])
     for block in blocks:
         if text := _first(SHELX_FILES, [block]):
-            rows = read_shelx_text(text[0])
+            rows = read_shelx_text(text[0].strip(";").strip("\n") + "\n", "SHELX in a CIF")
             rows.cell, rows.space_group = _symmetry([block, *blocks])
             return rows
     raise ValueError("it has no usable column of measured intensities or amplitudes")

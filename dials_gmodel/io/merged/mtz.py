@@ -1,7 +1,5 @@
 """MTZ files: choose the measurements, sum Mosflm's partials, and write a copy."""
 
-from __future__ import annotations
-
 import re
 import struct
 from collections.abc import Sequence
@@ -15,12 +13,7 @@ from iotbx import mtz as iotbx_mtz
 
 from dials_gmodel.arrays import FloatArray, IntArray
 from dials_gmodel.ice.dataset import Dataset
-from dials_gmodel.io.merged.observations import (
-    Choice,
-    CutShortError,
-    Observations,
-    sum_parts,
-)
+from dials_gmodel.io.merged.observations import Choice, CutShortError, Observations, sum_parts
 from dials_gmodel.io.merged.symmetry import Symmetry, as_indices, as_miller, cell_of
 
 MTZ_SIGMA_TYPES = {"J": "Q", "K": "M", "F": "Q", "G": "L"}  # by the type of the value

@@ -1,23 +1,15 @@
 """Rows as a file gives them, the choice of columns, and merging."""
 
-from __future__ import annotations
-
 import dataclasses
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from dials_gmodel.arrays import BoolArray, FloatArray, IntArray
+from dials_gmodel.arrays import BoolArray, FloatArray, IntArray, Pair
 from dials_gmodel.errors import InputError
 from dials_gmodel.ice.dataset import Dataset, Measured, index_keys
-from dials_gmodel.io.merged.symmetry import (
-    Cell,
-    Symmetry,
-    cell_from_resolutions,
-    cell_of,
-    inv_d_of,
-)
+from dials_gmodel.io.merged.symmetry import Cell, Symmetry, cell_of, inv_d_of
 
 FEWEST_REFLECTIONS = 200
 MOST_ROWS = 100_000_000
@@ -75,7 +67,7 @@ def _chosen(path: str, rows: Observations, labels: Sequence[str]) -> list[Choice
     return sorted(chosen.values(), reverse=True)
 
 
-def _stacked(rows: Observations, choice: Choice) -> tuple[FloatArray, FloatArray]:
+def _stacked(rows: Observations, choice: Choice) -> Pair:
     """Return the values and sigmas as (pair, row). Without sigmas, all have the same weight."""
     values = np.array([rows.column(value) for value, _ in choice.pairs], float)
     if any(sigma is None for _, sigma in choice.pairs):
@@ -88,7 +80,8 @@ def _usable(values: FloatArray, sigmas: FloatArray) -> FloatArray:
 
 
 def _unpacked(keys: IntArray) -> IntArray:
-    half, shifted = 1 << 19, keys + index_keys(np.full(3, 1 << 19))
+    half = 1 << 19
+    shifted = keys + index_keys(np.full(3, 1 << 19))
     return np.column_stack([(shifted >> s) % (1 << 20) - half for s in (40, 20, 0)]).astype("i4")
 
 
@@ -107,7 +100,8 @@ def merge(path: str, rows: Observations, labels: Sequence[str] = ()) -> Dataset:
     symmetry = Symmetry(rows.space_group)
     keys, unique = np.unique(symmetry.keys(rows.hkl), return_inverse=True)
     merged: dict[bool, Measured] = {}
-    used, disagreement = np.zeros(len(unique), bool), None
+    used = np.zeros(len(unique), bool)
+    disagreement = None
     for choice in choices:
         values, sigmas = _stacked(rows, choice)
         usable = _usable(values, sigmas)
@@ -136,7 +130,6 @@ def merge(path: str, rows: Observations, labels: Sequence[str] = ()) -> Dataset:
             np.bincount(unique, np.where(used, rows.inv_d, 0))[kept]
             / np.bincount(unique, used)[kept]
         )
-        cell = cell_from_resolutions(hkl, inv_d)
     else:
         inv_d = inv_d_of(cell, hkl)
     if not inv_d.max() < 1 / FINEST_D:
@@ -186,7 +179,8 @@ def sum_parts(
     values: FloatArray, whole: IntArray, good: BoolArray, is_sigma: bool = False
 ) -> FloatArray:
     """Add the `good` values that share a number in `whole`. The first gets the sum; others NaN."""
-    rows, result = np.flatnonzero(good), np.full(len(values), np.nan)
+    rows = np.flatnonzero(good)
+    result = np.full(len(values), np.nan)
     _, first, inverse = np.unique(whole[rows], return_index=True, return_inverse=True)
     power = 2 if is_sigma else 1
     result[rows[first]] = np.bincount(inverse, values[rows].astype(float) ** power) ** (1 / power)

@@ -1,7 +1,5 @@
 """Recognise a reflection file by its contents, however it was saved, and read it."""
 
-from __future__ import annotations
-
 import bz2
 import contextlib
 import gzip

@@ -1,12 +1,9 @@
 """Tell whether two sets of intensities are processings of one crystal."""
 
-from __future__ import annotations
-
 import numpy as np
 
-from dials_gmodel.ice.dataset import Dataset
+from dials_gmodel.ice.dataset import Dataset, normalised
 from dials_gmodel.ice.icefinder import in_ice_ranges
-from dials_gmodel.ice.normalise import normalised
 from dials_gmodel.io.merged.symmetry import Symmetry, lattice_keys
 
 LENGTH_TOLERANCE, ANGLE_TOLERANCE_DEG = 0.02, 2.0  # two processings refine nearly the same cell
@@ -27,7 +24,8 @@ def same_crystal(first: Dataset, second: Dataset) -> bool:
         return False
     if not crystals[0].unit_cell().is_similar_to(crystals[1].unit_cell(), 0.01, 1.0):
         return True  # in another setting
-    reach, means = min(np.sort(d.inv_d)[:MOST_USED][-1] for d in (first, second)), []
+    reach = min(np.sort(d.inv_d)[:MOST_USED][-1] for d in (first, second))
+    means = []
     for data in (first, second):
         rows = (data.inv_d <= reach) & ~in_ice_ranges(data.inv_d)
         keys, mates = np.unique(lattice_keys(crystals[0], data.hkl[rows]), return_inverse=True)

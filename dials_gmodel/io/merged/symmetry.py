@@ -1,7 +1,5 @@
 """Cells and space groups, through cctbx, for arrays of Miller indices."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from typing import Any
 
@@ -59,20 +57,6 @@ def inv_d_of(cell: Cell, hkl: IntArray) -> FloatArray:
     return np.linalg.norm(hkl @ reciprocal, axis=1)
 
 
-def cell_from_resolutions(hkl: IntArray, inv_d: FloatArray) -> tuple[float, ...] | None:
-    """Return the cell that gives these resolutions, if one does."""
-    h, k, el = hkl[:: len(hkl) // 20_000 + 1].T.astype(float)
-    squares = inv_d[:: len(hkl) // 20_000 + 1] ** 2
-    design = np.column_stack([h * h, k * k, el * el, 2 * h * k, 2 * h * el, 2 * k * el])
-    metric, _, rank, _ = np.linalg.lstsq(design, squares, rcond=None)
-    if rank < 6 or np.quantile(np.abs(design @ metric / squares - 1), 0.9) > 0.02:
-        return None
-    try:
-        return cell_of(uctbx.unit_cell(metrical_matrix=tuple(metric)).reciprocal())
-    except (ValueError, RuntimeError):
-        return None
-
-
 class Symmetry:
     """The operations of a space group, or of its Hall symbol; of P1 if there is none."""
 
@@ -83,14 +67,16 @@ class Symmetry:
 
     def keys(self, hkl: IntArray) -> IntArray:
         """Return for each index one key, shared by all its symmetry and Friedel mates."""
-        keys, wide = np.zeros(len(hkl), np.int64), hkl.astype(np.int64)
+        keys = np.zeros(len(hkl), np.int64)
+        wide = hkl.astype(np.int64)
         for rotation in self.rotations:
             np.maximum(keys, np.abs(wide @ index_keys(rotation)), out=keys)
         return keys
 
     def classify(self, hkl: IntArray) -> list[IntArray]:
         """Return each index's ε, whether it is centric, and whether it is absent."""
-        indices, group = as_miller(hkl), self.group
+        indices = as_miller(hkl)
+        group = self.group
         tests = group.epsilon, group.is_centric, group.is_sys_absent
         return [test(indices).as_numpy_array() for test in tests]
 
@@ -108,7 +94,8 @@ class Symmetry:
 
         Beyond the first `MOST_LISTED` they are spread smoothly, as a volume and a surface.
         """
-        symmetry, laue = self.crystal(cell), self.group.build_derived_patterson_group()
+        symmetry = self.crystal(cell)
+        laue = self.group.build_derived_patterson_group()
         per_cube = 4 / 3 * np.pi * symmetry.unit_cell().volume() / laue.order_z()
         near = min(reach, (MOST_LISTED / per_cube) ** (1 / 3))
         listed = miller.build_set(symmetry, False, 1 / near).d_star_sq().data().as_numpy_array()

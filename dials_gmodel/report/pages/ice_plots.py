@@ -1,7 +1,5 @@
 """The plots of the ice report. Each kind is drawn for every subject, on the same axes."""
 
-from __future__ import annotations
-
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple
 
@@ -11,12 +9,11 @@ from matplotlib.patches import Patch
 
 from dials_gmodel.arrays import FloatArray, IntArray
 from dials_gmodel.ice import icefinder, twinning
-from dials_gmodel.ice.dataset import Dataset, in_shells
-from dials_gmodel.ice.normalise import normalised
+from dials_gmodel.ice.dataset import Dataset, in_shells, normalised
 from dials_gmodel.ice_rings import AUSPEX_RANGES
 from dials_gmodel.parallel import each_in_processes
-from dials_gmodel.report.drawing import as_png, resolution_ticks
 from dials_gmodel.report.pages.subject import Subject
+from dials_gmodel.report.pictures import as_png, resolution_ticks
 
 MOST_POINTS = 60_000
 COLOURS = {"ice": "#d62728", "other": "#2a9d8f", "cut": "#7b3fa0"}
@@ -76,7 +73,8 @@ def _sample(size: int) -> IntArray:
 def _normalised(axes: Any, subject: Subject) -> bool:
     if (data := subject.data) is None:
         return False
-    inv_d, relative = data.inv_d, normalised(data)
+    inv_d = data.inv_d
+    relative = normalised(data)
     rows = _sample(inv_d.size)
     alpha = float(np.clip(4000 / rows.size, 0.15, 0.6))
     axes.plot(inv_d[rows] ** 2, relative[rows], ".", color=INK, ms=2.4, mew=0, alpha=alpha)
@@ -161,7 +159,8 @@ def resolution_axis(axes: Any, subject: Subject, reach: float) -> None:
         axes.axvspan(*span, 1.0, 1.05, color=COLOURS[found.kind], lw=0.8, clip_on=False)
         middle = sum(span) / 2
         if free := [row for row in (0, 1) if middle - last[row] > 0.06 * reach**2]:
-            last[free[0]], d = middle, found.details.get("d", middle**-0.5)
+            last[free[0]] = middle
+            d = found.details.get("d", middle**-0.5)
             style = {"transform": axes.get_xaxis_transform(), "ha": "center", "size": 9.5}
             axes.text(
                 middle, 1.07 + 0.065 * free[0], f"{d:.2f}", color=COLOURS[found.kind], **style
@@ -190,7 +189,9 @@ def _scatter(attribute: str, label: str) -> Draw:
         if subject.data is None or (measured := getattr(subject.data, attribute)) is None:
             return False
         rows = _sample(len(measured.value))
-        value, sigma, inv_d = measured.value[rows], measured.sigma[rows], subject.data.inv_d[rows]
+        value = measured.value[rows]
+        sigma = measured.sigma[rows]
+        inv_d = subject.data.inv_d[rows]
         y = value / sigma if "/" in label else sigma if "σ" in label else value
         if not (known := np.isfinite(y)).any():
             return False
@@ -199,7 +200,8 @@ def _scatter(attribute: str, label: str) -> Draw:
         low, high = np.quantile(outer, [0.001, 0.9 if label == "I" else 0.98])
         alpha = float(np.clip(12000 / y.size, 0.2, 0.8))
         axes.plot(inv_d**2, y, ".", color=INK, ms=2.2, mew=0, alpha=alpha)
-        low, high = min(low, 0), max(high, 1e-9)
+        low = min(low, 0)
+        high = max(high, 1e-9)
         axes.set(ylim=(low - 0.04 * (high - low), high), ylabel=label)
         _off_scale(axes, inv_d[y > high] ** 2, subject)
         return True

@@ -1,7 +1,5 @@
 """Turn any file that the ice report takes into its subjects."""
 
-from __future__ import annotations
-
 import dataclasses
 from collections.abc import Sequence
 
@@ -11,8 +9,7 @@ from dials_gmodel.ice.verdict import Verdict
 from dials_gmodel.io.dials_types import modelling_options
 from dials_gmodel.io.inputs import is_experiment_file, is_image, read_experiments
 from dials_gmodel.io.merged.datasets import read_dataset
-from dials_gmodel.io.merged.dials_table import OnlySpotsError
-from dials_gmodel.io.merged.strong import read_strong
+from dials_gmodel.io.merged.dials_table import OnlySpotsError, read_strong
 from dials_gmodel.io.model_file import is_model_file, load_models
 from dials_gmodel.io.modelling import model_sweep
 from dials_gmodel.io.sweeps import group_sweeps
@@ -60,7 +57,8 @@ def _spots_and_images(
     if spots.verdict.ice:
         return [spots]
     try:
-        groups, options = group_sweeps(strong.experiments), modelling_options(nproc)
+        groups = group_sweeps(strong.experiments)
+        options = modelling_options(nproc)
         models = [model_sweep(group, options).model for group in groups]
     except InputError as error:
         reason = (

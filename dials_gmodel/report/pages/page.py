@@ -1,7 +1,5 @@
 """The reports as HTML pages that need nothing else."""
 
-from __future__ import annotations
-
 import base64
 from collections.abc import Sequence
 from pathlib import Path
@@ -12,13 +10,10 @@ import jinja2
 from dials_gmodel import __version__
 from dials_gmodel.fit.noise import Noise
 from dials_gmodel.ice.comparison import Change, changes_table
-from dials_gmodel.report.check_text import check_remarks, check_table
-from dials_gmodel.report.drawing import draw
 from dials_gmodel.report.pages.ice_plots import all_plots
-from dials_gmodel.report.pages.screen import Screen
-from dials_gmodel.report.pages.subject import Subject, advice_lines
-from dials_gmodel.report.pictures import detector_pictures, history_picture
-from dials_gmodel.report.text import findings_table, spots_table
+from dials_gmodel.report.pages.subject import Screen, Subject, advice_lines
+from dials_gmodel.report.pictures import detector_pictures, draw, history_picture
+from dials_gmodel.report.text import check_remarks, check_table, findings_table, spots_table
 
 
 def render(template: str, **values: Any) -> str:
