@@ -7,7 +7,6 @@ from typing import NamedTuple, Protocol
 import numpy as np
 
 from dials_gmodel.arrays import BoolArray, FloatArray, IntArray
-from dials_gmodel.compiled import compiled_lean
 from dials_gmodel.fit.noise import PATCH, PATCH_PIXELS, Noise, measure_noise
 from dials_gmodel.model.geometry import Shape, split_panels
 
@@ -22,9 +21,8 @@ class Frame(NamedTuple):
 
     def valid(self) -> BoolArray:
         """Tell which pixels are valid."""
-        valid = np.empty(self.values.size, bool)
-        _valid(self.values, self.usable, inclusive_limits(self), valid)
-        return valid
+        lowest, highest = inclusive_limits(self)
+        return (self.usable != 0) & (self.values >= lowest) & (self.values <= highest)
 
 
 def inclusive_limits(frame: Frame) -> FloatArray:
@@ -34,14 +32,6 @@ def inclusive_limits(frame: Frame) -> FloatArray:
     widest = np.iinfo(frame.values.dtype)
     limits = np.clip([np.ceil(frame.lowest), np.floor(frame.highest)], widest.min, widest.max)
     return np.asarray(limits, frame.values.dtype)
-
-
-@compiled_lean
-def _valid(values: FloatArray, usable: IntArray, limits: FloatArray, out: BoolArray) -> None:
-    lowest = limits[0]
-    highest = limits[1]
-    for i in range(values.size):
-        out[i] = (usable[i] != 0) & (values[i] >= lowest) & (values[i] <= highest)
 
 
 class Frames(Protocol):
@@ -143,7 +133,7 @@ def _valid_patches(frame: Frame, shapes: Sequence[Shape], stride: int) -> FloatA
     patches = []
     for panel in zip(*(split_panels(a, shapes) for a in frame[:2]), strict=True):
         values, usable = (_patches(image, stride) for image in panel)
-        valid = (usable > 0) & (values >= frame.lowest) & (values <= frame.highest)
+        valid = Frame(values, usable, frame.lowest, frame.highest).valid()
         patches.append(values[valid.all(axis=1)])
     return np.concatenate(patches)
 

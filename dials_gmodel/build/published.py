@@ -12,7 +12,7 @@ from dials_gmodel.arrays import BoolArray, FloatArray, IntArray
 from dials_gmodel.build import description
 from dials_gmodel.build.job import Built, Runner, Settings, Sweep, frame_blocks, seen_enough
 from dials_gmodel.build.survey.passes import PlainSurvey
-from dials_gmodel.compiled import compiled, copy_into
+from dials_gmodel.compiled import compiled
 from dials_gmodel.model.background import SweepModel
 from dials_gmodel.model.geometry import NODE_SPACING, Geometry, node_shape, split_panels
 from dials_gmodel.model.spots import widened
@@ -125,24 +125,11 @@ def fill_by_diffusion(density: FloatArray, known: BoolArray, niter: int) -> Floa
         filled[row] = np.interp(sector, sector[have], filled[row, have], period=sector.size)
     for row in np.flatnonzero(~known.any(axis=1)):
         filled[row] = filled[rows[np.abs(rows - row).argmin()]]
-    _relax(filled, known, niter)
-    return filled
-
-
-@compiled
-def _relax(values: FloatArray, known: BoolArray, niter: int) -> None:
-    rows, sectors = values.shape
-    line = np.empty(sectors + 2)
     for _ in range(niter):
-        for row in range(rows):
-            own, fixed = values[row], known[row]
-            inner = values[max(row - 1, 0)]
-            outer = values[min(row + 1, rows - 1)]
-            line[0], line[-1] = own[-1], own[0]
-            copy_into(line[1:], own)
-            for i in range(sectors):
-                relaxed = 0.25 * (inner[i] + outer[i] + line[i] + line[i + 2])
-                own[i] = line[i + 1] if fixed[i] else relaxed
+        beside = ndimage.correlate1d(filled, [1, 0, 1], 0, mode="nearest")
+        beside += ndimage.correlate1d(filled, [1, 0, 1], 1, mode="wrap")
+        np.divide(beside, 4, out=filled, where=~known)
+    return filled
 
 
 def build_published(sweep: Sweep, settings: Settings, runner: Runner) -> Built:

@@ -165,24 +165,25 @@ def final_intensities(
     return Intensities(value * units, variance * units**2, unknown, found.correlation, fraction)
 
 
-def profile_bias(fitted: Pair, summed: Pair, inv_d: FloatArray, clear: BoolArray) -> FloatArray:
+def profile_bias(
+    fitted: Pair, summed: FloatArray, background: FloatArray, inv_d: FloatArray, clear: BoolArray
+) -> FloatArray:
     """Return the factor by which the run's sums, which assume no profile, exceed fits like these.
 
-    Each is a value and its variance. The factor is learned from the `clear` reflections, by
-    equation (7) of docs/method.md.
+    It is learned from the `clear` reflections, by equation (7) of docs/method.md. All is in
+    photons: the fits with their variances, the sums, and the variance of their `background`.
+    No weight may follow a sum, or its noise would bias the factor.
     """
-    fit, of_fit = fitted
-    total, of_total = summed
-    noise = np.maximum(of_total - of_fit, 0)  # of their difference
-    gain = np.sqrt(noise / of_total.clip(1e-9)).clip(0, 1)
-    terms = np.array([np.ones(gain.size), gain, gain * (inv_d / inv_d.mean() - 1)])
+    fit, variance = fitted
+    weak = background / (background + fit.clip(0) + 1e-9)
+    terms = np.array([np.ones(weak.size), weak, weak * (inv_d / inv_d.mean() - 1)])
     # The noise of a weaker fit would draw the factor after it.
-    weight = clear * (fit > CLIP * np.sqrt(np.abs(of_fit)))
-    weight = weight / np.sqrt(noise + 1 + (USUAL_MISFIT * fit * (gain + 0.1)) ** 2)
+    weight = clear * (fit > CLIP * np.sqrt(variance))
+    weight = weight / np.sqrt(background / 2 + 1 + (USUAL_MISFIT * fit * (weak + 0.1)) ** 2)
     slopes = terms * fit * weight
     bias = np.zeros(3)
     normal = slopes @ slopes.T + np.eye(3) / USUAL_BIAS**2
     for _ in range(8):
-        gap = np.clip((total - fit) * weight - bias @ slopes, -CLIP, CLIP)
+        gap = np.clip((summed - fit) * weight - bias @ slopes, -CLIP, CLIP)
         bias += np.linalg.solve(normal, slopes @ gap - bias / USUAL_BIAS**2)
     return np.clip(1 + bias @ terms, 1 / 2, 2)

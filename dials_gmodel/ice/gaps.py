@@ -33,7 +33,8 @@ def find_gaps(data: Dataset) -> list[Finding]:
         ndimage.percentile_filter(completeness, 75, side, mode="constant", origin=origin)
         for origin in (side // 2, -(side // 2))
     )
-    expected = possible * np.minimum(before, after)
+    usual = np.minimum(before, after)
+    expected = possible * usual
     runs, _ = ndimage.label(present <= MOSTLY_GONE * expected)
     gaps = []
     for (run,) in ndimage.find_objects(runs):
@@ -46,16 +47,13 @@ def find_gaps(data: Dataset) -> list[Finding]:
             limits = 1 / (run.start * STEP), 1 / (run.stop * STEP)
             details = {"completeness": float(seen / possible[run].sum())}
             gaps.append(Finding(*limits, float(sigmas), True, "cut", details))
-    if data.possible_inv_d is None:
-        return gaps
-    gaps += [
-        s
-        for s in _thinned(present, possible, np.minimum(before, after))
-        if not any(map(s.overlaps, gaps))
-    ]
-    # A few rows of the lattice leave empty shells of their own, wherever ice may lie.
+    is_full = data.possible_inv_d is not None and present.sum() > PATCHY * possible.sum()
+    if data.possible_inv_d is not None:
+        thinned = _thinned(present, possible, usual)
+        gaps += [shell for shell in thinned if not any(map(shell.overlaps, gaps))]
+    # A small cell, or a few rows of the lattice, leave empty shells wherever ice may lie.
     at_ice = sum(any(gap.d_min < ring.d < gap.d_max for ring in ice_rings()) for gap in gaps)
-    return [] if present.sum() < PATCHY * possible.sum() and 3 * at_ice < 2 * len(gaps) else gaps
+    return gaps if is_full or 3 * at_ice >= 2 * len(gaps) else []
 
 
 def _thinned(present: FloatArray, possible: FloatArray, usual: FloatArray) -> list[Finding]:

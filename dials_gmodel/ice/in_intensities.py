@@ -128,7 +128,6 @@ def judge_intensities(data: Dataset) -> Verdict:
     ordered = sorted([*findings, *gaps, *lacking, *scattered], key=lambda found: -found.d_max)
     spots, gathered = find_spots(data, FALSE_ALARM_RATE)
     shift = shift if len(seen) > 1 else 0.0
-    doubtful = () if ice or gathered else spots
     found_ice = ice or gathered or bool(scattered)
     weakest = weakest_ring(data)
     unsure = None
@@ -143,8 +142,7 @@ def judge_intensities(data: Dataset) -> Verdict:
         tuple(ordered),
         ice_form(seen, True),
         shift,
-        spots=() if doubtful else spots,
-        doubtful_spots=doubtful,
+        spots=spots if ice or gathered else (),
         by_gmodel=data.by_gmodel,
         cannot_tell=unsure,
         weakest_ring=weakest if weakest < np.inf else None,

@@ -54,7 +54,6 @@ class Verdict:
     cannot_tell: str | None = None  # the reason, if the data do not reach any ring
     from_images: bool = False
     spots: tuple[IceSpot, ...] = ()
-    doubtful_spots: tuple[IceSpot, ...] = ()  # at ice spacings, but too few to rule out chance
     by_gmodel: bool = False
     ice_share: float | None = None  # of the spots that the spot finder found
     weakest_ring: float | None = None  # the least bias of ice that the intensities would show
@@ -112,8 +111,6 @@ class Verdict:
             remarks.append(f"There are ice spots too: {_spots_at(self.spots)}.")
         if (scatter := self.of_kind("scatter")) and "spread of" not in self.headline:
             remarks.append(f"Equivalents agree worse on the rings at {_listed(scatter)}.")
-        if self.doubtful_spots:
-            remarks.append(f"These may be ice spots, or chance: {_spots_at(self.doubtful_spots)}.")
         if cut := [shell for shell in self.of_kind("cut") if not _is_thinned(shell)]:
             ranges = ", ".join(f"{shell.d_max:.2f}-{shell.d_min:.2f}" for shell in cut)
             remarks.append(f"Shells were cut out at {ranges} Å.")

@@ -8,7 +8,7 @@ from dials.array_family import flex
 from dials_gmodel.arrays import FloatArray, IntArray
 from dials_gmodel.calibrate.cutting import fill_boxes
 from dials_gmodel.errors import InputError
-from dials_gmodel.fit.boxes import VALID, span, summed_frames
+from dials_gmodel.fit.boxes import VALID, summed_frames
 from dials_gmodel.fit.photons import Photons, peak_sums
 from dials_gmodel.io.columns import column
 from dials_gmodel.io.dials_types import Table
@@ -82,7 +82,8 @@ def refit(extension: Extension, table: Table, rows: IntArray) -> dict[int, Refit
             )
             sums = peak_sums(boxes, estimate.fit.background)
             for k, row in enumerate(own[batch.rows].tolist()):
-                *pictures, seen = layers[:, span(boxes, k)].reshape(-1, *boxes.shape[k]).sum(axis=1)
+                box = layers[:, boxes.start[k] : boxes.start[k + 1]]
+                *pictures, seen = box.reshape(-1, *boxes.shape[k]).sum(axis=1)
                 found[row] = Refit(
                     np.where(seen > 0, pictures, np.nan),
                     sums.counts[k] - sums.background[k],

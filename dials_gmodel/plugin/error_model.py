@@ -19,7 +19,7 @@ from dials_gmodel.log import logger
 from dials_gmodel.plugin.patching import Patch, apply, or_else
 
 NAME, SCALING = "dials_gmodel", "dials.algorithms.scaling"
-BY_GMODEL, OWN_FIT, CORRECT = "by_gmodel", "own_fit", "debias"  # marks on the observations
+BY_GMODEL, CORRECT = "by_gmodel", "debias"  # marks on the observations
 CONSEQUENCE = "dials.scale keeps its own error model"
 LEAST_FREEDOM = 0.05  # 1 - h, where one observation has all the weight
 PHIL = """
@@ -74,10 +74,8 @@ def _noting_the_source(initialise: Callable[..., Any]) -> Callable[..., Any]:
 
     def wrapper(self: Any, reflection_tables: Any, *args: Any, **kwargs: Any) -> None:
         initialise(self, reflection_tables, *args, **kwargs)
-        ours = any(map(by_gmodel, reflection_tables))
-        own_fit = any(FRACTION in table for table in reflection_tables)
         for block in self.blocked_data_list:
-            vars(block).update({BY_GMODEL: ours, OWN_FIT: own_fit})
+            setattr(block, BY_GMODEL, any(map(by_gmodel, reflection_tables)))
 
     return wrapper
 
@@ -97,12 +95,21 @@ def _deciding(configure: Callable[..., Any]) -> Callable[..., Any]:
                     "dials_gmodel: the error model is corrected for multiplicity. "
                     "In dials.scale, dials_gmodel.debias=False turns that off."
                 )
-        # Our fit of a strong spot is nearly its sum, so DIALS would choose between them by chance.
-        choice = option(params, "reflection_selection.intensity_choice")
-        if wanted and option(table, OWN_FIT) and choice == "combine":
-            params.reflection_selection.intensity_choice = "profile"
-            logger.info("dials_gmodel: intensity_choice=profile, as its fit takes in the sum.")
         return configure(self, table, *args, **kwargs)
+
+    return wrapper
+
+
+def _preferring_the_fit(list_choices: Callable[..., Any]) -> Callable[..., Any]:
+    """Our fit of a strong spot is nearly its sum, so R_meas would choose between them by chance."""
+
+    def wrapper(combiner: Any, *args: Any) -> Any:
+        for scaler in option(combiner, "active_scalers") or [combiner.scaler]:
+            wanted = option(scaler.params, f"{NAME}.debias") is not False
+            if wanted and FRACTION in scaler.reflection_table and not combiner.Imids:
+                combiner.Imids = [0]
+                logger.info("dials_gmodel: the fits are scaled, as with combine.Imid=0.")
+        return list_choices(combiner, *args)
 
     return wrapper
 
@@ -122,10 +129,12 @@ def _install() -> bool:
 
 
 with or_else(CONSEQUENCE):
+    from dials.algorithms.scaling import combine_intensities
     from dials.algorithms.scaling.error_model.error_model import BasicErrorModel
     from dials.algorithms.scaling.Ih_table import IhTable
 
     apply(
         Patch(IhTable, "__init__", "self reflection_tables", _noting_the_source),
         Patch(BasicErrorModel, "configure_for_refinement", "self Ih_table", _deciding),
+        Patch(combine_intensities, "_determine_Imids", "combiner", _preferring_the_fit),
     )

@@ -5,7 +5,7 @@ from dials.array_family import flex
 
 from dials_gmodel import __version__
 from dials_gmodel.arrays import BoolArray, FloatArray
-from dials_gmodel.fit.intensities import profile_bias
+from dials_gmodel.fit.intensities import LEAST_SIGMA, profile_bias
 from dials_gmodel.fit.wilson import grouped
 from dials_gmodel.io.columns import (
     FRACTION,
@@ -36,10 +36,10 @@ def finish(table: Table, experiments: Experiments, plan: Plan) -> list[Problem]:
     if "intensity.sum.value" not in table:
         return []
     restore_displaced(table)
-    if by_gmodel(table) and hasattr(experiments, "consolidate_histories"):  # in newer DIALS
+    ours = by_gmodel(table)
+    if ours and hasattr(experiments, "consolidate_histories"):  # in newer DIALS
         history = experiments.consolidate_histories()
         history.append_history_item("dials_gmodel", __version__, "integrated")
-    ours = by_gmodel(table)
     ids = column(table, "id")
     problems = []
     lost, of_fraction = np.zeros((2, len(table)))
@@ -50,7 +50,7 @@ def finish(table: Table, experiments: Experiments, plan: Plan) -> list[Problem]:
         lost[rows] = light_lost(own, experiment, DARK if ours else DEAD)
         if number in plan and plan[number].own_fit:
             of_fraction[rows] = fraction_errors(own, experiment)
-            _check_by_sums(table, rows)
+            _check_by_sums(table, rows, plan[number].readout.noise.gain)
         if ours and number in plan and "lp" in table and is_rotation(experiment):
             factor, steps = _flux_steps(own, plan[number], lost[rows] == 0)
             column(table, "lp")[rows] /= factor
@@ -71,20 +71,24 @@ def finish(table: Table, experiments: Experiments, plan: Plan) -> list[Problem]:
     return problems + shadow_problems(table, lost)
 
 
-def _check_by_sums(table: Table, rows: BoolArray) -> None:
+def _check_by_sums(table: Table, rows: BoolArray, gain: float) -> None:
     """Take the profile's bias out of the fits of one sweep, as if out of their fractions."""
     value, variance = intensities(table, "prf")
     fraction = column(table, FRACTION)
+    removed = column(table, REMOVED)
     if not (rows := rows & (fraction > 0)).any():
         return
-    clear = flagged(table, "integrated_sum") & (fraction > 1 / 2) & (column(table, REMOVED) == 0)
-    fitted = (value * fraction)[rows], (variance * fraction**2)[rows]
-    summed, of_sum = intensities(table, "sum")
+    clear = flagged(table, "integrated_sum") & (fraction > 1 / 2) & (removed == 0)
+    photons = fraction[rows] / gain
     factor = profile_bias(
-        fitted, (summed[rows], of_sum[rows]), 1 / column(table, "d")[rows], clear[rows]
+        (value[rows] * photons, variance[rows] * photons**2),
+        column(table, "intensity.sum.value")[rows] / gain,
+        column(table, "background.sum.variance")[rows] / gain**2,
+        1 / column(table, "d")[rows],
+        clear[rows],
     )
     value[rows] *= factor
-    variance[rows] *= factor**2
+    variance[rows] = np.maximum(variance[rows] * factor**2, (LEAST_SIGMA * removed[rows]) ** 2)
     fraction[rows] /= factor
 
 

@@ -131,8 +131,8 @@ class Fitter:
             is_ellipsoid = option(params, "algorithm") == "ellipsoid"
             later = option(params, "integration.summation.detector_gain", 1)
             found["later_gain"] = np.full(estimate.gain.size, 1 if is_ellipsoid else later)
-        if not (turns and option(params, "integration.profile.fitting")):
-            found["floor"] = None
+        if turns and option(params, "integration.profile.fitting"):
+            found["floor_for_dials"] = estimate.floor
         if estimate.peaks and self.prepared.own_fit:
             found |= estimate.peaks._asdict()
         return {name: values for name, values in found.items() if values is not None}

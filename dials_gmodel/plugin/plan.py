@@ -65,14 +65,8 @@ Plan = dict[int, Prepared]  # by experiment
 def fit_settings(extension: Extension) -> FitSettings:
     """Return what gmodel's parameters ask of the fit."""
     scope = extension.scope
-    folds = _validation_folds(extension.params)
-    plain = bool(option(scope, "plain") or folds > 1)
-    removes = option(scope, "decontaminate")
-    return FitSettings(plain, removes is not False, extension.tuning_constant, scope.min_pixels)
-
-
-def _validation_folds(params: Params) -> int:
-    return option(params, "integration.profile.validation.number_of_partitions") or 1
+    removes = scope.decontaminate is not False
+    return FitSettings(scope.plain is True, removes, extension.tuning_constant, scope.min_pixels)
 
 
 def log_switches(extension: Extension, is_sweep: bool) -> None:
@@ -81,11 +75,9 @@ def log_switches(extension: Extension, is_sweep: bool) -> None:
     settings = fit_settings(extension)
     plain = "nothing is removed from under the peaks, and any profile fit is DIALS' own"
     published = extension.published
-    folds = _validation_folds(params)
     for is_set, parameter, effect in (
         (published is not None, f"gmodel.robust.algorithm={published}", f"no self-check; {plain}"),
-        (option(extension.scope, "plain"), "gmodel.plain=True", plain),
-        (folds > 1, f"profile.validation.number_of_partitions={folds}", plain),
+        (settings.plain, "gmodel.plain=True", plain),
         (not settings.removes, "gmodel.decontaminate=False", "nothing is removed from the peaks"),
         (is_sweep and not _fits_profiles(params), "profile.fitting=False", "peaks are only summed"),
     ):

@@ -12,7 +12,7 @@ from dials.array_family import flex
 from dials_gmodel.arrays import FloatArray
 from dials_gmodel.fit.boxes import Outcome
 from dials_gmodel.fit.exposure import FLICKER
-from dials_gmodel.io.columns import FRACTION, OUTCOME, UNINFORMATIVE, column, flagged, write
+from dials_gmodel.io.columns import FRACTION, LIGHT, OUTCOME, UNINFORMATIVE, column, flagged, write
 from dials_gmodel.io.dials_types import Table
 from dials_gmodel.plugin.patching import replaced
 
@@ -31,11 +31,14 @@ def write_columns(table: Table, found: Found) -> Any:
     table["background.mean"] = table["shoebox"].mean_modelled_background()
     table[OUTCOME] = flex.int(outcome)
     table.set_flags(~success, table.flags.dont_integrate)
-    for name in found.keys() & {"scale", "removed", "shortfall", "light", "strays", "displacement"}:
+    for name in found.keys() & {"scale", "removed", "shortfall", "strays", "displacement"}:
         write(table, f"background.{name}", found[name])
+    # Every table has this, for DIALS fills a column with zeros where a job lacks it.
+    mean = column(table, "background.mean") - found.get("floor", 0)
+    write(table, LIGHT, np.where(np.isnan(light := found.get("light", mean)), mean, light))
     if "gain" in found:
         _once_in_place_of(table, "compute_summed_intensity", _summation, found)
-    if "floor" in found:
+    if "floor_for_dials" in found:
         _once_in_place_of(table, "compute_fitted_intensity", _fit_by_dials, found)
     return success
 

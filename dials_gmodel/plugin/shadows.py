@@ -33,16 +33,14 @@ def light_lost(table: Table, experiment: Experiment, darkest: float) -> FloatArr
 
     Only where the background is under `darkest` times the usual is any lost.
     """
-    light = column(table, LIGHT, np.nan)
-    light = np.where(np.isnan(light), column(table, "background.mean"), light)
     rows = np.flatnonzero(
-        flagged(table, "integrated") & (column(table, "num_pixels.background") > 0)
+        flagged(table, "integrated") & (column(table, "num_pixels.background", 1) > 0)
     )
     lost = np.zeros(len(table))
     inv_d = 1 / column(table, "d")[rows]
     if rows.size < PER_SHELL:
         return lost
-    light = light[rows] / _polarisation(experiment, column(table, "s1")[rows])
+    light = column(table, LIGHT, 1)[rows] / _polarisation(experiment, column(table, "s1")[rows])
     shells = grouped(np.floor(inv_d * SHELLS / inv_d.max()), PER_SHELL)
     edges = np.transpose([(inv_d[shell].min(), inv_d[shell].max()) for shell in shells])
 
@@ -106,7 +104,7 @@ def shadow_problems(table: Table, lost: FloatArray) -> list[Problem]:
     if np.ptp(frames := column(table, "bbox")[dark, 4:]) > 1:
         place += f" on images {frames.min() + 1}-{frames.max()}"
     kind = "shadow" if dark.mean() > MANY else NOTE
-    what = "in a shadow"
+    what = "in a shadow or on a dark image"
     if np.median(lost[dark]) > 1 - DEAD / 4:
         kind = "unexposed"
         what = "on a dead module or a blank image"

@@ -89,6 +89,7 @@ def _verdict(table: Table, plan: Plan, known: Sequence[Problem]) -> dict[str, An
     problems = [*dict.fromkeys(before), *known, *found]
     advice = dict.fromkeys(problem.advice for problem in problems)
     said = [" ".join([*(p.cause for p in problems if p.advice == what), what]) for what in advice]
+    said.sort(key=lambda text: not text.endswith("."))  # a parameter to copy ends the line
     problems = [problem for problem in problems if problem.kind != NOTE]
     opening = "WARNING." if problems else "OK. The intensities passed every check."
     files = (

@@ -12,6 +12,8 @@ from validation.real_images import with_added_rings
 from validation.real_recipes import CYSTEINE_OPTIONS
 from validation.scoring import rms, score
 
+ARM_ROW = 305  # of the beam stop and its arm on the insulin frames
+
 
 def test_growing_ice_costs_little_more_than_its_counting_noise(growing):
     truth = Simulation(SMALL)
@@ -58,7 +60,9 @@ def test_rings_added_to_real_images_move_little(insulin, insulin_gmodel, tmp_pat
 def test_real_reflections_with_no_intensity_measure_zero(insulin, insulin_gmodel):
     """Those that lie almost wholly outside the scan give real images a known answer."""
     stock, ours = in_common(summed(insulin / "stock.refl"), summed(insulin_gmodel / "gmodel.refl"))
-    assert len(ours) >= 0.99 * len(summed(insulin / "stock.refl"))
+    every = summed(insulin / "stock.refl")
+    lit = [np.sum(np.abs(column(t, "xyzcal.px")[:, 1] - ARM_ROW) > 20) for t in (ours, every)]
+    assert lit[0] >= 0.99 * lit[1] > 2000
     z = column(ours, "intensity.sum.value") / np.sqrt(column(ours, "intensity.sum.variance"))
     empty = column(stock, "partiality") < 0.01
     assert empty.sum() > 500

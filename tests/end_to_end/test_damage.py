@@ -17,8 +17,8 @@ SABOTAGED = """
 from dials.command_line.integrate import run
 from dials_gmodel.calibrate import examine
 learn = examine.learn_shapes
-def sabotaged(samples):
-    shapes = learn(samples)
+def sabotaged(*samples):
+    shapes = learn(*samples)
     plain = shapes.unknown()
     return plain._replace(moments=0.25 * plain.moments, spots=shapes.spots)
 examine.learn_shapes = sabotaged

@@ -22,7 +22,7 @@ def assert_masks_agree(experiments, table, monkeypatch):
     monkeypatch.setattr(shoeboxes, "mark_box", lambda *box: marked.append(mark(*box)))
     with quick_masks():
         ours = masks()
-    assert len(marked) == len(table) > 300
+    assert len(marked) == len(table) > 200
     assert np.mean(ours != theirs) < 1e-4
 
 

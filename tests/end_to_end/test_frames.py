@@ -51,19 +51,15 @@ def test_a_gain_and_a_pedestal_are_applied_as_dials_does(work):
     assert frames._last.corrections is not None
 
 
-def test_helpers_read_other_formats_and_their_death_loses_nothing(imported):
+def test_other_formats_are_read_in_processes_that_end_with_the_work(imported):
     frames = group_sweeps(read_experiments(str(imported("l_cysteine/*_01_0000[1-4]*"))))[0].frames()
-    alone = [frames.read(index) for index in range(4)]
+    alone, before = [frames.read(index) for index in range(4)], multiprocessing.active_children()
     with frames.read_by(2), using_threads(2):
-        helpers = multiprocessing.active_children()
-        assert len(helpers) == 2
-        assert frames._helpers.read(0) is not None
-        for _ in helpers:
-            for ours, theirs in zip(each(frames.read, range(4)), alone, strict=True):
-                np.testing.assert_array_equal(ours.values, theirs.values)
-                np.testing.assert_array_equal(ours.valid(), theirs.valid())
-            helpers[0].kill()
-    assert not multiprocessing.active_children()
+        assert len(multiprocessing.active_children()) == len(before) + 2
+        for ours, theirs in zip(each(frames.read, range(4)), alone, strict=True):
+            np.testing.assert_array_equal(ours.values, theirs.values)
+            np.testing.assert_array_equal(ours.valid(), theirs.valid())
+    assert multiprocessing.active_children() == before
 
 
 def test_a_goniometer_shadow_is_masked(imported):

@@ -66,7 +66,7 @@ def test_the_switch_and_what_it_gains(grainy, tmp_path):
     copy_refined(folder, tmp_path)
     integrate(tmp_path, "off", GMODEL, "decontaminate=False", *QUICK[1:])
     on, off = summed(folder / "ours.refl"), summed(tmp_path / "off.refl")
-    assert len(on) + int(log.split("Left out: ")[1].split()[0]) >= len(off) >= len(on)
+    assert len(on) + int(log.split(" that strays hide")[0].split()[-1]) >= len(off) >= len(on)
     assert not column(off, "background.removed").any()
     assert not [name for name in [*on.keys(), *off.keys()] if str(name).startswith("dials_gmodel")]
     errors = []

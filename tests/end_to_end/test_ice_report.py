@@ -41,7 +41,7 @@ def test_the_page_shows_the_verdict_first_and_keeps_names_as_text(tmp_path):
     assert "&lt;img src=x onerror=alert(1)&gt; $a_b$ {{7}}.mtz" in body
     assert "&lt;b&gt;I&amp;" in body
     sources = re.findall(r'<img [^>]*src="(.{15})', body)
-    assert len(sources) > 10
+    assert len(sources) == 7  # those of AUSPEX for intensities, the moments and the L-test
     assert set(sources) == {"data:image/png;"}
     in_chromium(page, f"--screenshot={tmp_path / 'page.png'}")
     red, green, blue = np.asarray(Image.open(tmp_path / "page.png").convert("RGB"), int)[330:800].T
@@ -124,7 +124,7 @@ def test_the_pages_fit_a_phone_and_a_laptop(tiny, tmp_path, width):
     shown = [
         "Data, without the spots",
         "Model, averaged over the scan",
-        "Residual",
+        "Residual of the data from the model",
         "Radial profile through the scan",
     ]
     assert re.findall(r'<img alt="([^"]+)"', own) == shown

@@ -92,6 +92,14 @@ def test_a_removal_that_did_harm_is_a_warning(icy, tmp_path):
     assert "The removal did harm" in log
 
 
+def test_a_thin_wedge_has_too_few_equivalents(icy, tmp_path):
+    table = read_reflections(str(copied(icy, tmp_path) / "ours.refl"))
+    table.select(flex.bool(column(table, "xyzcal.px")[:, 2] < 0.6)).as_file(f"{tmp_path}/ours.refl")
+    status, log = inspect(tmp_path, "ours.expt", "ours.refl", "output.html=None")
+    assert status == 0
+    assert "Too few equivalents to tell" in log
+
+
 @pytest.mark.parametrize("gone", ["images", "model"])
 def test_without_the_images_or_the_model_it_gives_the_rest(coarse, tmp_path, gone):
     copied(coarse, tmp_path)
@@ -100,7 +108,7 @@ def test_without_the_images_or_the_model_it_gives_the_rest(coarse, tmp_path, gon
     status, log = inspect(tmp_path, "ours.expt", "ours.refl")
     assert status == 0
     assert re.search("There are no pictures of the shoeboxes.*absent", log)
-    assert "Too few equivalents to tell" in log  # in P1
+    assert "observations, " in log
     assert "The largest removals" in (tmp_path / PAGE).read_text(encoding="utf-8")
 
 

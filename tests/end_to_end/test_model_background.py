@@ -33,7 +33,7 @@ def test_it_writes_a_model_pictures_and_a_summary(tiny, tiny_truth):
         picture = np.asarray(Image.open(tiny / f"{name}_0.png").convert("L"))
         assert picture[100:440, 150:600].std() > 10, name
     log = (tiny / "dials.model_background.log").read_text(encoding="utf-8")
-    assert "Reading: 12 of 12 images" in log
+    assert "Sweep 1: 12 image(s)" in log
     assert "background.algorithm=gmodel gmodel.model=background.pickle" in log
     assert log.strip().splitlines()[-1].startswith("Ice found (hexagonal), at 3.90, 3.67, 3.44")
 

@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 from support import GMODEL, QUICK, assert_same_intensities, refusal, slow
 
+from dials_gmodel.io.columns import column
 from dials_gmodel.io.jobs.commands import dials_command, integrate, run_dials
 from dials_gmodel.io.model_file import load_models, save_models
 from validation.agreement import summed
@@ -156,9 +157,9 @@ def test_a_spoiled_model_gets_wider_sigmas(work, tiny, tiny_truth):
     assert np.std(result.summed_z[result.weak]) < 1.25
 
 
-def test_a_model_worse_than_a_flat_background_gives_way(work, tiny, tiny_truth):
+def test_a_badly_spoiled_model_gives_way_to_local_fits_with_a_warning(work, tiny, tiny_truth):
     log, result = with_ripples(work, tiny, tiny_truth, 0.8, 4)
-    assert "The model does worse than a flat background off rings" in log
+    assert np.mean(column(result.table, "background.outcome")[~result.on_ring] == 3) > 0.9
     assert "dials_gmodel: WARNING. Neither the model nor a flat background is sound" in log
     assert np.median(np.abs(result.error[~result.on_ring])) < 0.6
 

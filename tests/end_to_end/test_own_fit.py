@@ -81,9 +81,12 @@ def test_real_spots_are_fitted_as_they_are_summed(insulin, tmp_path):
     fit, variance = intensities(ours, "prf")
     rows = (column(ours, "partiality") > 0.9) & (fit > 3 * np.sqrt(np.abs(variance)))
     ratio = fit[rows] / column(plain, "intensity.sum.value")[rows]
-    assert np.quantile(ratio, [0.1, 0.5, 0.9]) == pytest.approx(1, abs=0.1)
+    of_sum = np.sqrt(column(plain, "intensity.sum.variance")[rows]) / fit[rows]
+    assert np.mean(np.abs(ratio - 1) > 3 * of_sum + 0.1) < 0.03
     assert np.median(ratio) == pytest.approx(1, abs=0.02)
-    assert re.search(r"4\d reflection\(s\) lie in a shadow, within x = .*, y = 29", log)  # the arm
+    assert re.search(
+        r"4\d reflection\(s\) lie in a shadow.*, within x = .*, y = 29", log
+    )  # the arm
     assert "No ice rings were found." in log
     assert re.findall(r"^dials_gmodel: (\w+)", log, re.M) == ["OK"]
 
@@ -98,8 +101,8 @@ def test_the_real_sweep_that_can_be_merged(shared, tmp_path):
     integrate(
         tmp_path, "stock", "background.algorithm=stock_glm", "prediction.d_min=0.9", "nproc=1"
     )
-    assert "intensity_choice=profile" in scale(tmp_path, "ours", "d_min=1.0")
-    assert "intensity_choice=profile" not in scale(tmp_path, "stock", "d_min=1.0")
+    assert "Profile intensities determined" in scale(tmp_path, "ours", "d_min=1.0")
+    assert "dials_gmodel:" not in scale(tmp_path, "stock", "d_min=1.0")
     reference = shared / "cinchonine" / "reference.fcf"
     ours, stock = (
         Cinchonine.of(tmp_path / f"{n}_scaled.refl", reference) for n in ("ours", "stock")

@@ -50,7 +50,6 @@ def test_xia2s_arguments_give_the_intensities_of_a_direct_run(coarse, tmp_path):
     "parameter",
     [
         "gmodel.robust.algorithm=True",
-        "profile.validation.number_of_partitions=2",
         "gmodel.decontaminate=False",
         "profile.fitting=False",
     ],

@@ -187,7 +187,10 @@ def test_a_dead_module_on_a_still_gives_no_confident_zeros(shared, tmp_path, alg
     )
     text = json.dumps(experiments.to_dict()).replace(source, str(tmp_path / "dead_0001.cbf"))
     (tmp_path / "indexed.expt").write_text(text)
-    shutil.copy(shared / "stills" / "indexed_1.refl", tmp_path / "indexed.refl")
+    spots = read_reflections(str(shared / "stills" / "indexed_1.refl"))
+    x, y, _ = column(spots, "xyzobs.px.value").T
+    found = (x < 980) | (x > 1483) | (y < 840) | (y > 1051)
+    spots.select(flex.bool(found)).as_file(str(tmp_path / "indexed.refl"))
     log = run_dials("ssx_integrate", *SSX, f"algorithm={algorithm}", cwd=tmp_path)
     assert re.findall(r"^dials_gmodel: (\w+)", log, re.M) == ["WARNING"]
     assert "\nLeft out: " in log
@@ -232,7 +235,8 @@ def test_the_other_lattices_of_a_still_are_its_neighbours(shared, tmp_path, monk
         real_still(shared),
         read_reflections(str(shared / "stills" / "indexed_1.refl")),
     )
-    other = copy.copy(first := experiments[0])
+    first = (alone := real_still(shared))[0]  # appending to a list moves what it holds
+    other = copy.copy(alone[0])
     other.crystal, other.identifier = copy.deepcopy(first.crystal), "other"
     other.crystal.rotate_around_origin(first.beam.get_unit_s0(), 20)
     experiments.append(other)

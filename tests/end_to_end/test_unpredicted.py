@@ -38,7 +38,7 @@ def test_strays_are_removed(tmp_path, name, ratio):
 def test_lost_light_gives_no_confident_zeros(tmp_path, name):
     log, stock, ours = both_ways(seeded(PLAIN, **UNPREDICTED[name]), tmp_path)
     assert ours.too_low <= max(stock.too_low / 20, 5) < stock.too_low
-    assert bool(re.search(r"dials_gmodel: .* in a shadow, within x", log)) == (name != "a slip")
+    assert bool(re.search(r"dials_gmodel: .* in a shadow.*, within x", log)) == (name != "a slip")
 
 
 @pytest.mark.parametrize("name", ["a halo", slow("satellites"), slow("dark scatter, lit spots")])
@@ -64,7 +64,7 @@ def test_a_step_in_the_flux_merges_no_worse_than_with_stock(tmp_path):
 def test_a_fit_does_not_depend_on_nproc(coarse, tmp_path):
     for name in ("refined.expt", "refined.refl"):
         (tmp_path / name).symlink_to(coarse / name)
-    assert "3 processes" in integrate(tmp_path, "three", GMODEL, QUICK[1], "nproc=3")
+    assert "parallel job(s)" in integrate(tmp_path, "three", GMODEL, QUICK[1], "nproc=3")
     fits = []
     for table in (
         read_reflections(str(p)) for p in (coarse / "ours.refl", tmp_path / "three.refl")

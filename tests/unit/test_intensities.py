@@ -30,7 +30,7 @@ def finished(rng, true, level, spots, profile):
     mean = Wilson.learn(INV_D, fitted, variance, ones).mean(INV_D, ones)
     found = PeakFits(*[zeros] * len(PeakFits._fields))._replace(fraction=ones)
     value, variance = final_intensities(fits, found, mean, 1.0)[:2]
-    factor = profile_bias((value, variance), (summed, fits.summed_variance), INV_D, ones > 0)
+    factor = profile_bias((value, variance), summed, under, INV_D, ones > 0)
     return fitted, factor * value, factor**2 * variance
 
 

@@ -163,7 +163,7 @@ def test_real_shapes_are_not_shaved(rng, kind, photons, grainy):
     found, _ = separated(rng, shapes, photons, grainy=grainy)
     noise = (photons + LEVEL * PEAK.sum()) ** 0.5
     if grainy:  # the search expects grains that are not there
-        assert abs(found.removed.mean()) < max(0.03 * photons, 0.3 * noise)
+        assert abs(found.net.mean()) < max(0.03 * photons, 0.3 * noise)
         harmed = np.sum(found.removed > 0.2 * photons + 3 * noise)
         assert harmed <= stats.binom.isf(0.01, COUNT, 0.01)
     else:

@@ -101,19 +101,6 @@ def _off_scale(axes: Any, x: FloatArray, subject: Subject) -> None:
         )
 
 
-def _completeness(axes: Any, subject: Subject) -> bool:
-    if (data := subject.data) is None or data.possible_inv_d is None:
-        return False
-    edges = np.arange(0, data.inv_d.max() + 0.002, 0.002)
-    found, possible = (np.histogram(a, edges)[0] for a in (data.inv_d, data.possible_inv_d))
-    known = possible >= 8
-    axes.plot(
-        (edges[:-1] + 0.001)[known] ** 2, 100 * found[known] / possible[known], color=INK, lw=1
-    )
-    axes.set(ylim=(0, 105), ylabel="Completeness (%)")
-    return True
-
-
 def _kinds() -> Iterator[tuple[str, str, Draw, bool]]:
     yield (
         "Intensities over their local mean",
@@ -122,12 +109,6 @@ def _kinds() -> Iterator[tuple[str, str, Draw, bool]]:
         True,
     )
     yield "Strong spots", "A crystal spreads them smoothly. Ice heaps them.", _strong_spots, True
-    yield (
-        "Completeness",
-        "The fraction of the possible reflections that are there.",
-        _completeness,
-        True,
-    )
     yield "Radial profile", "The mean background of a pixel.", _profile, True
     sample = f"One dot for each reflection, or a sample of {MOST_POINTS:,}."
     for attribute, symbol in QUANTITIES.items():
@@ -141,7 +122,7 @@ def _kinds() -> Iterator[tuple[str, str, Draw, bool]]:
 def _reach(subject: Subject) -> float:
     if subject.spot_inv_d is not None:
         return float(subject.spot_inv_d.max(initial=0.1))
-    source = subject.data or subject.history
+    source = subject.data or (subject.model and subject.model.history)
     return float(source.inv_d.max()) if source else 0.0
 
 
@@ -247,7 +228,7 @@ def _l_test(axes: Any, subject: Subject) -> bool:
 
 
 def _profile(axes: Any, subject: Subject) -> bool:
-    if (history := subject.history) is None:
+    if not (subject.model and (history := subject.model.history)):
         return False
     mean = np.ma.masked_invalid(history.counts).mean(axis=0)
     axes.plot(history.inv_d**2, mean, color=INK, lw=0.8)

@@ -17,7 +17,7 @@ from dials_gmodel.ice.resolution import Limits
 from dials_gmodel.ice.twinning import l_values
 from dials_gmodel.ice.verdict import Verdict
 from dials_gmodel.io.merged.same_crystal import same_crystal
-from dials_gmodel.model.background import RadialHistory, SweepModel
+from dials_gmodel.model.background import SweepModel
 from dials_gmodel.parallel import each
 from dials_gmodel.report.pictures import Picture
 
@@ -80,8 +80,6 @@ class Subject:
     verdict: Verdict
     data: Dataset | None = None
     mean_l: float | None = None
-    history: RadialHistory | None = None
-    first_image: int = 1
     model: SweepModel | None = None
     pictures: Sequence[Picture] = ()  # of the detector, if more is known than the model
     counts: tuple[int, int] | None = None  # of reflections and skipped rows, once `data` is gone
@@ -118,10 +116,7 @@ class Subject:
         """Describe the rings in a background model."""
         count = len(model.origin.get("images", []))
         summary = f"The background of {count} image(s)." if count else "A model from stock DIALS."
-        first = model.origin.get("first_image", 1)
-        return cls(
-            name, summary, judge_model(model), history=model.history, first_image=first, model=model
-        )
+        return cls(name, summary, judge_model(model), model=model)
 
 
 def _verdict_json(subject: Subject) -> dict[str, Any]:
