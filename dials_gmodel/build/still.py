@@ -53,10 +53,15 @@ class SetUp:
     def with_model(cls, geometry: Geometry, model: SweepModel) -> SetUp:
         """Take the response from a model of many shots: its departure from its radial profile."""
         radius = geometry.polar_maps()[0]
-        ones = np.ones_like(model.diffuse)
-        sums = radial.radial_sums(radius, model.diffuse, ones, geometry.bins)
-        profile = radial.from_profile((sums[0] + 1e-9) / (sums[1] + 1e-9), radius)
-        change = np.clip(model.diffuse / profile, 0.01, BRIGHTEST_RESPONSE) - 1
+
+        def over_profile(image: FloatArray) -> FloatArray:
+            sums = radial.radial_sums(radius, image, np.ones_like(image), geometry.bins)
+            return image / radial.from_profile((sums[0] + 1e-9) / (sums[1] + 1e-9), radius)
+
+        ratio = over_profile(model.diffuse)
+        if model.rings is not None:  # a shadow dims the whole, whichever part was given the counts
+            ratio = np.maximum(ratio, over_profile(model.diffuse + model.rings).clip(max=1))
+        change = np.clip(ratio, 0.01, BRIGHTEST_RESPONSE) - 1
         chance = ONE_SHOT_SPREAD**2 / (len(model.variation.levels) if model.variation else 1)
         change *= np.maximum(1 - chance / (change**2 + 1e-12), 0)
         return cls(geometry, change + 1)

@@ -29,7 +29,7 @@ RING_PIXELS, OTHER_PIXELS = 3_000_000, 1_500_000
 BLUR = 1.2  # pixels; the search is most sensitive to strays of this size
 SIGMAS = sigmas_for(1)
 FEWEST_STRAYS = 4  # noise alone gives one or two
-FEWEST_GRAINS, OVER_CHANCE = 8, 2.5  # a ring needs so many, beyond so many times the other strays
+FEWEST_GRAINS, OVER_CHANCE = 8, 2.5  # a ring needs so many, beyond so many times what lies elsewhere
 UNSEEN_SIZES = 0.3  # strays, spread over all sizes: one larger than any seen is still possible
 MOSTLY_FREE = 0.65  # of the pixels around a stray, or it may be the edge of a masked spot
 CLEAREST, MOST_MEASURED, FEWEST_MEASURED = 1.5, 12, 5  # times `SIGMAS`; in a run; in all
@@ -75,7 +75,7 @@ def tiles_of(corners: Sequence[IntArray], run: range, all_frames: int) -> Cut | 
 
 
 class Census(NamedTuple):
-    """What the tiles of one run showed, by zone: the rings, ice's spacings, and the shells."""
+    """What the tiles of one run showed, by zone: rings, ice's spacings, shells, and spots' tails."""
 
     totals: FloatArray  # (zone, `_Totals`)
     zone: IntArray  # of each stray
@@ -96,7 +96,7 @@ def count_strays(
 ) -> Census:
     """Find the strays in filled tiles whose predicted spots are marked.
 
-    Away from ice, only what is `far` from those counts: their tails are no strays.
+    Away from ice, what is not `far` from those may be their tails, and is counted apart.
     """
     shape = (len(cut.places), *cut.boxes.shape[0])
     photons = Photons.of(cut.boxes, noise)
@@ -119,16 +119,15 @@ def count_strays(
     variance = _blur(level, BLUR / 2**0.5)[inner] / area + 1e-6
     radius, angle = _radii(geometry, cut.places)
     count = len(model.found_rings)
+    tails = count + 1 + SHELLS
     on_ring = (rings > ON_A_RING * diffuse)[inner]
     zone = np.where(near_ice(geometry, radius), count, count + 1 + shell_at(geometry, radius))
     if count:
         spacings = np.array([1 / ring.d for ring in model.found_rings])
         zone[on_ring] = nearest(geometry.inv_d_at(radius[on_ring]), spacings)[0]
     clear_of = (free & far.reshape(shape)).sum(axis=1, dtype=np.float32)
-    searched = (
-        np.where(zone > count, _blur(clear_of, BLUR)[inner], _blur(frames, BLUR)[inner])
-        > MOSTLY_FREE * shape[1]
-    )
+    searched = _blur(frames, BLUR)[inner] > MOSTLY_FREE * shape[1]
+    zone[(zone > count) & (_blur(clear_of, BLUR)[inner] <= MOSTLY_FREE * shape[1])] = tails
     clear = blurred[inner] > SIGMAS * np.sqrt(variance) + 3 / area  # few photons have a long tail
     tile, y, x = np.nonzero(clear & searched)
     around = blurred[
@@ -149,7 +148,7 @@ def count_strays(
         quiet * blurred**2 / variance,
         quiet * rings / (2.5 * area * variance),
     )
-    totals = [np.bincount(zone.ravel(), term.ravel(), count + 1 + SHELLS) for term in terms]
+    totals = [np.bincount(zone.ravel(), term.ravel(), tails + 1) for term in terms]
 
     # A stray of 1 by 1.5 pixels has this many photons for each count at its blurred top.
     sizes = blurred[found] * 2 * np.pi * np.hypot(BLUR, 1) * np.hypot(BLUR, 1.5)
@@ -215,15 +214,15 @@ def strays_from(
         return Strays(inv_d, np.zeros((count, SIZES.size)), np.zeros(count)), tuple(rings)
     totals = _Totals(*np.sum([census.totals for census in censuses], axis=0).T)
     zone, photons, shapes = (np.concatenate([census[k] for census in censuses]) for k in (1, 2, 3))
-    seen = np.zeros((count + 1 + SHELLS, SIZES.size))
+    seen = np.zeros((totals.exposure.size, SIZES.size))
     exposure = totals.exposure + 1
     np.add.at(
         seen, (zone, np.rint(np.log2(photons / SIZES[0])).astype(int).clip(0, SIZES.size - 1)), 1
     )
     found = seen.sum(axis=1)
     ring = np.s_[:count]
-    shell = np.s_[count + 1 :]
-    chance = found[shell].sum() * exposure / exposure[shell].sum()
+    shell = np.s_[count + 1 : -1]
+    chance = found[count + 1 :].sum() * exposure / exposure[count + 1 :].sum()
 
     def gather(zones: Any) -> bool:
         return bool(found[zones].sum() > OVER_CHANCE * chance[zones].sum() + FEWEST_GRAINS)

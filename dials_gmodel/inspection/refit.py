@@ -11,7 +11,7 @@ from dials_gmodel.errors import InputError
 from dials_gmodel.fit.boxes import VALID, summed_frames
 from dials_gmodel.fit.photons import Photons, peak_sums
 from dials_gmodel.io.columns import column
-from dials_gmodel.io.dials_types import Table
+from dials_gmodel.io.dials_types import Experiments, Table
 from dials_gmodel.io.shoeboxes import batches
 from dials_gmodel.io.sweeps import group_sweeps, is_rotation
 from dials_gmodel.plugin.extension import Extension
@@ -19,6 +19,8 @@ from dials_gmodel.plugin.fitting import Fitter
 from dials_gmodel.plugin.plan import plan_sweep
 from dials_gmodel.plugin.saved_model import ModelFile
 from dials_gmodel.plugin.stills import foreground_discs, plan_stills
+from scipy.spatial import KDTree
+from dials.algorithms.profile_model.gaussian_rs import Model
 
 PANELS = "Pixels", "Background", "Strays and neighbours", "Fitted peak", "Residual"
 
@@ -42,6 +44,8 @@ def refit(extension: Extension, table: Table, rows: IntArray) -> dict[int, Refit
         turns = is_rotation(experiment)
         own = wanted if turns else np.flatnonzero(ids == number)  # a still is modelled whole
         some = table.select(flex.size_t(own.tolist()))
+        if not turns and isinstance(experiment.profile, Model):
+            some, own = _as_predicted(experiments, some, own)
         some["shoebox"] = flex.shoebox(some["panel"], some["bbox"], allocate=True)
         some.compute_mask(experiments)
         group = next(
@@ -90,3 +94,18 @@ def refit(extension: Extension, table: Table, rows: IntArray) -> dict[int, Refit
                     estimate.peaks.value[k] * estimate.peaks.fraction[k],
                 )
     return found
+
+
+def _as_predicted(experiments: Experiments, kept: Table, rows: IntArray) -> tuple[Table, IntArray]:
+    """Return all that a still was modelled with, and which of `rows` each is, or -1.
+
+    DIALS drops the reflections at the edges once they are integrated.
+    """
+    every = flex.reflection_table.from_predictions(experiments[kept["id"][0]])
+    every["id"] = flex.int(len(every), kept["id"][0])
+    beyond = every.compute_d(experiments) < min(kept["d"]) - 1e-6
+    if beyond.count(True) > 0.02 * len(every):  # there was a limit to the resolution
+        every = every.select(~beyond)
+    every.compute_bbox(experiments)
+    distance, nearest = KDTree(column(kept, "xyzcal.px")).query(column(every, "xyzcal.px"))
+    return every, np.where(distance < 0.1, rows[nearest], -1)

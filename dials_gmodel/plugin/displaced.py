@@ -40,7 +40,8 @@ def restore_displaced(table: Table) -> None:
     given = back / strays.clip(1e-9)
     for kind, units in (("sum", 1), ("prf", 1 / fraction.clip(1e-9)))[: 1 + (FRACTION in table)]:
         value, variance = intensities(table, kind)
-        value += back * units * (kind == "prf") * (fraction > 0)
+        if kind == "prf":  # no profile holds for a displaced peak: all that is left is its own
+            value += ((back + given * (summed - back)) * units - given * value) * (fraction > 0)
         variance -= given * np.maximum(variance - now * units**2, 0)
 
 

@@ -12,7 +12,11 @@ from validation.real_images import with_added_rings
 from validation.real_recipes import CYSTEINE_OPTIONS
 from validation.scoring import rms, score
 
-ARM_ROW = 305  # of the beam stop and its arm on the insulin frames
+
+def is_lit(table):
+    """On the insulin frames the beam stop lies at (240, 303), and its arm runs to (0, 538)."""
+    x, y = (column(table, "xyzcal.px")[:, :2] - (240, 303)).T
+    return (np.hypot(x, y) > 30) & ((x > 0) | (np.abs(0.7 * x + 0.714 * y) > 12))
 
 
 def test_growing_ice_costs_little_more_than_its_counting_noise(growing):
@@ -61,8 +65,8 @@ def test_real_reflections_with_no_intensity_measure_zero(insulin, insulin_gmodel
     """Those that lie almost wholly outside the scan give real images a known answer."""
     stock, ours = in_common(summed(insulin / "stock.refl"), summed(insulin_gmodel / "gmodel.refl"))
     every = summed(insulin / "stock.refl")
-    lit = [np.sum(np.abs(column(t, "xyzcal.px")[:, 1] - ARM_ROW) > 20) for t in (ours, every)]
-    assert lit[0] >= 0.99 * lit[1] > 2000
+    assert is_lit(ours).sum() >= 0.998 * is_lit(every).sum() > 2000
+    assert (~is_lit(ours)).sum() < 0.5 * (~is_lit(every)).sum()
     z = column(ours, "intensity.sum.value") / np.sqrt(column(ours, "intensity.sum.variance"))
     empty = column(stock, "partiality") < 0.01
     assert empty.sum() > 500

@@ -31,6 +31,12 @@ def icy_insulin(once, insulin):
     return once("icy_insulin", fill)
 
 
+def test_the_tails_of_real_spots_do_not_make_a_smooth_ring_grainy(icy_insulin):
+    log = (icy_insulin / "gmodel.log").read_text(encoding="utf-8")
+    assert "Ice rings, smooth: 3.90" in log
+    assert "grainy" not in log
+
+
 @pytest.mark.parametrize("algorithm", ["glm", "gmodel"])
 @pytest.mark.parametrize(
     ("factor", "offset", "declared"),

@@ -95,7 +95,7 @@ def test_a_wheel_beside_a_read_only_dials_needs_no_compiling(environment, work, 
     # Where the installation holds no code and can take none, the user's own cache does.
     shutil.rmtree(plugin / "dials_gmodel" / "__pycache__")
     (plugin / "dials_gmodel" / "__pycache__").touch()
-    small = "from dials_gmodel.fit.boxes import fill; import numpy; fill(numpy.ones(2), 0.0)"
+    small = "from dials_gmodel.compiled import fill; import numpy; fill(numpy.ones(2), 0.0)"
     run(scripts / "python", "-c", small, **options)
     assert list((work / "cache").rglob("*.nbi"))
 

@@ -19,6 +19,7 @@ from validation.scoring import rms, score
 
 MANUAL = (ROOT / "docs" / "parameters.md").read_text(encoding="utf-8")
 STOCK_COLUMNS = {"background.mean", "background.sum.variance"}
+SUMMARY = "integration.overall.summary"
 REFERENCE_PASS = "Modelling reflection profiles"
 
 
@@ -40,8 +41,8 @@ def test_our_fit_fills_the_table_and_the_report_beside_a_mask(work, tiny_truth):
     strong = fitted.as_numpy_array() & (column(table, "intensity.prf.value") > 2000)
     assert np.median(column(table, "profile.correlation")[strong]) > 0.9
     report = json.loads((work / "report.json").read_text())
-    summary = json.dumps(report["tables"]["integration.overall.summary"])
-    assert re.search(rf'by profile fitting\W+{fitted.count(True)}"', summary)
+    summary = {r["item"]: r["overall"] for r in report["tables"][SUMMARY]["rows"]}
+    assert int(summary["number processed with profile fitting"]) == fitted.count(True)
 
     beside = table.select(fitted & table.get_flags(flags.foreground_includes_bad_pixels))
     x0, x1, y0, y1 = column(beside, "bbox")[:, :4].T
@@ -80,13 +81,10 @@ def test_real_spots_are_fitted_as_they_are_summed(insulin, tmp_path):
     ours, plain = in_common(summed(tmp_path / "ours.refl"), summed(tmp_path / "plain.refl"))
     fit, variance = intensities(ours, "prf")
     rows = (column(ours, "partiality") > 0.9) & (fit > 3 * np.sqrt(np.abs(variance)))
-    ratio = fit[rows] / column(plain, "intensity.sum.value")[rows]
-    of_sum = np.sqrt(column(plain, "intensity.sum.variance")[rows]) / fit[rows]
-    assert np.mean(np.abs(ratio - 1) > 3 * of_sum + 0.1) < 0.03
-    assert np.median(ratio) == pytest.approx(1, abs=0.02)
-    assert re.search(
-        r"4\d reflection\(s\) lie in a shadow.*, within x = .*, y = 29", log
-    )  # the arm
+    fit, (plain_sum, variance) = fit[rows], (a[rows] for a in intensities(plain, "sum"))
+    assert np.mean(np.abs(fit - plain_sum) > 3 * np.sqrt(variance) + 0.1 * fit) < 0.01
+    assert np.median(fit / plain_sum) == pytest.approx(1, abs=0.02)
+    assert re.search(r"4\d reflection\(s\) lie in a shadow.*, within x = \d\d-25", log)  # the arm
     assert "No ice rings were found." in log
     assert re.findall(r"^dials_gmodel: (\w+)", log, re.M) == ["OK"]
 
