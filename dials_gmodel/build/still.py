@@ -59,8 +59,8 @@ class SetUp:
             return image / radial.from_profile((sums[0] + 1e-9) / (sums[1] + 1e-9), radius)
 
         ratio = over_profile(model.diffuse)
-        if model.rings is not None:  # a shadow dims the whole, whichever part was given the counts
-            ratio = np.maximum(ratio, over_profile(model.diffuse + model.rings).clip(max=1))
+        if model.rings is not None:  # a shadow dims the whole; squared, a bright arc hides none
+            ratio = np.maximum(ratio, over_profile(model.diffuse + model.rings).clip(max=1) ** 2)
         change = np.clip(ratio, 0.01, BRIGHTEST_RESPONSE) - 1
         chance = ONE_SHOT_SPREAD**2 / (len(model.variation.levels) if model.variation else 1)
         change *= np.maximum(1 - chance / (change**2 + 1e-12), 0)

@@ -53,7 +53,7 @@ def spare_peaks(
         on_rings=strays.on_rings * ~failed[:-1, None],
         overdispersion=strays.overdispersion * ~failed[:-1],
         in_shells=strays.in_shells * ~failed[-1],
-        specks=strays.specks * ~failed[-1],
+        specks=strays.specks * ~failed.any(),
     )
     return dataclasses.replace(calibration, strays=strays), report
 
