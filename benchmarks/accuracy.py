@@ -28,9 +28,9 @@ from benchmarks.common import (
 from dials_gmodel.ice import twinning
 from dials_gmodel.ice.in_intensities import judge_intensities
 from dials_gmodel.io.columns import column
-from dials_gmodel.io.jobs.commands import integrate, run_dials
 from dials_gmodel.io.merged.datasets import read_dataset
 from dials_gmodel.simulate.bragg import true_intensities
+from dials_gmodel.simulate.commands import integrate, run_dials
 from dials_gmodel.simulate.recipe import GRAINY, SMALL, Recipe
 from dials_gmodel.simulate.scatter import RINGS
 from dials_gmodel.simulate.sweep import Simulation

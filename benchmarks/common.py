@@ -11,7 +11,7 @@ from dataclasses import replace
 from pathlib import Path
 from typing import NamedTuple
 
-from dials_gmodel.io.jobs.commands import integrate
+from dials_gmodel.simulate.commands import integrate
 from dials_gmodel.simulate.recipe import Recipe
 from dials_gmodel.simulate.sweep import Simulation, simulate_sweep
 from validation.real_recipes import process_cysteine, process_insulin, refine_cinchonine

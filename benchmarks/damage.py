@@ -14,7 +14,7 @@ import numpy as np
 
 from benchmarks.common import DATA, GLM, GMODEL, QUICK, cost, heading, main, row, sweep_folder
 from dials_gmodel.io.inputs import read_experiments, read_reflections
-from dials_gmodel.io.jobs.commands import dials_command, integrate, run_dials, run_ours
+from dials_gmodel.simulate.commands import dials_command, integrate, run_dials, run_ours
 from dials_gmodel.simulate.sweep import Simulation
 from validation.bad_days import CALM, MISHAPS, Surprises, with_mishap
 from validation.damage import (

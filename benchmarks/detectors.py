@@ -11,7 +11,7 @@ import numpy as np
 from benchmarks.common import DATA, GLM, GMODEL, forget_models, heading, main, real_folder, row
 from dials_gmodel import api
 from dials_gmodel.ice.in_images import judge_model
-from dials_gmodel.io.jobs.commands import integrate, run_dials
+from dials_gmodel.simulate.commands import integrate, run_dials
 from dials_gmodel.simulate.sweep import Simulation
 from validation.agreement import in_common, shifts, summed
 from validation.real_images import redeclare, rewrite_images, with_added_rings

@@ -15,7 +15,7 @@ import numpy as np
 
 from benchmarks.common import DATA, SWEEPS, cost, heading, main, row
 from dials_gmodel import api
-from dials_gmodel.io.jobs.commands import run_dials
+from dials_gmodel.simulate.commands import run_dials
 from dials_gmodel.simulate.sweep import Simulation
 from validation.dectris import write_master
 from validation.nxmx import SATURATION, write_nxmx

@@ -20,7 +20,7 @@ from benchmarks.common import (
     row,
     sweep_folder,
 )
-from dials_gmodel.io.jobs.commands import integrate
+from dials_gmodel.simulate.commands import integrate
 from dials_gmodel.simulate.sweep import Simulation
 from validation.damage import D_MIN, ICE, SOUND
 from validation.hardships import (

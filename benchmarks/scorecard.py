@@ -24,9 +24,9 @@ from benchmarks.common import (
     run_stock,
     sweep_folder,
 )
-from dials_gmodel.io.jobs import commands
 from dials_gmodel.io.jobs.resources import available_cores
 from dials_gmodel.parallel import each, using_threads
+from dials_gmodel.simulate import commands
 from dials_gmodel.simulate.recipe import Recipe
 from dials_gmodel.simulate.sweep import Simulation
 from validation import warm_start

@@ -35,10 +35,10 @@ from dials_gmodel.build.job import Sweep
 from dials_gmodel.build.sweep import build_model
 from dials_gmodel.fit.noise import Noise
 from dials_gmodel.io.geometry import ring_geometry
-from dials_gmodel.io.jobs.commands import dials_command, our_command, run_dials
 from dials_gmodel.io.model_file import load_models, save_models
 from dials_gmodel.io.modelling import Readout
 from dials_gmodel.parallel import each, using_threads
+from dials_gmodel.simulate.commands import dials_command, our_command, run_dials
 from dials_gmodel.simulate.recipe import Recipe
 from dials_gmodel.simulate.sweep import Simulation
 from validation.intensities import wilson_mtz

@@ -23,7 +23,7 @@ from benchmarks.common import (
     sweep_folder,
 )
 from dials_gmodel.io.columns import column
-from dials_gmodel.io.jobs.commands import integrate
+from dials_gmodel.simulate.commands import integrate
 from dials_gmodel.simulate.recipe import GRAINY, SMALL
 from dials_gmodel.simulate.sweep import Simulation
 from validation.agreement import in_common, shifts, summed

@@ -9,9 +9,9 @@ from typing import Any
 import numpy as np
 
 from benchmarks.common import GMODEL, QUICK, heading, main, row, run_gmodel, run_stock, sweep_folder
-from dials_gmodel.io.jobs.commands import integrate
 from dials_gmodel.io.jobs.resources import available_cores
 from dials_gmodel.parallel import each, using_threads
+from dials_gmodel.simulate.commands import integrate
 from dials_gmodel.simulate.recipe import Recipe
 from dials_gmodel.simulate.sweep import Simulation
 from validation import warm_start

@@ -7,7 +7,7 @@ import pytest
 from hypothesis import Phase, settings
 from support import COARSE, GMODEL, QUICK, SEED, SHARED_DATA, SMALL, TINY, copy_refined
 
-from dials_gmodel.io.jobs.commands import integrate, run_dials, run_ours
+from dials_gmodel.simulate.commands import integrate, run_dials, run_ours
 from dials_gmodel.simulate.sweep import Simulation, simulate_sweep
 from validation import real_recipes, warm_start
 

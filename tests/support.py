@@ -13,9 +13,8 @@ from dxtbx.model import MosaicCrystalSauter2014
 
 from dials_gmodel.io.columns import column
 from dials_gmodel.io.inputs import read_experiments
-from dials_gmodel.io.jobs import commands
-from dials_gmodel.io.jobs.commands import dials_command, our_command
-from dials_gmodel.simulate import recipe
+from dials_gmodel.simulate import commands, recipe
+from dials_gmodel.simulate.commands import dials_command, our_command
 from validation.agreement import in_common, summed
 
 ROOT = Path(__file__).resolve().parent.parent

@@ -12,9 +12,9 @@ from dials_gmodel.arrays import BoolArray, FloatArray, IntArray, nearest, rows_o
 from dials_gmodel.io.columns import column, flagged, intensities
 from dials_gmodel.io.dials_types import Table
 from dials_gmodel.io.inputs import read_reflections
-from dials_gmodel.io.jobs.commands import run_dials
 from dials_gmodel.io.merged.symmetry import inv_d_of
 from dials_gmodel.simulate.bragg import signed_keys, true_intensities, unique_keys
+from dials_gmodel.simulate.commands import run_dials
 from dials_gmodel.simulate.recipe import Recipe
 from dials_gmodel.simulate.scatter import RINGS
 from validation.agreement import in_common, summed

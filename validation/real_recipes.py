@@ -6,7 +6,7 @@ from pathlib import Path
 
 from dials.util.version import dials_version
 
-from dials_gmodel.io.jobs.commands import integrate, run_dials
+from dials_gmodel.simulate.commands import integrate, run_dials
 
 CYSTEINE_OPTIONS = ("min_spots.overall=5", "min_spots.per_degree=1", "profile.fitting=False")
 FEW_CANDIDATES = "max_refine=5"  # the default takes a minute to find the same lattice

@@ -13,7 +13,7 @@ from dials_gmodel.arrays import BoolArray, FloatArray
 from dials_gmodel.fit.boxes import FOREGROUND
 from dials_gmodel.io.columns import column, intensities
 from dials_gmodel.io.inputs import read_experiments
-from dials_gmodel.io.jobs.commands import run_dials
+from dials_gmodel.simulate.commands import run_dials
 from dials_gmodel.simulate.recipe import Recipe, orthogonal
 from dials_gmodel.simulate.sweep import Simulation
 from validation.agreement import summed

@@ -5,7 +5,7 @@ from __future__ import annotations
 from pathlib import Path
 
 from dials_gmodel.io.inputs import read_experiments
-from dials_gmodel.io.jobs.commands import integrate
+from dials_gmodel.simulate.commands import integrate
 from dials_gmodel.simulate.recipe import Recipe
 from dials_gmodel.simulate.sweep import simulate_sweep
 from validation.damage import D_MIN

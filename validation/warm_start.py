@@ -11,7 +11,7 @@ import sys
 import tempfile
 from pathlib import Path
 
-from dials_gmodel.io.jobs import commands
+from dials_gmodel.simulate import commands
 
 CONTEXT = multiprocessing.get_context("forkserver")
 

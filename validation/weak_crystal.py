@@ -7,7 +7,7 @@ import re
 from pathlib import Path
 from typing import NamedTuple
 
-from dials_gmodel.io.jobs.commands import run_dials
+from dials_gmodel.simulate.commands import run_dials
 from dials_gmodel.simulate.recipe import Recipe
 from validation.merged import Merged, scale
 

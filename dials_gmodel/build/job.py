@@ -73,8 +73,8 @@ class Built:
 class Runner:
     """Runs a survey over blocks of frames, in this process. The host can spread it instead."""
 
-    def run(self, label: str, survey: Any, blocks: dict[int, list[int]], here: bool = False) -> Any:
-        """Return the findings of `survey` on all the `blocks`, in this process if `here`."""
+    def run(self, label: str, survey: Any, blocks: dict[int, list[int]]) -> Any:
+        """Return the findings of `survey` on all the `blocks`."""
         return survey(blocks)
 
 

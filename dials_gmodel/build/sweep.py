@@ -49,9 +49,7 @@ def build_model(
 
 
 def _build_adaptive(sweep: Sweep, settings: Settings, runner: Runner, diagnostics: bool) -> Built:
-    survey = plan_survey(
-        sweep, runner, 1 if settings.min_images > 1 else diagnostics * settings.step
-    )
+    survey = plan_survey(sweep, 1 if settings.min_images > 1 else diagnostics * settings.step)
     controls = hide_controls(survey, sweep)
     totals = read_totals(survey, sweep, settings, runner)
     average = fit_average(survey.layout, totals.counts, totals.exposure)

@@ -29,7 +29,10 @@ RING_PIXELS, OTHER_PIXELS = 3_000_000, 1_500_000
 BLUR = 1.2  # pixels; the search is most sensitive to strays of this size
 SIGMAS = sigmas_for(1)
 FEWEST_STRAYS = 4  # noise alone gives one or two
-FEWEST_GRAINS, OVER_CHANCE = 8, 2.5  # a ring needs so many, beyond so many times what lies elsewhere
+FEWEST_GRAINS, OVER_CHANCE = (
+    8,
+    2.5,
+)  # a ring needs so many, beyond so many times chance
 UNSEEN_SIZES = 0.3  # strays, spread over all sizes: one larger than any seen is still possible
 MOSTLY_FREE = 0.65  # of the pixels around a stray, or it may be the edge of a masked spot
 CLEAREST, MOST_MEASURED, FEWEST_MEASURED = 1.5, 12, 5  # times `SIGMAS`; in a run; in all
@@ -75,7 +78,7 @@ def tiles_of(corners: Sequence[IntArray], run: range, all_frames: int) -> Cut | 
 
 
 class Census(NamedTuple):
-    """What the tiles of one run showed, by zone: rings, ice's spacings, shells, and spots' tails."""
+    """What one run's tiles showed, by zone: rings, ice's spacings, shells, and spots' tails."""
 
     totals: FloatArray  # (zone, `_Totals`)
     zone: IntArray  # of each stray

@@ -72,7 +72,7 @@ def report(
         "specks": (1 / ICE_SPACINGS).tolist()
         * bool(strays.specks.any() and not strays.grainy.any())
     }
-    warnings = _warnings(check, tried, bool(strays.grainy.any()))
+    warnings = _warnings(check, bool(strays.grainy.any()))
     return check | {"warnings": [*warnings, *_bias_warnings(tried), *_removal_warnings(real_spots)]}
 
 
@@ -234,28 +234,16 @@ def _recovery(peaks: Recovered, rows: BoolArray) -> dict[str, float] | None:
     }
 
 
-def _warnings(summary: dict[str, Any], tried: Tried, grainy: bool) -> list[str]:
+def _warnings(summary: dict[str, Any], grainy: bool) -> list[str]:
     """Say where no background is sound, and why that is likely to be."""
     unsound = [zone for zone in summary["zones"] if zone["error"] > UNSOUND]
     if not summary["zones"]:
         return ["Too few control boxes fit between the spots and masks, so nothing was checked."]
     if not unsound:
         return []
-    rows = np.zeros(tried.inv_d.size, bool)
-    for zone in unsound:
-        inside = (1 / tried.inv_d <= zone["d_max"]) & (1 / tried.inv_d >= zone["d_min"])
-        rows |= inside & (tried.on_ring == zone["on_rings"])
-    low, middle, high = np.quantile(tried.model[rows], [0.05, 0.5, 0.95])
-    if all(zone["on_rings"] for zone in unsound):
-        cause = (
-            "grains of ice" if grainy else "rings that change quickly, or a model of other images"
-        )
-    elif high - middle > 2 * (middle - low):
-        cause = "spots that were not predicted, or rings that the model lacks"
-    elif len(unsound) > 0.7 * len(summary["zones"]):
-        cause = "a pattern that changes from image to image, or noise shared by neighbouring pixels"
-    else:
-        cause = "shadows or scatter that change from image to image, or a model of other images"
+    cause = "shadows, scatter or rings that change from image to image, or a model of other images"
+    if grainy and all(zone["on_rings"] for zone in unsound):
+        cause = "grains of ice"
     span = f"{max(z['d_max'] for z in unsound):.2f} and {min(z['d_min'] for z in unsound):.2f} Å"
     worst = max(zone["error"] for zone in unsound)
     return [

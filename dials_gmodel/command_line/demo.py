@@ -8,9 +8,9 @@ import numpy as np
 
 from dials_gmodel.command_line.common import claim_folder
 from dials_gmodel.errors import short_errors
-from dials_gmodel.io.jobs.commands import integrate, run_ours
 from dials_gmodel.parallel import each, using_threads
 from dials_gmodel.report.text import aligned
+from dials_gmodel.simulate.commands import integrate, run_ours
 from dials_gmodel.simulate.recipe import CRACKED, GRAINY, SMALL, Recipe
 from dials_gmodel.simulate.sweep import error_on_rings, simulate_sweep
 

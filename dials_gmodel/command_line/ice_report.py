@@ -37,7 +37,6 @@ from dials_gmodel.io.inputs import is_experiment_file
 from dials_gmodel.io.jobs.resources import cores_allowed
 from dials_gmodel.io.merged.datasets import is_dials_table, write_without
 from dials_gmodel.log import logger
-from dials_gmodel.parallel import using_threads
 from dials_gmodel.report.pages.inputs import subjects_of
 from dials_gmodel.report.pages.page import render_page, render_screen
 from dials_gmodel.report.pages.subject import Screen, Subject, advice_lines, comparable, report_json
@@ -150,10 +149,9 @@ def run(args: Sequence[str] | None = None) -> None:
     start_log(output.log, options, parser)
 
     def read(path: str) -> list[Subject]:
-        with using_threads(cores_allowed(params.nproc)):
-            return subjects_of(
-                path, given.labels, given.unit_cell, companions, params.nproc, given.space_group
-            )
+        return subjects_of(
+            path, given.labels, given.unit_cell, companions, params.nproc, given.space_group
+        )
 
     if len(inputs) > 2:
         _report_many(Screen.of(tqdm(inputs, unit="file", disable=None, leave=False), read), params)

@@ -213,7 +213,7 @@ def run(args: Sequence[str] | None = None) -> None:
     if len(experiments) == 0:
         raise InputError(f"{paths[0]} is not an experiment list. Give one, such as refined.expt.")
     words = [word for given in params.exclude_images for word in given or ()]
-    exclude_images(experiments, words, params.exclude_images_multiple)
+    exclude_images(experiments, words, params.exclude_images_multiple or 0)
     groups = group_sweeps(experiments)
     for group in groups:
         group.frames(params.integration.lookup.mask).check_present()

@@ -5,6 +5,7 @@ import json
 import os
 import re
 import subprocess
+import sys
 import time
 from collections.abc import Callable, Sequence
 from pathlib import Path
@@ -18,7 +19,6 @@ from dials_gmodel.compare.target import Target
 from dials_gmodel.errors import InputError
 from dials_gmodel.io.columns import column
 from dials_gmodel.io.inputs import read_experiments, read_reflections
-from dials_gmodel.io.jobs.commands import dials_command
 from dials_gmodel.io.merged.symmetry import Symmetry
 from dials_gmodel.log import logger
 from dials_gmodel.parallel import each, using_threads
@@ -27,6 +27,11 @@ WAYS = {"stock": "stock glm", "cut": "stock, rings cut", "gmodel": "gmodel"}
 ALGORITHMS = {"gmodel": "gmodel", "stock": "stock_glm"}  # the cut shares stock's integration
 FEWEST_REFLECTIONS = 500  # beside the rings, for scaling
 FEWEST_SPOTS = 150  # indexed; with fewer, dials.integrate has no profiles to fit
+
+
+def dials_command(name: str) -> list[str]:
+    """Return the start of a command line for dials.`name`, with the Python that sees the plugin."""
+    return [sys.executable, "-m", f"dials.command_line.{name}"]
 
 
 class Steps:

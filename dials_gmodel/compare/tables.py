@@ -14,7 +14,7 @@ from dials_gmodel.errors import InputError
 from dials_gmodel.ice.dataset import index_keys
 from dials_gmodel.ice.icefinder import in_ice_ranges
 from dials_gmodel.io.columns import column
-from dials_gmodel.io.dials_types import Experiment, Experiments, Table
+from dials_gmodel.io.dials_types import Experiments, Table
 from dials_gmodel.io.inputs import read_experiments, read_reflections
 from dials_gmodel.io.merged.symmetry import Symmetry, as_miller
 
@@ -38,8 +38,8 @@ def write_reference(source: Path, target: Path) -> None:
     table = table.select(table.get_flags(table.flags.indexed))
     if not len(table):
         raise InputError(f"{source} has no indexed strong spot. Give the refined files instead.")
-    for name in [name for name in table if name not in REFERENCE_COLUMNS and "xyzobs" not in name]:
-        if name != "flags":
+    for name in set(table) - {"flags", *REFERENCE_COLUMNS}:
+        if "xyzobs" not in name:
             del table[name]
     kept = table.flags.indexed | table.flags.strong | table.flags.used_in_refinement
     table["flags"] = flex.size_t((column(table, "flags") & int(kept)).tolist())
@@ -78,7 +78,6 @@ def usable(table: Table) -> Table:
 
 def indexed_like(target: Target, experiments: Experiments, table: Table) -> Experiments:
     """Change the crystals to the setting and the space group of a target, and return them."""
-    crystals = []
     for number, experiment in enumerate(experiments):
         rows = usable(table.select(table["id"] == number))
         symmetry = experiment.crystal.get_crystal_symmetry()
@@ -87,19 +86,11 @@ def indexed_like(target: Target, experiments: Experiments, table: Table) -> Expe
             symmetry.customized_copy(space_group_info=lattice.info()), rows["miller_index"], False
         )
         data = data.array(rows["intensity.sum.value"] * rows["lp"]).remove_systematic_absences()
-        crystals.append(
-            _moved(experiment, target.best_operator(data), target.symmetry.space_group())
-        )
-    for experiment, moved in zip(experiments, crystals, strict=True):
+        moved = experiment.crystal.change_basis(target.best_operator(data))
+        moved.set_space_group(group := target.symmetry.space_group())
+        moved.set_unit_cell(group.average_unit_cell(moved.get_unit_cell()))
         experiment.crystal = moved
     return experiments
-
-
-def _moved(experiment: Experiment, operator: Any, group: Any) -> Any:
-    moved = experiment.crystal.change_basis(operator)
-    moved.set_space_group(group)
-    moved.set_unit_cell(group.average_unit_cell(moved.get_unit_cell()))
-    return moved
 
 
 def reindexed(table: Table, before: Experiments, after: Experiments) -> Table:

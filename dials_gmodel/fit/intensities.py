@@ -82,9 +82,8 @@ def peak_estimate(
     on_grains = (found.background_weight == 0) & (found.fraction > 0)  # there the sum is the fit
     of_sum = widening[0] * np.where(on_grains, of_fit - own, of_sum)
     of_fit = np.where(found.fraction > 0, own + widening[1] * (of_fit - own), np.nan)
-    fits = Measured(
-        found.photons, of_fit, summed, of_sum + np.abs(summed), smooth, doubtful, found.weighting
-    )
+    noise = np.maximum(of_sum + found.photons.clip(0) - of_fit, 0.05 * of_fit)
+    fits = Measured(of_fit, summed, noise, smooth, doubtful)
     variance = gain**2 * np.maximum(of_sum, (LEAST_SIGMA * doubtful) ** 2 - np.abs(summed))
     gains = np.full(variance.size, gain)
     return Estimate(
@@ -113,21 +112,13 @@ def make_flat(fit: Fit, boxes: Boxes, robustness: Robustness, flat: BoolArray) -
 
 
 class Measured(NamedTuple):
-    """Each reflection both ways, in the photons that lie on its valid foreground."""
+    """Beside `PeakFits`, for each reflection: in the photons that lie on its valid foreground."""
 
-    fitted: FloatArray
-    variance: FloatArray  # NaN if there is no fit
+    variance: FloatArray  # of the fit; NaN if there is none
     summed: FloatArray
-    summed_variance: FloatArray
+    noise: FloatArray  # the variance of the difference between the sum and the fit
     background: FloatArray  # the smooth part
     doubtful: FloatArray  # what was removed, or perhaps should have been
-    weighting: FloatArray  # as in `ProfileFit`
-
-    @property
-    def noise(self) -> FloatArray:
-        """The variance of the difference between the sum and the fit."""
-        noise = self.summed_variance - np.abs(self.summed) + self.fitted.clip(0) - self.variance
-        return np.maximum(noise, 0.05 * self.variance)
 
 
 class Intensities(NamedTuple):
@@ -145,14 +136,14 @@ def final_intensities(
 ) -> Intensities:
     """Give the fits their sigmas, from the mean photons of reflections like them."""
     fraction = found.fraction.clip(1e-9, 1)
-    value = fits.fitted
+    value = found.photons
     known = np.isfinite(mean)
     mean = np.nan_to_num(mean) * fraction
 
-    own = fits.weighting * fits.fitted.clip(0)
+    own = found.weighting * value.clip(0)
     rest = np.maximum(fits.variance - own, 0.05 * fits.variance)
     weak = known / (1 + (mean**2 / (WEAK_SHELL**2 * (rest + WEAK_SHELL**2))) ** 2)
-    likely = np.maximum(own + weak * (fits.weighting * mean - own), own - 3 * fits.variance**0.5)
+    likely = np.maximum(own + weak * (found.weighting * mean - own), own - 3 * fits.variance**0.5)
     # What the sum has beyond the fit, if that is no noise, was left out, and so counts as removed.
     gap: FloatArray = fits.summed - value
     left_out = gap * np.clip(gap / np.sqrt(fits.noise) - CLIP + 1, 0, 1)

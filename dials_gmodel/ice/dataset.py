@@ -11,13 +11,13 @@ import numpy as np
 from scipy import ndimage, special
 
 from dials_gmodel.arrays import BoolArray, FloatArray, IntArray
+from dials_gmodel.fit.wilson import grouped
 
 TREND_STEP, TREND_BLUR = 0.002, 0.012  # 1/Å; far wider than a ring
 RANK_SHELL = 0.05  # 1/Å
 
 # The verdict and several plots ask for the same work, on one data set or a pair.
 remembered = functools.lru_cache(maxsize=2)
-SHELL_STEPS = 20  # across the thinnest shell
 
 
 def trend(inv_d: FloatArray, values: FloatArray) -> FloatArray:
@@ -117,17 +117,8 @@ def in_shells(inv_d: FloatArray, width: float, fewest: int) -> Callable[[FloatAr
 
     A shell is `width` 1/Å thick, or as much thicker as gives it the `fewest` reflections.
     """
-    fine = (inv_d * (SHELL_STEPS / width)).astype(int)
-    within = np.append(0, np.bincount(fine).cumsum())  # the reflections inside each fine step
-    starts = [int(fine.min())]
-    while True:
-        full = int(np.searchsorted(within, within[starts[-1]] + fewest))
-        stop = max(starts[-1] + SHELL_STEPS, full)
-        if stop >= within.size or within[-1] - within[stop] < fewest:
-            break
-        starts.append(int(np.searchsorted(within, within[stop], "right")) - 1)
-    sizes = np.diff(within[[*starts, -1]])
-    return lambda values: np.add.reduceat(np.bincount(fine, values), starts) / sizes
+    shells = grouped((inv_d / width).astype(np.int16), fewest)
+    return lambda values: np.array([values[rows].mean() for rows in shells])
 
 
 def index_keys(hkl: IntArray) -> IntArray:

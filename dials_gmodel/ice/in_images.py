@@ -8,6 +8,7 @@ from dials_gmodel.ice.verdict import Finding, Verdict, ice_form
 from dials_gmodel.ice_rings import IceRing, ice_rings, shifted_spacings
 from dials_gmodel.model.background import Ring, SweepModel
 
+DETAILS = ("d", "width_pixels", "height", "texture", "growth")
 GRAIN_DETAILS = ("grain_share", "speckle", "grain_pixels", "grain_images")
 LARGEST_SHIFT = 0.06  # the error of distance or wavelength that is forgiven
 UNSHIFTED = 0.006  # the spread of the cell of ice with temperature
@@ -91,13 +92,6 @@ def _is_credible(shift: float, matches: dict[Ring, IceRing]) -> bool:
 def _finding(ring: Ring, kind: str) -> Finding:
     inner = 1 / ring.d - ring.width_inv_d / 2
     outer = 1 / ring.d + ring.width_inv_d / 2
-    details = {
-        "d": ring.d,
-        "width_pixels": ring.width_pixels,
-        "height": ring.height,
-        "texture": ring.texture,
-        "growth": ring.growth,
-    }
-    if ring.grain_share or ring.speckle:
-        details |= {name: getattr(ring, name) for name in GRAIN_DETAILS}
+    names = DETAILS + GRAIN_DETAILS * bool(ring.grain_share or ring.speckle)
+    details = {name: getattr(ring, name) for name in names}
     return Finding(1 / inner, 1 / outer, ring.sigmas, True, kind, details)

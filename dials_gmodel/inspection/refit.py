@@ -3,7 +3,9 @@
 from typing import NamedTuple
 
 import numpy as np
+from dials.algorithms.profile_model.gaussian_rs import Model
 from dials.array_family import flex
+from scipy.spatial import KDTree
 
 from dials_gmodel.arrays import FloatArray, IntArray
 from dials_gmodel.calibrate.cutting import fill_boxes
@@ -19,8 +21,6 @@ from dials_gmodel.plugin.fitting import Fitter
 from dials_gmodel.plugin.plan import plan_sweep
 from dials_gmodel.plugin.saved_model import ModelFile
 from dials_gmodel.plugin.stills import foreground_discs, plan_stills
-from scipy.spatial import KDTree
-from dials.algorithms.profile_model.gaussian_rs import Model
 
 PANELS = "Pixels", "Background", "Strays and neighbours", "Fitted peak", "Residual"
 

@@ -95,7 +95,8 @@ def save_models(path: str | Path, models: Sequence[SweepModel], compact: bool = 
 
 def _packed(model: SweepModel, arrays: dict[str, FloatArray]) -> dict[str, tuple[bytes, float]]:
     names = [name for name in PACKED if name in arrays]
-    photons = _bright_photons(model)
+    bright = np.quantile(model.both_parts()[:: model.diffuse.size // 100_000 | 1], 0.99)
+    photons = float(bright) / (model.noise or Noise()).gain
     found = each(lambda name: pack(arrays[name], PACKED[name], photons), names)
     return dict(zip(names, found, strict=True))
 
@@ -110,9 +111,7 @@ def _arrays(model: SweepModel) -> Iterator[tuple[str, FloatArray]]:
         geometry = variation.geometry
         yield from [("rings", model.rings), ("nodes", geometry.nodes), ("inv_d", geometry.inv_d)]
         yield from [("levels", variation.levels), ("knots", variation.knots)]
-        fields = variation.fields  # which is large, so it is copied only if need be
-        fits = max(fields.max(), -fields.min()) <= LARGEST_FIELD
-        yield "fields", fields if fits else np.clip(fields, -LARGEST_FIELD, LARGEST_FIELD)
+        yield "fields", np.clip(variation.fields, -LARGEST_FIELD, LARGEST_FIELD)
     if model.controls is not None:
         yield "controls", model.controls
     if history := model.history:
@@ -264,16 +263,3 @@ def _assemble(entry: dict[str, Any], arrays: dict[str, FloatArray]) -> SweepMode
         controls,
         entry.get("check"),
     )
-
-
-def _bright_photons(model: SweepModel) -> float:
-    average = sum(
-        a[:: a.size // 100_000 | 1] for a in (model.diffuse, model.rings) if a is not None
-    )
-    return float(np.quantile(average, 0.99)) / (model.noise.gain if model.noise else 1)
-
-
-def is_compact(path: str | Path) -> bool:
-    """Tell whether a model file lacks the part that stock DIALS reads."""
-    with open(path, "rb") as stream:
-        return stream.read(len(MAGIC)) == MAGIC

@@ -90,16 +90,14 @@ class Batch(NamedTuple):
             mask[(mask & FOREGROUND) != 0] |= OVERLAPPED
         mask = shoeboxes[0].mask
         data = shoeboxes[0].data
-        mask_type = type(mask)
-        real_type = type(data)
         masks = boxes.mask.astype(mask.as_numpy_array().dtype, copy=False)
         background = fit.background.astype(data.as_numpy_array().dtype, copy=False)
         edges = boxes.start.tolist()
         for shoebox, shape, first, last in zip(
             shoeboxes, boxes.shape.tolist(), edges, edges[1:], strict=False
         ):
-            shoebox.background = real_type(background[first:last].reshape(shape))
-            shoebox.mask = mask_type(masks[first:last].reshape(shape))
+            shoebox.background = type(data)(background[first:last].reshape(shape))
+            shoebox.mask = type(mask)(masks[first:last].reshape(shape))
 
 
 def batches(table: Table, rows: IntArray, lowest: float) -> Iterator[Batch]:

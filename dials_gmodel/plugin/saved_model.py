@@ -25,7 +25,7 @@ from dials_gmodel.files import check_writable
 from dials_gmodel.io.dials_types import Experiments, Params, option
 from dials_gmodel.io.images.frames import fixed_mask
 from dials_gmodel.io.jobs.dispatch import thread_count
-from dials_gmodel.io.model_file import is_compact, load_models, save_models
+from dials_gmodel.io.model_file import load_models, save_models
 from dials_gmodel.io.modelling import force_static, model_sweep
 from dials_gmodel.io.origin import match_model
 from dials_gmodel.io.sweeps import SweepGroup, group_sweeps
@@ -130,8 +130,6 @@ def static_model_file(params: Params, experiments: Experiments) -> str:
             f"3d_threaded can use only the first sweep's model in {file.path}.\n"
             "Integrate one sweep at a time, or use integrator=3d."
         )
-    if not is_compact(file.path):
-        return file.path
     handle, path = tempfile.mkstemp(".pickle")
     os.close(handle)
     atexit.register(os.unlink, path)

@@ -16,8 +16,8 @@ from dials_gmodel.ice_rings import NEAR_THE_CREST
 from dials_gmodel.io.columns import column, flagged
 from dials_gmodel.io.dials_types import Experiments, Table
 from dials_gmodel.io.inputs import read_reflections
-from dials_gmodel.io.jobs.commands import run_dials
 from dials_gmodel.simulate.bragg import Lattice
+from dials_gmodel.simulate.commands import run_dials
 from dials_gmodel.simulate.crystallites import Crystallites
 from dials_gmodel.simulate.grains import Grains
 from dials_gmodel.simulate.instrument import LARGEST_COUNT, on_modules, true_experiments, write_cbf

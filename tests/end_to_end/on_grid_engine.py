@@ -10,8 +10,8 @@ import pytest
 from support import GMODEL, NO_PICTURES, assert_same_intensities, refusal
 
 from dials_gmodel.io.columns import column
-from dials_gmodel.io.jobs.commands import integrate, run_ours
 from dials_gmodel.io.model_file import load_models
+from dials_gmodel.simulate.commands import integrate, run_ours
 from validation.agreement import in_common, summed
 
 JOBS = ("njobs=2", "nproc=2")

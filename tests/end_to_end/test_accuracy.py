@@ -5,7 +5,7 @@ import pytest
 from support import GMODEL, QUICK, SMALL, copy_refined
 
 from dials_gmodel.io.columns import column
-from dials_gmodel.io.jobs.commands import integrate, run_ours
+from dials_gmodel.simulate.commands import integrate, run_ours
 from dials_gmodel.simulate.sweep import Simulation
 from validation.agreement import in_common, shifts, summed
 from validation.real_images import with_added_rings

@@ -7,8 +7,8 @@ import pytest
 from support import refusal
 
 from dials_gmodel.errors import InputError
-from dials_gmodel.io.jobs.commands import run_ours
 from dials_gmodel.io.merged.datasets import read_dataset
+from dials_gmodel.simulate.commands import run_ours
 
 CELL, GROUP = (45, 52, 61, 90, 90, 90), "P212121"
 

@@ -10,7 +10,7 @@ from support import GMODEL, NO_PICTURES, QUICK, TINY, copy_refined, refusal, see
 
 from dials_gmodel.io.columns import column
 from dials_gmodel.io.inputs import read_experiments, read_reflections
-from dials_gmodel.io.jobs.commands import integrate, run_dials, run_ours
+from dials_gmodel.simulate.commands import integrate, run_dials, run_ours
 from dials_gmodel.simulate.sweep import Simulation, simulate_sweep
 from validation.bad_days import CALM, Surprises, with_mishap
 from validation.nxmx import BAD, write_nxmx

@@ -18,7 +18,7 @@ from dials_gmodel.compare.target import Target, model_target, read_model
 from dials_gmodel.ice.icefinder import in_ice_ranges
 from dials_gmodel.io.columns import column
 from dials_gmodel.io.inputs import read_reflections
-from dials_gmodel.io.jobs.commands import run_ours
+from dials_gmodel.simulate.commands import run_ours
 from dials_gmodel.simulate.sweep import simulate_sweep
 from validation.damage import of_3k0n
 

@@ -10,7 +10,7 @@ import pytest
 from support import GMODEL, QUICK, SEED, SMALL, TINY, copy_refined
 
 from dials_gmodel.io.columns import column
-from dials_gmodel.io.jobs.commands import integrate, run_dials
+from dials_gmodel.simulate.commands import integrate, run_dials
 from dials_gmodel.simulate.sweep import Simulation
 from validation.agreement import in_common, shifts, summed
 from validation.nxmx import write_nxmx

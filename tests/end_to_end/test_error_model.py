@@ -12,9 +12,9 @@ from support import SMALL
 
 from dials_gmodel.io.columns import column
 from dials_gmodel.io.inputs import read_reflections
-from dials_gmodel.io.jobs.commands import run_dials
 from dials_gmodel.plugin.error_model import is_biased
 from dials_gmodel.simulate.bragg import true_intensities
+from dials_gmodel.simulate.commands import run_dials
 
 CORRECTED = "dials_gmodel: the error model is corrected"
 QUICK = "output.html=None", "intensity_choice=profile", "full_matrix=False"

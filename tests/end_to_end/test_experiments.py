@@ -12,8 +12,8 @@ from dials.command_line.integrate import working_phil
 from support import GMODEL, QUICK, TINY
 
 from dials_gmodel.io.columns import column
-from dials_gmodel.io.jobs.commands import integrate, run_dials
 from dials_gmodel.io.model_file import load_models
+from dials_gmodel.simulate.commands import integrate, run_dials
 from dials_gmodel.simulate.sweep import simulate_sweep
 from validation.agreement import in_common, shifts, summed
 from validation.nxmx import BAD, OVERLOADED, write_nxmx

@@ -6,8 +6,8 @@ from support import QUICK, copy_refined, refusal
 
 from dials_gmodel.fit.boxes import BACKGROUND_USED, FOREGROUND, VALID
 from dials_gmodel.io.columns import column
-from dials_gmodel.io.jobs.commands import integrate
 from dials_gmodel.plugin.glm import GLMExtension
+from dials_gmodel.simulate.commands import integrate
 from validation.agreement import in_common, shifts, summed
 from validation.real_recipes import CYSTEINE_OPTIONS
 

@@ -7,7 +7,7 @@ import pytest
 from support import COARSE, GMODEL, QUICK, copy_refined
 
 from dials_gmodel.io.columns import column
-from dials_gmodel.io.jobs.commands import integrate
+from dials_gmodel.simulate.commands import integrate
 from dials_gmodel.simulate.recipe import GRAINY
 from dials_gmodel.simulate.sweep import Simulation, simulate_sweep
 from validation.agreement import in_common, shifts, summed

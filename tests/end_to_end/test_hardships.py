@@ -7,7 +7,7 @@ import re
 import pytest
 from support import GMODEL, QUICK, slow
 
-from dials_gmodel.io.jobs.commands import integrate
+from dials_gmodel.simulate.commands import integrate
 from dials_gmodel.simulate.sweep import Simulation, simulate_sweep
 from validation.damage import D_MIN
 from validation.hardships import Losses, hardship

@@ -10,8 +10,8 @@ from support import SEED, in_chromium, refusal
 
 from dials_gmodel.ice.in_spots import judge_spots
 from dials_gmodel.io.inputs import read_reflections
-from dials_gmodel.io.jobs.commands import run_dials, run_ours
 from dials_gmodel.io.merged.dials_table import read_strong
+from dials_gmodel.simulate.commands import run_dials, run_ours
 from validation.intensities import wilson_mtz
 from validation.merged import from_rings
 

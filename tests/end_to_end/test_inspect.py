@@ -11,8 +11,8 @@ from support import GMODEL, QUICK, in_chromium, refusal, seeded
 
 from dials_gmodel.io.columns import changed, column
 from dials_gmodel.io.inputs import read_reflections
-from dials_gmodel.io.jobs import commands
-from dials_gmodel.io.jobs.commands import integrate, our_command, run_ours
+from dials_gmodel.simulate import commands
+from dials_gmodel.simulate.commands import integrate, our_command, run_ours
 from dials_gmodel.simulate.sweep import simulate_sweep
 from validation.damage import D_MIN, ICE, SOUND
 from validation.merged import scale

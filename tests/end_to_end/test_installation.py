@@ -16,7 +16,7 @@ from support import QUICK, ROOT
 
 import dials_gmodel
 from dials_gmodel import code_cache
-from dials_gmodel.io.jobs.commands import our_command
+from dials_gmodel.simulate.commands import our_command
 
 
 def run(*command, **options):

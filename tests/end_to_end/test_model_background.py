@@ -9,8 +9,8 @@ from PIL import Image
 from support import NO_PICTURES, refusal
 
 from dials_gmodel.io.inputs import read_experiments
-from dials_gmodel.io.jobs.commands import run_ours
 from dials_gmodel.io.model_file import load_models
+from dials_gmodel.simulate.commands import run_ours
 from validation.real_images import rewrite_images
 
 PICTURES = ["min", "max", "mean", "variance", "dispersion", "mask", "model", "polar"]

@@ -9,8 +9,8 @@ import pytest
 from support import GMODEL, QUICK, assert_same_intensities, refusal, slow
 
 from dials_gmodel.io.columns import column
-from dials_gmodel.io.jobs.commands import dials_command, integrate, run_dials
 from dials_gmodel.io.model_file import load_models, save_models
+from dials_gmodel.simulate.commands import dials_command, integrate, run_dials
 from validation.agreement import summed
 from validation.real_images import rewrite_images
 from validation.scoring import score

@@ -15,10 +15,10 @@ from dials_gmodel.ice.in_intensities import judge_intensities
 from dials_gmodel.ice.twinning import l_values
 from dials_gmodel.io.columns import column
 from dials_gmodel.io.inputs import read_reflections
-from dials_gmodel.io.jobs.commands import run_dials
 from dials_gmodel.io.merged.datasets import read_dataset, write_without
 from dials_gmodel.io.merged.dials_table import WANTED
 from dials_gmodel.io.merged.symmetry import Symmetry, group_named
+from dials_gmodel.simulate.commands import run_dials
 
 
 @pytest.fixture

@@ -10,7 +10,7 @@ from support import GMODEL, QUICK, ROOT, copy_refined
 
 from dials_gmodel.io.columns import column, intensities
 from dials_gmodel.io.inputs import read_reflections
-from dials_gmodel.io.jobs.commands import integrate, run_dials
+from dials_gmodel.simulate.commands import integrate, run_dials
 from validation.agreement import in_common, summed
 from validation.merged import scale
 from validation.real_recipes import refine_cinchonine

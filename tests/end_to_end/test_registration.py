@@ -12,8 +12,8 @@ from dials.extensions.gmodel_background_ext import GModelBackgroundExt
 from support import GMODEL, QUICK, assert_same_intensities
 
 from dials_gmodel.command_line.model_background import phil_scope
-from dials_gmodel.io.jobs.commands import integrate as integrate_sweep
 from dials_gmodel.plugin.patching import Patch, apply
+from dials_gmodel.simulate.commands import integrate as integrate_sweep
 from validation.agreement import summed
 
 OURS = ("decontaminate", "plain")

@@ -18,10 +18,10 @@ from dials_gmodel.command_line.phil_file import phil_file
 from dials_gmodel.ice.in_spots import judge_spots
 from dials_gmodel.io.columns import column, intensities
 from dials_gmodel.io.inputs import read_reflections
-from dials_gmodel.io.jobs.commands import integrate, run_dials, run_ours
 from dials_gmodel.io.merged.datasets import read_dataset
 from dials_gmodel.io.merged.dials_table import read_strong
 from dials_gmodel.plugin.verdict import conclude
+from dials_gmodel.simulate.commands import integrate, run_dials, run_ours
 from dials_gmodel.simulate.sweep import simulate_sweep, true_counts
 from validation.agreement import summed
 from validation.nxmx import write_nxmx

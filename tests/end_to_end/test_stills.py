@@ -22,12 +22,12 @@ from support import GMODEL, NO_PICTURES, TINY, real_still, seeded
 
 from dials_gmodel.io.columns import column, flagged
 from dials_gmodel.io.inputs import read_experiments, read_reflections
-from dials_gmodel.io.jobs.commands import dials_command, run_dials, run_ours
 from dials_gmodel.io.spots import timed_spots
 from dials_gmodel.io.sweeps import group_sweeps
 from dials_gmodel.io.tables import observed_spots
 from dials_gmodel.model.spots import Spots
 from dials_gmodel.plugin import fitting
+from dials_gmodel.simulate.commands import dials_command, run_dials, run_ours
 from dials_gmodel.simulate.sweep import Simulation
 from validation.agreement import summed
 from validation.real_images import with_pixels

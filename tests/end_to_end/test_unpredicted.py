@@ -8,7 +8,7 @@ from support import GMODEL, QUICK, seeded, slow
 
 from dials_gmodel.io.columns import column, intensities
 from dials_gmodel.io.inputs import read_reflections
-from dials_gmodel.io.jobs.commands import integrate
+from dials_gmodel.simulate.commands import integrate
 from dials_gmodel.simulate.sweep import simulate_sweep
 from validation.damage import D_MIN, SOUND
 from validation.hardships import NO_STRAYS, PLAIN, UNPREDICTED, Errors

@@ -15,7 +15,7 @@ from support import GMODEL, real_still, seeded
 from dials_gmodel.command_line.phil_file import phil_file
 from dials_gmodel.io.columns import column
 from dials_gmodel.io.inputs import last_integrations, read_reflections
-from dials_gmodel.io.jobs.commands import integrate, run_ours
+from dials_gmodel.simulate.commands import integrate, run_ours
 from dials_gmodel.simulate.grains import Grains
 from dials_gmodel.simulate.recipe import Recipe
 from dials_gmodel.simulate.sweep import simulate_sweep

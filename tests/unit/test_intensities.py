@@ -26,9 +26,11 @@ def finished(rng, true, level, spots, profile):
     weighting = (weight**2 * profile).sum(axis=1)
     variance = level * (weight**2).sum(axis=1) + weighting * fitted.clip(0)
     zeros, ones, under = np.zeros(COUNT), np.ones(COUNT), np.full(COUNT, level * X.size)
-    fits = Measured(fitted, variance, summed, under + np.abs(summed), under, zeros, weighting)
+    noise = np.maximum(under + fitted.clip(0) - variance, 0.05 * variance)
+    fits = Measured(variance, summed, noise, under, zeros)
     mean = Wilson.learn(INV_D, fitted, variance, ones).mean(INV_D, ones)
-    found = PeakFits(*[zeros] * len(PeakFits._fields))._replace(fraction=ones)
+    found = PeakFits(*[zeros] * len(PeakFits._fields))
+    found = found._replace(photons=fitted, weighting=weighting, fraction=ones)
     value, variance = final_intensities(fits, found, mean, 1.0)[:2]
     factor = profile_bias((value, variance), summed, under, INV_D, ones > 0)
     return fitted, factor * value, factor**2 * variance

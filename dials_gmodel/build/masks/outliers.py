@@ -18,7 +18,7 @@ LONE_PIXEL_ALLOWANCE = 1.6  # by which one pixel on a sharp crest may pass the r
 RIDGE_STEPS = np.array([[0, 7], [3, 6], [5, 5], [6, 3], [7, 0], [6, -3], [5, -5], [3, -6]])
 RIDGE_GOES_ON = 0.5  # of a patch's mean brightness
 ON_THE_WAY = 0.6  # of a step: past a spot, and short of the next ring
-LONE, PATCH, SPARED = 1, 2, 3  # marks: a bright pixel, the centre of a bright 3 × 3, and a ridge
+PATCH, SPARED = 2, 3  # marks beyond a bright pixel's 1: the centre of a bright 3 × 3, and a ridge
 
 DIFFUSE_ALLOWANCE, RING_ALLOWANCE = 1.12, 1.35  # the texture that a rough model may lack
 HALO = 2  # pixels dropped around a spot, for its tails

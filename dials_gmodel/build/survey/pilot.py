@@ -7,7 +7,7 @@ import numpy as np
 
 from dials_gmodel.arrays import BoolArray, FloatArray
 from dials_gmodel.build.frames import Frame, Frames, FramesView, spread_out
-from dials_gmodel.build.job import Runner, Settings, Sweep, seen_enough
+from dials_gmodel.build.job import Settings, Sweep, seen_enough
 from dials_gmodel.build.masks.shadows import Light, Unshadowed, tile_means
 from dials_gmodel.build.rings.layout import find_layout
 from dials_gmodel.build.smoothing.average import fit_average
@@ -37,10 +37,10 @@ class _Watched(FramesView):
         return frame
 
 
-def plan_survey(sweep: Sweep, runner: Runner, step: int) -> RobustSurvey:
+def plan_survey(sweep: Sweep, step: int) -> RobustSurvey:
     """Find the rings, and a rough model for the survey, from a sample of the frames."""
     spots = widened(sweep.spots)
-    frames, counts, exposure = _sample(sweep, spots, runner)
+    frames, counts, exposure = _sample(sweep, spots)
     layout = find_layout(sweep.geometry, counts, exposure)
     diffuse, rings = fit_average(layout, counts, exposure)
     stray = sweep.unindexed_spots
@@ -49,9 +49,7 @@ def plan_survey(sweep: Sweep, runner: Runner, step: int) -> RobustSurvey:
     return RobustSurvey(frames, spots, layout, diffuse, rings, step)
 
 
-def _sample(
-    sweep: Sweep, spots: FloatArray, runner: Runner
-) -> tuple[Frames, FloatArray, FloatArray]:
+def _sample(sweep: Sweep, spots: FloatArray) -> tuple[Frames, FloatArray, FloatArray]:
     """Return the frames less any moving shadow, and the counts and exposure of a few of them."""
     included = sweep.frames.included
     geometry = sweep.geometry
@@ -60,13 +58,11 @@ def _sample(
     groups = {k: chosen[k : k + GROUP_FRAMES] for k in range(0, len(chosen), GROUP_FRAMES)}
     watched = _Watched(sweep.frames, geometry.shapes)
     frames = sweep.frames
-    pilot = runner.run("Sampling", PlainSurvey(watched, spots, geometry, False), groups, here=True)
+    pilot = PlainSurvey(watched, spots, geometry, False)(groups)
     if light := Light.learn(geometry, [watched.means[index] for index in chosen]):
         details.info(" A shadow moves over the detector. It is kept out of the model.")
         frames = Unshadowed(frames, light)
-        pilot = runner.run(
-            "Sampling", PlainSurvey(frames, spots, geometry, False), groups, here=True
-        )
+        pilot = PlainSurvey(frames, spots, geometry, False)(groups)
     counts = pilot.total.astype(np.float32)
     exposure = pilot.images
     del pilot, watched

@@ -48,16 +48,16 @@ def parse(parser: Parser, args: Sequence[str] | None) -> tuple[Any, Any, list[st
 
 def check_outputs(outputs: Sequence[str | None], inputs: Sequence[str]) -> None:
     """Raise InputError unless each output can be written without spoiling another file."""
-    taken = dict.fromkeys(map(os.path.realpath, inputs), "an input")
+    taken = {os.devnull}
     for path in filter(None, outputs):
         check_writable(path)
         if os.path.exists(path) and any(
             os.path.exists(i) and os.path.samefile(path, i) for i in inputs
         ):
             raise InputError(f"Cannot write {path}: it is also an input.")
-        if (real := os.path.realpath(path)) in taken and real != os.devnull:
-            raise InputError(f"Cannot write {path}: it is also {taken[real]}.")
-        taken[real] = "another output"
+        if (real := os.path.realpath(path)) in taken - {os.devnull}:
+            raise InputError(f"Cannot write {path}: it is also another output.")
+        taken.add(real)
 
 
 def claim_folder(folder: Path, marker: str) -> None:

@@ -1,5 +1,6 @@
 """What the installed scripts call. They stop with a short message if numba is not usable."""
 
+import functools
 import importlib
 import sys
 
@@ -24,21 +25,6 @@ def model_background() -> None:
         _start("model_background")
 
 
-def ice_report() -> None:
-    """Run dials.ice_report."""
-    _start("ice_report")
-
-
-def compare() -> None:
-    """Run dials_gmodel.compare."""
-    _start("compare")
-
-
-def inspect() -> None:
-    """Run dials_gmodel.inspect."""
-    _start("inspect")
-
-
-def demo() -> None:
-    """Run dials_gmodel.demo."""
-    _start("demo")
+ice_report, compare, inspect, demo = (
+    functools.partial(_start, name) for name in ("ice_report", "compare", "inspect", "demo")
+)

@@ -12,7 +12,7 @@ from dials_gmodel.io.sweeps import first_frame
 from dials_gmodel.log import logger
 
 
-def exclude_images(experiments: Experiments, words: Sequence[str], multiple: int | None) -> None:
+def exclude_images(experiments: Experiments, words: Sequence[str], multiple: int) -> None:
     """Mark images as rejected.
 
     A word is experiment:first:last or first:last, in image numbers; or, as in DIALS 3.12, one
@@ -45,12 +45,9 @@ def exclude_images(experiments: Experiments, words: Sequence[str], multiple: int
             unmatched = [other for other in unmatched if other != word]
     if unmatched:
         raise InputError(f"exclude_images={unmatched[0]} names no image of the scan.")
-    if not multiple:
-        return
-    for imageset in experiments.imagesets():
-        for position in range(len(imageset)):
-            if (first_frame(imageset) + position + 1) % multiple == 0:
-                imageset.mark_for_rejection(position, True)
+    for imageset in experiments.imagesets() if multiple else ():
+        for position in range((-1 - first_frame(imageset)) % multiple, len(imageset), multiple):
+            imageset.mark_for_rejection(position, True)
 
 
 def _reject_if_broken(imageset: ImageSet, number: int) -> bool:

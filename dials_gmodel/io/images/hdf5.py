@@ -12,7 +12,6 @@ SIGNATURE = b"\x89HDF\r\n\x1a\n"
 
 def linked_files(path: str) -> list[str]:
     """Return the files reached by external links and virtual data sets, at any depth."""
-    found = {os.path.abspath(path)}
     waiting = [os.path.abspath(path)]
     for name in waiting:
         with open(name, "rb") as stream:
@@ -27,8 +26,7 @@ def linked_files(path: str) -> list[str]:
             continue
         for target in targets:
             target = os.path.abspath(os.path.join(os.path.dirname(name), target))
-            if target not in found and os.path.isfile(target) and os.access(target, os.R_OK):
-                found.add(target)
+            if target not in waiting and os.path.isfile(target) and os.access(target, os.R_OK):
                 waiting.append(target)
     return waiting[1:]
 

@@ -1,1 +1,1 @@
-"""Threads, memory, commands and clusters."""
+"""Threads, memory and clusters."""

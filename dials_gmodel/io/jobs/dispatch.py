@@ -58,9 +58,9 @@ class DialsRunner(Runner):
                 min(self.njobs, available_memory() // (WORKER_BYTES_PER_PIXEL * pixels)), 1
             )
 
-    def run(self, label: str, survey: Any, blocks: dict[int, list[int]], here: bool = False) -> Any:
+    def run(self, label: str, survey: Any, blocks: dict[int, list[int]]) -> Any:
         items = list(blocks.items())
-        if (njobs := min(self.njobs, len(items))) == 1 or here:
+        if (njobs := min(self.njobs, len(items))) == 1:
             details.info(" %s in %d thread(s)", label, self.threads)
             frames = sum(map(len, blocks.values()))
             with tqdm(None, label, frames, unit="image", disable=None) as bar:

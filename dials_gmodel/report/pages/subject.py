@@ -18,7 +18,6 @@ from dials_gmodel.ice.twinning import l_values
 from dials_gmodel.ice.verdict import Verdict
 from dials_gmodel.io.merged.same_crystal import same_crystal
 from dials_gmodel.model.background import SweepModel
-from dials_gmodel.parallel import each
 from dials_gmodel.report.pictures import Picture
 
 JSON_VERSION = 1
@@ -37,7 +36,7 @@ class Screen(NamedTuple):
         errors = {}
         for path in paths:
             try:
-                subjects += [subject.without_data() for subject in read(path)]
+                subjects += [dataclasses.replace(s, data=None, model=None) for s in read(path)]
             except InputError as error:
                 errors[path] = str(error)
         if not subjects:
@@ -80,16 +79,12 @@ class Subject:
     verdict: Verdict
     data: Dataset | None = None
     mean_l: float | None = None
+    reflections: int | None = None  # this and the next outlast `data` in a `Screen`
+    skipped: int | None = None
+    limits: Limits | None = None
     model: SweepModel | None = None
     pictures: Sequence[Picture] = ()  # of the detector, if more is known than the model
-    counts: tuple[int, int] | None = None  # of reflections and skipped rows, once `data` is gone
     spot_inv_d: FloatArray | None = None  # of the spots that the spot finder found
-    limits: Limits | None = None
-
-    def without_data(self) -> Subject:
-        """Return only what a table of many subjects needs."""
-        counts = self.data and (len(self.data.hkl), self.data.skipped)
-        return dataclasses.replace(self, data=None, model=None, counts=counts or self.counts)
 
     @classmethod
     def of_reflections(cls, name: str, data: Dataset) -> Subject:
@@ -99,10 +94,19 @@ class Subject:
             f"{1 / data.inv_d.max():.2f} Å, from {data.observations:,} rows; {data.skipped:,} "
             "skipped for a missing or rejected value."
         )
-        steps: list[Callable[[Dataset], Any]] = [judge_intensities, l_values]
-        verdict, pairs = each(lambda step: step(data), steps)
+        verdict = judge_intensities(data)
+        pairs = l_values(data)
         mean_l = float(pairs.mean()) if pairs.size >= 100 else None
-        return cls(name, summary, verdict, data, mean_l, limits=Limits.of(data, verdict))
+        return cls(
+            name,
+            summary,
+            verdict,
+            data,
+            mean_l,
+            reflections=len(data.hkl),
+            skipped=data.skipped,
+            limits=Limits.of(data, verdict),
+        )
 
     @classmethod
     def of_spots(cls, name: str, inv_d: FloatArray, radius: float) -> Subject:
@@ -121,7 +125,6 @@ class Subject:
 
 def _verdict_json(subject: Subject) -> dict[str, Any]:
     verdict = subject.verdict
-    reflections, skipped = subject.without_data().counts or (None, None)
 
     def listed(kind: str) -> list[dict[str, Any]]:
         return [
@@ -154,8 +157,8 @@ def _verdict_json(subject: Subject) -> dict[str, Any]:
         "severity": verdict.severity,
         "check": subject.model.check if subject.model else None,
         "source": subject.summary,
-        "reflections": reflections,
-        "skipped": skipped,
+        "reflections": subject.reflections,
+        "skipped": subject.skipped,
         "mean_l": subject.mean_l,
         "advice": verdict.advice,
         "ice_share": verdict.ice_share,

@@ -1,4 +1,4 @@
-"""Run DIALS' commands with this Python, so that they see this package."""
+"""Run commands on simulated sweeps, with this Python, so that they see this package."""
 
 import subprocess
 import sys
