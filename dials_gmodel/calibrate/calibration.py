@@ -23,7 +23,7 @@ from dials_gmodel.fit.noise import Noise
 from dials_gmodel.fit.odds import UNBOUNDED
 from dials_gmodel.fit.photons import Photons, peak_sums
 from dials_gmodel.fit.scale import scale_to_photons
-from dials_gmodel.fit.spot_shapes import PredictedPeaks, Sites, SpotShapes, recorded_lag
+from dials_gmodel.fit.spot_shapes import PredictedPeaks, Sites, SpotShapes
 from dials_gmodel.fit.under_peak.likelihood import Nearby, PeakFits, fit_peaks
 from dials_gmodel.fit.under_peak.peak import Profiles
 from dials_gmodel.fit.under_peak.trial_strays import SIZES
@@ -214,7 +214,5 @@ class Calibration:
 
 def sites_of(scene: Scene, placed: Placed) -> Sites:
     """Return where the spots of a scene lie."""
-    assert scene.peaks is not None
-    lag = recorded_lag(scene.peaks, scene.boxes.shape[:, 0])
     at = Places.of(scene.places)
-    return Sites(placed.inv_d, placed.ring_angle, (at.z0 + at.z1) / 2, lag)
+    return Sites(placed.inv_d, placed.ring_angle, (at.z0 + at.z1) / 2)

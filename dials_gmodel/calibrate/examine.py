@@ -137,10 +137,9 @@ def _scene(model: SweepModel, sweep: Sweep, cut: Cut) -> Scene:
 def _predictions(sweep: Sweep, run: range) -> Pair:
     """Return the predicted spots that touch a run of frames, and their timing."""
     named = Spots.of(sweep.spots)
-    rows = (named.z0 < run.stop) & (named.z1 > run.start)
-    spots = sweep.spots[rows]
-    timing = rough_timing(spots) if sweep.timing is None else sweep.timing[rows]
-    return spots[np.isfinite(timing[:, 0])], timing[np.isfinite(timing[:, 0])]
+    timing = rough_timing(sweep.spots) if sweep.timing is None else sweep.timing
+    rows = (named.z0 < run.stop) & (named.z1 > run.start) & np.isfinite(timing[:, 0])
+    return sweep.spots[rows], timing[rows]
 
 
 def _runs_of(controls: FloatArray) -> list[range]:

@@ -30,7 +30,6 @@ HELD_OUT, PLENTY = 4, 200  # one spot in so many tests the shapes; with plenty i
 # A fit of the held-out spots, weighted as for weak ones, over their sums.
 TRUSTED_RATIOS = (0.7, 1.3)
 NEAR_SPOTS = 16  # that tell how sharp spots are at a place
-CENTRAL_PIXELS = 1.5  # from its place, a spot's brightest pixel; a zinger may lie anywhere
 FAINT = 0.02  # of the top: a tail that is not used for neighbours
 SHARPEST = 0.55  # pixels rms: one pixel, lying anywhere within the next
 WINDOW = 3.0  # over a spot's covariance: wide enough for a second lobe
@@ -72,7 +71,7 @@ def learn_shapes(parts: Sequence[Samples], stray_rate: float = 0.0) -> SpotShape
     if not TRUSTED_RATIOS[0] < ratio < TRUSTED_RATIOS[1]:
         return SpotShapes.unknown()
     shapes = shapes if count > PLENTY else _learn(samples, usual)
-    return shapes._replace(sharpness=_sharpness(shapes, samples))
+    return shapes._replace(sharpness=_sharpness(samples))
 
 
 def _fitted_over_summed(shapes: SpotShapes, samples: Samples) -> FloatArray:
@@ -295,13 +294,10 @@ def _fit_timing(samples: Samples, quantile: float) -> tuple[float, float]:
     return float(duration), max(float(weight @ np.minimum(misfit, most) / (weight @ room)), 0.0)
 
 
-def _sharpness(shapes: SpotShapes, samples: Samples) -> tuple[KDTree, FloatArray]:
+def _sharpness(samples: Samples) -> tuple[KDTree, FloatArray]:
     """Return where the spots lie, and how sharp a pixel must be near each to be a zinger."""
-    centres = shapes.terms(samples.sites) @ shapes.moments[:, :2]
-    away = np.linalg.norm(samples.brightest - centres, axis=1) / np.sqrt(samples.pixel_area)
-    central = away <= max(CENTRAL_PIXELS, np.median(away))
-    tree = KDTree(points := samples.sites.points[central])
-    near = samples.sharpness[central][tree.query(points, min(NEAR_SPOTS, len(points)))[1]]
+    tree = KDTree(points := samples.sites.points)
+    near = samples.sharpness[tree.query(points, min(NEAR_SPOTS, len(points)))[1]]
     # A zinger on an absent reflection is no spot, unless the real ones are that sharp too.
     real = near <= 6 * np.median(near, axis=1, keepdims=True) ** 2 + 2
     usual = np.sort(near * real, axis=1)[:, -2]

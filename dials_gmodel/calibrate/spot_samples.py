@@ -38,7 +38,6 @@ class Samples(NamedTuple):
     photons: FloatArray
     pixel_area: FloatArray  # in the units of u and v
     sharpness: FloatArray  # the brightest pixel, over twice its fainter pair of neighbours
-    brightest: FloatArray  # (spot, 2): u and v of that pixel
     course: FloatArray  # (spot, LONGEST): the excess on each frame
     course_variance: FloatArray  # zero beyond the last
     z: FloatArray
@@ -46,7 +45,6 @@ class Samples(NamedTuple):
     inv_d: FloatArray
     ring_angle: FloatArray
     frame: FloatArray
-    lag: FloatArray
 
     @classmethod
     def of(
@@ -62,14 +60,13 @@ class Samples(NamedTuple):
         centres = np.column_stack(peaks[:2])
         room = boxes.shape[rows, 1:].prod(axis=1).sum()
         pixels, spots, courses = out = _Taken(
-            np.empty((5, room)), np.zeros((5, len(rows))), np.zeros((2, len(rows), LONGEST))
+            np.empty((5, room)), np.zeros((3, len(rows))), np.zeros((2, len(rows), LONGEST))
         )
         size = _take(boxes, background, (centres, axes), rows, out)
         whole = spots[0] > 0
         spot = (np.cumsum(whole) - 1)[pixels[0, :size].astype(int)]
         known = (column[rows[whole]] for column in (peaks.z, peaks.sigma_z, *sites))
-        own = *spots[:3, whole], spots[3:, whole].T, *courses[:, whole]
-        return cls._make((spot, *pixels[1:, :size], *own, *known))
+        return cls._make((spot, *pixels[1:, :size], *spots[:, whole], *courses[:, whole], *known))
 
     @classmethod
     def joined(cls, parts: Sequence[Samples]) -> Samples:
@@ -89,7 +86,7 @@ class Samples(NamedTuple):
     @property
     def sites(self) -> Sites:
         """Where the spots lie."""
-        return Sites(self.inv_d, self.ring_angle, self.frame, self.lag)
+        return Sites(self.inv_d, self.ring_angle, self.frame)
 
     @property
     def variance(self) -> FloatArray:
@@ -150,10 +147,7 @@ def _take(boxes: Boxes, background: FloatArray, geometry: Pair, rows: IntArray, 
         around = 2 * min(
             image[i - 1] + image[(i + 1) % area], image[i - columns] + image[(i + columns) % area]
         )
-        area_of_pixel = abs(m[0, 0] * m[1, 1] - m[0, 1] * m[1, 0])
-        sharpness = image[i] / max(around, 1e-3 * image[i], 1e-9)
-        for k, value in enumerate(
-            (total, area_of_pixel, sharpness, pixels[1, top], pixels[2, top])
-        ):
-            spots[k, number] = value
+        spots[0, number] = total
+        spots[1, number] = abs(m[0, 0] * m[1, 1] - m[0, 1] * m[1, 0])
+        spots[2, number] = image[i] / max(around, 1e-3 * image[i], 1e-9)
     return size

@@ -27,7 +27,6 @@ from dials_gmodel.build.job import Settings
 from dials_gmodel.command_line.common import check_outputs, parse, start_log, write_text
 from dials_gmodel.errors import InputError, short_errors
 from dials_gmodel.files import require_file
-from dials_gmodel.fit.prior import rms_departure
 from dials_gmodel.ice.in_images import judge_model
 from dials_gmodel.io.dials_types import Experiments, Params
 from dials_gmodel.io.geometry import panel_shapes
@@ -167,12 +166,6 @@ def _summarise(model: SweepModel, name: str, experiment: int) -> None:
     logger.info(
         "\n%s: %d image(s), %.3g counts per pixel.", name, len(model.origin["images"]), mean
     )
-    if model.variation:
-        logger.info(
-            "The model follows the scan in %d block(s). Local scales stray from it by %.1f%% rms.",
-            len(model.variation.knots),
-            100 * rms_departure(model.prior)[0],
-        )
     if model.check:
         logger.info("%s\n", "\n".join(check_lines(model.check)))
     if model.origin["oscillation_deg"]:

@@ -1,6 +1,5 @@
 """The result of dials_gmodel.compare, as text, as JSON and as plots."""
 
-import functools
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -140,10 +139,8 @@ class Comparison(NamedTuple):
             for way in ("stock", "gmodel"):
                 known = np.isfinite(np.atleast_2d(getattr(self.sets[way], needs))).all(axis=0)
                 some = [rows[known[rows]] for rows in shells if known[rows].sum() > 5]
-                x, y = (
-                    [f(rows) for rows in some]
-                    for f in (lambda r: inv_d[r].mean() ** 2, functools.partial(of, self.sets[way]))
-                )
+                x = [inv_d[rows].mean() ** 2 for rows in some]
+                y = [of(self.sets[way], rows) for rows in some]
                 axes.plot(x, y, color=COLOURS[way], lw=1.2, label=self.ways[way])
             axes.set_ylabel(LABELS[name])
             resolution_axis(axes, subject, float(inv_d.max()))

@@ -59,11 +59,6 @@ def learn_prior(evidence: FloatArray) -> FloatArray:
     return prior
 
 
-def rms_departure(prior: FloatArray) -> FloatArray:
-    """Return the rms width of the prior for the diffuse part and for the rings."""
-    return np.sqrt(prior @ WIDTHS**2)
-
-
 @compiled
 def _likelihoods(evidence: FloatArray) -> FloatArray:
     result = np.empty((evidence.shape[0], COMPONENTS * COMPONENTS))

@@ -12,10 +12,9 @@ from typing import NamedTuple
 
 import numpy as np
 from numpy import uint64
-from scipy import special
 from scipy.spatial import KDTree
 
-from dials_gmodel.arrays import BoolArray, FloatArray, IntArray, Pair
+from dials_gmodel.arrays import BoolArray, FloatArray, Pair
 from dials_gmodel.compiled import compiled, compiled_lean, multiply, total
 from dials_gmodel.fit.odds import UNBOUNDED
 
@@ -25,6 +24,7 @@ SMALLEST_FRACTION = 1e-4  # of a reflection in its box
 NODES, EDGE, FAR = 41, 5.5, 8.0
 USUAL_WIDTH = 0.3  # radii of the foreground: DIALS draws it at three sigmas, less a pixel
 NARROWEST = 0.06  # likewise: half a pixel in a large foreground
+TERMS = 18  # of `SpotShapes.terms`
 SHARPEST_OF = 3  # the nearest learned spots
 
 
@@ -76,7 +76,6 @@ class Sites(NamedTuple):
     inv_d: FloatArray
     ring_angle: FloatArray  # of the direction across the ring, from x towards y
     frame: FloatArray
-    lag: FloatArray  # the mean of the recorded part of the rocking curve, in its sigmas
 
     @property
     def points(self) -> FloatArray:
@@ -128,14 +127,12 @@ class SpotShapes(NamedTuple):
 
         An arc, a split or a streak grows with the radius; the beam's own shape turns twice around
         the ring; a misplaced spot, once; and any of them may change through the scan.
-        A real spot also walks over the detector as the crystal turns, so a part of it lies aside.
         """
         r = sites.inv_d / self.inv_d[-1]
         first, last = self.frames
         t = np.clip(2 * (sites.frame - first) / max(last - first, 1.0) - 1, -1.3, 1.3)
         once, twice = (np.exp(1j * turns * sites.ring_angle) for turns in (1, 2))
         around = [once, r * once, t * r * once, twice, r * r * twice, t * r * r * twice]
-        around += [sites.lag * once, sites.lag * r * once]
         plain = [np.ones_like(r), r, r * r, t, t * r, t * r * r]
         return np.column_stack([*plain, *np.real(around), *np.imag(around)])
 
@@ -155,18 +152,6 @@ class SpotShapes(NamedTuple):
             np.interp(sites.inv_d, self.inv_d, np.arange(self.inv_d.size)),
             sharpness,
         )
-
-
-TERMS = 22
-
-
-def recorded_lag(peaks: PredictedPeaks, frames: IntArray) -> FloatArray:
-    """Return `Sites.lag` for boxes of so many frames."""
-    first, last = ((edge - peaks.z) / peaks.sigma_z for edge in (0, frames))
-    side = np.where(first + last > 0, 1, -1)  # mirrored, so that a far tail keeps its precision
-    near, far = np.clip(np.sort([side * first, side * last], axis=0), -8, [[4], [8]])
-    bells = (np.exp(-(near**2) / 2) - np.exp(-(far**2) / 2)) / math.sqrt(2 * math.pi)
-    return side * bells / np.maximum(special.ndtr(-near) - special.ndtr(-far), 1e-9)
 
 
 def ring_axes(peaks: PredictedPeaks, ring_angle: FloatArray) -> FloatArray:

@@ -65,12 +65,11 @@ def apply(*patches: Patch) -> None:
 class AfterImport(importlib.abc.MetaPathFinder):
     """Changes a module once DIALS has imported it, so that other commands need not."""
 
-    def __init__(self, name: str, change: Callable[[types.ModuleType], None], consequence: str):
+    def __init__(self, name: str, change: Callable[[types.ModuleType], None]):
         self.name = name
         self.change = change
-        self.consequence = consequence
         if name in sys.modules:
-            self._apply(sys.modules[name])
+            change(sys.modules[name])
         else:
             sys.meta_path.insert(0, self)
 
@@ -84,11 +83,7 @@ class AfterImport(importlib.abc.MetaPathFinder):
 
             def execute_and_apply(module: types.ModuleType) -> None:
                 execute(module)
-                self._apply(module)
+                self.change(module)
 
             spec.loader.exec_module = execute_and_apply
         return spec
-
-    def _apply(self, module: types.ModuleType) -> None:
-        with or_else(self.consequence):
-            self.change(module)

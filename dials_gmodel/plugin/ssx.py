@@ -17,7 +17,8 @@ SSX = "dials.algorithms.integration.ssx.ssx_integrate"
 
 def hook_ssx(module: types.ModuleType) -> None:
     """Make the patch, once DIALS has imported the module `SSX`."""
-    apply(Patch(module.OutputAggregator, "__init__", "self", _finding_the_command))
+    with or_else("dials.ssx_integrate may not use it"):
+        apply(Patch(module.OutputAggregator, "__init__", "self", _finding_the_command))
 
 
 def _finding_the_command(initialise: Callable[..., Any]) -> Callable[..., Any]:

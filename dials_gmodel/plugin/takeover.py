@@ -58,7 +58,7 @@ def _rename_built_ins() -> bool:
             extension.name = f"stock_{name}"
             extension.phil = _PrivatePhil(scopes[name])  # they read our scopes, which are supersets
         Background.load = classmethod(_loader(Background.load))
-        AfterImport(SSX, hook_ssx, "dials.ssx_integrate may not use it")
+        AfterImport(SSX, hook_ssx)
         return True
     return False
 

@@ -87,13 +87,7 @@ def _real_spot_remarks(check: dict[str, Any]) -> list[str]:
 
 
 def _ranges(zones: list[dict[str, Any]]) -> str:
-    spans: list[list[float]] = []
-    for zone in zones:
-        if spans and spans[-1][1] == zone["d_max"]:
-            spans[-1][1] = zone["d_min"]
-        else:
-            spans.append([zone["d_max"], zone["d_min"]])
-    return ", ".join(f"{low:.2f}-{high:.2f}" for low, high in spans) + " Å"
+    return ", ".join(f"{zone['d_max']:.2f}-{zone['d_min']:.2f}" for zone in zones) + " Å"
 
 
 def check_lines(check: dict[str, Any]) -> list[str]:

@@ -16,7 +16,7 @@ from shoebox_maker import (
 )
 
 from dials_gmodel.fit.boxes import OVERLAPPED, Outcome
-from dials_gmodel.fit.prior import learn_prior, rms_departure, vague_prior
+from dials_gmodel.fit.prior import WIDTHS, learn_prior, vague_prior
 from dials_gmodel.fit.published import fit_published
 
 RING = 8 * np.exp(-0.5 * ((X - 9) / 1.3) ** 2)
@@ -41,7 +41,7 @@ def test_shrinkage_is_learned_and_the_variance_is_honest(rng, scatter):
     truth = 4 * (1 + RING) + 4 * scatter * rng.normal(size=(COUNT, 1, 1, 1))
     counts = rng.poisson(truth)
     prior = learn_prior(scaled(pack(counts), *parts(4), vague_prior())[1])
-    assert rms_departure(prior)[0] == pytest.approx(scatter, abs=0.02)
+    assert np.sqrt(prior[0] @ WIDTHS**2) == pytest.approx(scatter, abs=0.02)
     fit = fit_scale(pack(counts), *parts(4), prior)
     error = (backgrounds(fit) - truth)[:, PEAK].sum(axis=1)
     relative = np.sqrt(np.mean(error**2) / truth[0][PEAK].sum())

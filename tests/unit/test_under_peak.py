@@ -36,7 +36,7 @@ def spot(dx=0.0, dy=0.0, sigma=1.0):
     return image / image[0].sum() * THROUGH[Z]
 
 
-SITES = Sites(np.full(COUNT, 0.4), np.zeros(COUNT), np.zeros(COUNT), np.zeros(COUNT))
+SITES = Sites(np.full(COUNT, 0.4), np.zeros(COUNT), np.zeros(COUNT))
 # On a ring that holds half of the background, one grain of 30-4,000 photons in three boxes.
 RATES = ((SIZES > 30) & (SIZES < 5000)) / (8 * 3 * LEVEL / 2 * np.prod(SHAPE))
 GRAIN = StrayShape(1.0, 1.4, 0.4)

@@ -18,6 +18,7 @@ from dials_gmodel.io.merged.mtz import read_mtz
 from dials_gmodel.io.merged.observations import CutShortError, Observations
 
 LARGEST_FILE = 8 << 30  # also once unpacked
+UNPACKERS: dict[bytes, Any] = {b"\x1f\x8b\x08": gzip.open, b"BZh": bz2.open}
 LONGEST_LINE = 1 << 20
 PIECE = 1 << 22
 TEXT_FORMATS: dict[str, Callable[[Path], Observations]] = {
@@ -34,14 +35,8 @@ TEXT_FORMATS: dict[str, Callable[[Path], Observations]] = {
 def opened(path: str) -> Iterator[Any]:
     """Open a file that may be packed by gzip or bzip2, whatever its name."""
     with open(path, "rb") as stream:
-        start = stream.peek(3)[:3]
-        yield (
-            gzip.GzipFile(fileobj=stream)
-            if start[:2] == b"\x1f\x8b"
-            else bz2.BZ2File(stream)
-            if start == b"BZh"
-            else stream
-        )
+        unpack = UNPACKERS.get(stream.peek(3)[:3])
+        yield unpack(stream) if unpack else stream
 
 
 @contextlib.contextmanager

@@ -97,16 +97,8 @@ class Subject:
         verdict = judge_intensities(data)
         pairs = l_values(data)
         mean_l = float(pairs.mean()) if pairs.size >= 100 else None
-        return cls(
-            name,
-            summary,
-            verdict,
-            data,
-            mean_l,
-            reflections=len(data.hkl),
-            skipped=data.skipped,
-            limits=Limits.of(data, verdict),
-        )
+        limits = Limits.of(data, verdict)
+        return cls(name, summary, verdict, data, mean_l, len(data.hkl), data.skipped, limits)
 
     @classmethod
     def of_spots(cls, name: str, inv_d: FloatArray, radius: float) -> Subject:
