@@ -7,12 +7,12 @@ import shutil
 from dataclasses import replace
 from pathlib import Path
 
-import gemmi
 import numpy as np
 
 from benchmarks.common import (
     DATA,
     GLM,
+    GMODEL,
     QUICK,
     SAMPLE,
     SWEEPS,
@@ -25,25 +25,43 @@ from benchmarks.common import (
     scored,
     sweep_folder,
 )
-from dials_gmodel.ice import twinning
+from dials_gmodel import api
+from dials_gmodel.ice.in_images import judge_model
 from dials_gmodel.ice.in_intensities import judge_intensities
 from dials_gmodel.io.columns import column
 from dials_gmodel.io.merged.datasets import read_dataset
-from dials_gmodel.simulate.bragg import true_intensities
 from dials_gmodel.simulate.commands import integrate, run_dials
-from dials_gmodel.simulate.recipe import GRAINY, SMALL, Recipe
 from dials_gmodel.simulate.scatter import RINGS
 from dials_gmodel.simulate.sweep import Simulation
+from validation import warm_start
 from validation.agreement import in_common, shifts, summed
-from validation.intensities import twin_fraction_from_l, twin_fraction_from_moment, with_ice
-from validation.real_images import with_added_grains, with_added_rings
+from validation.bad_days import CALM
+from validation.damage import D_MIN
+from validation.intensities import with_ice
+from validation.merged import Merged, scale
+from validation.real_images import rewrite_images, with_added_grains, with_added_rings
 from validation.real_recipes import CYSTEINE_OPTIONS
 from validation.scoring import Score, rms
+from validation.stills import ICY_SHOTS, integrate_stills, simulate_stills, still_errors
+from validation.twins import WAYS
 
-STOCK_GMODEL = ("background.algorithm=stock_gmodel", "gmodel.model=stock.pickle")
-PLAIN = ("steady", "growing", "weak", "clean")
 CLEAN_SETS = ["5usx.mtz", "x4wide.mtz", "hewl_ssad.mtz", "1l2h.mtz", "3k0n.mtz", "4hg7-sf.cif"]
 CLEAN_SETS += ["gamma_mergedForMakingCif.mtz"]
+
+
+FRAME_SETS = [
+    "insulin/*.cbf",
+    "l_cysteine/*_01_*.gz",
+    "ice_frames/DLS*",
+    "ice_frames/s01*",
+    "multi_panel/*P12M*",
+    "stills/*.bz2",
+    "ccd/*.bz2",
+    "other_frames/rayonix340.cbf",
+    "other_frames/TIMEPIX*",
+]
+# Space groups and frames that give multiplicities near 2 and 4; and an undeclared gain.
+MULTIPLICITIES = [("P23", 16, 1), ("P23", 36, 1), ("P23", 36, 3)]
 
 
 def _on_and_off(errors: Score) -> str:
@@ -57,7 +75,7 @@ def _within_and_median(moved: np.ndarray) -> tuple[str, str]:
 def backgrounds(work: Path) -> None:
     """Our error beside stock glm's, and the honesty of our sigmas, on the smooth 1M sweeps."""
     heading("Sweep", "Stock glm", "Ours", "Mean", "Over 1", "Kept", "z, summed", "z, fitted")
-    for name in ("beamline", *PLAIN):
+    for name in ("steady", "beamline"):
         folder, truth = sweep_folder(work, name), Simulation(SWEEPS[name])
         run_stock(folder, *SAMPLE, *QUICK)
         run_gmodel(folder, *SAMPLE, *QUICK)
@@ -78,23 +96,10 @@ def backgrounds(work: Path) -> None:
         )
 
 
-def stock_gmodel(work: Path) -> None:
-    """The error of stock gmodel, with stock's own model, on the same sweeps."""
-    heading("Sweep", "Stock gmodel", "Stock gmodel, robust")
-    for name in PLAIN:
-        folder, truth, cells = sweep_folder(work, name), Simulation(SWEEPS[name]), []
-        run_stock(folder, *SAMPLE, *QUICK)
-        run_dials("model_background", "stock.expt", "output.model=stock.pickle", cwd=folder)
-        for robust in (False, True):
-            options = f"gmodel.robust.algorithm={robust}", "profile.fitting=False"
-            integrate(folder, "trial", *STOCK_GMODEL, *options, *SAMPLE, *QUICK)
-            cells.append(_on_and_off(scored(truth, folder, "trial")))
-        row(name, *cells)
-
-
 def insulin(work: Path) -> None:
     """Real images: with ice added, and where the true intensity is zero."""
     folder = real_folder(work, "insulin")
+    run_stock(folder, "nproc=1")
     run_gmodel(folder, "nproc=1")
     heading("Empty reflections", "Median I/σ", "90% within", "I/σ < -3, of all")
     for name in ("stock", "ours"):
@@ -104,7 +109,6 @@ def insulin(work: Path) -> None:
         row(name, *_within_and_median(empty)[::-1], f"{(z < -3).sum()} of {z.size}")
     heading("Added", "Background", "90% within", "Median", "Beyond 4σ")
     for kind, add in (
-        ("textured", with_added_rings),
         ("uniform", functools.partial(with_added_rings, uniform=True)),
         ("grainy", with_added_grains),
     ):
@@ -113,10 +117,10 @@ def insulin(work: Path) -> None:
         shutil.copy(folder / "refined.refl", icy)
         run_stock(icy, "nproc=1")
         run_gmodel(icy, "nproc=1")
-        for name, before in (("glm", "stock"), ("ours", "ours")):
-            tables = in_common(summed(icy / f"{name}.refl"), summed(folder / f"{before}.refl"))
+        for name in ("stock", "ours"):
+            tables = in_common(summed(icy / f"{name}.refl"), summed(folder / f"{name}.refl"))
             moved = -shifts(*tables)[near_ring(tables[0])]
-            row(kind, before, *_within_and_median(moved), f"{np.mean(abs(moved) > 4):.1%}")
+            row(kind, name, *_within_and_median(moved), f"{np.mean(abs(moved) > 4):.1%}")
 
 
 def glm_agreement(work: Path) -> None:
@@ -137,56 +141,70 @@ def glm_agreement(work: Path) -> None:
             row(name, model, f"{np.mean(abs(shifts(*in_common(*tables))) < 0.05):.1%}")
 
 
-def scaling(work: Path) -> None:
-    """R against the true amplitudes of 3k0n after dials.scale."""
-    source = str(DATA / "merged" / "3k0n.mtz")
-    mtz = gemmi.read_mtz_file(source)
-    crystal = {"cell": mtz.cell.parameters, "space_group": mtz.spacegroup.hm, "amplitudes": source}
-    heading("Ice", "Background", "R, ring shells", "Beside them", "Overall", "Completeness")
-    for ice, base in (("grainy", GRAINY), ("none", replace(SMALL, ice=0)), ("smooth", SMALL)):
-        recipe = replace(base, frames=90, spot_counts=1500, distance_mm=120, **crystal)
-        folder = sweep_folder(work, f"3k0n_{ice}", recipe)
-        run_stock(folder, "prediction.d_min=2.0", *QUICK)
-        run_gmodel(folder, "prediction.d_min=2.0", *QUICK)
-        for name in ("glm", "ours"):
-            row(ice, name, *_after_scaling(recipe, folder, name))
+def multiplicity(work: Path) -> None:
+    """The rms z of the merged intensities, for the weaker half / the strongest quarter."""
+    heading("Multiplicity", "Gain", "Stock", "Ours, with debias=False", "Ours")
+    for group, frames, gain in MULTIPLICITIES:
+        recipe = replace(CALM, space_group=group, frames=frames, spot_counts=1000.0, b_factor=30.0)
+        folder = sweep_folder(work, f"merged_{group}_{frames}_{gain}", recipe)
+        if not (folder / "ours.refl").exists():
+            rewrite_images(
+                folder / "refined.expt", folder, lambda _, n, g=gain: np.maximum(g * n, -1)
+            )
+            for way in ("stock", "ours"):
+                integrate(folder, way, *WAYS[way], *QUICK, f"prediction.d_min={D_MIN}")
+        cells = []
+        for way, *options in (("stock",), ("ours", "dials_gmodel.debias=False"), ("ours",)):
+            scale(folder, way, *options)
+            data = Merged.read(recipe, folder / f"{way}_scaled.refl")
+            cells.append("{:.2f} / {:.2f}".format(*data.rms_z()))
+        row(f"{data.multiplicity.mean():.1f}", gain, *cells)
 
 
-def _after_scaling(recipe: Recipe, folder: Path, name: str) -> list[str]:
-    run_dials("scale", f"{name}.expt", f"{name}.refl", "output.html=None", cwd=folder)
-    data = read_dataset(str(folder / "scaled.refl"))
-    away = np.abs(data.inv_d[:, None] - 1 / np.array(list(RINGS))).min(axis=1)
-    ring, beside = away < 0.005, (away > 0.005) & (away < 0.015)
-    true = np.sqrt(true_intensities(recipe, data.hkl))
-    found = np.sqrt(data.intensity.value.clip(0))
-    # Scaling fixes neither the overall scale nor the overall B factor.
-    good = (true > np.median(true)) & (found > 0) & ~ring
-    line = np.polyfit(data.inv_d[good] ** 2, np.log(true[good] / found[good]), 1)
-    error = np.abs(found * np.exp(np.polyval(line, data.inv_d**2)) - true) * (true > 0)
-    shares = [error[rows].sum() / true[rows].sum() for rows in (ring, beside, away >= 0)]
-    return [*(f"{r:.2%}" for r in shares), f"{ring.size / data.possible_inv_d.size:.0%}"]
+def real_frames(work: Path) -> None:
+    """The control boxes on each set of real frames, as mean ± scatter."""
+    heading("Frames", "Gain", "Place", "Boxes", "Flat", "gmodel", "Beyond 4σ", "Rings", "Warnings")
+    folder = work / "real_frames"
+    folder.mkdir(exist_ok=True)
+    for pattern in FRAME_SETS:
+        run_dials("import", *sorted(DATA.glob(pattern)), cwd=folder)
+        model = api.build_models(folder / "imported.expt")[0]
+        check = model.check
+        for place in ("on_rings", "off_rings"):
+            if found := check[place]:
+                both = found["flat"], found["gmodel"]
+                row(
+                    pattern,
+                    f"{check['noise']['gain']:.2f}",
+                    place,
+                    found["boxes"],
+                    *(f"{fit['mean']:+.2f} ± {fit['scatter']:.2f}" for fit in both),
+                    " → ".join(f"{fit['beyond_4_sigma']:.1%}" for fit in both),
+                    len(judge_model(model).findings),
+                    len(check["warnings"]),
+                )
 
 
-def weak_data(work: Path) -> None:
-    """Tables 1 and 2 of Parkhurst et al. (2016), on a very weak sweep."""
-    recipe: Recipe = replace(SMALL, ice=0, diffuse=0.04, spot_counts=250, shadows=False)
-    folder = sweep_folder(work, "very_weak", recipe)
-    heading("Outlier handling", "Zero backgrounds", "Twin fraction: L-test", "Fourth moment")
-    for name in ("truncated", "nsigma", "tukey", "plane", "normal", "null", "glm"):
-        simple = "background.algorithm=simple", f"outlier.algorithm={name}"
-        options = ("background.algorithm=glm",) if name == "glm" else simple
-        integrate(folder, name, *options, "profile.fitting=False", *QUICK)
-        zero = np.mean(column(summed(folder / f"{name}.refl"), "background.mean") == 0)
-        data = read_dataset(str(folder / f"{name}.refl"))
-        moments = twinning.fourth_moments(data)
-        from_l = twin_fraction_from_l(twinning.l_values(data).mean())
-        from_moment = twin_fraction_from_moment(np.median(moments.observed))
-        row(
-            "our glm" if name == "glm" else name,
-            f"{zero:.1%}",
-            f"{from_l:.2f}",
-            f"{from_moment:.2f}",
-        )
+def stills(work: Path) -> None:
+    """Summed intensities on simulated stills against their truth, on three seeds together."""
+    heading("Stills", "Background", "rms z on rings", "Off rings", "Beyond 4σ")
+    for label, changes in (
+        ("Grainy ice", {}),
+        ("and a second crystal", {"strangers": ((33, 0.6),)}),
+    ):
+        for algorithm in (GLM, GMODEL):
+            found = []
+            for seed in range(3):
+                recipe = replace(
+                    ICY_SHOTS, frames=2, seed=seed, stray_spots_per_megapixel=0, **changes
+                )
+                truth = simulate_stills(recipe, folder := work / f"stills_{len(changes)}_{seed}")
+                integrate_stills(recipe, folder, folder, algorithm)
+                z, counts, on_ring, _ = still_errors(truth, folder)
+                found.append(np.array([z, on_ring])[:, counts < np.median(counts)])
+            z, on_ring = np.hstack(found)
+            errors = (f"{rms(z[on_ring == place]):.2f}" for place in (1, 0))
+            row(label, algorithm.partition("=")[2], *errors, f"{np.mean(abs(z) > 4):.2%}")
 
 
 def ice_sensitivity(work: Path) -> None:
@@ -207,13 +225,14 @@ def ice_sensitivity(work: Path) -> None:
 
 
 if __name__ == "__main__":
+    warm_start.use()
     main(
         __doc__,
         backgrounds,
-        stock_gmodel,
         insulin,
         glm_agreement,
-        scaling,
-        weak_data,
+        multiplicity,
+        real_frames,
+        stills,
         ice_sensitivity,
     )

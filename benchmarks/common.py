@@ -24,7 +24,7 @@ SAMPLE = ("integrate_all_reflections=False", "reflections_per_degree=130", "rand
 QUICK = ("sigma_m_algorithm=basic", "nproc=1")
 
 CROWDED = Recipe(
-    frames=72, step_deg=1.0, cell=(46.0, 52.0, 60.0, 90.0, 90.0, 90.0), diffuse=2, seed=7
+    frames=72, step_deg=1.0, cell=(52.0, 58.0, 67.0, 90.0, 90.0, 90.0), diffuse=2, seed=7
 )
 SWEEPS = {
     "crowded": replace(CROWDED, ice=0),
@@ -32,9 +32,6 @@ SWEEPS = {
         CROWDED, ice=3, ice_crystals=30_000, grain_share=0.7, ring_width_pixels=4
     ),
     "steady": Recipe(),
-    "growing": Recipe(growth=9, drift_deg=25, ring_tails=0.3, seed=1),
-    "weak": Recipe(diffuse=0.15, spot_counts=400, seed=2),
-    "clean": Recipe(diffuse=0.6, ice=0, spot_counts=800, seed=3),
     "beamline": Recipe(
         frames=60,
         step_deg=1.0,

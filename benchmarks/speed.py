@@ -4,9 +4,7 @@ from __future__ import annotations
 
 import dataclasses
 import shutil
-import subprocess
 import sys
-import tempfile
 import time
 from pathlib import Path
 
@@ -20,6 +18,7 @@ from dxtbx.model.experiment_list import ExperimentListFactory
 
 from benchmarks.common import (
     DATA,
+    GLM,
     GMODEL,
     SWEEPS,
     Cost,
@@ -30,28 +29,25 @@ from benchmarks.common import (
     row,
     sweep_folder,
 )
-from dials_gmodel.build.frames import Frame, HeldFrames
-from dials_gmodel.build.job import Sweep
-from dials_gmodel.build.sweep import build_model
 from dials_gmodel.fit.noise import Noise
-from dials_gmodel.io.geometry import ring_geometry
 from dials_gmodel.io.model_file import load_models, save_models
 from dials_gmodel.io.modelling import Readout
-from dials_gmodel.parallel import each, using_threads
+from dials_gmodel.plugin.plan import Prepared
 from dials_gmodel.simulate.commands import dials_command, our_command, run_dials
 from dials_gmodel.simulate.recipe import Recipe
 from dials_gmodel.simulate.sweep import Simulation
+from validation.damage import ICE, SOUND
 from validation.intensities import wilson_mtz
 from validation.nxmx import SATURATION, write_nxmx
-from validation.stills import SHOTS, simulate_stills
 
 OURS = [Path(sys.executable).with_name("dials_gmodel.model_background"), "profiled.expt"]
 EIGER = dataclasses.replace(
     SWEEPS["6M"], detector="16M", distance_mm=600, step_deg=0.1, divergence_deg=0.02, diffuse=0.1
 )
 GRAINY_EIGER = dataclasses.replace(
-    SWEEPS["grainy"], detector="16M", distance_mm=600, divergence_deg=0.02, diffuse=0.1
+    SWEEPS["grainy"], frames=30, detector="16M", distance_mm=600, divergence_deg=0.02, diffuse=0.1
 )
+COLUMNS = "Sweep", "Stock", "gmodel", "Time over stock's", "Memory"
 DISTINCT_FRAMES, BITSHUFFLE = 36, 32008
 
 
@@ -89,7 +85,7 @@ def modelling(work: Path) -> None:
 def long_sweep(work: Path) -> None:
     """An NXmx sweep of 18 million pixels, whose frames repeat on the disk."""
     heading("Frames", "Time and memory", "Reading by DIALS", "Saved by dials.integrate")
-    for frames in (360, 3600):
+    for frames in (36, 360):
         folder = work / f"16M_{frames}"
         if not (folder / "profiled.expt").exists():
             recipe = dataclasses.replace(EIGER, frames=frames)
@@ -100,27 +96,6 @@ def long_sweep(work: Path) -> None:
         save_models(folder / "compact.pickle", [model], compact=True)
         size = (folder / "compact.pickle").stat().st_size / model.diffuse.size
         row(frames, spent, f"{_reading_seconds(folder):.0f} s", f"{size:.2f} bytes a pixel")
-
-
-def changing_sweep(work: Path) -> None:
-    """The saved model of a bright 16M sweep whose ice grows and drifts. No frame repeats."""
-    recipe = dataclasses.replace(EIGER, frames=320, diffuse=20, growth=9, drift_deg=25)
-    recipe = dataclasses.replace(recipe, pixel_response=0.03, cell=(20, 20, 20, 90, 90, 90))
-    simulation = Simulation(recipe)
-    experiment, usable = simulation.experiments[0], simulation.exists.ravel().astype(np.uint8)
-
-    class Drawn(HeldFrames):
-        def read(self, index: int) -> Frame:
-            image = simulation.scatter.frame(index).ravel().astype(np.float32)
-            noise = np.random.default_rng(index).standard_normal(image.size, np.float32)
-            return Frame(image + np.sqrt(image) * noise, usable)
-
-    geometry = ring_geometry(experiment.detector, experiment.beam)
-    with using_threads(2):
-        sweep = Sweep(Drawn([None] * recipe.frames), geometry, noise=Noise())
-        model = build_model(sweep).model
-    save_models(path := work / "changing.pickle", [model], compact=True)
-    print(f"\nThe saved model has {path.stat().st_size / model.diffuse.size:.2f} bytes a pixel.")
 
 
 def _write_eiger_sweep(folder: Path, recipe: Recipe, distinct: int) -> Simulation:
@@ -142,62 +117,58 @@ def _write_eiger_sweep(folder: Path, recipe: Recipe, distinct: int) -> Simulatio
     return simulation
 
 
-def _alternate(folder: Path, command: list[str | Path], runs: dict[str, list[str]]) -> np.ndarray:
-    """Print the median of three alternating runs of each kind, and its ratio to the first."""
-    costs: dict[str, list[Cost]] = {name: [] for name in runs}
-    for _ in range(3):
-        for name, options in runs.items():
-            forget_models(folder)
-            costs[name].append(cost([*command, *options], folder))
-    medians = np.median(list(costs.values()), axis=1)[:, [0, 2]]
-    for name, both in zip(runs, medians, strict=True):
-        row(
-            name,
-            *(f"{s:.1f} s, {s / first:.2f}×" for s, first in zip(both, medians[0], strict=True)),
-        )
-    return np.asarray(medians[:, 1])
+def _beside_stock(label: str, folder: Path, command: list[str | Path], runs: int = 3) -> np.ndarray:
+    """Print the medians of alternating runs with stock glm and with gmodel, and return them."""
+    costs = []
+    for _ in range(runs):
+        forget_models(folder)
+        costs.append([cost([*command, algorithm], folder) for algorithm in (GLM, GMODEL)])
+    stock, ours = medians = np.median(costs, axis=0)
+    row(
+        label,
+        Cost(*stock),
+        Cost(*ours),
+        f"{ours[0] / stock[0]:.2f}",
+        f"{ours[1] - stock[1]:+.2f} GB",
+    )
+    return np.asarray(medians)
 
 
-def _beside_stock(folder: Path) -> None:
-    """Run stock and one step at once, on a core each, so that a busy host slows both alike."""
-    forget_models(folder)
-    command = [*dials_command("integrate"), "refined.expt", "refined.refl", "nproc=1"]
-
-    def run(name: str) -> Cost:
-        outputs = f"output.reflections=timed_{name}.refl", f"output.experiments=timed_{name}.expt"
-        return cost([*command, f"background.algorithm={name}", *outputs, "output.log=None"], folder)
-
-    with using_threads(2):
-        stock, ours = each(run, ("stock_glm", "gmodel"))
-    heading("Sweep", "Stock", "gmodel, in one step", "Wall time over stock's", "Processor time")
-    ratios = ours.seconds / stock.seconds, ours.cpu_seconds / stock.cpu_seconds
-    row(folder.name, stock, ours, *(f"{ratio:.2f}×" for ratio in ratios))
+def _integrate(label: str, folder: Path, nproc: int, runs: int = 3) -> None:
+    command = [*dials_command("integrate"), "refined.expt", "refined.refl", f"nproc={nproc}"]
+    _beside_stock(label, folder, command, runs)
 
 
-def integration(work: Path) -> None:
-    """The whole of dials.integrate on 50,000 reflections, on heavy ice and on none."""
+def one_core(work: Path) -> None:
+    """The whole of dials.integrate on 70,000 reflections, on no ice and on heavy ice."""
+    heading(*COLUMNS)
     for name in ("crowded", "crowded_icy"):
-        _beside_stock(sweep_folder(work, name))
+        _integrate(name, sweep_folder(work, name), 1)
 
 
-def large_integration(work: Path) -> None:
+def two_cores(work: Path) -> None:
+    """The same on heavy ice, with nproc=2."""
+    heading(*COLUMNS)
+    _integrate("crowded_icy", sweep_folder(work, "crowded_icy"), 2)
+
+
+def large_detector(work: Path) -> None:
     """The whole of dials.integrate on grainy ice, in NXmx frames of 18 million pixels."""
     folder = work / "16M_grainy"
     if not (folder / "refined.refl").exists():
         simulation = _write_eiger_sweep(folder, GRAINY_EIGER, GRAINY_EIGER.frames)
         run_dials("find_spots", "imported.expt", cwd=folder)
         simulation.write_refined(folder / "imported.expt", folder / "strong.refl", folder)
-    _beside_stock(folder)
+    heading(*COLUMNS)
+    _integrate(folder.name, folder, 1, runs=1)
 
 
-def first_run(work: Path) -> None:
-    """The first two runs after the installation's compiling, with no code of the user's own."""
-    folder = sweep_folder(work, "6M")
-    _write_profiled(folder, "refined.expt", SWEEPS["6M"])
-    subprocess.run([*our_command("compile"), "--here"], check=True, stdout=subprocess.DEVNULL)
-    with tempfile.TemporaryDirectory() as empty:
-        first, second = (cost(OURS, folder, NUMBA_CACHE_DIR=empty).seconds for _ in range(2))
-    print(f"\nThe first run takes {first:.1f} s, and the second {second:.1f} s.")
+def memory(work: Path) -> None:
+    """The whole of dials.integrate on a small icy sweep, and on ten times its frames."""
+    heading(*COLUMNS)
+    for frames in (20, 200):
+        recipe = dataclasses.replace(SOUND, frames=frames, **ICE["frost"])
+        _integrate(f"{frames} frames", sweep_folder(work, f"frames_{frames}", recipe), 1, runs=1)
 
 
 def stills(work: Path) -> None:
@@ -206,30 +177,23 @@ def stills(work: Path) -> None:
     folder.mkdir(exist_ok=True)
     run_dials("combine_experiments", *sorted(DATA.glob("stills/indexed_*")), cwd=folder)
     command = [*dials_command("ssx_integrate"), "algorithm=stills", "output.html=None", "nproc=1"]
-    runs, seconds = {"stock default": [], "gmodel": [GMODEL]}, []
-    for label, stem in (("One still", DATA / "stills/indexed_1"), ("Three stills", "combined")):
-        heading(label, "Time", "Processor time")
-        seconds.append(_alternate(folder, [*command, f"{stem}.expt", f"{stem}.refl"], runs))
-    stock, ours = (seconds[1] - seconds[0]) / 2
-    print(f"\nEach further still takes {ours:.1f} s, which is {ours / stock:.2f}× stock's time.")
+    heading(*COLUMNS)
+    one, three = (
+        _beside_stock(label, folder, [*command, f"{stem}.expt", f"{stem}.refl"])
+        for label, stem in (("One still", DATA / "stills/indexed_1"), ("Three stills", "combined"))
+    )
+    stock, ours = (three - one)[:, 0] / 2
+    print(f"\nEach further still takes {ours:.1f} s, which is {ours / stock:.2f} of stock's time.")
 
 
-def many_stills(work: Path) -> None:
-    """dials.model_background on PILATUS 100K stills, which are links to a hundred images."""
-    source = work / "stills_100K"
-    if not (source / "stills.expt").exists():
-        simulate_stills(dataclasses.replace(SHOTS, detector="100K", frames=100), source)
-    heading("Stills", "Processor time", "Memory")
-    for count in (2000, 20000):
-        folder = work / f"stills_{count}"
-        if not (folder / "imported.expt").exists():
-            folder.mkdir(exist_ok=True)
-            for k in range(count):
-                image = source / "images" / f"image_{k % 100 + 1:05d}.cbf"
-                (folder / f"image_{k + 1:05d}.cbf").symlink_to(image)
-            run_dials("import", "template=image_#####.cbf", cwd=folder)
-        spent = cost([*our_command("model_background"), "imported.expt"], folder)
-        row(count, f"{spent.cpu_seconds:.0f} s", f"{spent.gigabytes:.2f} GB")
+def inspection(work: Path) -> None:
+    """dials_gmodel.inspect on the crowded icy sweep."""
+    folder = sweep_folder(work, "crowded_icy")
+    if not (folder / "integrated.gmodel.json").exists():
+        run_dials("integrate", "refined.expt", "refined.refl", GMODEL, cwd=folder)
+    spent = cost([*our_command("inspect"), "integrated.expt", "integrated.refl"], folder)
+    size = (folder / "dials_gmodel.inspect.html").stat().st_size
+    print(f"\ndials_gmodel.inspect takes {spent}, and its page has {size / 1e6:.1f} MB.")
 
 
 def shoeboxes(work: Path) -> None:
@@ -259,7 +223,7 @@ def shoeboxes(work: Path) -> None:
         best = []
         for algorithm in (
             Background.load("stock_glm")(params, None),
-            Background.load("glm")(params, None, readouts={0: Readout(Noise(), -np.inf)}),
+            Background.load("glm")(params, None, {0: Prepared(Readout(Noise(), -np.inf))}),
         ):
             reflections, times = table(count), []
             for _ in range(4):
@@ -270,25 +234,12 @@ def shoeboxes(work: Path) -> None:
         row(model, f"{best[0]:.0f} µs", f"{best[1]:.0f} µs", f"{best[0] / best[1]:.1f}×")
 
 
-def start_up(work: Path) -> None:
-    """What loading our two extensions adds to a DIALS command."""
-    code = """
-import time, dials.array_family.flex, dials.extensions
-start = time.perf_counter()
-import dials_gmodel.plugin.glm as a, dials_gmodel.plugin.gmodel as b
-a.GLMExtension.phil(), b.GModelExtension.phil()
-print(1000 * (time.perf_counter() - start))
-"""
-    times = [float(subprocess.check_output([sys.executable, "-c", code])) for _ in range(5)]
-    print(f"\nLoading the extensions takes {np.median(times):.0f} ms.")
-
-
 def ice_report(work: Path) -> None:
     """The whole of dials.ice_report on large merged files."""
     heading("Reflections", "dials.ice_report", "Page")
     folder = work / "ice_report"
     folder.mkdir(exist_ok=True)
-    for side in (235, 506):
+    for side in (235, 400):
         mtz = wilson_mtz((side, side, side, 90, 90, 90), "P212121", 1.9, ice=0.3)
         mtz.write_to_file(str(folder / "large.mtz"))
         count = mtz.nreflections
@@ -303,15 +254,14 @@ def ice_report(work: Path) -> None:
 if __name__ == "__main__":
     main(
         __doc__,
+        one_core,
+        two_cores,
+        large_detector,
+        memory,
+        stills,
         modelling,
         long_sweep,
-        changing_sweep,
-        integration,
-        large_integration,
-        first_run,
-        stills,
-        many_stills,
+        inspection,
         shoeboxes,
-        start_up,
         ice_report,
     )

@@ -43,10 +43,6 @@ WEAK = dataclasses.replace(
     anomalous=0.0,
 )
 POWER_LAW = {"ice": 3.0, "ice_crystals": 4000, "grain_share": 0.6, "grain_power": 1.3}
-UNEVEN: dict[str, dict[str, Any]] = {
-    "pseudo-translation": {"pseudo_translation": 0.95},
-    "anisotropy": {"anisotropy": 12.0},
-}
 
 
 def hardship(name: str, seed: int = 0) -> Recipe:
