@@ -1,4 +1,4 @@
-"""Draw the README's picture from the folder that scripts/demo wrote."""
+"""Draw the README's pictures from the folder that scripts/demo wrote."""
 
 import sys
 from pathlib import Path
@@ -7,66 +7,74 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from benchmarks.common import ROOT, scored
-from dials_gmodel.io.columns import column
+from benchmarks.common import ROOT
+from dials_gmodel.command_line.inspect import phil_scope
+from dials_gmodel.inspection.dataset import Inspected
+from dials_gmodel.inspection.refit import PANELS
+from dials_gmodel.io.columns import column, flagged
+from dials_gmodel.io.inputs import read_reflections
 from dials_gmodel.io.model_file import load_models
-from dials_gmodel.simulate.recipe import CRACKED, GRAINY, SMALL
-from dials_gmodel.simulate.sweep import Simulation
-from validation.merged import Merged
+from dials_gmodel.simulate.recipe import GRAINY
+from dials_gmodel.simulate.sweep import Simulation, true_counts
 
-FRAME, TICKS = 20, np.array([5, 3.67, 2.67, 2.25, 1.92])
-RUNS = (("glm", "stock glm", "#d95f02"), ("gmodel", "gmodel", "#14406b"))
+FRAME, TICKS, SHOWN = 20, np.array([5, 3.67, 2.67, 2.25, 1.92]), 4
+RUNS = (("glm", "DIALS as it is", "#d95f02"), ("gmodel", "with gmodel", "#14406b"))
 
 
 def _errors(axes: Axes, truth: Simulation, folder: Path) -> None:
     for name, label, colour in RUNS:
-        result = scored(truth, folder, name)
-        inv_d, weak = 1 / column(result.table, "d"), result.weaker_half
-        axes.plot(inv_d[weak], result.summed_z[weak], ".", ms=2, color=colour, label=label)
-    axes.set_xticks(1 / TICKS, TICKS)
-    axes.set(title="Error of the weaker half of the summed intensities", ylim=(-25, 40))
-    axes.set(xlabel="Resolution (Å)", ylabel="(I − truth) / σ")
-    axes.legend(markerscale=5, loc="upper left")
-
-
-def _merged(axes: Axes, folder: Path) -> None:
-    for way, (_, label, colour) in zip(("stock", "gmodel"), RUNS, strict=True):
-        data = Merged.read(CRACKED, folder / f"{way}_scaled.refl")
-        shell = np.digitize(data.inv_d, np.arange(0.18, 0.54, 0.008))
-        filled = [shell == k for k in range(1, shell.max()) if np.sum(shell == k) > 8]
-        points = [(data.inv_d[rows].mean(), 100 * data.r_factor(rows)) for rows in filled]
+        table = read_reflections(str(folder / f"{name}.refl"))
+        rows = flagged(table, "integrated_prf") & (column(table, "partiality") > 0.4)
+        true = true_counts(truth, table)[1][rows]
+        error = np.abs(column(table, "intensity.prf.value")[rows] - true)
+        inv_d = 1 / column(table, "d")[rows]
+        shells = np.array_split(np.argsort(inv_d), 70)
+        points = [(inv_d[s].mean(), 100 * error[s].sum() / true[s].sum()) for s in shells]
         axes.plot(*np.transpose(points), color=colour, label=label)
     axes.set_xticks(1 / TICKS, TICKS)
-    axes.set(title="R against the true amplitudes, after dials.scale", ylim=(0, None))
-    axes.set(xlabel="Resolution (Å)", ylabel="R (%)")
+    axes.set(title="Error of the intensities", xlabel="Resolution (Å)", ylabel="%", ylim=(0, None))
     axes.legend(loc="upper left")
 
 
-def _images(image: Axes, model: Axes, kind: str, truth: Simulation, saved: Path) -> None:
-    fitted = load_models(saved)[0].frame(FRAME)
-    highest = max(np.quantile(fitted, 0.995), 8 * truth.recipe.diffuse)
+def result(folder: Path) -> Figure:
+    """Return an image, its model, and the errors with stock DIALS and with gmodel."""
+    figure = Figure(figsize=(12, 3.9), layout="constrained")
+    image, model, errors = figure.subplots(1, 3, width_ratios=[1, 1, 2.2])
+    truth = Simulation(GRAINY)
+    fitted = load_models(next(folder.glob("background_*.pickle")))[0].frame(FRAME)
     for axes, values, title in (
-        (image, truth.counts(FRAME), f"{kind}, simulated"),
+        (image, truth.counts(FRAME), "A simulated icy image"),
         (model, fitted, "Its background model"),
     ):
-        axes.imshow(values, vmin=0, vmax=highest, cmap="gray_r")
+        axes.imshow(values, vmin=0, vmax=8 * GRAINY.diffuse, cmap="gray_r")
         axes.set(title=title, xticks=[], yticks=[])
+    _errors(errors, truth, folder)
+    return figure
 
 
-def main(folder: Path) -> None:
-    """Write docs/result.png."""
-    figure = Figure(figsize=(12, 10), layout="constrained")
-    rows = figure.subplots(3, 3, width_ratios=[1, 1, 2.4])
-    kinds = ("Smooth ice", SMALL, folder), ("Grainy ice", GRAINY, folder / "grainy")
-    for (image, model, errors), (kind, recipe, place) in zip(rows, kinds, strict=False):
-        _images(image, model, kind, truth := Simulation(recipe), place / "background.pickle")
-        _errors(errors, truth, place)
-    compared = folder / "cracked" / "compare"
-    saved = next(compared.glob("background_*.pickle"))
-    _images(*rows[2, :2], "Cracked crystal", Simulation(CRACKED), saved)
-    _merged(rows[2, 2], compared)
-    figure.savefig(ROOT / "docs" / "result.png", dpi=90)
+def gallery(folder: Path) -> Figure:
+    """Return the start of the random sample of dials_gmodel.inspect."""
+    data = Inspected.read(folder / "gmodel.refl", str(folder / "gmodel.expt"))
+    data.choose(None)
+    data.fit_again(phil_scope.extract())
+    figure = Figure(figsize=(10, 1.5 * SHOWN), layout="constrained")
+    grid, changes = figure.subplots(SHOWN, len(PANELS) + 1), data.changes
+    for (*panels, text), row in zip(grid, data.galleries["A random sample"], strict=False):
+        pictures = data.refits[row].pictures
+        roots = np.sign(pictures) * np.sqrt(np.abs(pictures) / np.nanmax(np.abs(pictures)))
+        for axes, values in zip(panels, roots, strict=True):
+            axes.imshow(values, cmap="RdBu_r", vmin=-1, vmax=1)
+            axes.set(xticks=[], yticks=[], facecolor="0.75")
+        text.axis("off")
+        before = f"Before {changes.before[row]:.0f} ± {changes.before_sigma[row]:.0f}"
+        after = f"After {changes.after[row]:.0f} ± {changes.after_sigma[row]:.0f}"
+        true = true_counts(Simulation(GRAINY), data.table)[1][row]
+        text.text(0, 0.5, f"{before}\n{after}\nTruth {true:.0f}", va="center")
+    for axes, title in zip(grid[0], PANELS, strict=False):
+        axes.set_title(title, size=10)
+    return figure
 
 
 if __name__ == "__main__":
-    main(Path(sys.argv[1]))
+    for draw in (result, gallery):
+        draw(Path(sys.argv[1], "grainy")).savefig(ROOT / "docs" / f"{draw.__name__}.png", dpi=90)

@@ -1,1 +1,1 @@
-"""How a model is built: build.py, and a folder for each step of docs/method.md."""
+"""How a model is built: sweep.py, and a folder for each step of docs/method.md."""

@@ -1,1 +1,1 @@
-"""What a model is: its geometry, cells, variation and file. Free of DIALS."""
+"""What a model is: its geometry, cells and variation. Free of DIALS."""

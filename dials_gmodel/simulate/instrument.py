@@ -22,7 +22,7 @@ from scipy.spatial.transform import Rotation
 from dials_gmodel.arrays import BoolArray, IntArray
 from dials_gmodel.simulate.recipe import PILATUS, Recipe
 
-PIXEL_MM, SENSOR_MM = 0.172, Recipe.sensor_mm
+PIXEL_MM = 0.172
 MODULE, MODULE_PITCH = (487, 195), (494, 212)
 LARGEST_COUNT = 1_000_000
 BINARY_START, BINARY_END = b"\x0c\x1a\x04\xd5", b"\r\n--CIF-BINARY-FORMAT-SECTION----\r\n;\r\n"

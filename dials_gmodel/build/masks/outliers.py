@@ -39,7 +39,7 @@ class Images(NamedTuple):
 
 @compiled
 def mark_bright(images: Images, ratio: FloatArray, weights: tuple[float, float]) -> None:
-    """Set the marks `LONE` and `PATCH`, given the factors on the model's cells and its parts."""
+    """Mark the bright pixels and patches, given the factors on the model's cells and its parts."""
     counts, exposure, diffuse, rings, cell, marks = images
     rows, columns = counts.shape
     on_d = float32(weights[0])

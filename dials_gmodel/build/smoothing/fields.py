@@ -7,7 +7,7 @@ from dials_gmodel.arrays import FloatArray, Pair
 from dials_gmodel.model.cells import Band, Cells
 from dials_gmodel.parallel import each
 
-# All of these were set on the simulated sweeps of benchmarks/backgrounds.py.
+# All of these were set on the simulated sweeps of benchmarks/accuracy.py.
 ROUNDS, SOLVER_STEPS = 3, 12  # each round recovers power that gaps hid from the one before
 PATCHES = ((1, 7), (3, 5), (7, 17))  # of frequencies, searched for weak, spread-out power
 PATCH_SIGMAS = 4.0
