@@ -78,7 +78,7 @@ def _check_by_sums(table: Table, rows: BoolArray, gain: float) -> None:
     removed = column(table, REMOVED)
     if not (rows := rows & (fraction > 0)).any():
         return
-    clear = flagged(table, "integrated_sum") & (fraction > 1 / 2) & (100 * removed**2 < variance)
+    clear = flagged(table, "integrated_sum") & (fraction > 1 / 2)
     photons = fraction[rows] / gain
     factor = profile_bias(
         (value[rows] * photons, variance[rows] * photons**2),

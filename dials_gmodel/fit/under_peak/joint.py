@@ -45,7 +45,6 @@ class _Noise(NamedTuple):
     own: FloatArray  # for the misfit of the peak
     foreign: FloatArray  # for that of neighbours and strays
     speckle: FloatArray  # from grains too small to be seen one by one
-    unseen: FloatArray  # no variance, but the mean of the grains that the peak hides
 
 
 @compiled
@@ -66,8 +65,7 @@ def fit_jointly(
 
     speckle = PIXEL_DISPERSION * prior.overdispersion * slabs.rings
     own = _outer(loose, scatter) * bright**2
-    unseen = prior.counted_twice * slabs.rings
-    noise = _Noise(own, np.zeros(own.size), speckle, unseen)
+    noise = _Noise(own, np.zeros(own.size), speckle)
     shapes = _neighbours_shapes(box, peak, slabs, neighbours, noise.foreign)
     solver = _weigh_pixels(box, peak, slabs, noise, bright * through, bright * loose)
 
@@ -102,7 +100,7 @@ def fit_jointly(
     strays = gls.photons_of(solver, first_stray, solver.added[0])
     add_times(strays, hidden, solver.shapes[0])
     add_times(of_neighbours if len(neighbours) else strays, 1.0, noise.foreign * unexplained)
-    smooth = gls.photons_of(solver, level, first_stray) + speckle * unexplained + unseen
+    smooth = gls.photons_of(solver, level, first_stray) + speckle * unexplained
     found = np.maximum(smooth + of_neighbours + strays, (LEAST_LEFT - 1) * slabs.level)
     strays = found - smooth - of_neighbours
     profile = _outer(through, np.maximum(across, 0.0))
@@ -204,10 +202,7 @@ def _weigh_pixels(
             clear = max(over - EXCESS_SIGMAS * math.sqrt(expected) - 0.5, 0.0)
             foreign = max(clear - at_most[z] * blurred - math.sqrt(noise.own[i]), 0.0)
             noise.foreign[i] += (STRAY_MISFIT * foreign) ** 2
-            without_peak = slabs.level[i] + noise.speckle[i]
-            with_peak = expected + noise.own[i] + noise.speckle[i]
-            noise.unseen[i] *= 1 - without_peak / with_peak
-            variance = with_peak + clear + noise.foreign[i]
+            variance = expected + noise.own[i] + noise.speckle[i] + clear + noise.foreign[i]
             # A pixel that is high by chance loses weight; this is the mean of what that costs.
             bias = (
                 OWN_WEIGHT
@@ -216,7 +211,7 @@ def _weigh_pixels(
                 * (expected + over)
                 / variance
             )
-            excess[i] = slabs.excess[i] - noise.unseen[i] + bias
+            excess[i] = slabs.excess[i] + bias
             weight[i] = slabs.valid[i] / math.sqrt(variance)
     return gls.start(excess, weight)
 
