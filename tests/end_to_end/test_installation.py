@@ -37,8 +37,9 @@ def copy_code_of_the_set_up(package):
 
 
 @pytest.fixture
-def environment(tmp_path):
+def environment(tmp_path, monkeypatch):
     """A virtual environment with our dependencies, and a copy of the source under git."""
+    monkeypatch.delenv("PYTHONPATH", raising=False)  # it would show the checkout
     venv, source = tmp_path / "venv", tmp_path / "source"
     run(sys.executable, "-m", "venv", "--system-site-packages", venv)
     (venv / "lib" / "cctbx").symlink_to(Path(sys.prefix, "lib", "cctbx").resolve())

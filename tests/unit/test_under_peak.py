@@ -181,14 +181,13 @@ def test_grains_are_removed_with_honest_sigmas(rng, photons):
     assert np.sum(np.abs(z) > 4) <= 2
 
 
-def test_ice_that_a_strong_peak_hides_is_still_subtracted(rng):
-    """Half of the ring is left to the search, which can find none of it under such a peak."""
+@pytest.mark.parametrize("photons", [1000, 5000])
+def test_the_grains_under_a_strong_peak_are_subtracted_once(rng, photons):
+    """Some are seen, and the prior stands for those that the peak hides."""
     shapes = learned(rng, wide := spot(sigma=1.6))
-    counts = rng.poisson(LEVEL + 1e6 * wide, (COUNT, *SHAPE))
-    whole, half = (
-        fitted(shapes, counts, grainy=True, counted_twice=share)[1] for share in (0.0, 0.5)
-    )
-    assert abs(np.mean(half - whole)) < 0.3 * LEVEL / 4 * PEAK.sum()
+    counts, ice = rng.poisson(LEVEL + photons * wide, (COUNT, *SHAPE)), rng.poisson(grains(rng))
+    left = fitted(shapes, counts + ice, grainy=True)[1] - fitted(shapes, counts)[1]
+    assert abs(left.mean()) < 0.3 * ice[:, PEAK].sum(axis=1).mean()
 
 
 @pytest.mark.parametrize("theirs", [300, 1000, 3000])
