@@ -93,7 +93,8 @@ UNPREDICTED: dict[str, dict[str, Any]] = {
     "tracks": {"tracks_per_frame": 40},
     "a beam-stop arm": {"arm": (28.0, 0.02)},
     "a moving shadow": _HEAD,
-    "a slip": _SLIP | {"slip_deg": 0.05},
+    "a slip": _SLIP | {"slip_deg": -0.05},
+    "a slip the other way": _SLIP | {"slip_deg": 0.05},
     "a slip, and damage": _SLIP | {"slip_deg": 0.03, "mosaicity_growth": 1.8},
 }
 # What belongs to the peak, or leaves it lit, and must not be taken for a stray or a shadow.

@@ -76,10 +76,11 @@ def fraction_errors(table: Table, experiment: Experiment) -> FloatArray:
         slip = np.sum(np.abs(late[near]).clip(0, sigma[near] + 0.5) * slope[near]) / (
             np.sum(slope[near] ** 2) + 1
         )
-        wider = np.sqrt((np.median(spread[near]) + 0.1) / (np.median(spread[whole]) + 0.1)) - 1
+        widths = [np.sqrt(np.median(spread[rows]) + 0.1) for rows in (near, whole)]
+        wider = 1 - min(widths) / max(widths)
         first = end == experiment.scan.get_array_range()[0]
-        inside = ((z - end if first else end - z) / sigma).clip(-3, 8)
-        error += (
-            stats.norm.pdf(inside) / special.ndtr(inside) * np.hypot(slip / sigma, wider * inside)
-        )
+        inside = ((z - end if first else end - z) / sigma).clip(-3)
+        # It may be out by either sign. Too small a fraction is the larger error in the intensity.
+        perhaps = (inside - np.hypot(slip / sigma, wider * inside)).clip(-3)
+        error += special.ndtr(inside) / special.ndtr(perhaps) - 1
     return error

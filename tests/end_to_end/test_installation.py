@@ -108,13 +108,13 @@ def test_the_install_line_of_the_readme(environment):
     )
     installed = next(scripts.parent.glob("lib/python*/site-packages")) / "dials_gmodel"
     compiled = copy_code_of_the_set_up(installed).parent
-    for index in compiled.rglob("*.fit.published.*"):
+    for index in compiled.rglob("*.mark_box.*"):
         index.unlink()
     path = os.pathsep.join([str(scripts), os.environ["PATH"]])
     # For one kind of processor, as the other would take minutes.
     said = run("bash", "-c", f"{line} --here", cwd=source, env=os.environ | {"PATH": path})
     assert f"The compiled code is in {compiled}" in said
-    assert list(compiled.rglob("*.fit.published.*"))
+    assert list(compiled.rglob("*.mark_box.*"))
     assert not list(source.rglob("*.nbi"))
 
 

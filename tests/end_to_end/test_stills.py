@@ -256,7 +256,7 @@ def test_the_other_lattices_of_a_still_are_its_neighbours(shared, tmp_path, monk
     monkeypatch.setattr(
         flex.reflection_table, "background_algorithm", flex.reflection_table.background_algorithm
     )
-    ssx_integrate.run([*SSX, "algorithm=stills", "output.html=None"])
+    ssx_integrate.run([*SSX, "algorithm=stills"])
     (plan, own), panel = seen[0], first.detector[0]
     beam = complex(*panel.get_beam_centre_px(first.beam.get_s0()))
     own, theirs = (

@@ -47,7 +47,7 @@ def _blocks(path: Path) -> Iterator[Block]:
     try:
         model = cif.reader(file_path=str(path)).model()
     except Exception as error:
-        if "number of data items" in str(error):
+        if "number of data items" in str(error) or "not a multiple" in str(error):
             raise CutShortError from None
         raise
 
