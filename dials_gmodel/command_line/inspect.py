@@ -100,6 +100,8 @@ def run(args: Sequence[str] | None = None) -> None:
     shown = sorted(datasets, key=lambda data: (not data.galleries, -data.changes.changed.sum()))
     for data in (shown := shown[: MOST_SHOWN * bool(output.html)]):
         data.fit_again(params)
+    methods = _methods(datasets)
+    page = render_inspection(datasets, shown, methods) if output.html else ""
 
     start_log(None, options, parser)
     for data in datasets:
@@ -109,9 +111,9 @@ def run(args: Sequence[str] | None = None) -> None:
         elif data.refits:
             same = sum(map(data.reproduces, data.refits))
             logger.info("%d of %d pictures reproduce the table's value.", same, len(data.refits))
-    logger.info("\nFor a paper's methods:\n%s\n", methods := _methods(datasets))
+    logger.info("\nFor a paper's methods:\n%s\n", methods)
     if output.html:
-        write_text(output.html, render_inspection(datasets, shown, methods))
+        write_text(output.html, page)
     if output.reflections:
         datasets[0].table.select(flex.bool(datasets[0].changes.changed)).as_file(output.reflections)
         logger.info("Saved the changed reflections to %s", output.reflections)

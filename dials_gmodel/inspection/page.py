@@ -63,7 +63,7 @@ def _plots(data: Inspected) -> bytes:
         test.plot(equivalents, value, ".", ms=3, color=colour, label=label)
     if equivalents.size:
         for scale in (test.set_xscale, test.set_yscale):
-            scale("asinh", linear_width=np.median(np.abs(equivalents)) / 3 + 1e-9)
+            scale("symlog", linthresh=10 ** int(np.log10(np.median(np.abs(equivalents)) + 1)))
         test.plot(*[np.sort(equivalents)] * 2, "k", lw=0.7)
     test.set(
         xlabel="Mean of the untouched equivalents", ylabel="Changed observation", title="The test"
