@@ -19,8 +19,7 @@ from dials_gmodel.model.background import ON_A_CREST
 from dials_gmodel.parallel import each
 
 PROBES = 3000  # boxes, of which the strong ones fill five tables
-
-
+PER_FRAME = 600  # at most are studied further, or a still would take longer to learn than to fit
 LEARNED_SIGMAS = 5.0  # of a spot whose shape is learned
 
 
@@ -54,14 +53,17 @@ def probe_spots(calibration: Calibration, scene: Scene, spots: int) -> Probed:
     )
     hidden = (ice > ON_A_CREST * parts[0]) * np.uint8(OVERLAPPED)
     clear = photons.boxes._replace(mask=photons.boxes.mask | hidden)
-    rows = np.flatnonzero(sigmas > LEARNED_SIGMAS)
+    strong, rows = (
+        np.flatnonzero(kind)[:: kind.sum() // (PER_FRAME * scene.boxes.shape[:, 0].max()) + 1]
+        for kind in (sigmas > LEARNED_SIGMAS, real & fitted)
+    )
     sites = sites_of(scene, placed)
     # Within a run, a box's frames say where it was cut, and not how the spots change.
     sites = sites._replace(frame=np.full(sigmas.size, (sites.frame.min() + sites.frame.max()) / 2))
     return Probed(
         evidence[fitted],
-        Samples.of(clear, fit.background, scene.peaks, sites, rows),
-        scene.select(np.flatnonzero(real & fitted)) if (real & fitted).any() else None,
+        Samples.of(clear, fit.background, scene.peaks, sites, strong),
+        scene.select(rows) if rows.size else None,
     )
 
 
