@@ -23,6 +23,7 @@ SEEDS = range(3)
 OPTIONS = (*QUICK, f"prediction.d_min={D_MIN}")
 MERGED: dict[str, dict[str, Any]] = {
     "a second crystal": {"strangers": ((33.0, 0.6),), "frames": 60},
+    "jolts, and a second crystal": NO_STRAYS["jolts, and a second crystal"],
     "the second half at 30%": {"frames": 60, "dim_frames": tuple((k, 0.3) for k in range(30, 60))},
     "180° with a 5% halo": {"frames": 180, "spot_parts": ((0.05, 0.0, 0.0, 2.2),)},
 }
