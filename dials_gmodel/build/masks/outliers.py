@@ -4,7 +4,6 @@ from typing import NamedTuple
 
 import numpy as np
 from numpy import float32
-from scipy import ndimage
 
 from dials_gmodel.arrays import FloatArray, IntArray, Pair
 from dials_gmodel.compiled import compiled, compiled_lean
@@ -212,7 +211,12 @@ def _local_ratio(sums: FloatArray, levels: tuple[float, float], cells: Cells) ->
     """Return observed over expected counts, as a median of seven cells along each row."""
     ratio = (sums[:, 0] + PRIOR_COUNTS).clip(0.1) / (sums[:, 1:] @ levels + PRIOR_COUNTS)
     bands = (ratio[span].reshape(band.rows, -1) for band, span in cells.spans())
-    medians = [ndimage.median_filter(band, (1, 7), output=float32, mode="wrap") for band in bands]
+    medians = []
+    for band in bands:
+        near = [np.roll(band.astype(float32), k, axis=1) for k in range(-3, 4)]
+        for k in [k for last in (6, 5, 4, 3) for k in range(last)]:  # faster than SciPy's filter
+            near[k : k + 2] = np.minimum(*near[k : k + 2]), np.maximum(*near[k : k + 2])
+        medians.append(near[3])
     return np.concatenate(medians, axis=None)
 
 
