@@ -210,12 +210,13 @@ def refit_levels(
 def _local_ratio(sums: FloatArray, levels: tuple[float, float], cells: Cells) -> FloatArray:
     """Return observed over expected counts, as a median of seven cells along each row."""
     ratio = (sums[:, 0] + PRIOR_COUNTS).clip(0.1) / (sums[:, 1:] @ levels + PRIOR_COUNTS)
-    bands = (ratio[span].reshape(band.rows, -1) for band, span in cells.spans())
+    bands = (ratio[span].astype(float32).reshape(band.rows, -1) for band, span in cells.spans())
     medians = []
     for band in bands:
-        near = [np.roll(band.astype(float32), k, axis=1) for k in range(-3, 4)]
-        for k in [k for last in (6, 5, 4, 3) for k in range(last)]:  # faster than SciPy's filter
-            near[k : k + 2] = np.minimum(*near[k : k + 2]), np.maximum(*near[k : k + 2])
+        near = [np.roll(band, k, axis=1) for k in range(-3, 4)]
+        for last in (6, 5, 4, 3):  # half a bubble sort: faster than SciPy's filter
+            for k in range(last):
+                near[k : k + 2] = np.minimum(*near[k : k + 2]), np.maximum(*near[k : k + 2])
         medians.append(near[3])
     return np.concatenate(medians, axis=None)
 
